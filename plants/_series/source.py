@@ -1,0 +1,61 @@
+"""The file being read: its settings, and what there is to say about it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hmpc._errors import InputError
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+
+@dataclass
+class Source:
+    path: Path
+    dates: str | None
+    decimal: str | None
+    timezone: str | None
+    interval: int | None
+    time: str | None
+    sheet: str | None
+    encoding: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def error(self, message: str, line: int | None = None, last: int | None = None) -> InputError:
+        """An error at the file, at one line, or at a range of lines."""
+        lines = sorted({number for number in (line, last) if number is not None})
+        place = ("", ", line {}", ", lines {} to {}")[len(lines)].format(*lines)
+        return InputError(f"{self.path}{place}: {message}")
+
+    def pick(self, name: str, names: list[str], kind: str) -> str:
+        """The one of `names` that equals `name` or starts with it, overlooking case and spaces if need be."""
+        if name in names:
+            return name
+        wanted = _plain(name)
+        found = [n for n in names if _plain(n) == wanted] or [n for n in names if _plain(n).startswith(wanted)]
+        if len(found) == 1:
+            return found[0]
+        problem = f"several {kind}s start with" if found else f"no {kind} is named"
+        raise self.error(f"{problem} {name!r}. Use one of: {listing(found or names)}.")
+
+
+def listing(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:30])) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+
+
+def spoken(duration: int) -> str:
+    """A duration as a scenario writes it."""
+    for unit, size in (("d", DAY), ("h", HOUR), ("min", MINUTE)):
+        if duration % size == 0:
+            return f"{duration // size}{unit}"
+    return f"{duration / SECOND:g}s"
+
+
+def _plain(name: str) -> str:
+    return "".join(name.casefold().split())
