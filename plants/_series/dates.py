@@ -27,7 +27,8 @@ _FILLER = re.compile(
 @lru_cache(maxsize=4096)
 def readings(text: str) -> tuple[int | None, ...]:
     """The midnight that `text` stands for in each of `ORDERS`, or None where that is no date."""
-    text = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
+    text = re.sub("[年月년월]", "-", text.lower())
+    text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     numbers = re.findall(r"\d+", text)
     words = [word for word in re.findall("[a-z]+", text) if not _FILLER.fullmatch(word)]
     if len(words) == 1 and len(numbers) == 2:

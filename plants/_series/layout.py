@@ -26,6 +26,9 @@ _PARTS = {
     "minute": "minute|minutes",
     "period": "(settlement|trading)?[ _]?(period|interval)",
 }
+_NUMBERED = re.compile(
+    r"(?i)(?:h|he|hr|hour|hour ending|stunde|p|period|t|q|column)?[ _]?(\d{1,4}(?:\.\d*)?(?:e\+0\d)?)h?"
+)
 _PERIODS = (24, 48, 96, 144, 288, 1440)  # per day
 
 
@@ -107,7 +110,9 @@ def _coded(sheet: Sheet, name: str, source: Source) -> Sequence[str] | None:
     if mostly(lambda cell: cell.isdigit() and parse(cell)[0] is not None, sample(cells)):
         return cells
     values = _numbers(sheet, name, source)
-    if np.isnan(values).any():
+    steps = np.diff(values)
+    # Times run one way, which tells them from a column such as "real-time load".
+    if np.isnan(values).any() or min((steps > 0).sum(), (steps < 0).sum()) > len(steps) / 20:
         return None
     kinds = [(f"Unix {unit}", values / 1e3**power, "Z") for power, unit in enumerate(("s", "ms", "µs", "ns"))]
     # Day 25569 of a spreadsheet is 1 January 1970.
@@ -162,7 +167,10 @@ def _counted(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
     if name := _find("period", sheet):
         periods = _take("period", 0, 1500, sheet, source)
         periods -= min(1, periods.min())
-        step = _period(int(periods.max()) + 1) or source.interval
+        count = int(periods.max()) + 1
+        step = _period(count) or source.interval
+        if source.interval and not np.ptp(days.wall) and count * source.interval <= DAY:
+            step = source.interval  # a single day may be incomplete
         if step is None or step > DAY:
             raise source.error(f'{name!r} does not span a whole day. Give a period\'s length, as in interval = "1h".')
         source.note(f"{name!r} counts periods of {spoken(step)} from midnight.")
@@ -177,7 +185,6 @@ def _period(count: int) -> int | None:
 
 def _day_per_row(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
     """Unroll columns that are the periods of a day into one."""
-    numbered = {name: re.fullmatch(r"(\D*)(\d{1,4})(\D*)", name) for name in sheet.columns}
     names = [name for name in sheet.columns if is_time_of_day(name)]
     if len(names) > 1:
         times = read_stamps(names, np.full(len(names), sheet.lines[0] - 1), source).wall
@@ -185,9 +192,9 @@ def _day_per_row(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
         times[-1] = times[-1] or DAY
         times -= step if times[0] == step and times[-1] == DAY else 0
     else:
-        hourly = r"(?i)(h|he|hr|hour|hour ending|p|period|t|q|stunde|column|)[ _]?"
-        names = [name for name, found in numbered.items() if found and re.fullmatch(hourly, found[1])]
-        numbers = np.array([int(re.sub(r"\D", "", name)) for name in names])
+        numbered = [found for name in sheet.columns if (found := _NUMBERED.fullmatch(name))]
+        names = [found[0] for found in numbered]
+        numbers = np.array([float(found[1]) for found in numbered])
         step = _period(len(names)) or 0
         if not step or (np.diff(numbers) != 1).any():
             return None

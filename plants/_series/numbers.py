@@ -10,7 +10,7 @@ from math import isfinite, nan
 import numpy as np
 
 from hmpc._arrays import Floats
-from plants._series.source import Source
+from plants._series.source import TO_ASCII, Source
 
 _MISSING = re.compile(r"(?i)[-\u2013\u2014.?]*|#?n[/.]?[ae]\.?|-?nan|<na>|null|none|nil|missing|#nv|\\n")
 _UNIT = re.compile(r"(?i)[€$£%]|(?<![a-z])([kmg]?wh?|eur|usd|gbp)$")
@@ -40,19 +40,20 @@ def is_number(cell: str) -> bool:
 
 def read_numbers(columns: Mapping[str, Sequence[str]], separator: str | None, source: Source) -> dict[str, Column]:
     """A column's decimal mark is the given one, else the one that its own cells show, else that of the others."""
-    shown = {name: source.decimal or _shown_mark(cells) for name, cells in columns.items()}
+    used = {name: {".", ","} & set("".join(cells)) for name, cells in columns.items()}
+    shown = {name: source.decimal or (_shown_mark(cells) if used[name] else None) for name, cells in columns.items()}
     marks = set(shown.values()) - {None}
     common = marks.pop() if len(marks) == 1 else None
     read = {}
     for name, cells in columns.items():
         mark = shown[name] or common
         # Those who group thousands with points do not separate cells with commas.
-        if mark is None and separator == "," and not any("," in cell for cell in cells):
+        if mark is None and separator == "," and "," not in used[name]:
             mark = "."
         if mark == ",":
             source.note("The decimal mark is a comma.")
         read[name] = Column(cells, _values(cells, mark or "."))
-        if mark is None:
+        if mark is None and used[name]:
             doubts = (row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell))
             read[name].doubt = next(doubts, None)
     return read
@@ -69,9 +70,10 @@ def _shown_mark(cells: Sequence[str]) -> str | None:
 
 
 def _values(cells: Sequence[str], mark: str) -> Floats:
-    if _UNGROUPED[mark].fullmatch("\n".join(cells)):
+    joined = "\n".join(cells)
+    if _UNGROUPED[mark].fullmatch(joined) and joined.count("\n") < len(cells):
         with suppress(ValueError):
-            values = np.array([float(cell.replace(",", ".")) if cell else nan for cell in cells])
+            values = np.array([cell or "nan" for cell in joined.replace(",", ".").split("\n")], float)
             return np.where(np.isinf(values), nan, values)
     tidied = {cell: _tidy(cell) for cell in dict.fromkeys(cells)}
     # A cell in another unit than the rest is not on their scale, so it counts as text.
@@ -92,9 +94,9 @@ def _marks(text: str) -> list[str]:
 
 def _tidy(cell: str) -> tuple[str, str]:
     """A number without the dress that spreadsheets give it, and its unit."""
-    if cell.isdigit():
+    if cell.isdigit() and cell.isascii():
         return cell, ""
-    text = cell.replace("\u2212", "-").replace("\u2013", "-").lstrip("=").strip("'\"")
+    text = cell.translate(TO_ASCII).replace("\u2013", "-").lstrip("=").strip("'\"")
     unit = _UNIT.search(text)
     if unit:
         text = text[: unit.start()].strip() + text[unit.end() :].strip()

@@ -42,9 +42,13 @@ def read_rows(source: Source) -> tuple[Rows, str | None]:
 def _separator(lines: list[str], source: Source) -> str | None:
     filled = [line.strip(" ") for line in lines if line.strip() and not line.startswith("#")]
     data = [line[:10_000] for line in filled[:: len(filled) // 200 + 1] if re.search(r"\d", line)]
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in data]
     # The comma comes last, as it also occurs in numbers and dates.
     for separator in "\t;|,":
-        split = sum(len(next(csv.reader([line], delimiter=separator))) > 1 for line in data)
+        split = sum(separator in line for line in unquoted)
+        # Bars also occur in names, such as the bidding zone BZN|AT.
+        if separator == "|" and sum(("," in line) - ("|" in line) for line in filled[:50]) >= 0:
+            continue
         if separator == "," and 2 * sum(map(is_number, data)) > len(data):
             # "1,5" is one number, unless a header names two columns.
             words = [line for line in filled[:50] if not is_number(line)]

@@ -1,7 +1,6 @@
 """Find the table among the rows: its header, and the data without titles, comments and totals."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -13,8 +12,10 @@ from plants._series.numbers import is_missing, is_number
 from plants._series.rows import Rows, read_rows
 from plants._series.source import Source
 from plants._series.stamps import is_stamp
+from plants._series.zones import hinted
 
 _UNIT = re.compile(r"(?i)\[.*\]|\(.*\)|([kmg]?(wh?|var?)|eur|usd|[€$£%-]|°c|p\.?u\.?)(/\w+)?|units?|utc")
+_SHEET_ERROR = re.compile(r"#N/?[AV]|#[A-Z/0]+[!?]|#{3,}")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|min|max)\b")
 
 
@@ -32,7 +33,7 @@ def read_sheet(source: Source) -> Sheet:
     marks = (i for i, (_, cells) in enumerate(rows) if is_data(cells) and not _is_title(rows[i : i + 4], is_data))
     first = next(marks, len(rows))
     body = [row for row in rows[first:] if not _is_comment(row[1])]
-    while body and (not is_data(body[-1][1]) or _TOTAL.match(body[-1][1][0])):
+    while body and (not is_data(body[-1][1]) or (_TOTAL.match(body[-1][1][0]) and not _TOTAL.match(body[0][1][0]))):
         source.note(f"Line {body.pop()[0]} is not data and is left out.")
     if not body:
         raise source.error("there are no rows of numbers. Give a table with one row per time.")
@@ -91,8 +92,11 @@ def _data_test(rows: Rows, source: Source) -> tuple[Callable[[list[str]], bool],
 
     def by_numbers(cells: list[str]) -> bool:
         own = [cells[i] for i in numeric if i < len(cells)]
+        if any(map(_SHEET_ERROR.fullmatch, own)):
+            return True
         leading = next((cell for cell in own if not is_missing(cell)), None)
-        return any(own) if leading is None else is_number(leading)
+        # Blanks beside dashes are how a row of units looks where there are none.
+        return any(own) and set(own) != {"", "-"} if leading is None else is_number(leading)
 
     return (by_numbers, False) if key is None else (by_time, True)
 
@@ -113,8 +117,11 @@ def _header(above: list[list[str]], width: int, length: int) -> list[str]:
     names = wide[-1]
     if len(wide) > 1 and _width(wide[-2]) >= _width(names):
         units = all(_UNIT.fullmatch(cell) for cell in names[width > 1 :] if cell)
-        repeats = max(Counter(filter(None, names)).values(), default=0) > 1
-        if units or repeats:
+        if units and not _repeats(wide[-2]):
+            # The unit of a column of times is its zone.
+            pairs = zip_longest(wide[-2], names, fillvalue="")
+            names = [f"{name} {unit}" if hinted(unit) else name for name, unit in pairs]
+        elif units or _repeats(names):
             names = [f"{upper} {lower}" for upper, lower in zip_longest(wide[-2], names, fillvalue="")]
     return [" ".join(name.split()) for name in names]
 
@@ -131,7 +138,11 @@ def _with_blanks(body: Rows, everything: Rows, width: int, source: Source) -> Ro
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not is_missing(cells[0])
+    return cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(cells[0])
+
+
+def _repeats(names: list[str]) -> bool:
+    return len(set(names) - {""}) < _filled(names)
 
 
 def _has_digit(cell: str) -> bool:

@@ -1,5 +1,7 @@
 """The file being read: its settings, and what there is to say about it."""
 
+import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +11,9 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+
+# For str.translate: the full-width characters of East Asian keyboards, and the typographic minus.
+TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 
 
 @dataclass
@@ -34,7 +39,7 @@ class Source:
         return InputError(f"{self.path}{place}: {message}")
 
     def pick(self, name: str, names: list[str], kind: str) -> str:
-        """The one of `names` that equals `name` or starts with it, overlooking case and spaces if need be."""
+        """The one of `names` that equals `name` or starts with it, overlooking case, spacing and accents if need be."""
         if name in names:
             return name
         wanted = _plain(name)
@@ -58,4 +63,4 @@ def spoken(duration: int) -> str:
 
 
 def _plain(name: str) -> str:
-    return "".join(name.casefold().split())
+    return re.sub(r"[\s_\-\u2013\u0300-\u036f]", "", unicodedata.normalize("NFKD", name.casefold()))

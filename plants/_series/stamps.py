@@ -11,7 +11,7 @@ import numpy as np
 from hmpc._arrays import Floats, Ints
 from plants._series import zones
 from plants._series.dates import ORDERS, readings
-from plants._series.source import DAY, HOUR, MINUTE, SECOND, Source
+from plants._series.source import DAY, HOUR, MINUTE, SECOND, TO_ASCII, Source
 
 _RANGE = re.compile(r" (?:[-\u2013\u2014]|TO|BIS) |(?<=:\d\d)[\u2013\u2014]|/(?=\d{4}-)")
 _DASH = re.compile(r"(?<=:\d\d)-(?=\d\d?:\d\d)")
@@ -56,7 +56,7 @@ def parse(cell: str, dash_is_range: bool = False) -> tuple[Moment | None, Moment
     """The time in a cell, and the end if it is a range. After a date, 00:00-01:00 has an offset by default."""
     if len(cell) > 120:
         return None, None
-    text = " ".join(cell.upper().strip("='\"").split())
+    text = " ".join((cell if cell.isascii() else cell.translate(TO_ASCII)).upper().strip("='\"").split())
     if dash_is_range or _TIME_START.match(text):
         text = _DASH.sub(" - ", text)
     parts = _RANGE.split(text, 1)

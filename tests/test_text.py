@@ -1,0 +1,72 @@
+import codecs
+import gzip
+
+import pytest
+
+from hmpc import InputError
+from plants import _text
+from plants._text import read_text
+
+TEXT = "Zeit;Größe in €\n1;2\n"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "file.txt"
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_unicode_is_recognized_with_and_without_a_mark(path, codec, mark):
+    path.write_bytes((mark + TEXT).encode(codec))
+    assert read_text(path) == TEXT
+
+
+@pytest.mark.parametrize("end", ["\r\n", "\r", "\r\r\n"])
+def test_line_ends(path, end):
+    path.write_bytes(TEXT.replace("\n", end).encode() + b"\x1a")
+    assert read_text(path) == TEXT
+
+
+def test_code_pages(path):
+    path.write_bytes(TEXT.encode("cp1252"))
+    assert read_text(path) == TEXT
+    path.write_bytes("товар".encode("cp1251"))
+    assert read_text(path, encoding="cp1251") == "товар"
+
+
+def test_a_mark_overrules_the_given_encoding(path):
+    path.write_bytes(TEXT.encode("utf-16"))
+    assert read_text(path, encoding="cp1252") == TEXT
+
+
+def test_undecodable_bytes(path):
+    path.write_bytes(codecs.BOM_UTF8 + b"a\nb\xff\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_text(path)
+    assert read_text(path, lenient=True) == "a\nb\ufffd\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-9", "base64"])
+def test_unknown_encoding(path, encoding):
+    path.write_bytes(b"a")
+    with pytest.raises(InputError, match="not a text encoding"):
+        read_text(path, encoding=encoding)
+
+
+@pytest.mark.parametrize(("content", "message"), [(bytes(range(256)), "binary"), (gzip.compress(b"a"), "Unpack")])
+def test_binary_files(path, content, message):
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        read_text(path, lenient=True)
+
+
+def test_paths_that_cannot_be_read(path, monkeypatch):
+    with pytest.raises(InputError, match="does not exist"):
+        read_text(path)
+    with pytest.raises(InputError, match="is a folder"):
+        read_text(path.parent)
+    monkeypatch.setattr(_text, "SIZE_LIMIT", 3)
+    path.write_bytes(b"abcd")
+    with pytest.raises(InputError, match="above the limit"):
+        read_text(path)
