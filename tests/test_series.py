@@ -112,6 +112,15 @@ def test_no_dates(read):
         table.locate("2023-05-17")
 
 
+def test_a_typo_in_the_first_row_does_not_make_it_the_header(read):
+    assert whole(read("a,b", "x1,5", "2,6", "3,7", interval=HOUR), "b") == [5, 6, 7]
+
+
+def test_many_missing_rows_are_not_taken_for_the_spacing(read):
+    with pytest.raises(InputError, match="first of 3 gaps"):
+        whole(read("time,load", *(f"2023-05-17 0{hour}:00,1" for hour in (0, 1, 3, 5, 7))))
+
+
 def test_times_of_day_alone_run_past_midnight(read):
     assert whole(read("time,load", "23:00,1", "00:00,2", "01:00,3")) == [1, 2, 3]
 
@@ -153,6 +162,8 @@ def test_workbook(tmp_path):
         ("time,load\n2023-02-27,1\n2023-02-28,2\n2023-02-30,3", "line 4: '2023-02-30' is not a valid date"),
         ("time,load\n2023-05-17,1\n2023-05-18,2\n2023-05-18,3", "line 4: the time is that of line 3"),
         ("time,load\n13/05/2023,1\n14/05/2023,2\n05/15/2023,3", "line 4: '05/15/2023' does not fit"),
+        ("1,5\n2,5", "line 1: '1,5' could be one number or two"),
+        ("time,load\n2023-W20,1\n2023-W21,2", "line 2: '2023-W20' in 'time' is not a valid date"),
         ("<!DOCTYPE html>\n<p>404</p>", "HTML"),
     ],
 )

@@ -134,6 +134,8 @@ def _lengths(starts: Ints, spans: Ints | None, source: Source) -> Ints:
     steady = np.bincount(runs)[runs] >= _RUN
     if steady.any():
         usual = pd.Series(np.r_[np.where(steady, steps, np.nan), np.nan]).ffill().bfill().to_numpy()
+    elif len(steps) and not (steps % steps.min()).any():
+        usual[:] = steps.min()
     lengths = usual.astype(np.int64) if spans is None else np.where(spans > 0, spans, usual).astype(np.int64)
     if not lengths.all():
         raise source.error('all rows have the same time. If there is just one, give its length, as in interval = "1h".')

@@ -66,6 +66,7 @@ def take_times(sheet: Sheet, source: Source) -> Stamps:
     if stamps is None or not (stamps.wall % DAY).any():
         if hours:
             name = chosen if chosen in hours else min(hours, key=lambda name: bool(_END.search(name)))
+            source.note(f"The time of day is from {name!r}.")
             clock = _column(name, hours, columns, sheet, source)
             days = stamps.wall if stamps else DAY * np.cumsum(np.r_[0, np.diff(clock.wall) < -DAY // 2])
             midnights = set(clock.wall[clock.wall % DAY == 0])
@@ -217,6 +218,13 @@ def _undated(sheet: Sheet, source: Source) -> Stamps:
         if len(steps) and np.isin(steps, (1, -23)).mean() > 0.99:
             step = step or HOUR
             del sheet.columns[name]
+    for name in filter(_TIME.search, sheet.columns):
+        cells = sheet.columns[name]
+        if mostly(lambda cell: cell[:1].isdigit() and not is_number(cell), cells):
+            problem = f"{cells[0][:80]!r} in {name!r} is not a valid date and time"
+            if step is None:
+                raise source.error(f"{problem}. Write it like 2020-01-31 13:00, or set interval.", sheet.lines[0])
+            source.note(f"{problem}, so the column is ignored.")
     if step is None:
         raise source.error('there is no column of dates. Give the spacing of the rows, as in interval = "1h".')
     if step * len(sheet.lines) > 200 * 365 * DAY:

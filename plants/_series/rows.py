@@ -52,6 +52,15 @@ def _separator(lines: list[str], source: Source) -> str | None:
         if separator == "," and 2 * sum(map(is_number, data)) > len(data):
             # "1,5" is one number, unless a header names two columns.
             words = [line for line in filled[:50] if not is_number(line)]
+            if (
+                not words
+                and source.decimal is None
+                and all(is_number(line) and "." not in line for line in data)
+                and split
+            ):
+                line = next(line for line in data if "," in line)
+                problem = f'{line!r} could be one number or two. Add a header, or set decimal = "," for one.'
+                raise source.error(problem, [line.strip(" ")[:10_000] for line in lines].index(line) + 1)
             if "," not in words[-1] if words else source.decimal == ",":
                 return None
         if data and 2 * split >= len(data):

@@ -32,6 +32,10 @@ def read_sheet(source: Source) -> Sheet:
     is_data, dated = _data_test([row for row in rows if not _is_comment(row[1])], source)
     marks = (i for i, (_, cells) in enumerate(rows) if is_data(cells) and not _is_title(rows[i : i + 4], is_data))
     first = next(marks, len(rows))
+    if not dated and first > 1:
+        # Below a full row of names, a row with some numbers is data that has a typo.
+        names, cells = rows[first - 2][1], rows[first - 1][1]
+        first -= any(map(is_number, cells)) and _filled(names) == len(cells) and not any(map(is_number, names))
     body = [row for row in rows[first:] if not _is_comment(row[1])]
     while body and (not is_data(body[-1][1]) or (_TOTAL.match(body[-1][1][0]) and not _TOTAL.match(body[0][1][0]))):
         source.note(f"Line {body.pop()[0]} is not data and is left out.")
@@ -40,6 +44,8 @@ def read_sheet(source: Source) -> Sheet:
 
     width = max(_width(cells) for _, cells in sample(body))
     header = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
+    if first > 1:
+        source.note(f"The data begins at line {body[0][0]}.")
     # Joined exports repeat their header.
     above = [cells for _, cells in rows[:first]][-3:]
     body = [row for row in body if row[1] not in above]
