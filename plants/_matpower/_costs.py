@@ -10,7 +10,7 @@ from hmpc._errors import InputError
 from plants._matpower._table import CaseFile, Table
 
 _PIECEWISE, _POLYNOMIAL = 1, 2
-_ROUNDING = 1e-4  # the share of a curve's largest cost by which making it convex may raise it
+_ROUNDING = 1e-4  # the share by which making a curve convex may raise its cost
 
 
 class Costs(NamedTuple):
@@ -31,7 +31,7 @@ def read_costs(file: CaseFile, gen: Table, minimum: Floats, maximum: Floats, not
     table.refuse(needed > table.width - 4, message, count, needed)
     cells = table.cells(4, 4 + needed.max())
     used = np.arange(cells.shape[1]) < needed[:, None]
-    table.refuse((used & ~np.isfinite(cells)).any(axis=1), "a cost is NaN or infinite. Give finite numbers.")
+    table.refuse((used & ~np.isfinite(cells)).sum(axis=1) > 0, "a cost is NaN or infinite. Give finite numbers.")
 
     polynomials = np.zeros((len(table), max(cells.shape[1], 3)))  # lowest power first
     curves, repaired = {}, 0
@@ -54,7 +54,7 @@ def read_costs(file: CaseFile, gen: Table, minimum: Floats, maximum: Floats, not
 
     constant, linear, quadratic = polynomials[:, :3].T.copy()
     remedy = "Fit a convex quadratic, or give convex points (MODEL 1)."
-    table.refuse(polynomials[:, 3:].any(axis=1), f"the cost is cubic or of a higher degree. {remedy}")
+    table.refuse(np.count_nonzero(polynomials[:, 3:], axis=1) > 0, f"the cost is cubic or of a higher degree. {remedy}")
     table.refuse(quadratic < 0, f"the cost is concave, as its quadratic coefficient is {{}}. {remedy}", quadratic)
     return Costs(quadratic, linear, constant, curves)
 
@@ -88,7 +88,7 @@ def _segments(points: Floats, minimum: float, maximum: float) -> tuple[Floats, b
     excess = np.array([(slope * point + intercept).max() for point in power]) - cost
     if not np.isfinite(excess).all():
         raise InputError("the cost curve is too steep to compute with. Check its points.")
-    if excess.max() > _ROUNDING * abs(cost).max():
+    if (excess > _ROUNDING * np.maximum(abs(cost), np.median(abs(cost)))).any():
         kink = np.diff(slope).argmin()
         raise InputError(
             f"the cost curve is not convex: its slope falls from {slope[kink]:g} to {slope[kink + 1]:g} at "
@@ -106,11 +106,12 @@ def _curve(segments: Floats, minimum: float, maximum: float) -> Floats:
         while len(hull) > 1 and _crossing(hull[-1], line) <= _crossing(hull[-2], hull[-1]):
             hull.pop()
         hull.append(line)
-    # A sliver of a segment would have a slope made of rounding errors.
-    power, sliver = [minimum], 1e-7 * max(abs(minimum), abs(maximum))
+    power = [minimum]
     for left, right in pairwise(hull):
+        corner = _crossing(left, right)
+        sliver = 1e-7 * abs(corner) + 1e-12  # MW; a shorter segment would have a slope made of rounding errors
         bends = right[0] - left[0] > 1e-11 * abs(right[0])
-        if bends and power[-1] + sliver < (corner := _crossing(left, right)) < maximum - sliver:
+        if bends and power[-1] + sliver < corner < maximum - sliver:
             power.append(corner)
     if maximum > minimum:
         power.append(maximum)

@@ -134,7 +134,7 @@ class _Parser:
             return self.read(variable, called)
         if name not in FUNCTIONS:
             raise Unreadable(f"{name[:40]!r} is neither a variable nor a supported function")
-        arguments = []
+        arguments: list[Value] = []
         while called and not self.accept(")"):
             if arguments:
                 self.expect(",")

@@ -77,6 +77,10 @@ class _Network:
         if not len(table):
             raise InputError(f"{self.file.path}: mpc.gen has no generator in service. Add one with GEN_STATUS 1.")
         minimum, maximum = _limits(table)
+        if (load := self.buses.load.sum()) > 2 * maximum.sum():
+            self.notes.append(
+                f"The load, {load:g} MW, far exceeds the capacity, {maximum.sum():g} MW. Check the units."
+            )
         costs = read_costs(self.file, table, minimum, maximum, self.notes)
         return Generators(table.rows + 1, self.locate(table, "GEN_BUS"), minimum, maximum, self.ramp(table), *costs)
 
@@ -111,7 +115,7 @@ class _Network:
         if table.has("ANGMAX"):
             angles = abs(table.matrix.values[table.rows, 11:13])
             tighter = (angles > 0) & (angles < 360) & (np.radians(angles) < (limit / abs(susceptance))[:, None])
-            self.note_count("Branches whose angle limit is tighter than their rating, and is ignored", tighter.any(1))
+            self.note_count("Branches whose angle limit, which is ignored, could bind", tighter.sum(axis=1) > 0)
         source, target = self.locate(table, "F_BUS"), self.locate(table, "T_BUS")
         return Lines(table.rows + 1, source, target, susceptance, np.radians(table.floats("SHIFT")), limit)
 

@@ -14,9 +14,9 @@ from plants._matpower._table import CaseFile, Matrix, Unreadable
 from plants._matpower._workspace import Workspace
 
 _ASSIGNMENT = re.compile(r"(?<![=<>~!])=(?!=)")
-_CALL = re.compile(rf"{NAME}\s*(\(.*\))", re.DOTALL)
+_CALL = re.compile(rf"{NAME}\s*\(\s*[^\s)].*\)", re.DOTALL)  # without arguments, it could be a script
 # Any other function gets copies of its arguments, and so cannot change the case.
-_REACHES_VARIABLES = re.compile(r"(?<![\w.])(eval|evalc|evalin|assignin|feval|run|source)\s*\(|^(load|clear\w*)\b")
+_REACHES_VARIABLES = re.compile(r"(?<![\w.])(eval|evalc|evalin|assignin|feval)\s*\(|^(load|run|clear\w*)\s*\(")
 _HARMLESS_COMMANDS = {"clc", "close", "format", "more", "tic", "toc", "warning"}
 _BLOCKS = {"for", "parfor", "while", "switch", "try"}
 _ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
@@ -54,7 +54,7 @@ def read_script(source: str, path: Path) -> CaseFile:
         if isinstance(value := workspace.find(prefix + name), Matrix):
             fields[name] = replace(value, values=value.values.astype(float))
         elif value or name in names:
-            fields[name] = value or Unreadable(f"{prefix}{name} is a struct, not a matrix", 1)
+            fields[name] = value or Unreadable(f"{prefix}{name} is a struct, not a matrix")
     notes = [
         f"Applied the code that changes mpc.{name}, from line {lines[0]}."
         for name in TABLES
@@ -132,11 +132,13 @@ class _Script:
 
     def _spoil_assigned(self, header: str, line: int) -> None:
         """A block's first line may set a loop variable, and may hold a statement with no comma before it."""
+        if re.search(r"\breturn\b", header) or _REACHES_VARIABLES.search(header):
+            raise Unreadable("this line is not understood, and may change the case", line)
         if _ASSIGNMENT.search(header):
             targets = re.sub(r"\([^()]*\)(?=\s*=)", "", header)
             names = re.findall(rf"(?<![\w.])({NAME})\s*=(?!=)", targets)
             if len(names) != len(_ASSIGNMENT.findall(header)):
-                raise Unreadable("this line is not understood", line)
+                raise Unreadable("this line is not understood, and may change the case", line)
             for name in names:
                 self.workspace.store(name, Unreadable(f"{name} is set by code that is not supported", line))
 
@@ -151,8 +153,6 @@ class _Script:
             raise Unreadable(f"{call[1] or call[2]} may change the case, and is never run", line)
         elif equals:
             target, source = text[: equals.start()], text[equals.end() :].lstrip()
-            if source.startswith("[") and re.search(r"\n\s*mpc\.\w+\s*=", source):
-                raise Unreadable("this [ is not closed before the next table", line, "Add the ].")
             line += count_lines(text[: len(text) - len(source)])
             self.workspace.assign(target.strip(), source, line, doubt)
         elif text.removesuffix("()") == "define_constants":

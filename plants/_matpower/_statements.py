@@ -13,6 +13,7 @@ _INSIDE = re.compile(_MARKS)
 _OUTSIDE = re.compile(_MARKS + r"|[;,\n]")
 _STRING = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")  # in text captured from a terminal
 _OPERAND_END = re.compile(r"[\w.')\]}]")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
@@ -27,7 +28,7 @@ def count_lines(text: str) -> int:
 
 
 def split_statements(source: str) -> Iterator[Statement]:
-    source = _without_block_comments(source.replace(JOINT, " ")) + "\n"
+    source = _without_block_comments(_COLOUR.sub("", source).replace(JOINT, " ")) + "\n"
     parts: list[str] = []
     brackets: list[re.Match[str]] = []
     position, line = 0, 1

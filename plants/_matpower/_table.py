@@ -19,7 +19,8 @@ class Unreadable(Exception):
         self.remedy = remedy or "Write the numbers out, or load the case in MATPOWER and export it with savecase."
 
     def error(self, path: Path) -> InputError:
-        return InputError(f"{path}, line {self.line}: {self}. {self.remedy}")
+        line = f", line {self.line}" if self.line else ""
+        return InputError(f"{path}{line}: {self}. {self.remedy}")
 
 
 @dataclass(frozen=True)
