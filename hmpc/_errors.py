@@ -15,6 +15,10 @@ class InputError(Error, ValueError):
 class SolveError(Error):
     """A problem could not be solved: it is infeasible or unbounded, or every solver failed on it."""
 
+    def __init__(self, message: str, status: str = "failed") -> None:
+        super().__init__(message)
+        self.status = status  # "infeasible", "unbounded" or "failed"
+
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or else the list of them."""

@@ -1,0 +1,223 @@
+"""The default scheme: Gauss-Seidel with impedance (Robin) interfaces, which is Douglas-Rachford splitting.
+
+An agent that holds the value `v` and the price `p` on a link adds `p'z + 1/2 (z - v)' M (z - v)` to its cost. It offers
+its own `z` at the price `p + M (z - v)`. When both ends offer the same values at opposite prices the plan is optimal,
+whatever `M` each of them used. So `M` only decides the speed, and may change while messages are on their way.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._arrays import Floats, Sparse
+from hmpc._costs import split_cost
+from hmpc._lifting import Part, lift
+from hmpc._panels import Panels
+from hmpc._partition import Partition
+from hmpc._problem import Point, Problem, Vectors
+from hmpc._solver import Solver
+from hmpc._state import Kernel, Offer, State, Tuning
+from hmpc._stiffness import Probe
+
+_RELAXATION = 0.8
+_SETTLING = 100.0  # the factor on the first stage's impedance
+_REACH = 10.0  # how far one measurement may move a stiffness from the impedance
+_PERIOD = 4  # updates between measurements, at first
+_LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
+_MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
+_DOUBT_COLD, _DOUBT_GUIDED, _DOUBT_RANGE = 0.3, 0.01, (1e-4, 1.0)
+_BALANCE = 0.2
+_BALANCE_RANGE = (0.1, 100.0)
+
+
+class ImpedanceKernel:
+    """One agent's arithmetic."""
+
+    def __init__(self, agent: int, part: Part, solver: str, relaxation: float, adaptive: bool) -> None:
+        self.agent, self.part, self._relaxation, self._adaptive = agent, part, relaxation, adaptive
+        self._end_stage = part.template.variables.stage[part.ends]
+        self.panels = [Panels(span, self._end_stage, part.weight) for span in part.links.values()]
+        self.probe = Probe(part, self.panels)
+        self._link_of = {neighbour: link for link, neighbour in enumerate(part.links)}
+        none = np.zeros(0, dtype=np.int64)
+        self._rows = np.concatenate([none, *(link.rows for link in self.panels)])
+        self._columns = np.concatenate([none, *(link.columns for link in self.panels)])
+        self._solver = Solver(solver)
+        self._loaded: tuple[Floats, Sparse, Problem] | None = None
+
+    def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
+        tuning, held = _tuning(state), state.held.copy()
+        heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
+        for neighbour, offer in offers.items():
+            span, link = self.part.links[neighbour], self._link_of[neighbour]
+            held[:, span] += self._relaxation * (offer.terms * [[1], [-1]] - held[:, span])
+            if offer.settled:
+                settled.add(neighbour)
+            if offer.stiffness is not None and not np.array_equal(offer.stiffness, heard[link]):
+                heard[link] = offer.stiffness
+                impedance[link] = self.mean(neighbour, tuning.stiffness[link], offer.stiffness)
+        tuning = replace(tuning, heard=tuple(heard), impedance=tuple(impedance), settled=frozenset(settled))
+        return replace(state, held=held, tuning=tuning)
+
+    def update(self, state: State, number: int, settle: bool) -> State:
+        tuning, ends = _tuning(state), self.part.ends
+        if settle and self.part.template.settle:
+            tuning = replace(tuning, settled=frozenset(self.part.links))
+        M, problem = self._load(tuning)
+        (value, price), origin, retries = state.held, state.point.x, self._solver.retries
+        q = state.vectors.q + np.bincount(ends, price - M @ value, len(origin))
+        # Solving for the displacement keeps the solver's tolerances meaningful when M is large.
+        move = self._solver.solve(problem.with_vectors(state.vectors._replace(q=q)).around(origin))
+        point = replace(move, x=np.clip(origin + move.x, state.vectors.lb, state.vectors.ub))
+        mismatch = point.x[ends] - value
+        force = M @ mismatch
+        terms = np.array([point.x[ends], price + force])
+        if self._adaptive and number < _LAST_MEASUREMENT and len(ends):
+            doubt = np.bincount(self._end_stage, mismatch * force, len(tuning.balance))
+            tuning = self._learn(tuning, state.vectors, point, terms, doubt, number)
+        return State(state.vectors, point, state.held, terms, tuning, state.retries + self._solver.retries - retries)
+
+    def offer(self, state: State, neighbour: int) -> Offer:
+        tuning = _tuning(state)
+        stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
+        return Offer(state.terms[:, self.part.links[neighbour]], stiffness, neighbour in tuning.settled)
+
+    def mean(self, neighbour: int, own: Floats, heard: Floats) -> Floats:
+        pair = (own, heard) if self.agent < neighbour else (heard, own)
+        return self.panels[self._link_of[neighbour]].impedance(*pair)
+
+    def measure(self, vectors: Vectors, tuning: Tuning, reach: float = _REACH) -> tuple[Floats, ...]:
+        springs = np.exp(tuning.curvature) * tuning.balance[self.probe.stage]
+        links = self._matrix(self._entries(tuning.impedance, frozenset()))
+        return self.probe.stiffness(vectors, springs, links, tuning.impedance, reach)
+
+    def _learn(self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int) -> Tuning:
+        """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
+        stages = np.unique(self._end_stage)
+        if len(stages) < len(np.unique(self.probe.stage)):  # a link between time blocks speaks for all their stages
+            doubt = np.full(len(doubt), doubt.max())
+        fresh = self.probe.curvature(vectors, point, np.clip(doubt, *_DOUBT_RANGE)[self.probe.stage])
+        rate = (1 - _MEMORY) * min(1, 50 / number) ** 0.5
+        tuning = replace(tuning, curvature=tuning.curvature + rate * (fresh - tuning.curvature), age=tuning.age + 1)
+        if tuning.age < max(_PERIOD, number // 40):
+            return tuning
+        if number > tuning.age:
+            tuning = replace(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
+        stiffness = self.measure(vectors, tuning)
+        impedance = tuple(map(self.mean, self.part.links, stiffness, tuning.heard))
+        return replace(tuning, impedance=impedance, stiffness=stiffness, anchor=terms, age=0)
+
+    def _balanced(self, tuning: Tuning, movement: Floats) -> Floats:
+        """Stiffen the stages in which prices creep while values stand still, and soften those with the opposite."""
+        values, prices = np.full((2, len(tuning.balance)), 1e-14)
+        for link, M in zip(self.panels, tuning.impedance, strict=True):
+            value, price = link.gather(movement[0]), link.gather(movement[1])
+            values[link.stages] += (value * (M @ value)).sum(axis=(1, 2))
+            prices[link.stages] += (price * np.linalg.solve(M, price)).sum(axis=(1, 2))
+        return np.clip(tuning.balance**0.9 * np.clip((prices / values) ** _BALANCE, 1 / 3, 3), *_BALANCE_RANGE)
+
+    def _entries(self, impedance: tuple[Floats, ...], settled: frozenset[int]) -> Floats:
+        entries = [np.zeros(0)]
+        for neighbour, link, M in zip(self.part.links, self.panels, impedance, strict=True):
+            if neighbour in settled:
+                M = M * np.where(link.stages == 0, _SETTLING, 1.0)[:, None, None]
+            entries.append(((M + M.mT) / 2)[link.pairs])
+        return np.concatenate(entries)
+
+    def _matrix(self, entries: Floats) -> Sparse:
+        return sp.coo_array((entries, (self._rows, self._columns)), shape=(len(self.part.ends),) * 2)
+
+    def _load(self, tuning: Tuning) -> tuple[Sparse, Problem]:
+        """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
+        entries = self._entries(tuning.impedance, tuning.settled)
+        if self._loaded is None or not np.array_equal(entries, self._loaded[0]):
+            own, ends = self.part.template.P.tocoo(), self.part.ends
+            where = np.r_[own.row, ends[self._rows]], np.r_[own.col, ends[self._columns]]
+            P = sp.csc_array((np.r_[own.data, entries], where), shape=own.shape)
+            self._loaded = (entries, self._matrix(entries).tocsr(), replace(self.part.template, P=P))
+        return self._loaded[1:]
+
+
+def _tuning(state: State) -> Tuning:
+    assert state.tuning is not None
+    return state.tuning
+
+
+class Impedance:
+    """The scheme for a whole problem."""
+
+    relaxed = True
+
+    def __init__(self, problem: Problem, partition: Partition, solver: str) -> None:
+        self.lifting = lift(problem, partition, split_cost(problem.P, partition.owners(problem.variables), partition.agents))
+        self._adaptive = problem.limited
+        # Without limits the impedance between time blocks is exact, and damping would only slow things down.
+        relaxation = _RELAXATION if problem.limited or partition.zones > 1 else 1.0
+        self._kernels = [
+            ImpedanceKernel(agent, part, solver, relaxation, self._adaptive) for agent, part in enumerate(self.lifting.parts)
+        ]
+        self._fixed: list[Tuning | None] | None = None
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        return list(self._kernels)
+
+    def tune(self, problem: Problem, guide: Point | None, earlier: list[Tuning | None]) -> list[Tuning | None]:
+        if not self._adaptive:
+            self._fixed = self._fixed or self._matched(problem, _neutral(problem), _DOUBT_COLD, None, 4, _REACH**2)
+            return self._fixed
+        carried = [tuning and _shifted(kernel, tuning) for kernel, tuning in zip(self._kernels, earlier, strict=True)]
+        known = [tuning for tuning in carried if tuning] if all(carried) else None
+        if guide is not None:
+            return self._matched(problem, guide, _DOUBT_GUIDED, known, 1 if known else 4, _REACH)
+        cold = carried if known else self._matched(problem, _neutral(problem), _DOUBT_COLD, None, 4, _REACH)
+        return [own or fresh for own, fresh in zip(carried, cold, strict=True)]
+
+    def _matched(
+        self, problem: Problem, guide: Point, doubt: float, known: list[Tuning] | None, rounds: int, reach: float
+    ) -> list[Tuning | None]:
+        """Each stiffness depends on the impedances of the agent's other links, so they are measured in rounds."""
+        kernels, tunings = self._kernels, []
+        vectors = [kernel.part.vectors(problem) for kernel in kernels]
+        for kernel, own in zip(kernels, vectors, strict=True):
+            M = known[kernel.agent].impedance if known else tuple(link.unit for link in kernel.panels)
+            curvature = kernel.probe.curvature(own, kernel.part.view(guide), doubt)
+            tunings.append(Tuning(M, M, M, curvature, np.ones(problem.stages), np.zeros((2, len(kernel.part.ends)))))
+        for _ in range(rounds):
+            measured = {
+                (kernel.agent, neighbour): stiffness
+                for kernel, own, tuning in zip(kernels, vectors, tunings, strict=True)
+                for neighbour, stiffness in zip(kernel.part.links, kernel.measure(own, tuning, reach), strict=True)
+            }
+            means = {(a, b): kernels[a].mean(b, S, measured[b, a]) for (a, b), S in measured.items() if a < b}
+            tunings = [
+                replace(
+                    tuning,
+                    impedance=tuple(means[min(a, b), max(a, b)] for b in kernels[a].part.links),
+                    stiffness=tuple(measured[a, b] for b in kernels[a].part.links),
+                    heard=tuple(measured[b, a] for b in kernels[a].part.links),
+                )
+                for a, tuning in enumerate(tunings)
+            ]
+        return list(tunings)
+
+
+def _neutral(problem: Problem) -> Point:
+    """A guess at which limits bind: those of variables that cost far more than is typical, and no others."""
+    z = np.where(np.isfinite(problem.lb), np.maximum(problem.q - 3, 0), 0.0)
+    x, boxed = np.clip(0.0, problem.lb, problem.ub), np.isfinite(problem.lb) & np.isfinite(problem.ub)
+    x[boxed] = (problem.lb[boxed] + problem.ub[boxed]) / 2
+    return Point(np.where(z > 0, problem.lb, x), np.zeros(len(problem.lower)), z)
+
+
+def _shifted(kernel: ImpedanceKernel, tuning: Tuning) -> Tuning:
+    """A tuning one stage later."""
+    own = kernel.part.template
+    impedance, stiffness, heard = (
+        tuple(M[link.successor] for link, M in zip(kernel.panels, matrices, strict=True))
+        for matrices in (tuning.impedance, tuning.stiffness, tuning.heard)
+    )
+    curvature = tuning.curvature[np.r_[own.variables.successor, len(own.variables) + own.rows.successor]]
+    return Tuning(impedance, stiffness, heard, curvature, np.ones_like(tuning.balance), tuning.anchor, tuning.age)

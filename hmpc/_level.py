@@ -1,0 +1,44 @@
+"""One grid of the hierarchy with its agents."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from hmpc._agent import Rules
+from hmpc._arrays import Floats
+from hmpc._channel import InstantChannel
+from hmpc._coordinator import Coordinator, Log, Starts
+from hmpc._errors import SolveError
+from hmpc._gauss_seidel import GaussSeidel
+from hmpc._impedance import Impedance
+from hmpc._orders import make_order
+from hmpc._partition import Partition
+from hmpc._problem import Point, Problem
+from hmpc._state import Scheme, State, Tuning
+from hmpc._workers import Workers
+
+
+def make_scheme(name: str, problem: Problem, partition: Partition, solver: str) -> Scheme:
+    """An agent that is alone has no interface, and so nothing to tune."""
+    return (GaussSeidel if name == "paper" or partition.agents == 1 else Impedance)(problem, partition, solver)
+
+
+def make_states(scheme: Scheme, problem: Problem, point: Point, held: Floats, tunings: Sequence[Tuning | None]) -> list[State]:
+    """Each agent's share of a plan and of the terms at all ends."""
+    lifting = scheme.lifting
+    return [
+        State(part.vectors(problem), part.view(point), held[:, span], held[:, span], tuning)
+        for part, span, tuning in zip(lifting.parts, lifting.spans, tunings, strict=True)
+    ]
+
+
+async def sweep(
+    scheme: Scheme, order: str, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0
+) -> Point:
+    """Improve `point` on a coarse grid. Its agents all sit with the supervisor, so their messages are instant."""
+    tunings = scheme.tune(problem, point if point.y.any() else None, [None] * len(scheme.kernels))
+    states = partial(make_states, scheme, problem, point, scheme.lifting.terms(point), tunings)
+    rules = Rules(sweeps, range(sweeps), make_order(order, scheme.lifting, problem), 0, 1, 0, settle=False)
+    outcome = await Coordinator(scheme, Starts(states, states), rules, tolerance, InstantChannel(), Workers(), Log(0)).run()
+    if outcome.status not in ("converged", "budget"):
+        raise SolveError(f"The sweeps on a coarse grid ended as {outcome.status}.")
+    return outcome.point

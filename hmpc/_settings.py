@@ -1,0 +1,113 @@
+"""The keys of `[control]`, which are also the controller's keyword arguments."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
+
+from hmpc._errors import suggest
+from hmpc._orders import ORDERS
+from hmpc._problem import Problem
+from hmpc._schema import HOUR, Count, Index, NonNegative, PositiveDuration, Duration, Table, to_text
+
+DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
+_COARSEST = 10_000  # variables; cycles add levels until one is this small
+
+
+def _installed(solver: str) -> str:
+    if solver != "piqp":
+        import qpsolvers
+
+        if solver not in qpsolvers.sparse_solvers:
+            raise ValueError(f"qpsolvers has no such sparse solver here. {suggest(solver, qpsolvers.sparse_solvers)[:-1]}")
+    return solver
+
+
+def _whole_numbers(value: Any) -> tuple[int, ...] | None:
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(items, list | tuple | range) and all(isinstance(item, int | np.integer) for item in items):
+        return tuple(map(int, items))
+    return None
+
+
+class Settings(Table):
+    """None leaves a choice to `resolved`."""
+
+    step: PositiveDuration = HOUR
+    horizon: Annotated[Count, Field(le=1_000_000)] = 24
+    zones: Any = None  # a count, "area", or the zone of each place
+    blocks: Count | None = None
+    scheme: Literal["auto", "impedance", "paper", "central"] = "auto"
+    order: Any = None  # a name, or the agents in turn
+    supervisor: Literal["time", "none"] = "time"
+    levels: Annotated[Count, Field(le=32)] | None = None
+    cycle: Literal["start", "sequential", "v"] = "start"
+    coarsen: Literal["time", "space", "both"] | None = None
+    interpolation: Literal["constant", "linear"] | None = None
+    cell: Count = 4
+    coarse_solver: Literal["central", "sweeps"] = "central"
+    operators: tuple[tuple[Any, Any], ...] | None = None
+    shift: StrictBool = True
+    budget: Index | None = None
+    tolerance: NonNegative | None = None
+    deadline: PositiveDuration | None = None
+    supervisor_wait: Duration | None = None
+    wall_deadline: PositiveDuration | None = None
+    fallback: Literal["agents", "supervisor"] = "agents"
+    workers: Annotated[Count, Field(le=1024)] = 1
+    solver: Annotated[str, AfterValidator(_installed)] = "piqp"
+
+    @field_validator("zones")
+    @classmethod
+    def _check_zones(cls, zones: Any) -> Any:
+        if listed := _whole_numbers(zones):
+            return listed
+        if isinstance(zones, int | np.integer) and not isinstance(zones, bool) and zones >= 1:
+            return int(zones)
+        if zones is None or (isinstance(zones, str) and zones == "area"):
+            return zones
+        raise ValueError('give a count of at least 1, "area", or a list with the zone of each place')
+
+    @field_validator("order")
+    @classmethod
+    def _check_order(cls, order: Any) -> Any:
+        if listed := _whole_numbers(order):
+            return listed
+        if order is None or (isinstance(order, str) and order in ("async", *ORDERS)):
+            return order
+        raise ValueError(f"it is neither a known order nor a list of agents. {suggest(str(order), ['async', *ORDERS])}")
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.deadline is not None and self.deadline > self.step:
+            raise ValueError(f"the deadline is later than the next step. Make it {to_text(self.step)} at most")
+        if self.scheme != "central" and not self.supervised and (self.budget == 0 or self.fallback == "supervisor"):
+            key = "budget = 0" if self.budget == 0 else 'fallback = "supervisor"'
+            raise ValueError(f'{key} applies the supervisor\'s plan. Set supervisor = "time", with 2 levels or more')
+        return self
+
+    @property
+    def supervised(self) -> bool:
+        return self.supervisor != "none" and self.levels != 1
+
+    def resolved(self, problem: Problem, networked: bool) -> "Settings":
+        """With every open choice made for this problem."""
+        spatial = problem.positions is not None and self.zones not in (None, 1)
+        choices = {
+            "zones": 1,
+            "blocks": 1,
+            "order": "async" if networked else "red_black",
+            "levels": 2 if self.cycle == "start" else 2 + max(0, int(np.ceil(np.log(len(problem.q) / _COARSEST / 4) / np.log(4)))),
+            "coarsen": "both" if spatial else "time",
+            "interpolation": "linear" if self.cycle == "v" else "constant",
+            "budget": 100,
+            "tolerance": natural_tolerance(problem),
+            "deadline": self.deadline or self.step,
+        }
+        return self.model_copy(update={key: value for key, value in choices.items() if getattr(self, key) is None})
+
+
+def natural_tolerance(problem: Problem) -> float:
+    """Bounded variables with purely linear costs make plans degenerate, so that the last digits come slowly."""
+    flat = (problem.P.diagonal() == 0) & (problem.q != 0) & (np.isfinite(problem.lb) | np.isfinite(problem.ub))
+    return 1e-4 if flat.any() else 1e-6

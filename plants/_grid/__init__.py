@@ -1,0 +1,1 @@
+"""The grid plant: a DC power network with generators and stores."""

@@ -1,0 +1,134 @@
+"""The grid as the controller believes it: a multi-stage DC optimal power flow with stores."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._builder import Builder
+from hmpc._decision import Plan
+from hmpc._problem import Problem
+from hmpc._arrays import Floats
+from plants._grid.offers import make_offers
+from plants._grid.system import GridState, GridSystem
+
+
+class GridModel:
+    """Places are buses. Every row is in MW or MWh. `loads` has rows of bus loads that span all that can come."""
+
+    def __init__(self, system: GridSystem, horizon: int, loads: Floats) -> None:
+        self.system = system
+        case, hours = system.case, system.hours
+        self._offers = offers = make_offers(case.generators)
+        count = len(offers.generator)
+        self._outputs = sp.csr_array((np.ones(count), (offers.generator, np.arange(count))), shape=(len(system.ramp), count))
+        typical = case.buses.load if case.buses.load.any() else np.abs(loads).max(axis=0)
+        self._unit = unit = float(np.abs(typical).sum() / np.sqrt(system.buses) / 4) or 1.0
+
+        builder = Builder(horizon)
+        self._balance = builder.rows(np.arange(system.buses), 0, 0, unit=unit)
+        self._offered = builder.variables("offers", case.generators.bus[offers.generator], cost=hours * offers.linear, unit=unit)
+        builder.square(self._offered, hours * offers.quadratic)
+        builder.couple(self._balance, self._offered, system.generator_buses @ self._outputs)
+        self._add_lines(builder)
+        self._add_stores(builder)
+        self._add_ramps(builder)
+        self._add_relief(builder, loads)
+        self._template = builder.build(
+            offset=horizon * hours * offers.constant,
+            cost_unit=unit * hours * offers.price(case.generators, float(typical.sum())),
+            penalties=self._shortfall.ravel(),
+            areas=case.buses.area,
+            settle=True,
+        )
+
+    def _add_lines(self, builder: Builder) -> None:
+        system, lines, dc = self.system, self.system.case.lines, self.system.case.dc_lines
+        flows = system.flow_matrix[:, system.angled]
+        typical = float(np.median(np.abs(lines.susceptance))) if len(lines.row) else 1.0
+        angles = builder.variables("angles", system.angled, unit=self._unit / typical)
+        builder.couple(self._balance, angles, -system.incidence @ flows)
+        rated = np.isfinite(lines.limit)
+        limit, shift = lines.limit[rated], system.shift_flow[rated]
+        builder.couple(builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit), angles, flows[rated])
+        self._sent = builder.variables("dc_lines", dc.source, dc.minimum, dc.maximum, unit=self._unit)
+        builder.couple(self._balance, self._sent, system.dc_injection)
+
+    def _add_stores(self, builder: Builder) -> None:
+        system, stores, hours, unit = self.system, self.system.stores, self.system.hours, self._unit
+        self._charge = builder.variables("charge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit)
+        self._discharge = builder.variables("discharge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit)
+        builder.couple(self._balance, self._charge, -system.at_buses(stores.bus))
+        builder.couple(self._balance, self._discharge, system.at_buses(stores.bus))
+        level = builder.variables("levels", stores.bus, 0, stores.energy, unit=unit * hours)
+        self._storing = builder.rows(stores.bus, 0, 0, unit=unit * hours)
+        builder.couple(self._storing, level)
+        builder.couple(self._storing[1:], level[:-1], -1)
+        builder.couple(self._storing, self._charge, -hours * stores.efficiency)
+        builder.couple(self._storing, self._discharge, hours / stores.efficiency)
+        last = slice(-1, None)
+        self._shortfall = builder.variables("shortfall", stores.bus, 0, cost=system.shed_cost / 2, unit=unit * hours, stages=last)
+        ending = builder.rows(stores.bus, stores.final, np.inf, unit=unit * hours, stages=last)
+        builder.couple(ending, level[last])
+        builder.couple(ending, self._shortfall)
+
+    def _add_ramps(self, builder: Builder) -> None:
+        generators = self.system.case.generators
+        self._ramped = np.flatnonzero(self.system.ramp < generators.maximum - generators.minimum)
+        ramp, outputs = self.system.ramp[self._ramped], self._outputs[self._ramped]
+        self._ramping = builder.rows(generators.bus[self._ramped], -ramp, ramp, unit=self._unit)
+        builder.couple(self._ramping, self._offered, outputs)
+        builder.couple(self._ramping[1:], self._offered[:-1], -outputs)
+
+    def _add_relief(self, builder: Builder, loads: Floats) -> None:
+        """Shedding and spilling, at the buses that could ever need them."""
+        system, generators = self.system, self.system.case.generators
+        standing = system.demand(np.zeros(system.buses))
+        draws = (loads > 0).any(axis=0) | (standing > 0) | (system.generator_buses @ (generators.maximum < 0) > 0)
+        forced = generators.minimum > 0
+        forced[self._ramped] = True
+        gives = (loads < 0).any(axis=0) | (standing < 0) | (system.generator_buses @ forced > 0)
+        self._shedding, self._spilling = np.flatnonzero(draws), np.flatnonzero(gives)
+        cost = system.hours * system.shed_cost
+        self._shed = builder.variables("shed", self._shedding, 0, cost=cost, unit=self._unit)
+        self._spill = builder.variables("spill", self._spilling, 0, cost=cost, unit=self._unit)
+        builder.couple(self._balance, self._shed, system.at_buses(self._shedding))
+        builder.couple(self._balance, self._spill, -system.at_buses(self._spilling))
+
+    def problem(self, state: GridState, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
+        system, template = self.system, self._template
+        lower, upper, lb, ub = (v.copy() for v in (template.lower, template.upper, template.lb, template.ub))
+        demand = system.demand(forecast)
+        lower[self._balance] = upper[self._balance] = demand + system.incidence @ system.shift_flow
+        lower[self._storing[0]] = upper[self._storing[0]] = state.levels
+        minimum, maximum = system.output_limits(forecast)
+        lb[self._offered], ub[self._offered] = self._offers.limits(minimum, maximum)
+
+        # A falling cap outranks the ramp limit. `forced` is the least that each generator can get down to.
+        ramped, ramping = self._ramped, self._ramping
+        ramp, forced = system.ramp[ramped], minimum.copy()
+        before = maximum[0, ramped] if state.outputs is None else state.outputs[ramped]
+        lower[ramping] = np.minimum(-ramp, np.diff(maximum[:, ramped], axis=0, prepend=before[None]))
+        upper[ramping] = np.maximum(ramp, np.diff(minimum[:, ramped], axis=0, prepend=before[None]))
+        if state.outputs is None:
+            lower[ramping[0]], upper[ramping[0]] = minimum[0, ramped], maximum[0, ramped]
+        else:
+            lower[ramping[0]] += before
+            upper[ramping[0]] += before
+        forced[:, ramped] = np.maximum(minimum[:, ramped], np.cumsum(lower[ramping], axis=0))
+
+        by_bus = system.generator_buses.T
+        ub[self._shed] = (np.maximum(demand, 0) + np.maximum(-maximum, 0) @ by_bus)[:, self._shedding]
+        ub[self._spill] = (np.maximum(-demand, 0) + np.maximum(forced, 0) @ by_bus)[:, self._spilling]
+        return replace(template, lower=lower, upper=upper, lb=lb, ub=ub)
+
+    def prices(self, plan: Plan) -> Floats:
+        """The nodal prices per MWh, by stage and bus."""
+        return np.asarray(-plan.y[self._balance] / self.system.hours)
+
+    def action(self, plan: Plan) -> Floats:
+        """A store gets one net setpoint, so it never charges and discharges at once."""
+        x, (shed, spill) = plan.x, np.zeros((2, self.system.buses))
+        shed[self._shedding], spill[self._spilling] = x[self._shed[0]], x[self._spill[0]]
+        stores = x[self._discharge[0]] - x[self._charge[0]]
+        return np.concatenate([self._outputs @ x[self._offered[0]], stores, x[self._sent[0]], shed, spill])

@@ -1,0 +1,145 @@
+"""The grid plant: its load arrives step by step, and its physics decides what the setpoints come to."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hmpc import Decision, Plan
+from hmpc._arrays import Floats
+from plants._context import Context
+from plants._events import Event, intervals
+from plants._grid.model import GridModel
+from plants._grid.physics import Dispatch, Physics
+from plants._grid.settings import GridSettings
+from plants._grid.system import GridState
+from plants._grid.trips import TRIPS, after_jumps, after_trips, check_events
+from plants._plant import Plant, Record
+from plants._profile import LOAD_EVENTS, read_profile
+
+
+class Grid(Plant):
+    model: GridModel
+
+    def __init__(self, table: dict[str, Any], context: Context) -> None:
+        self._context, self._system = context, GridSettings.read(table, "plant").system(context)
+        self._case = case = self._system.case
+        self._profile = read_profile(context, np.ones_like, peak=1.0)
+        self._events = context.plant_events((*LOAD_EVENTS, *TRIPS))
+        check_events(context.events, case)
+        self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
+        self.model = self._variant(0)[1]
+        self.steps, self._state = self._profile.steps, GridState(self._system.stores.initial)
+
+    def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
+        now = step * self._context.period
+        self.model = self._variant(now)[1]
+        forecast = np.outer(self._profile.forecast(step), self._case.buses.load)
+        forecast[0] = self._disturbance(step, now)
+        return self._state, forecast
+
+    def apply(self, step: int, decision: Decision) -> Record:
+        """An event within the step acts from its own time on, while the setpoints stay. Powers are means over the step."""
+        period, hours, lines = self._context.period, self._context.hours, self._case.lines
+        means = {column.name: np.zeros(1) for column in fields(Dispatch)}
+        load, levels, cost = 0.0, self._state.levels, 0.0
+        for time, share in intervals(self._events, step * period, (step + 1) * period):
+            physics, disturbance = self._variant(time)[0], self._disturbance(step, time)
+            real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, decision.action, share * hours)
+            flows = np.zeros(len(lines.row))
+            flows[np.isin(lines.row, physics.system.case.lines.row)] = real.flows
+            means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
+            load, levels, cost = load + share * physics.system.demand(disturbance).sum(), real.levels, cost + real.cost
+        self._state = GridState(levels, real.outputs)
+
+        powers = {key: float(means[key].sum()) for key in ("imbalance", "overload", "shed", "spill")}
+        shortfall = float(decision.plan["shortfall"].sum().round(6))
+        columns = {"load_mw": float(load), **{f"{key}_mw": mw for key, mw in powers.items()}}
+        details = {
+            "forecast": self._system.demand(self.observe(step, 0)[1]).sum(axis=1).tolist(),
+            "prices": self.model.prices(decision.plan)[0].tolist(),
+            "flows": means["flows"].tolist(),
+        }
+        return Record(
+            cost,
+            columns | {"stored_mwh": self.stored(), "shortfall_mwh": shortfall},
+            {f"{key}_mwh": hours * mw for key, mw in powers.items()} | {"shortfall_mwh": shortfall},
+            self._devices(decision.action, means, levels),
+            details,
+        )
+
+    def _devices(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:
+        case, stores = self._case, self._system.stores
+        outputs, storing, sent, shed, spill = self._system.split_action(action)
+        groups = [
+            ("generator", case.generators.row, case.generators.bus, outputs, means["outputs"]),
+            ("storage", np.arange(1, len(levels) + 1), stores.bus, storing, means["stores"]),
+            # A DC line is two injections, so that the powers in a step add up to its load.
+            ("dc_line", case.dc_lines.row, case.dc_lines.source, -sent, -means["sent"]),
+            ("dc_line", case.dc_lines.row, case.dc_lines.target, *((1 - case.dc_lines.loss_rate) * mw for mw in (sent, means["sent"]))),
+        ]
+        for kind, setpoint, sign in (("shed", shed, 1), ("spill", spill, -1)):
+            bus = np.flatnonzero(means[kind])
+            groups.append((kind, case.buses.number[bus], bus, sign * setpoint[bus], sign * means[kind][bus]))
+        return [
+            {"kind": kind, "id": name, "bus": bus, "setpoint_mw": wanted, "power_mw": real, "level_mwh": float(levels[k]) if kind == "storage" else None}
+            for kind, names, buses, setpoints, powers in groups
+            for k, (name, bus, wanted, real) in enumerate(
+                zip(names.tolist(), case.buses.number[buses].tolist(), setpoints.tolist(), powers.tolist(), strict=True)
+            )
+        ]
+
+    def _variant(self, time: int) -> tuple[Physics, GridModel]:
+        """The grid without what has tripped."""
+        trips = tuple(event for event in self._events if event.kind in TRIPS and event.holds_at(time))
+        if trips not in self._variants:
+            system = after_trips(self._system, trips)
+            jumps = [event for event in self._events if event.kind == "load_jump"]
+            factors = np.r_[self._profile.actual, [] if self._profile.predicted is None else self._profile.predicted]
+            loads = np.outer([factors.min(), factors.max()], self._case.buses.load)
+            extremes = np.array([*loads, *(after_jumps(row, [jump], self._case) for row in loads for jump in jumps)])
+            self._variants[trips] = Physics(system), GridModel(system, self._context.horizon, extremes)
+        return self._variants[trips]
+
+    def _disturbance(self, step: int, time: int) -> Floats:
+        jumps = [event for event in self._events if event.kind == "load_jump" and event.holds_at(time)]
+        return after_jumps(self._profile.actual[step] * self._case.buses.load, jumps, self._case)
+
+    def time(self, step: int, period: int) -> str:
+        return self._profile.time(step)
+
+    def stored(self) -> float:
+        return float(self._state.levels.sum())
+
+    def price(self, plan: Plan) -> float:
+        return float(np.abs(self.model.prices(plan)).mean())
+
+    def notes(self) -> list[str]:
+        case, stores = self._case, self._system.stores
+        loads = case.buses.load.sum() * self._profile.actual + case.buses.shunt.sum()
+        return [
+            f"{case.name}: {self._system.buses} buses in {self._system.island.max() + 1} island(s), {len(case.lines.row)} lines, "
+            f"{len(case.generators.row)} generators of {case.generators.maximum.sum():,.6g} MW, and {case.buses.load.sum():,.6g} MW of load.",
+            *(f"{case.name}: {note}" for note in case.notes),
+            f"{len(stores.bus)} store(s) of {stores.power.sum():,.6g} MW and {stores.energy.sum():,.6g} MWh.",
+            *self._profile.notes,
+            f"During the run the load lies between {loads.min():,.6g} and {loads.max():,.6g} MW.",
+        ]
+
+    def facts(self) -> dict[str, Any]:
+        case, lines, stores = self._case, self._case.lines, self._system.stores
+        return {
+            "name": case.name,
+            "buses": case.buses.number.tolist(),
+            "lines": np.c_[lines.source, lines.target].tolist(),  # positions in "buses"
+            "line_rows": lines.row.tolist(),
+            "limits": [limit if np.isfinite(limit) else None for limit in lines.limit.tolist()],
+            "store_buses": stores.bus.tolist(),
+            "store_energy": stores.energy.tolist(),
+        }
+
+    def snapshot(self) -> list[Any]:
+        return [None if values is None else values.tolist() for values in (self._state.levels, self._state.outputs)]
+
+    def resume(self, snapshot: list[Any]) -> None:
+        self._state = GridState(np.array(snapshot[0]), None if snapshot[1] is None else np.array(snapshot[1]))

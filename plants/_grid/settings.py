@@ -1,0 +1,84 @@
+"""The `[plant]` table of a grid, and the system that it describes."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from hmpc import InputError
+from hmpc._schema import Index, Integer, NonNegative, Positive, Table
+from plants._case import Case
+from plants._context import Context
+from plants._grid.system import GridSystem, Stores
+from plants._matpower import read_case
+
+_FLEET = {"efficiency": 0.95, "wear": 0.5}
+_FLEET_HOURS = 4
+
+
+class StoreSettings(Table):
+    bus: Integer
+    power: NonNegative
+    energy: NonNegative
+    efficiency: Annotated[Positive, Field(le=1)] = 1.0
+    wear: NonNegative = 0.0
+    initial: NonNegative | None = None
+    final: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        for key, level in (("initial", self.initial), ("final", self.final)):
+            if level is not None and level > self.energy:
+                raise ValueError(f"{key} = {level:g} is more than the store holds. Make it {self.energy:g} MWh at most")
+        return self
+
+
+class GridSettings(Table):
+    case: str
+    shed_cost: Positive = 10_000.0
+    imbalance_cost: NonNegative = 100.0
+    overload_cost: NonNegative = 1_000.0
+    ramp: Any = None  # the share of Pmax per hour, or "case"
+    fleet: Index = 0  # standard stores at the buses with the largest loads
+    storage: list[StoreSettings] = Field(default_factory=list)
+
+    @field_validator("ramp")
+    @classmethod
+    def _check_ramp(cls, ramp: Any) -> Any:
+        if ramp is None or ramp == "case" or (type(ramp) in (int, float) and 0 < ramp < np.inf):
+            return ramp
+        raise ValueError('give the share of Pmax by which a generator may move per hour, such as 0.3, or "case"')
+
+    def system(self, context: Context) -> GridSystem:
+        case = read_case(self.case, context.folder)
+        generators = case.generators
+        ramp = np.full(len(generators.bus), np.inf)
+        if self.ramp == "case":
+            if not np.isfinite(generators.ramp).any():
+                raise InputError(f'plant.ramp = "case", but {self.case} has no ramp rates. Give a share of Pmax per hour.')
+            ramp = generators.ramp
+        elif self.ramp is not None:
+            ramp = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
+        costs = self.shed_cost, self.imbalance_cost, self.overload_cost
+        return GridSystem(case, self._stores(case), context.hours, ramp * context.hours, np.zeros(0, dtype=np.int64), *costs)
+
+    def _stores(self, case: Case) -> Stores:
+        loads, numbers = case.buses.load, case.buses.number.tolist()
+        if self.fleet > (loads > 0).sum():
+            raise InputError(f"plant.fleet = {self.fleet} is more than the {(loads > 0).sum()} buses with load. Lower it.")
+        stores = list(self.storage)
+        for bus in np.argsort(-loads, kind="stable")[: self.fleet]:
+            stores.append(StoreSettings(bus=numbers[bus], power=loads[bus] / 2, energy=loads[bus] / 2 * _FLEET_HOURS, **_FLEET))
+        position = {number: bus for bus, number in enumerate(numbers)}
+        for count, store in enumerate(stores, 1):
+            if store.bus not in position:
+                nearest = min(numbers, key=lambda number: abs(number - store.bus))
+                raise InputError(
+                    f"plant.storage[{count}].bus = {store.bus} is no bus in service in {self.case}. "
+                    f"Use a number from mpc.bus, such as {nearest}."
+                )
+        rows = [
+            (own.power, own.energy, own.efficiency, own.wear, *(own.energy / 2 if at is None else at for at in (own.initial, own.final)))
+            for own in stores
+        ]
+        return Stores(np.array([position[store.bus] for store in stores], dtype=np.int64), *np.reshape(rows, (-1, 6)).T)

@@ -1,0 +1,24 @@
+"""The kinds of plant that a scenario can name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from hmpc import InputError
+from hmpc._errors import suggest
+from plants._context import Context
+from plants._grid.plant import Grid
+from plants._plant import Plant
+from plants._storage import Storage
+
+KINDS: dict[str, Callable[[dict[str, Any], Context], Plant]] = {"grid": Grid, "storage": Storage}
+
+
+def make_plant(table: dict[str, Any], context: Context) -> Plant:
+    """The plant that a `[plant]` table describes."""
+    keys = dict(table)
+    kind = keys.pop("kind", None)
+    if kind is None:
+        raise InputError(f"plant.kind is missing. Set it to one of: {', '.join(KINDS)}.")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"plant.kind = {kind!r} is not known. {suggest(str(kind), KINDS)}")
+    return KINDS[kind](keys, context)

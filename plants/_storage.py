@@ -1,0 +1,112 @@
+"""The paper's temporal model: one store, `x(i) = x(i-1) + delta (u(i) + d(i))`, at the cost `x(i)^2 + u(i)^2`."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hmpc import Builder, Decision, InputError, Plan, Problem
+from hmpc._arrays import Floats
+from hmpc._schema import Count, Number, Positive, Table
+from plants._context import Context
+from plants._events import intervals
+from plants._plant import Plant, Record
+from plants._profile import LOAD_EVENTS, read_profile
+
+
+class StorageSettings(Table):
+    delta: Positive = 0.1
+    period: Count = 1000  # steps after which the built-in disturbance has gone through two slow and twelve fast waves
+    initial: Number = 0.0
+    u_min: Number = -np.inf
+    u_max: Number = np.inf
+    x_min: Number = -np.inf
+    x_max: Number = np.inf
+    shed_cost: Positive = 1000.0  # per unit of flow that a full or empty store turns away
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.u_min > self.u_max or not self.x_min <= self.initial <= self.x_max:
+            raise ValueError("the limits contradict each other. Keep u_min <= u_max and x_min <= initial <= x_max")
+        return self
+
+
+def paper_signal(index: Floats, period: int) -> Floats:
+    """The paper's disturbance at the points `index`, which count from 1."""
+    return np.asarray(4 * np.sin(4 * np.pi * index / period) + np.sin(24 * np.pi * index / period))
+
+
+class StorageModel:
+    """`unit` is the typical size of the disturbance."""
+
+    def __init__(self, settings: StorageSettings, horizon: int, unit: float = 1.0) -> None:
+        self._delta = delta = settings.delta
+        builder = Builder(horizon)
+        levels = builder.variables("states", 0, settings.x_min, settings.x_max, unit=unit)
+        flows = builder.variables("inputs", 0, settings.u_min, settings.u_max, unit=unit)
+        builder.square(levels, 1)
+        builder.square(flows, 1)
+        self._dynamics = rows = builder.rows(0, 0, 0, unit=unit)
+        builder.couple(rows, levels)
+        builder.couple(rows[1:], levels[:-1], -1)
+        builder.couple(rows, flows, -delta)
+        for name, limit, sign in (("shed", settings.x_min, -1), ("spill", settings.x_max, 1)):
+            if np.isfinite(limit):
+                builder.couple(rows, builder.variables(name, 0, 0, cost=settings.shed_cost, unit=unit), sign * delta)
+        self._template = builder.build(cost_unit=unit**2)
+
+    def problem(self, state: float, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
+        inflow = self._delta * np.ravel(forecast)
+        inflow[0] += state
+        return replace(self._template, lower=inflow, upper=inflow)
+
+    def action(self, plan: Plan) -> Floats:
+        return np.asarray(plan["inputs"][0])
+
+
+class Storage(Plant):
+    def __init__(self, table: dict[str, Any], context: Context) -> None:
+        self._settings = settings = StorageSettings.read(table, "plant")
+        self._profile = read_profile(context, lambda step: paper_signal(step + 1, settings.period))
+        self._events, self._period = context.plant_events(LOAD_EVENTS), context.period
+        if any(event.bus is not None for event in self._events):
+            raise InputError("event: the storage plant has no buses. Remove the key bus.")
+        self.steps, self._level = self._profile.steps, settings.initial
+        size = max(float(np.abs(self._profile.forecast(0)).max()), abs(settings.initial))
+        self.model = StorageModel(settings, context.horizon, size or 1.0)
+
+    def observe(self, step: int, horizon: int) -> tuple[float, Floats]:
+        forecast = self._profile.forecast(step)
+        forecast[0] = self._disturbance(step, step * self._period)
+        return self._level, forecast
+
+    def apply(self, step: int, decision: Decision) -> Record:
+        settings, pieces = self._settings, intervals(self._events, step * self._period, (step + 1) * self._period)
+        disturbance = sum(share * self._disturbance(step, time) for time, share in pieces)
+        flow = float(np.clip(decision.action[0], settings.u_min, settings.u_max))
+        wanted = self._level + settings.delta * (flow + disturbance)
+        self._level = float(np.clip(wanted, settings.x_min, settings.x_max))
+        refused = abs(wanted - self._level) / settings.delta
+        columns = {"disturbance": disturbance, "input": flow, "state": self._level, "refused": refused}
+        cost = self._level**2 + flow**2 + settings.shed_cost * refused
+        return Record(cost, columns, details={"forecast": self._profile.forecast(step).tolist()})
+
+    def _disturbance(self, step: int, time: int) -> float:
+        value = float(self._profile.actual[step])
+        for event in self._events:
+            if event.kind == "load_jump" and event.holds_at(time):
+                value = value + (event.add or 0.0) if event.factor is None else value * event.factor
+        return value
+
+    def time(self, step: int, period: int) -> str:
+        return self._profile.time(step)
+
+    def notes(self) -> list[str]:
+        return self._profile.notes or [f"The disturbance is the paper's two sine waves, over {self._settings.period} steps."]
+
+    def snapshot(self) -> float:
+        return self._level
+
+    def resume(self, snapshot: float) -> None:
+        self._level = snapshot

@@ -1,0 +1,54 @@
+"""The closed loop: one plant, one controller and one network, on one clock."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import simpy
+
+import hmpc
+from plants import Record
+from plants._context import DEFAULT_STEPS
+from plants._plant import live
+from sim._scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Step:
+    number: int
+    decision: hmpc.Decision
+    record: Record
+    seconds: float  # of wall time in the controller
+
+
+class Loop:
+    """Building one checks the whole scenario, and simulates nothing."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.tables = scenario, scenario.tables
+        self.plant, self._network = scenario.plant(), scenario.network()
+        self.steps = self.plant.steps or self.tables.run.steps or DEFAULT_STEPS
+        self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
+        with scenario.blamed():
+            observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
+            self.controller = hmpc.Controller(self.plant.model, network=self._network, **scenario.values.get("control", {}))
+            self.layout = self.controller.prepare(*observation)
+            self.setup_seconds = time.perf_counter() - began
+            if self._network is not None and self.layout.agents:
+                self._network.connect(self.layout.agents, 0, self.period)
+
+    def run(self, first: int = 0) -> Iterator[Step]:
+        """The steps from `first` on. While the controller decides, it is the one that advances the clock."""
+        env = simpy.Environment(first * self.period)
+        if self._network is not None:
+            self._network._env = env
+        sensors, actuators = simpy.Store(env), simpy.Store(env)
+        with self.controller:
+            for number in range(first, self.steps):
+                env.process(live(self.plant, env, number, self.period, self.horizon, sensors, actuators))
+                observation = env.run(sensors.get())
+                self.controller.model, began = self.plant.model, time.perf_counter()
+                decision = self.controller.step(*observation)
+                seconds = time.perf_counter() - began
+                actuators.put(decision)
+                yield Step(number, decision, env.run(sensors.get()), seconds)

@@ -1,0 +1,128 @@
+"""The simulated message network, on SimPy's clock."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, Any
+
+import simpy
+from pydantic import Field
+
+from hmpc import InputError
+from hmpc._channel import SUPERVISOR
+from hmpc._schema import SECOND, Duration, Index, Table
+from plants._events import NETWORK_KINDS, Event
+from sim._links import Link, LinkSettings
+
+_LEAST_PATIENCE = SECOND // 1000
+
+
+class _Link(LinkSettings):
+    between: Annotated[tuple[Index, ...], Field(min_length=2, max_length=2)]
+
+
+class _Agent(Table):
+    id: Index
+    solve_time: Duration
+
+
+class _Supervisor(LinkSettings):
+    solve_time: Duration = 0
+
+
+class NetworkSettings(LinkSettings):
+    """The `[network]` table."""
+
+    solve_time: Duration = SECOND // 10
+    link: list[_Link] = Field(default_factory=list)
+    agent: list[_Agent] = Field(default_factory=list)
+    supervisor: _Supervisor = Field(default_factory=_Supervisor)
+
+
+class Network:
+    """Links between agents that delay, lose, repeat and reorder messages. `settings` are the keys of `[network]`.
+
+    The same `seed` gives the same run. `events` are `[[event]]` tables, timed from the controller's first step.
+    """
+
+    def __init__(self, *, seed: int = 0, events: Iterable[Mapping[str, Any] | Event] = (), **settings: Any) -> None:
+        if isinstance(seed, bool) or not hasattr(seed, "__index__"):
+            raise InputError(f"seed = {seed!r}: give a whole number.")
+        self._seed, self._settings = int(seed), NetworkSettings.read(settings, "network")
+        self._events = [own if isinstance(own, Event) else Event.read(own, f"event[{k}]") for k, own in enumerate(events, 1)]
+        shared = {key: value for key, value in settings.items() if key in LinkSettings.model_fields}
+        self._links: dict[frozenset[int], LinkSettings] = {
+            frozenset(checked.between): _Link.read({**shared, **own}, f"network.link[{k}]")
+            for k, (checked, own) in enumerate(zip(self._settings.link, settings.get("link", ()), strict=True), 1)
+        }
+        self._solve_times = {agent.id: agent.solve_time for agent in self._settings.agent}
+        self._solve_times[SUPERVISOR] = self._settings.supervisor.solve_time
+        self._env: simpy.Environment | None = None
+
+    def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
+        """The clock and the links for one control step. A controller calls this."""
+        self._check(agents)
+        return SimulatedChannel(self, self._env or simpy.Environment(step * period), step)
+
+    def _check(self, agents: int) -> None:
+        named = [(f"network.link[{k}].between", own.between) for k, own in enumerate(self._settings.link, 1)]
+        named += [(f"network.agent[{k}].id", (own.id,)) for k, own in enumerate(self._settings.agent, 1)]
+        named += [(f"event[{k}]", own.between or (own.agent or 0,)) for k, own in enumerate(self._events, 1)]
+        for key, names in named:
+            if max(names) >= agents:
+                raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
+
+    def _link(self, sender: int, receiver: int) -> LinkSettings:
+        return self._settings.supervisor if sender == SUPERVISOR else self._links.get(frozenset((sender, receiver)), self._settings)
+
+    def _patience(self, agent: int) -> int | None:
+        """Two round trips' worth of the slowest link and agent."""
+        links: list[LinkSettings] = [self._settings, *self._links.values()]
+        times = [self._settings.solve_time, *(own.solve_time for own in self._settings.agent)]
+        if agent == SUPERVISOR:
+            links, times = [self._settings.supervisor], [0]
+        if not any(link.lossy for link in links) and not any(event.kind in NETWORK_KINDS for event in self._events):
+            return None
+        return max(2 * (max(link.mean_delay for link in links) + max(times)), _LEAST_PATIENCE)
+
+
+class SimulatedChannel:
+    """One step's use of a network. Each direction of each link has its own draws in each step."""
+
+    def __init__(self, network: Network, env: simpy.Environment, step: int) -> None:
+        self._network, self._env, self._step = network, env, step
+        self._links: dict[tuple[int, int], Link] = {}
+        self._cuts = [event for event in network._events if event.kind == "link_outage" and event.until > env.now]
+        self._patience = {supervisor: network._patience(SUPERVISOR if supervisor else 0) for supervisor in (False, True)}
+
+    @property
+    def now(self) -> int:
+        return int(self._env.now)
+
+    def after(self, ticks: int, callback: Callable[[], None]) -> None:
+        self._env.timeout(ticks).callbacks.append(lambda event: callback())
+
+    def advance(self) -> None:
+        self._env.step()
+
+    def transit(self, sender: int, receiver: int) -> Sequence[int]:
+        if (sender, receiver) not in self._links:
+            seed = f"{self._network._seed}/{self._step}/{sender}/{receiver}"
+            self._links[sender, receiver] = Link(self._network._link(sender, receiver), seed)
+        delays = self._links[sender, receiver].transit()
+        for cut in self._cuts:
+            if sender != SUPERVISOR and (cut.between is None or {sender, receiver} == set(cut.between)):
+                delays = [delay for delay in delays if self.now + delay < cut.at or cut.until <= self.now]
+        return delays
+
+    def solve_time(self, agent: int) -> int:
+        return self._network._solve_times.get(agent, self._network._settings.solve_time)
+
+    def patience(self, agent: int) -> int | None:
+        return self._patience[agent == SUPERVISOR]
+
+    def outages(self, agent: int) -> Sequence[tuple[int, int]]:
+        merged: list[tuple[int, int]] = []
+        for event in sorted(self._network._events, key=lambda event: event.at):
+            if event.agent == agent or (agent == SUPERVISOR and event.kind == "supervisor_outage"):
+                down, up = merged.pop() if merged and event.at <= merged[-1][1] else (event.at, 0)
+                merged.append((down, max(up, event.until)))
+        return merged

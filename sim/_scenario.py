@@ -1,0 +1,164 @@
+"""Reads a scenario, applies changes to it, and checks all that does not depend on the plant."""
+
+import copy
+import hashlib
+import json
+import os
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import Field, field_validator
+
+from hmpc import InputError
+from hmpc._schema import Count, Index, Table
+from hmpc._settings import Settings
+from plants import Context, Plant
+from plants._events import NETWORK_KINDS, Event
+from plants._kinds import make_plant
+from plants._text import read_text
+from sim._network import Network
+
+VERSION = 1
+MAX_STEPS = 10_000_000
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+PlantFactory: TypeAlias = Callable[[dict[str, Any], Context], Plant]
+
+
+class _Run(Table):
+    start: Any = None
+    steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
+    seed: Index = 0
+
+    @field_validator("start")
+    @classmethod
+    def _check_start(cls, start: Any) -> Any:
+        if isinstance(start, bool) or not isinstance(start, str | datetime | date | int | None):
+            raise ValueError('give a time such as "2020-01-06 00:00", or a row number')
+        return start
+
+
+class _Tables(Table):
+    version: Count = VERSION
+    plant: dict[str, Any]
+    load: dict[str, Any] | None = None
+    run: _Run = Field(default_factory=_Run)
+    control: Settings = Field(default_factory=Settings)
+    network: dict[str, Any] | None = None
+    event: list[Event] = Field(default_factory=list)
+
+    @field_validator("version")
+    @classmethod
+    def _check_version(cls, version: int) -> int:
+        if version > VERSION:
+            raise ValueError(f"this release reads scenarios up to version {VERSION}. Upgrade hmpc")
+        return version
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`values` are the tables as written, with the changes applied. `factory` builds the plant."""
+
+    name: str
+    folder: Path
+    values: dict[str, Any]
+    factory: PlantFactory = make_plant
+
+    @staticmethod
+    def load(source: Source, changes: Mapping[str, Any] | None = None, plant: PlantFactory | None = None) -> "Scenario":
+        if isinstance(source, Mapping):
+            name, folder, values = "scenario", Path.cwd(), dict(source)
+        else:
+            name, folder, values = os.fspath(source), Path(source).absolute().parent, _parse(Path(source))
+        if plant is not None:
+            values.setdefault("plant", {})
+        return Scenario(name, folder, values, plant or make_plant).changed(changes or {})
+
+    def changed(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A checked copy with dotted keys set. A number picks from a list, from 1, and None removes a key."""
+        scenario = Scenario(self.name, self.folder, copy.deepcopy(self.values), self.factory)
+        with self.blamed():
+            for key, value in changes.items():
+                _assign(scenario.values, key, value)
+            scenario.network()
+        return scenario
+
+    @property
+    def tables(self) -> _Tables:
+        return _Tables.read(self.values)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for scenarios that give the same run, as long as their files are the same."""
+        control = {key: value for key, value in self.values.get("control", {}).items() if key not in ("workers", "scheduler")}
+        return hashlib.sha256(json.dumps(self.values | {"control": control}, sort_keys=True, default=str).encode()).hexdigest()
+
+    def plant(self) -> Plant:
+        tables = self.tables
+        run, control = tables.run, tables.control
+        context = Context(self.folder, control.step, control.horizon, run.steps, run.start, run.seed, tables.load, tables.event)
+        with self.blamed():
+            return self.factory(tables.plant, context)
+
+    def network(self) -> Network | None:
+        tables = self.tables
+        if tables.network is None and not any(event.kind in NETWORK_KINDS for event in tables.event):
+            return None
+        settings = {"solve_time": 0} if tables.network is None else copy.deepcopy(tables.network)
+        for key, remedy in (("seed", "Use run.seed"), ("events", "Use [[event]] tables")):
+            if key in settings:
+                raise InputError(f"network.{key} is not a known key. {remedy}.")
+        links = settings.get("link")
+        for table in (settings, settings.get("supervisor"), *(links if isinstance(links, list) else ())):
+            if isinstance(table, dict) and isinstance(table.get("trace"), str):
+                table["trace"] = str(self.folder / table["trace"])
+        return Network(seed=tables.run.seed, events=tables.event, **settings)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Puts the scenario's name before an input error."""
+        try:
+            yield
+        except InputError as error:
+            lines = [line if line.startswith(f"{self.name}: ") else f"{self.name}: {line}" for line in str(error).splitlines()]
+            raise InputError("\n".join(lines)) from None
+
+
+def parse_value(text: str) -> Any:
+    """A value as TOML reads it, where a bare word is a string."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+    return text.strip() if isinstance(value, date) else value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        hint = "Text and durations need straight quotes, and a path with backslashes needs single ones."
+        raise InputError(f"{path}: this is not valid TOML: {error}. {hint}") from None
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    *path, last = steps = str(key).replace("[", ".").replace("]", "").split(".")
+    if not path or not all(steps):
+        raise InputError(f"{key!r} names no key. Write it with its section, as in control.budget.")
+    table: Any = values
+    for step in steps:
+        if isinstance(table, list) and not (step.isdecimal() and 1 <= int(step) <= len(table)):
+            raise InputError(f"{key}: that is a list of {len(table)}. Pick an entry by its number, from 1.")
+        if not isinstance(table, list | dict):
+            raise InputError(f"{key}: there is no table that could hold {step!r}. Check the key.")
+        parent, table = table, table[int(step) - 1] if isinstance(table, list) else table.setdefault(step, {})
+    place = int(last) - 1 if isinstance(parent, list) else last
+    parent[place] = value
+    if value is None:
+        del parent[place]
