@@ -11,6 +11,7 @@ from hmpc._runtime import Runtime
 from hmpc._state import Kernel, Offer, State
 
 _SETTLING_SHARE, _SETTLING_UPDATES = 0.3, 40  # the end of the budget, or of the time, that settles the first stage
+_MIN = 4
 _RESENDS = 12  # unanswered ones, after which an agent stops waiting for that neighbour
 
 
@@ -101,7 +102,9 @@ class Agent:
             await self._wait(self._may_update, last_call)
             await self._runtime.alarm(0)  # messages that are due at this same time come first
             began = channel.now
-            result = self._post.compute(self.name, self.conclude(), self.updates + 1, self._rules.settle and self._is_late())
+            result = self._post.compute(
+                self.name, self.conclude(), self.updates + 1, self._rules.settle and self._is_late()
+            )
             await self._runtime.alarm(channel.solve_time(self.name))
             self._state, self._solved = result(), True
             self.updates += 1
@@ -123,7 +126,7 @@ class Agent:
 
     def _is_late(self) -> bool:
         rules, channel = self._rules, self._runtime.channel
-        closing = min(math.ceil(_SETTLING_SHARE * rules.budget), _SETTLING_UPDATES)
+        closing = max(min(math.ceil(_SETTLING_SHARE * rules.budget), _SETTLING_UPDATES), _MIN)
         time_left = rules.deadline - channel.now - channel.solve_time(self.name)
         return rules.budget - self.updates <= closing or time_left < _SETTLING_SHARE * (rules.deadline - rules.start)
 

@@ -63,7 +63,13 @@ class Builder:
         return self._named[name]
 
     def rows(
-        self, places: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, unit: ArrayLike = 1.0, stages: slice = slice(None)
+        self,
+        places: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        unit: ArrayLike = 1.0,
+        stages: slice = slice(None),
     ) -> Ints:
         """Add one row per stage at each of `places`. `couple` fills them."""
         return self._rows.add(self._stages[stages], places, unit, lower, upper)
@@ -84,7 +90,19 @@ class Builder:
         *rows, lower, upper = self._rows.columns()
         half = _matrix(self._costs, (len(q), len(q)))
         A = _matrix(self._constraints, (len(lower), len(q)))
-        return Problem(sp.csr_array(half + half.T), q, A, lower, upper, lb, ub, Labels(*variables), Labels(*rows), groups=self._named, **details)
+        return Problem(
+            sp.csr_array(half + half.T),
+            q,
+            A,
+            lower,
+            upper,
+            lb,
+            ub,
+            Labels(*variables),
+            Labels(*rows),
+            groups=self._named,
+            **details,
+        )
 
 
 def _entries(rows: Ints, columns: Ints, coefficients: Any) -> tuple[Ints, Ints, Floats]:

@@ -38,7 +38,9 @@ class Carrier:
         self._lifting = lifting
         block, zone = np.divmod(lifting.agent, lifting.partition.zones)
         side = np.unique(np.c_[zone, zone[lifting.peer], lifting.is_copy], axis=0, return_inverse=True)[1].ravel()
-        key, wanted = (side * len(problem.q) + at for at in (lifting.variable, problem.variables.successor[lifting.variable]))
+        key, wanted = (
+            side * len(problem.q) + at for at in (lifting.variable, problem.variables.successor[lifting.variable])
+        )
         # A link between time blocks has no successor: its next stage lies inside a block, and only the plan knows it.
         spatial = np.flatnonzero(block == block[lifting.peer])
         spatial = spatial[np.argsort(key[spatial])]

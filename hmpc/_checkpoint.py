@@ -36,7 +36,9 @@ class Checkpoint:
             for agent, tuning in enumerate(memory.tunings):
                 if tuning:
                     arrays |= {f"{agent}.{name}": getattr(tuning, name) for name in _VECTORS}
-                    arrays |= {f"{agent}.{name}.{k}": M for name in _MATRICES for k, M in enumerate(getattr(tuning, name))}
+                    arrays |= {
+                        f"{agent}.{name}.{k}": M for name in _MATRICES for k, M in enumerate(getattr(tuning, name))
+                    }
         np.savez(file, header=json.dumps(header), **arrays)
 
     @staticmethod

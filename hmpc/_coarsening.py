@@ -22,7 +22,10 @@ class Coarsening:
         self.T, self.U = sp.csr_array(T), _averaging(U)
         self._mean, self._row_mean = sp.csr_array(abs(_averaging(T)).T), sp.csr_array(abs(self.U).T)
         variables, rows = problem.variables.take(_leaders(self._mean)), problem.rows.take(_leaders(self._row_mean))
-        self._stages, self._places = np.unique(np.r_[variables.stage, rows.stage]), np.unique(np.r_[variables.place, rows.place])
+        self._stages, self._places = (
+            np.unique(np.r_[variables.stage, rows.stage]),
+            np.unique(np.r_[variables.place, rows.place]),
+        )
         variables, rows = (
             replace(own, stage=np.searchsorted(self._stages, own.stage), place=np.searchsorted(self._places, own.place))
             for own in (variables, rows)
@@ -42,7 +45,9 @@ class Coarsening:
     def coarsen(self, problem: Problem) -> Problem:
         equal = problem.lower == problem.upper
         target = self.U.T @ np.where(equal, problem.lower, 0.0)
-        lower, upper = (target + self._row_mean @ np.where(equal, 0.0, limit) for limit in (problem.lower, problem.upper))
+        lower, upper = (
+            target + self._row_mean @ np.where(equal, 0.0, limit) for limit in (problem.lower, problem.upper)
+        )
         return self._template.with_vectors(
             Vectors(self.T.T @ problem.q, lower, upper, self._mean @ problem.lb, self._mean @ problem.ub)
         )

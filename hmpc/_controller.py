@@ -14,6 +14,7 @@ import numpy as np
 from hmpc._arrays import Floats
 from hmpc._blocking import block_on
 from hmpc._carry import Memory
+from hmpc._certificate import Certificate, certify
 from hmpc._channel import InstantChannel, Links
 from hmpc._checkpoint import Checkpoint
 from hmpc._decision import Decision, Plan
@@ -82,6 +83,12 @@ class Controller:
         with self._busy:
             return self._set_up(self._problem(x, forecast, None)).layout
 
+    def certify(self, x: Any, forecast: Any = None) -> Certificate:
+        """Whether, and how fast, coordination will converge on this step's problem."""
+        with self._busy:
+            problem = self._problem(x, forecast, None)
+            return certify(self._set_up(problem), problem)
+
     def reset(self) -> None:
         """Forget all earlier steps. The set-up is kept."""
         self._state = Checkpoint()
@@ -127,12 +134,19 @@ class Controller:
     def _set_up(self, problem: Problem) -> Engine:
         if self._engine is None or not self._engine.fits(problem):
             settings, zone = self._settings, self._state.zone
-            if zone is not None and len(zone) == problem.places and isinstance(settings.zones, int) and max(zone) + 1 == settings.zones > 1:
+            if (
+                zone is not None
+                and len(zone) == problem.places
+                and isinstance(settings.zones, int)
+                and max(zone) + 1 == settings.zones > 1
+            ):
                 settings = settings.model_copy(update={"zones": zone})
             self._engine = Engine(problem, settings, self._network is not None, self._workers)
         return self._engine
 
-    def _decide(self, x: Any, forecast: Any, previous: Any, began: float, cancelled: Callable[[], bool]) -> tuple[Decision, Checkpoint]:
+    def _decide(
+        self, x: Any, forecast: Any, previous: Any, began: float, cancelled: Callable[[], bool]
+    ) -> tuple[Decision, Checkpoint]:
         settings, state = self._settings, self._state
 
         def interrupted() -> bool:
@@ -144,7 +158,11 @@ class Controller:
             engine = self._set_up(problem)
             memory: Memory | None = state.memory if state.signature == engine.signature else None
             networked = self._network is not None and engine.planner is not None
-            channel = self._network.connect(engine.agents, state.steps, settings.step) if self._network and networked else InstantChannel()
+            channel = (
+                self._network.connect(engine.agents, state.steps, settings.step)
+                if self._network and networked
+                else InstantChannel()
+            )
             decision, memory = block_on(engine.decide(problem, self.model.action, memory, channel, interrupted))
         zone = tuple(engine.planner.partition.zone.tolist()) if engine.planner else None
         return decision, Checkpoint(state.steps + 1, zone, engine.signature, memory, tuple(decision.action.tolist()))

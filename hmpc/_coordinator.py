@@ -58,7 +58,14 @@ class Coordinator:
     """Knows no plant and no scheme. It is used once."""
 
     def __init__(
-        self, scheme: Scheme, starts: Starts, rules: Rules, tolerance: float, channel: Channel, workers: Workers, log: Log
+        self,
+        scheme: Scheme,
+        starts: Starts,
+        rules: Rules,
+        tolerance: float,
+        channel: Channel,
+        workers: Workers,
+        log: Log,
     ) -> None:
         self._lifting, self._kernels, self._starts, self._rules = scheme.lifting, scheme.kernels, starts, rules
         self._tolerance, self._channel, self._workers, self._log = tolerance, channel, workers, log
@@ -134,7 +141,9 @@ class Coordinator:
 
     def _start(self, name: int, states: Callable[[], list[State]]) -> None:
         neighbours, kernel = list(self._lifting.parts[name].links), self._kernels[name]
-        agent = Agent(name, neighbours, kernel, lambda: states()[name], self._rules, self._runtime, self, self._updates[name])
+        agent = Agent(
+            name, neighbours, kernel, lambda: states()[name], self._rules, self._runtime, self, self._updates[name]
+        )
         self._agents[name] = agent, self._runtime.spawn(agent.run())
         self._working.add(name)
 

@@ -64,12 +64,18 @@ class Engine:
     @property
     def layout(self) -> Layout:
         own, settings = self.problem, self.settings.model_dump(exclude={"operators"})
-        settings = {key: to_text(value) if value is not None and key in DURATIONS else value for key, value in settings.items()}
+        settings = {
+            key: to_text(value) if value is not None and key in DURATIONS else value for key, value in settings.items()
+        }
         if self.planner is None:
             hierarchy = Hierarchy((Level(*own.A.shape[::-1], own.stages, own.places, 0),))
-            return Layout(settings, np.zeros(own.places, dtype=np.int64), np.zeros(own.stages, dtype=np.int64), 0, {}, hierarchy)
+            return Layout(
+                settings, np.zeros(own.places, dtype=np.int64), np.zeros(own.stages, dtype=np.int64), 0, {}, hierarchy
+            )
         split, parts = self.planner.partition, self.planner.scheme.lifting.parts
-        links = {(a, b): span.stop - span.start for a, part in enumerate(parts) for b, span in part.links.items() if a < b}
+        links = {
+            (a, b): span.stop - span.start for a, part in enumerate(parts) for b, span in part.links.items() if a < b
+        }
         return Layout(settings, split.zone, split.block, split.agents, links, self.planner.hierarchy)
 
     async def decide(
@@ -90,7 +96,9 @@ class Engine:
 
         if self.planner is None:
             retries, plan = self._solver.retries, as_plan(self._solver.solve(scaled))
-            return Decision(action(plan), plan, "converged", 0.0, ("central",), retries=self._solver.retries - retries), None
+            return Decision(
+                action(plan), plan, "converged", 0.0, ("central",), retries=self._solver.retries - retries
+            ), None
 
         def on_sweep(point: Point, disagreement: float) -> None:
             plan, seconds = as_plan(point), (channel.now - log.start) / SECOND
@@ -104,8 +112,17 @@ class Engine:
         if status != "converged" and self.settings.fallback == "supervisor" and outcome.advice is not None:
             point, sources = outcome.advice, ("supervisor",) * len(sources)
         plan = as_plan(point)
-        counts = (log.updates, log.sent, log.lost, outcome.retries, (channel.now - log.start) / SECOND, outcome.warm_started)
-        return Decision(action(plan), plan, status, outcome.disagreement, sources, *counts, tuple(history), tuple(log.activity)), memory
+        counts = (
+            log.updates,
+            log.sent,
+            log.lost,
+            outcome.retries,
+            (channel.now - log.start) / SECOND,
+            outcome.warm_started,
+        )
+        return Decision(
+            action(plan), plan, status, outcome.disagreement, sources, *counts, tuple(history), tuple(log.activity)
+        ), memory
 
     def _judge(self, outcome: Outcome, history: list[Sweep]) -> Status:
         if outcome.status not in ("budget", "deadline"):

@@ -96,7 +96,9 @@ def _built_in(problem: Problem, split: Partition, settings: Settings, number: in
     return _operators.operators(problem, stages, places)
 
 
-def _given(settings: Settings, number: int, problems: list[Problem], units: tuple[Floats, Floats]) -> tuple[int, Sparse, Sparse]:
+def _given(
+    settings: Settings, number: int, problems: list[Problem], units: tuple[Floats, Floats]
+) -> tuple[int, Sparse, Sparse]:
     """A user's pair starts from the grid before it, or, in sequential coarsening, from the finest."""
     assert settings.operators is not None
     name = f"operators[{number}]"
@@ -106,7 +108,9 @@ def _given(settings: Settings, number: int, problems: list[Problem], units: tupl
         raise InputError(f"{name} must be a pair (T, U) of matrices.") from None
     parent = 0 if settings.cycle == "sequential" and T.shape[0] == len(problems[0].q) else number
     scaled = []
-    for letter, matrix, size, factor in zip("TU", (T, U), problems[parent].A.shape[::-1], (1 / units[0], units[1]), strict=True):
+    for letter, matrix, size, factor in zip(
+        "TU", (T, U), problems[parent].A.shape[::-1], (1 / units[0], units[1]), strict=True
+    ):
         if matrix.ndim != 2 or matrix.shape[0] != size:
             raise InputError(f"{letter} in {name} has shape {matrix.shape}. Give it {size} rows, one per fine item.")
         totals = abs(matrix).sum(axis=0)

@@ -22,7 +22,8 @@ from hmpc._state import Kernel, Offer, State, Tuning
 from hmpc._stiffness import Probe
 
 _RELAXATION = 0.8
-_SETTLING = 100.0  # the factor on the first stage's impedance
+_SETTLING = 1000.0  # the factor on the first stage's impedance
+_LEADING, _FOLLOWING, _FIRM = 0.8, 0.8, 0.0
 _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
 _PERIOD = 4  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
@@ -52,9 +53,12 @@ class ImpedanceKernel:
         heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
         for neighbour, offer in offers.items():
             span, link = self.part.links[neighbour], self._link_of[neighbour]
-            held[:, span] += self._relaxation * (offer.terms * [[1], [-1]] - held[:, span])
+            share = np.full(span.stop - span.start, self._relaxation)
             if offer.settled:
                 settled.add(neighbour)
+            if neighbour in settled:
+                share[self._end_stage[span] == 0] = _FOLLOWING if neighbour < self.agent else _LEADING
+            held[:, span] += share * (offer.terms * [[1], [-1]] - held[:, span])
             if offer.stiffness is not None and not np.array_equal(offer.stiffness, heard[link]):
                 heard[link] = offer.stiffness
                 impedance[link] = self.mean(neighbour, tuning.stiffness[link], offer.stiffness)
@@ -93,7 +97,9 @@ class ImpedanceKernel:
         links = self._matrix(self._entries(tuning.impedance, frozenset()))
         return self.probe.stiffness(vectors, springs, links, tuning.impedance, reach)
 
-    def _learn(self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int) -> Tuning:
+    def _learn(
+        self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
+    ) -> Tuning:
         """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
         stages = np.unique(self._end_stage)
         if len(stages) < len(np.unique(self.probe.stage)):  # a link between time blocks speaks for all their stages
@@ -122,7 +128,7 @@ class ImpedanceKernel:
         entries = [np.zeros(0)]
         for neighbour, link, M in zip(self.part.links, self.panels, impedance, strict=True):
             if neighbour in settled:
-                M = M * np.where(link.stages == 0, _SETTLING, 1.0)[:, None, None]
+                M = np.where((link.stages == 0)[:, None, None], _SETTLING * M + _FIRM * link.unit, M)
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
@@ -151,12 +157,15 @@ class Impedance:
     relaxed = True
 
     def __init__(self, problem: Problem, partition: Partition, solver: str) -> None:
-        self.lifting = lift(problem, partition, split_cost(problem.P, partition.owners(problem.variables), partition.agents))
+        self.lifting = lift(
+            problem, partition, split_cost(problem.P, partition.owners(problem.variables), partition.agents)
+        )
         self._adaptive = problem.limited
         # Without limits the impedance between time blocks is exact, and damping would only slow things down.
         relaxation = _RELAXATION if problem.limited or partition.zones > 1 else 1.0
         self._kernels = [
-            ImpedanceKernel(agent, part, solver, relaxation, self._adaptive) for agent, part in enumerate(self.lifting.parts)
+            ImpedanceKernel(agent, part, solver, relaxation, self._adaptive)
+            for agent, part in enumerate(self.lifting.parts)
         ]
         self._fixed: list[Tuning | None] | None = None
 

@@ -22,7 +22,9 @@ def make_scheme(name: str, problem: Problem, partition: Partition, solver: str) 
     return (GaussSeidel if name == "paper" or partition.agents == 1 else Impedance)(problem, partition, solver)
 
 
-def make_states(scheme: Scheme, problem: Problem, point: Point, held: Floats, tunings: Sequence[Tuning | None]) -> list[State]:
+def make_states(
+    scheme: Scheme, problem: Problem, point: Point, held: Floats, tunings: Sequence[Tuning | None]
+) -> list[State]:
     """Each agent's share of a plan and of the terms at all ends."""
     lifting = scheme.lifting
     return [
@@ -38,7 +40,9 @@ async def sweep(
     tunings = scheme.tune(problem, point if point.y.any() else None, [None] * len(scheme.kernels))
     states = partial(make_states, scheme, problem, point, scheme.lifting.terms(point), tunings)
     rules = Rules(sweeps, range(sweeps), make_order(order, scheme.lifting, problem), 0, 1, 0, settle=False)
-    outcome = await Coordinator(scheme, Starts(states, states), rules, tolerance, InstantChannel(), Workers(), Log(0)).run()
+    outcome = await Coordinator(
+        scheme, Starts(states, states), rules, tolerance, InstantChannel(), Workers(), Log(0)
+    ).run()
     if outcome.status not in ("converged", "budget"):
         raise SolveError(f"The sweeps on a coarse grid ended as {outcome.status}.")
     return outcome.point

@@ -41,7 +41,9 @@ class Panels:
         root = np.linalg.cholesky(impedance)
         share = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
         ratio = spectral(share, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
-        return spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, _STIFFEST)) * self._weights
+        return (
+            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, _STIFFEST)) * self._weights
+        )
 
 
 def spectral(matrices: Floats, function: Callable[[Floats], Floats]) -> Floats:

@@ -68,7 +68,9 @@ class Planner:
             cycling = settings.cycle == "v" and starts.briefing is not None and setbacks < _SETBACKS
             sweeps = range(rules.sweeps.stop, min(rules.sweeps.stop + 1, budget) if cycling else budget)
             rules = replace(rules, sweeps=sweeps, briefing_due=self._briefing_due(channel, starts))
-            outcome = await Coordinator(self.scheme, starts, rules, settings.tolerance or 0.0, channel, self._workers, log).run()
+            outcome = await Coordinator(
+                self.scheme, starts, rules, settings.tolerance or 0.0, channel, self._workers, log
+            ).run()
             first = first or outcome
             if outcome.status != "budget" or sweeps.stop == budget:
                 outcome = replace(outcome, advice=first.advice, warm_started=first.warm_started)
@@ -78,7 +80,9 @@ class Planner:
 
     def _is_supervised(self, channel: Channel) -> bool:
         done = channel.now + channel.solve_time(SUPERVISOR)
-        return bool(self._grids) and not any(down <= done and channel.now < up for down, up in channel.outages(SUPERVISOR))
+        return bool(self._grids) and not any(
+            down <= done and channel.now < up for down, up in channel.outages(SUPERVISOR)
+        )
 
     def _briefing_due(self, channel: Channel, starts: Starts) -> int:
         """Agents wait for a start that should be on its way, but never for more than half of their time."""
@@ -89,7 +93,9 @@ class Planner:
         if not self._settings.budget:
             wait = deadline
         elif wait is None:
-            wait = deadline // 2 if patience is None else min(deadline // 2, channel.solve_time(SUPERVISOR) + 3 * patience)
+            wait = (
+                deadline // 2 if patience is None else min(deadline // 2, channel.solve_time(SUPERVISOR) + 3 * patience)
+            )
         return channel.now + wait
 
     def _states(self, problem: Problem, memory: Memory, guide: Point | None) -> list[State]:

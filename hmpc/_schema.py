@@ -55,7 +55,9 @@ Fraction = Annotated[Number, Field(ge=0, le=1)]
 class Table(BaseModel):
     """A table of a scenario, or the keyword arguments that stand for it."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
+    )
 
     @classmethod
     def read(cls, values: Mapping[str, Any], name: str = "") -> Self:

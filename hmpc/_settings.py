@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, StrictBool, field_validator, model_v
 from hmpc._errors import suggest
 from hmpc._orders import ORDERS
 from hmpc._problem import Problem
-from hmpc._schema import HOUR, Count, Index, NonNegative, PositiveDuration, Duration, Table, to_text
+from hmpc._schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
 
 DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
@@ -19,7 +19,9 @@ def _installed(solver: str) -> str:
         import qpsolvers
 
         if solver not in qpsolvers.sparse_solvers:
-            raise ValueError(f"qpsolvers has no such sparse solver here. {suggest(solver, qpsolvers.sparse_solvers)[:-1]}")
+            raise ValueError(
+                f"qpsolvers has no such sparse solver here. {suggest(solver, qpsolvers.sparse_solvers)[:-1]}"
+            )
     return solver
 
 
@@ -97,7 +99,9 @@ class Settings(Table):
             "zones": 1,
             "blocks": 1,
             "order": "async" if networked else "red_black",
-            "levels": 2 if self.cycle == "start" else 2 + max(0, int(np.ceil(np.log(len(problem.q) / _COARSEST / 4) / np.log(4)))),
+            "levels": 2
+            if self.cycle == "start"
+            else 2 + max(0, int(np.ceil(np.log(len(problem.q) / _COARSEST / 4) / np.log(4)))),
             "coarsen": "both" if spatial else "time",
             "interpolation": "linear" if self.cycle == "v" else "constant",
             "budget": 100,

@@ -82,7 +82,9 @@ class Supervisor:
     async def _solve_coarsest(self, problem: Problem) -> Point:
         if not self.sweeps_coarsest:
             return self._solver.solve(problem)
-        return await self._sweep(len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE)
+        return await self._sweep(
+            len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE
+        )
 
     async def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
         if level not in self._schemes:

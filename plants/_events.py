@@ -22,7 +22,15 @@ _KEYS = {  # those that a kind needs, and those that it may have
 class Event(Table):
     """It begins `at` a time since the start of the run, and without a `duration` lasts to the end."""
 
-    kind: Literal["link_outage", "agent_crash", "supervisor_outage", "load_jump", "forecast_revision", "generator_trip", "line_trip"]
+    kind: Literal[
+        "link_outage",
+        "agent_crash",
+        "supervisor_outage",
+        "load_jump",
+        "forecast_revision",
+        "generator_trip",
+        "line_trip",
+    ]
     at: Duration
     duration: PositiveDuration | None = None
     between: Annotated[tuple[Index, ...], Field(min_length=2, max_length=2)] | None = None  # two agents; else all links

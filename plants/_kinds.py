@@ -7,10 +7,19 @@ from hmpc import InputError
 from hmpc._errors import suggest
 from plants._context import Context
 from plants._grid.plant import Grid
+from plants._linear import Linear
+from plants._mesh import Mesh
 from plants._plant import Plant
+from plants._site import Site
 from plants._storage import Storage
 
-KINDS: dict[str, Callable[[dict[str, Any], Context], Plant]] = {"grid": Grid, "storage": Storage}
+KINDS: dict[str, Callable[[dict[str, Any], Context], Plant]] = {
+    "grid": Grid,
+    "storage": Storage,
+    "mesh": Mesh,
+    "site": Site,
+    "linear": Linear,
+}
 
 
 def make_plant(table: dict[str, Any], context: Context) -> Plant:

@@ -66,7 +66,13 @@ class Plant(ABC):
 
 
 def live(
-    plant: Plant, env: simpy.Environment, step: int, period: int, horizon: int, sensors: simpy.Store, actuators: simpy.Store
+    plant: Plant,
+    env: simpy.Environment,
+    step: int,
+    period: int,
+    horizon: int,
+    sensors: simpy.Store,
+    actuators: simpy.Store,
 ) -> Generator[simpy.Event, Any, None]:
     """One step of a plant as a SimPy process: it puts out its measurement, gets a decision, and puts out a record."""
     yield sensors.put(plant.observe(step, horizon))

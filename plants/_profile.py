@@ -39,6 +39,7 @@ class SeriesFile(Table):
 class Load(SeriesFile):
     """The `[load]` table."""
 
+    shape: Literal["daily"] | None = None  # a made-up load, in place of a file
     actual: str | None = None
     forecast: str | None = None  # a column, "perfect" or "persistence"
     forecast_file: str | None = None
@@ -71,7 +72,9 @@ class Profile:
             factor[1:] = np.maximum(1 + np.cumsum(errors), 0)
         for event in self.context.events:
             if event.kind == "forecast_revision" and event.at <= step * period:
-                revised = [event.at + (event.ahead or 0) <= (step + k) * period < event.until for k in range(1, horizon)]
+                revised = [
+                    event.at + (event.ahead or 0) <= (step + k) * period < event.until for k in range(1, horizon)
+                ]
                 factor[1:] *= np.where(revised, event.factor or 0.0, 1.0)
         return np.asarray((values.T * factor).T)
 
@@ -88,19 +91,33 @@ def read_profile(context: Context, signal: Callable[[Floats], Floats], peak: flo
     load = Load.read(context.load or {}, "load")
     if load.peak is not None and load.scale is not None:
         raise InputError("load.peak and load.scale both set the size of the load. Remove one of them.")
+    if load.file is not None and load.shape is not None:
+        raise InputError("load.file and load.shape both give the load. Remove one of them.")
     if load.file is not None:
         profile = _from_file(context, load, load.file, load.peak or peak)
     else:
-        built_in = {"noise", "scale", "peak"} | ({"forecast"} if load.forecast in ("perfect", "persistence") else set())
+        built_in = {"noise", "scale", "peak", "shape"} | (
+            {"forecast"} if load.forecast in ("perfect", "persistence") else set()
+        )
         if needless := sorted(load.model_fields_set - built_in):
             raise InputError(f"load.{needless[0]} refers to a file. Add load.file, or remove the key.")
         if context.start is not None:
             raise InputError("run.start is a time in the load file. Add load.file, or remove run.start.")
         steps = context.steps or DEFAULT_STEPS
-        actual = signal(np.arange(steps + context.horizon - 1.0))
-        actual = actual * (load.peak / np.abs(actual).max() if load.peak else 1.0 if load.scale is None else load.scale)
+        numbers = np.arange(steps + context.horizon - 1.0)
+        actual = _daily((numbers + 0.5) * context.hours) if load.shape else signal(numbers)
+        actual = actual * (load.peak or (1.0 if load.scale is None else load.scale))
         profile = Profile(context, steps, actual, None if load.forecast == "persistence" else actual)
     return replace(profile, noise=load.noise)
+
+
+def _daily(hours: Floats) -> Floats:
+    """A night at 0.62, a morning shoulder, and an evening peak of 1."""
+
+    def bump(centre: float, sharpness: float) -> Floats:
+        return np.asarray(np.exp(sharpness * (np.cos(2 * np.pi * (hours - centre) / 24) - 1)))
+
+    return 0.62 + 0.26 * bump(10, 2.5) + 0.37 * bump(19, 4)
 
 
 def _from_file(context: Context, load: Load, file: str, peak: float | None) -> Profile:
@@ -116,7 +133,9 @@ def _from_file(context: Context, load: Load, file: str, peak: float | None) -> P
     scale = 1.0 if load.scale is None else load.scale
     if load.scale is None and peak is not None:
         if not actual.peak > 0:
-            raise InputError(f"{file}: {actual.name!r} has no value above 0 to scale to a peak. Choose another load.actual.")
+            raise InputError(
+                f"{file}: {actual.name!r} has no value above 0 to scale to a peak. Choose another load.actual."
+            )
         scale = peak / actual.peak
 
     start = table.first if context.start is None else table.locate(context.start)
@@ -129,5 +148,7 @@ def _from_file(context: Context, load: Load, file: str, peak: float | None) -> P
     if forecast is not None and ahead:
         predicted = np.r_[measured[0], scale * forecast.window(start + step, step, steps + ahead - 1, load.fill)]
     expected = "its present value" if forecast is None else "perfect" if forecast is actual else repr(forecast.name)
-    notes.append(f"The load is {actual.name!r} times {scale:.6g}, from {table.label(start)} on. The forecast is {expected}.")
+    notes.append(
+        f"The load is {actual.name!r} times {scale:.6g}, from {table.label(start)} on. The forecast is {expected}."
+    )
     return Profile(context, steps, measured, predicted, label=lambda k: table.label(start + k * step), notes=notes)

@@ -103,7 +103,9 @@ class Storage(Plant):
         return self._profile.time(step)
 
     def notes(self) -> list[str]:
-        return self._profile.notes or [f"The disturbance is the paper's two sine waves, over {self._settings.period} steps."]
+        return self._profile.notes or [
+            f"The disturbance is the paper's two sine waves, over {self._settings.period} steps."
+        ]
 
     def snapshot(self) -> float:
         return self._level

@@ -42,7 +42,7 @@ class LinkSettings(Table):
             raise ValueError("give a file with one delay per line, or a list of delays")
         delays: list[int | None] = []
         for line, entry in entries:
-            if isinstance(entry, str) and not (entry := entry.partition("#")[0].strip(' \t"\',;').lower()):
+            if isinstance(entry, str) and not (entry := entry.partition("#")[0].strip(" \t\"',;").lower()):
                 continue
             try:
                 delays.append(None if entry is None or entry in _LOST else to_ticks(entry))
@@ -56,7 +56,9 @@ class LinkSettings(Table):
     def _check_burst(self) -> Self:
         if self.burst is not None and self.loss < 1 and self.burst < self.loss / (1 - self.loss):
             least = self.loss / (1 - self.loss)
-            raise ValueError(f"bursts that short cannot add up to loss = {self.loss:g}. Make burst at least {least:.3g}")
+            raise ValueError(
+                f"bursts that short cannot add up to loss = {self.loss:g}. Make burst at least {least:.3g}"
+            )
         return self
 
     @cached_property

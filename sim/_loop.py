@@ -31,7 +31,9 @@ class Loop:
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
             observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
-            self.controller = hmpc.Controller(self.plant.model, network=self._network, **scenario.values.get("control", {}))
+            self.controller = hmpc.Controller(
+                self.plant.model, network=self._network, **scenario.values.get("control", {})
+            )
             self.layout = self.controller.prepare(*observation)
             self.setup_seconds = time.perf_counter() - began
             if self._network is not None and self.layout.agents:

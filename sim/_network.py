@@ -47,7 +47,9 @@ class Network:
         if isinstance(seed, bool) or not hasattr(seed, "__index__"):
             raise InputError(f"seed = {seed!r}: give a whole number.")
         self._seed, self._settings = int(seed), NetworkSettings.read(settings, "network")
-        self._events = [own if isinstance(own, Event) else Event.read(own, f"event[{k}]") for k, own in enumerate(events, 1)]
+        self._events = [
+            own if isinstance(own, Event) else Event.read(own, f"event[{k}]") for k, own in enumerate(events, 1)
+        ]
         shared = {key: value for key, value in settings.items() if key in LinkSettings.model_fields}
         self._links: dict[frozenset[int], LinkSettings] = {
             frozenset(checked.between): _Link.read({**shared, **own}, f"network.link[{k}]")
@@ -71,7 +73,11 @@ class Network:
                 raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
 
     def _link(self, sender: int, receiver: int) -> LinkSettings:
-        return self._settings.supervisor if sender == SUPERVISOR else self._links.get(frozenset((sender, receiver)), self._settings)
+        return (
+            self._settings.supervisor
+            if sender == SUPERVISOR
+            else self._links.get(frozenset((sender, receiver)), self._settings)
+        )
 
     def _patience(self, agent: int) -> int | None:
         """Two round trips' worth of the slowest link and agent."""
@@ -91,7 +97,9 @@ class SimulatedChannel:
         self._network, self._env, self._step = network, env, step
         self._links: dict[tuple[int, int], Link] = {}
         self._cuts = [event for event in network._events if event.kind == "link_outage" and event.until > env.now]
-        self._patience = {supervisor: network._patience(SUPERVISOR if supervisor else 0) for supervisor in (False, True)}
+        self._patience = {
+            supervisor: network._patience(SUPERVISOR if supervisor else 0) for supervisor in (False, True)
+        }
 
     @property
     def now(self) -> int:

@@ -94,13 +94,19 @@ class Scenario:
     @property
     def fingerprint(self) -> str:
         """Equal for scenarios that give the same run, as long as their files are the same."""
-        control = {key: value for key, value in self.values.get("control", {}).items() if key not in ("workers", "scheduler")}
-        return hashlib.sha256(json.dumps(self.values | {"control": control}, sort_keys=True, default=str).encode()).hexdigest()
+        control = {
+            key: value for key, value in self.values.get("control", {}).items() if key not in ("workers", "scheduler")
+        }
+        return hashlib.sha256(
+            json.dumps(self.values | {"control": control}, sort_keys=True, default=str).encode()
+        ).hexdigest()
 
     def plant(self) -> Plant:
         tables = self.tables
         run, control = tables.run, tables.control
-        context = Context(self.folder, control.step, control.horizon, run.steps, run.start, run.seed, tables.load, tables.event)
+        context = Context(
+            self.folder, control.step, control.horizon, run.steps, run.start, run.seed, tables.load, tables.event
+        )
         with self.blamed():
             return self.factory(tables.plant, context)
 
@@ -124,7 +130,10 @@ class Scenario:
         try:
             yield
         except InputError as error:
-            lines = [line if line.startswith(f"{self.name}: ") else f"{self.name}: {line}" for line in str(error).splitlines()]
+            lines = [
+                line if line.startswith(f"{self.name}: ") else f"{self.name}: {line}"
+                for line in str(error).splitlines()
+            ]
             raise InputError("\n".join(lines)) from None
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._arrays import Floats
 from hmpc._builder import Builder
 from hmpc._decision import Plan
 from hmpc._problem import Problem
-from hmpc._arrays import Floats
 from plants._grid.offers import make_offers
 from plants._grid.system import GridState, GridSystem
 
@@ -21,13 +21,17 @@ class GridModel:
         case, hours = system.case, system.hours
         self._offers = offers = make_offers(case.generators)
         count = len(offers.generator)
-        self._outputs = sp.csr_array((np.ones(count), (offers.generator, np.arange(count))), shape=(len(system.ramp), count))
+        self._outputs = sp.csr_array(
+            (np.ones(count), (offers.generator, np.arange(count))), shape=(len(system.ramp), count)
+        )
         typical = case.buses.load if case.buses.load.any() else np.abs(loads).max(axis=0)
         self._unit = unit = float(np.abs(typical).sum() / np.sqrt(system.buses) / 4) or 1.0
 
         builder = Builder(horizon)
         self._balance = builder.rows(np.arange(system.buses), 0, 0, unit=unit)
-        self._offered = builder.variables("offers", case.generators.bus[offers.generator], cost=hours * offers.linear, unit=unit)
+        self._offered = builder.variables(
+            "offers", case.generators.bus[offers.generator], cost=hours * offers.linear, unit=unit
+        )
         builder.square(self._offered, hours * offers.quadratic)
         builder.couple(self._balance, self._offered, system.generator_buses @ self._outputs)
         self._add_lines(builder)
@@ -50,14 +54,18 @@ class GridModel:
         builder.couple(self._balance, angles, -system.incidence @ flows)
         rated = np.isfinite(lines.limit)
         limit, shift = lines.limit[rated], system.shift_flow[rated]
-        builder.couple(builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit), angles, flows[rated])
+        builder.couple(
+            builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit), angles, flows[rated]
+        )
         self._sent = builder.variables("dc_lines", dc.source, dc.minimum, dc.maximum, unit=self._unit)
         builder.couple(self._balance, self._sent, system.dc_injection)
 
     def _add_stores(self, builder: Builder) -> None:
         system, stores, hours, unit = self.system, self.system.stores, self.system.hours, self._unit
         self._charge = builder.variables("charge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit)
-        self._discharge = builder.variables("discharge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit)
+        self._discharge = builder.variables(
+            "discharge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit
+        )
         builder.couple(self._balance, self._charge, -system.at_buses(stores.bus))
         builder.couple(self._balance, self._discharge, system.at_buses(stores.bus))
         level = builder.variables("levels", stores.bus, 0, stores.energy, unit=unit * hours)
@@ -67,7 +75,9 @@ class GridModel:
         builder.couple(self._storing, self._charge, -hours * stores.efficiency)
         builder.couple(self._storing, self._discharge, hours / stores.efficiency)
         last = slice(-1, None)
-        self._shortfall = builder.variables("shortfall", stores.bus, 0, cost=system.shed_cost / 2, unit=unit * hours, stages=last)
+        self._shortfall = builder.variables(
+            "shortfall", stores.bus, 0, cost=system.shed_cost / 2, unit=unit * hours, stages=last
+        )
         ending = builder.rows(stores.bus, stores.final, np.inf, unit=unit * hours, stages=last)
         builder.couple(ending, level[last])
         builder.couple(ending, self._shortfall)

@@ -39,7 +39,9 @@ class Physics:
         try:
             self._factors = splu(laplacian) if len(system.angled) else None
         except RuntimeError:
-            raise InputError(f"{system.case.name}: reactances cancel, so no power flow exists. Check mpc.branch.") from None
+            raise InputError(
+                f"{system.case.name}: reactances cancel, so no power flow exists. Check mpc.branch."
+            ) from None
 
     def dispatch(self, state: GridState, disturbance: Floats, action: Floats, hours: float) -> Dispatch:
         """The grid over the next `hours`, which are a step or the part of one between two events."""
@@ -54,7 +56,9 @@ class Physics:
 
         demand, island = system.demand(disturbance), system.island
         drawn, given = self._gross(demand, outputs, storing, sent)
-        shed, spill = (np.where(mw > _NOISE, np.minimum(mw, limit), 0.0) for mw, limit in ((shed, drawn), (spill, given)))
+        shed, spill = (
+            np.where(mw > _NOISE, np.minimum(mw, limit), 0.0) for mw, limit in ((shed, drawn), (spill, given))
+        )
         lack = np.bincount(island, drawn - shed - given + spill)
 
         at = island[system.case.generators.bus]
@@ -76,7 +80,9 @@ class Physics:
         cost = system.generation_cost(outputs) + stores.wear @ np.abs(storing) + system.shed_cost * (shed + spill).sum()
         cost += system.imbalance_cost * imbalance + system.overload_cost * overload
         levels = np.clip(state.levels + stored, 0, stores.energy)
-        return Dispatch(outputs, storing, sent, shed, spill, flows, levels, float(imbalance), float(overload), float(hours * cost))
+        return Dispatch(
+            outputs, storing, sent, shed, spill, flows, levels, float(imbalance), float(overload), float(hours * cost)
+        )
 
     def _gross(self, demand: Floats, outputs: Floats, storing: Floats, sent: Floats) -> tuple[Floats, Floats]:
         """All that is drawn at each bus, and all that is given there."""
@@ -88,7 +94,9 @@ class Physics:
     def _flows(self, injection: Floats) -> Floats:
         system, angles = self.system, np.zeros(self.system.buses)
         if self._factors is not None:
-            angles[system.angled] = self._factors.solve((injection - system.incidence @ system.shift_flow)[system.angled])
+            angles[system.angled] = self._factors.solve(
+                (injection - system.incidence @ system.shift_flow)[system.angled]
+            )
         return np.asarray(system.flow_matrix @ angles + system.shift_flow)
 
 

@@ -76,13 +76,25 @@ class Grid(Plant):
             ("storage", np.arange(1, len(levels) + 1), stores.bus, storing, means["stores"]),
             # A DC line is two injections, so that the powers in a step add up to its load.
             ("dc_line", case.dc_lines.row, case.dc_lines.source, -sent, -means["sent"]),
-            ("dc_line", case.dc_lines.row, case.dc_lines.target, *((1 - case.dc_lines.loss_rate) * mw for mw in (sent, means["sent"]))),
+            (
+                "dc_line",
+                case.dc_lines.row,
+                case.dc_lines.target,
+                *((1 - case.dc_lines.loss_rate) * mw for mw in (sent, means["sent"])),
+            ),
         ]
         for kind, setpoint, sign in (("shed", shed, 1), ("spill", spill, -1)):
             bus = np.flatnonzero(means[kind])
             groups.append((kind, case.buses.number[bus], bus, sign * setpoint[bus], sign * means[kind][bus]))
         return [
-            {"kind": kind, "id": name, "bus": bus, "setpoint_mw": wanted, "power_mw": real, "level_mwh": float(levels[k]) if kind == "storage" else None}
+            {
+                "kind": kind,
+                "id": name,
+                "bus": bus,
+                "setpoint_mw": wanted,
+                "power_mw": real,
+                "level_mwh": float(levels[k]) if kind == "storage" else None,
+            }
             for kind, names, buses, setpoints, powers in groups
             for k, (name, bus, wanted, real) in enumerate(
                 zip(names.tolist(), case.buses.number[buses].tolist(), setpoints.tolist(), powers.tolist(), strict=True)

@@ -55,20 +55,28 @@ class GridSettings(Table):
         ramp = np.full(len(generators.bus), np.inf)
         if self.ramp == "case":
             if not np.isfinite(generators.ramp).any():
-                raise InputError(f'plant.ramp = "case", but {self.case} has no ramp rates. Give a share of Pmax per hour.')
+                raise InputError(
+                    f'plant.ramp = "case", but {self.case} has no ramp rates. Give a share of Pmax per hour.'
+                )
             ramp = generators.ramp
         elif self.ramp is not None:
             ramp = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
         costs = self.shed_cost, self.imbalance_cost, self.overload_cost
-        return GridSystem(case, self._stores(case), context.hours, ramp * context.hours, np.zeros(0, dtype=np.int64), *costs)
+        return GridSystem(
+            case, self._stores(case), context.hours, ramp * context.hours, np.zeros(0, dtype=np.int64), *costs
+        )
 
     def _stores(self, case: Case) -> Stores:
         loads, numbers = case.buses.load, case.buses.number.tolist()
         if self.fleet > (loads > 0).sum():
-            raise InputError(f"plant.fleet = {self.fleet} is more than the {(loads > 0).sum()} buses with load. Lower it.")
+            raise InputError(
+                f"plant.fleet = {self.fleet} is more than the {(loads > 0).sum()} buses with load. Lower it."
+            )
         stores = list(self.storage)
         for bus in np.argsort(-loads, kind="stable")[: self.fleet]:
-            stores.append(StoreSettings(bus=numbers[bus], power=loads[bus] / 2, energy=loads[bus] / 2 * _FLEET_HOURS, **_FLEET))
+            stores.append(
+                StoreSettings(bus=numbers[bus], power=loads[bus] / 2, energy=loads[bus] / 2 * _FLEET_HOURS, **_FLEET)
+            )
         position = {number: bus for bus, number in enumerate(numbers)}
         for count, store in enumerate(stores, 1):
             if store.bus not in position:
@@ -78,7 +86,13 @@ class GridSettings(Table):
                     f"Use a number from mpc.bus, such as {nearest}."
                 )
         rows = [
-            (own.power, own.energy, own.efficiency, own.wear, *(own.energy / 2 if at is None else at for at in (own.initial, own.final)))
+            (
+                own.power,
+                own.energy,
+                own.efficiency,
+                own.wear,
+                *(own.energy / 2 if at is None else at for at in (own.initial, own.final)),
+            )
             for own in stores
         ]
         return Stores(np.array([position[store.bus] for store in stores], dtype=np.int64), *np.reshape(rows, (-1, 6)).T)

@@ -18,7 +18,9 @@ def check_events(events: list[Event], case: Case) -> None:
     for number, event in enumerate(events, 1):
         if event.kind in rows and event.id not in rows[event.kind][0]:
             table = rows[event.kind][1]
-            raise InputError(f"event[{number}].id = {event.id} is not in service. Give a row of {table}, counting from 1.")
+            raise InputError(
+                f"event[{number}].id = {event.id} is not in service. Give a row of {table}, counting from 1."
+            )
         if event.bus is not None and event.bus not in case.buses.number:
             raise InputError(f"event[{number}].bus = {event.bus} is no bus in service. Use a number from mpc.bus.")
         if event.add is not None and event.bus is None and not (case.buses.load > 0).any():

@@ -1,0 +1,4 @@
+"""State estimation."""
+
+
+class KalmanFilter: ...

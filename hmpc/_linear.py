@@ -1,0 +1,4 @@
+"""Linear models."""
+
+
+class LinearModel: ...

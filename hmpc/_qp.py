@@ -1,0 +1,7 @@
+"""Any convex QP."""
+
+
+class Solution: ...
+
+
+def solve_qp() -> None: ...

@@ -1,0 +1,3 @@
+from plants._storage import Storage
+
+Site = Storage

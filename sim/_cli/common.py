@@ -1,0 +1,72 @@
+"""The options and the output that the commands share."""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TaskID
+
+from hmpc import InputError
+from sim import _run
+from sim._journal import plain
+from sim._scenario import parse_value
+
+ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A TOML file. `hmpc new` prints one.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a key. May be repeated.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the result files and the report here.")]
+
+
+def parse_changes(assignments: list[str] | None) -> dict[str, Any]:
+    changes = {}
+    for assignment in assignments or ():
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment} has no value. Write it as in --set control.budget=5.")
+        changes[key.strip()] = parse_value(value)
+    return changes
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(plain(result), indent=2))
+
+
+def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
+    width = max(len(name) for name, _ in pairs)
+    print(*(f"{name:<{width}}  {text}" for name, text in pairs), sep="\n")
+
+
+@contextmanager
+def progress_bars() -> Iterator[_run.Progress]:
+    """One bar for each thing that runs, on a terminal only."""
+    tasks: dict[str, TaskID] = {}
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bars:
+
+        def show(name: str, done: int, total: int) -> None:
+            if name not in tasks:
+                tasks[name] = bars.add_task(name, total=total)
+            bars.update(tasks[name], completed=done, total=total)
+
+        yield show
+
+
+@contextmanager
+def resumable(out: Path | None, remedy: str) -> Iterator[None]:
+    """Say what is kept when Ctrl-C or a full disk ends the work."""
+    kept = f" What was finished is in {out}. {remedy}" if out else ""
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(f"Interrupted.{kept}")
+    except OSError as error:
+        sys.exit(
+            f"error: cannot write the results: {error.strerror or error}. Free some space, or fix the folder.{kept}"
+        )

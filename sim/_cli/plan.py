@@ -1,0 +1,39 @@
+"""`hmpc plan`."""
+
+import sys
+
+import numpy as np
+
+import sim
+from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json, print_pairs
+
+_FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
+
+
+def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
+    """Solve the first horizon alone, and show how it converges."""
+    result = sim.plan(scenario, parse_changes(changes))
+    if as_json:
+        print_json(result)
+    else:
+        if history := result["history"]:
+            print(f"{'sweep':>6} {'time, s':>9} {'cost':>18} {'violation':>10} {'disagreement':>13}")
+            for index in np.unique(np.geomspace(1, len(history), 14).round().astype(int)):
+                sweep = history[index - 1]
+                numbers = [
+                    np.nan if sweep[key] is None else sweep[key]
+                    for key in ("seconds", "cost", "violation", "disagreement")
+                ]
+                print("{:>6} {:>9.4g} {:>18,.4f} {:>10.2e} {:>13.2e}".format(sweep["number"], *numbers))
+            print()
+        lines = [
+            ("status", f"{result['status']}. {result['message']}"),
+            ("cost", f"{result['cost']:,.4f}"),
+            ("violation", f"{result['violation']:.3g}"),
+            ("work", f"{result['updates']:,} updates in {result['seconds']:.3g} s"),
+        ]
+        if result.get("shortfall_mwh"):
+            lines.append(("shortfall", f"the stores end {result['shortfall_mwh']:,.2f} MWh below their final levels"))
+        print_pairs(lines)
+    if result["status"] in _FAILURES:
+        sys.exit(f"error: {result['message']}")

@@ -1,0 +1,62 @@
+"""Looks at a scenario without running its loop: the first plan, and how everything was understood."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sim._journal import plain
+from sim._loop import Loop
+from sim._scenario import PlantFactory, Scenario, Source
+
+
+def plan(
+    scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
+) -> dict[str, Any]:
+    """Solve the first horizon alone. The result is what `hmpc plan --json` prints."""
+    loop = Loop(Scenario.load(scenario, changes, plant).changed({"run.steps": 1}))
+    observation, began = loop.plant.observe(0, loop.horizon), time.perf_counter()
+    with loop.controller as controller:
+        decision = controller.step(*observation)
+        seconds = loop.setup_seconds + time.perf_counter() - began
+    result = {
+        "status": decision.status,
+        "message": decision.message,
+        "converged": decision.converged,
+        "cost": decision.plan.cost,
+        "violation": decision.plan.violation,
+        "disagreement": decision.disagreement,
+        "updates": decision.updates,
+        "messages_sent": decision.messages_sent,
+        "messages_lost": decision.messages_lost,
+        "solver_retries": decision.retries,
+        "seconds": seconds,
+        "history": [sweep._asdict() for sweep in decision.history],
+    }
+    if "shortfall" in decision.plan.problem.groups:
+        result["shortfall_mwh"] = decision.plan["shortfall"].sum().round(6)
+    return dict(plain(result))
+
+
+def check(
+    scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
+) -> dict[str, Any]:
+    """How the inputs were read and the problem is split. The result is what `hmpc check --json` prints."""
+    loop = Loop(Scenario.load(scenario, changes, plant))
+    layout = loop.layout
+    result = {
+        "inputs": loop.plant.notes(),
+        "steps": loop.steps,
+        "start": loop.plant.time(0, loop.period),
+        "events": [str(event) for event in loop.tables.event],
+        "control": layout.settings,
+        "network": loop.tables.network,
+        "agents": layout.agents,
+        "zones": np.bincount(layout.zone),
+        "blocks": np.bincount(layout.block),
+        "links": [{"between": pair, "values": count} for pair, count in layout.links.items()],
+        "levels": [level._asdict() for level in layout.hierarchy.levels],
+        "hierarchy": str(layout.hierarchy),
+    }
+    return dict(plain(result))

@@ -1,0 +1,118 @@
+"""A closed-loop run with its baselines and its files."""
+
+import json
+import logging
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from hmpc import InputError
+from plants._events import NETWORK_KINDS
+from sim import _checkpoint
+from sim._journal import CHECKPOINT, RUN_FILES, SUMMARY, Journal, make_room, plain, write_whole
+from sim._loop import Loop
+from sim._recording import record
+from sim._result import Result
+from sim._scenario import PlantFactory, Scenario, Source
+from sim._tally import Tally, gap_percent
+
+Progress: TypeAlias = Callable[[str, int, int], None]  # what is running, its steps so far, and all its steps
+_CHECKPOINT_SECONDS = 1.0
+_log = logging.getLogger("hmpc")
+
+
+def run(
+    scenario: Source,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    compare: bool = False,
+    resume: bool = False,
+    log_messages: bool = False,
+    report: bool = True,
+    plant: PlantFactory | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a scenario, given as a file or as its tables, with dotted keys such as "control.budget" changed.
+
+    Files are written only if `out` names a folder. `compare` also runs centralized MPC and the supervisor alone on the
+    same disturbances. `plant(table, context)` builds a plant of your own.
+    """
+    loaded = Scenario.load(scenario, changes, plant)
+    loop, folder = Loop(loaded), None if out is None else Path(out).absolute()
+    identity = f"{loaded.fingerprint}/{log_messages}"
+    if resume and folder is None:
+        raise InputError("resume needs the folder of the interrupted run. Give it as out.")
+    if resume and folder is not None and (folder / CHECKPOINT).exists():
+        tally, journal = _checkpoint.restore(folder, identity, loop)
+    else:
+        if folder is not None and (aside := make_room(folder, RUN_FILES)):
+            _log.warning("Moved the earlier results to %s.", aside)
+        tally, journal = Tally(), Journal(folder)
+
+    saved = -_CHECKPOINT_SECONDS
+    with closing(journal):
+        for step in loop.run(tally.steps):
+            tally.add(loop, step)
+            record(journal, loop, step, log_messages)
+            if folder is not None and (time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps):
+                _checkpoint.save(folder, identity, loop, tally, journal)
+                saved = time.monotonic()
+            if progress:
+                progress("run", tally.steps, loop.steps)
+    summary = tally.summary(loop)
+    if compare:
+        alone = summarize(supervisor_alone(loaded), progress, "supervisor alone")
+        summary |= comparison(summary, summarize(centralized(loaded), progress, "centralized MPC"), alone)
+    result = Result(plain(summary), folder or journal.contents())
+    if folder is not None:
+        write_whole(folder / SUMMARY, json.dumps(result.summary, indent=2).encode() + b"\n")
+        if report:
+            from sim._report import write_run_report  # matplotlib is slow to load
+
+            write_run_report(result, folder)
+    return result
+
+
+def summarize(scenario: Scenario, progress: Progress | None = None, name: str = "run") -> dict[str, Any]:
+    """The summary of a run that records nothing else."""
+    loop, tally = Loop(scenario), Tally()
+    for step in loop.run():
+        tally.add(loop, step)
+        if progress:
+            progress(name, tally.steps, loop.steps)
+    return tally.summary(loop)
+
+
+def centralized(scenario: Scenario) -> Scenario:
+    """Centralized MPC on the same disturbances. No setting of the agents or their network is left in it."""
+    return _baseline(scenario, ("step", "horizon", "solver"), {"scheme": "central"})
+
+
+def supervisor_alone(scenario: Scenario) -> Scenario:
+    """The supervisor's plan applied as it is, on the same disturbances."""
+    zonal = scenario.tables.control.supervisor == "zonal"
+    kept = ("step", "horizon", "solver", "cell", *(("zones", "supervisor", "groups") if zonal else ()))
+    return _baseline(scenario, kept, {"budget": 0})
+
+
+def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str, Any]) -> dict[str, Any]:
+    """The keys that the two baselines add to a summary."""
+    return {
+        "central_cost": central["cost"],
+        "gap_percent": gap_percent(summary, central),
+        "central_step_seconds": central["step_seconds"],
+        "supervisor_cost": alone["cost"],
+        "supervisor_gap_percent": gap_percent(alone, central),
+    }
+
+
+def _baseline(scenario: Scenario, kept: tuple[str, ...], control: dict[str, Any]) -> Scenario:
+    values = scenario.values
+    control = {key: value for key, value in values.get("control", {}).items() if key in kept} | control
+    events = [event for event in values.get("event", ()) if event["kind"] not in NETWORK_KINDS]
+    values = {key: table for key, table in values.items() if key != "network"} | {"control": control, "event": events}
+    return Scenario(scenario.name, scenario.folder, values, scenario.factory)
