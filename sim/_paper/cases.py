@@ -1,0 +1,80 @@
+"""The paper's two problems, and runs of the library's own agents on them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc import Plan, Problem
+from hmpc._arrays import Floats, Sparse
+from hmpc._blocking import block_on
+from hmpc._channel import InstantChannel
+from hmpc._engine import Engine
+from hmpc._operators import indicator, operators
+from hmpc._settings import Settings
+from hmpc._workers import Workers
+from plants._mesh import MeshModel, MeshSettings, load_field
+from plants._storage import StorageModel, StorageSettings, paper_signal
+
+SWEEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """On a mesh, `partitions` and `points` count per side."""
+
+    problem: Problem
+    disturbance: Floats  # a vector in time, or a matrix in space
+    partitions: int
+    points: int
+    diffusion: float | None = None
+
+    @property
+    def spatial(self) -> bool:
+        return self.diffusion is not None
+
+    @cached_property
+    def optimum(self) -> Floats:
+        return self.run(scheme="central")[-1]
+
+    def state(self, x: Floats) -> Floats:
+        """The levels or the potentials in a plan, in the shape of the disturbance."""
+        return x[: self.disturbance.size].reshape(self.disturbance.shape)
+
+    def operators(self, cells: int) -> tuple[Sparse, Sparse]:
+        """The paper's T and U, which leave `cells` points of each partition in every direction."""
+        merge = indicator(np.arange(self.partitions * self.points) * cells // self.points)
+        if self.spatial:
+            return operators(self.problem, None, sp.csr_array(sp.kron(merge, merge, format="csr")))
+        return operators(self.problem, merge, None)
+
+    def engine(self, **changes: Any) -> Engine:
+        """Set up for cold lexicographic sweeps of the paper's scheme, unless `changes` say otherwise."""
+        split = {"zones": self.partitions**2, "blocks": 1} if self.spatial else {"zones": 1, "blocks": self.partitions}
+        keys = {"scheme": "paper", "order": "lexicographic", "supervisor": "none", "budget": SWEEPS, "tolerance": 0}
+        settings = Settings.read({"horizon": self.problem.stages, **split, **keys, **changes})
+        return Engine(self.problem, settings, False, Workers())
+
+    def run(self, **changes: Any) -> list[Floats]:
+        """The plan after each coarse grid of the start, and after each sweep."""
+        plans: list[Plan] = []
+        work = self.engine(**changes).decide(self.problem, lambda plan: plan.x, None, InstantChannel(), observer=plans.append)
+        decision = block_on(work)[0]
+        return [plan.x for plan in plans or [decision.plan]]
+
+    def errors(self, plans: list[Floats]) -> list[float]:
+        return [float(np.linalg.norm(x - self.optimum)) for x in plans]
+
+
+def temporal(partitions: int = 10, points: int = 100) -> Case:
+    length = partitions * points
+    signal = paper_signal(np.arange(1.0, length + 1), length)
+    return Case(StorageModel(StorageSettings(), length).problem(0.0, signal, length, None), signal, partitions, points)
+
+
+def spatial(partitions: int = 10, points: int = 10, diffusion: float = 1.0) -> Case:
+    settings = MeshSettings(size=partitions * points, diffusion=diffusion)
+    field = load_field(settings.size)
+    return Case(MeshModel(settings, 1).problem(np.zeros(0), field, 1, None), field, partitions, points, diffusion)
