@@ -1,4 +1,0 @@
-"""Linear models."""
-
-
-class LinearModel: ...

@@ -1,0 +1,142 @@
+"""The checked arguments of a linear model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from hmpc._arrays import Floats
+from hmpc._checks import dense, matrix, schedule, weight
+from hmpc._errors import InputError, suggest
+
+# What each has one value for, and that value when it is left out.
+SCHEDULES = {
+    "c": ("state", 0.0),
+    "x_ref": ("state", 0.0),
+    "u_ref": ("input", 0.0),
+    "x_cost": ("state", 0.0),
+    "u_cost": ("input", 0.0),
+    "x_min": ("state", -np.inf),
+    "x_max": ("state", np.inf),
+    "u_min": ("input", -np.inf),
+    "u_max": ("input", np.inf),
+    "du_min": ("input", -np.inf),
+    "du_max": ("input", np.inf),
+    "h_min": ("row of F and G", -np.inf),
+    "h_max": ("row of F and G", np.inf),
+    "soft_cost": ("state", np.inf),
+}
+STRUCTURE = ("A", "B", "E", "Q", "R", "terminal", "F", "G", "x_subsystems", "u_subsystems")
+KEYS = (*STRUCTURE, *SCHEDULES)
+_NO_LIMIT = 1e20  # what solvers and modelling tools write for infinity
+
+
+def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """`earlier` with the `changes`. A schedule that was left out is None."""
+    for name in changes:
+        if name not in KEYS:
+            raise InputError(f"{name} is not an argument of LinearModel. {suggest(name, KEYS)}")
+    values = {**dict.fromkeys(KEYS), **earlier, **changes}
+    restructured = any(name in changes for name in STRUCTURE)
+    if restructured:
+        _check_structure(values)
+    count = sizes(values)
+    for name, (item, default) in SCHEDULES.items():
+        if values[name] is not None and (restructured or name in changes):
+            if name.startswith("h_") and not count[item]:
+                raise InputError(f"{name} limits F x + G u. Give F or G as well.")
+            values[name] = schedule(name, _unlimited(values[name], default), count[item], item, default != 0)
+    for name in ("x", "u", "du", "h"):
+        if f"{name}_min" in changes or f"{name}_max" in changes:
+            _check_range(name, values[f"{name}_min"], values[f"{name}_max"])
+    if count["row of F and G"] and values["h_min"] is None and values["h_max"] is None:
+        raise InputError("F and G need a limit. Give h_min or h_max.")
+    if "soft_cost" in changes and values["soft_cost"] is not None and (values["soft_cost"] <= 0).any():
+        raise InputError("soft_cost is not positive. Give a cost above 0, or inf for a hard limit.")
+    return values
+
+
+def sizes(values: Mapping[str, Any]) -> dict[str, int]:
+    rows = next((values[name].shape[0] for name in "FG" if values[name] is not None), 0)
+    return {"state": values["B"].shape[0], "input": values["B"].shape[1], "row of F and G": rows}
+
+
+def riccati(values: Mapping[str, Any], unit: Floats) -> Floats:
+    """The cost to go of the unlimited regulator, found with the states and inputs divided by `unit`."""
+    x, u = np.split(unit, [values["A"].shape[0]])
+    A, B, Q, R = (dense(values[name]) for name in "ABQR")
+    A, B, Q, R = A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None]
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+        gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if np.abs(np.linalg.eigvals(A - B @ gain)).max() < 1 - 1e-10:
+            return np.asarray(P / x / x[:, None])
+    except ValueError:
+        pass
+    raise InputError(
+        'terminal = "riccati" has no stabilizing solution. B must reach every unstable mode of A, Q must weigh every '
+        "mode on the unit circle, and R should be positive definite. Otherwise give a matrix as terminal."
+    )
+
+
+def _check_structure(values: dict[str, Any]) -> None:
+    A = values["A"] = matrix("A", values["A"])
+    states = A.shape[0]
+    if A.shape[1] != states or not states:
+        raise InputError(f"A has shape {A.shape}. Give a square matrix with a row per state.")
+    values["B"] = matrix("B", values["B"], states)
+    if not (inputs := values["B"].shape[1]):
+        raise InputError("B has no column. Give it one per input.")
+    for name, size in (("Q", states), ("R", inputs)):
+        values[name] = weight(name, 1.0 if values[name] is None else values[name], size)
+    if isinstance(terminal := values["terminal"], str):
+        if terminal != "riccati":
+            raise InputError(f'terminal = {terminal!r} is not known. Give "riccati", or a weight like Q.')
+    elif terminal is not None:
+        values["terminal"] = weight("terminal", terminal, states)
+    if values["E"] is not None:
+        values["E"] = matrix("E", values["E"], states)
+    if values["F"] is not None:
+        values["F"] = matrix("F", values["F"], None, states)
+    if values["G"] is not None:
+        values["G"] = matrix("G", values["G"], None if values["F"] is None else values["F"].shape[0], inputs)
+    if values["u_subsystems"] is not None and values["x_subsystems"] is None:
+        raise InputError("u_subsystems needs x_subsystems. Label the states as well.")
+    for name, size, item in (("x_subsystems", states, "state"), ("u_subsystems", inputs, "input")):
+        if values[name] is not None:
+            labels = np.asarray(values[name], dtype=object)
+            if labels.shape != (size,) or not all(isinstance(label, str | int | np.integer) for label in labels):
+                raise InputError(f"{name} must list {size} names or whole numbers. Give one per {item}.")
+            values[name] = tuple(labels)
+
+
+def _unlimited(value: Any, default: float) -> Any:
+    """In a list of limits, None stands for no limit."""
+    if default and isinstance(value, list | tuple):
+        return [default if item is None else _unlimited(item, default) for item in value]
+    return value
+
+
+def _check_range(name: str, low: Floats | None, high: Floats | None) -> None:
+    lower, upper = np.asarray(-np.inf if low is None else low), np.asarray(np.inf if high is None else high)
+    if lower.ndim == upper.ndim == 2 and len(lower) != len(upper):
+        raise InputError(f"{name}_min has {len(lower)} rows and {name}_max {len(upper)}. Give both one per stage.")
+    if (lower >= _NO_LIMIT).any() or (upper <= -_NO_LIMIT).any() or (lower > upper).any():
+        raise InputError(f"No value lies between {name}_min and {name}_max. Keep {name}_min <= {name}_max.")
+
+
+def over_horizon(values: Mapping[str, Any], horizon: int) -> dict[str, Floats]:
+    """Every schedule, with a row per stage."""
+    count, result = sizes(values), {}
+    for name, (item, default) in SCHEDULES.items():
+        value = values[name]
+        result[name] = rows = np.full((horizon, count[item]), default)
+        if value is not None:
+            if value.ndim == 2 and len(value) != horizon:
+                raise InputError(
+                    f"{name} has values for {len(value)} stages, but the horizon is {horizon}. "
+                    f"Give one row per stage, or one value per {item}."
+                )
+            rows[:] = np.where(np.abs(value) >= _NO_LIMIT, default, value) if default else value
+    return result

@@ -1,0 +1,169 @@
+"""The state-space model that users give to a controller."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from hmpc._arrays import Floats, Sparse
+from hmpc._checks import dense, matrix, numbers, vector
+from hmpc._decision import Plan
+from hmpc._errors import InputError
+from hmpc._linear.data import KEYS, STRUCTURE, checked
+from hmpc._linear.staging import Staged, Structure
+from hmpc._problem import Problem
+from hmpc._schema import SECOND, to_ticks
+
+Matrix: TypeAlias = ArrayLike | Sparse
+Limit: TypeAlias = ArrayLike | Sequence[float | None] | None
+
+
+class Terms(TypedDict, total=False):
+    """The keyword arguments of a `LinearModel`."""
+
+    Q: Matrix
+    R: Matrix
+    terminal: Literal["riccati"] | Matrix | None
+    c: ArrayLike | None
+    x_ref: ArrayLike | None
+    u_ref: ArrayLike | None
+    x_cost: ArrayLike | None
+    u_cost: ArrayLike | None
+    x_min: Limit
+    x_max: Limit
+    u_min: Limit
+    u_max: Limit
+    du_min: Limit
+    du_max: Limit
+    soft_cost: Limit
+    F: Matrix | None
+    G: Matrix | None
+    h_min: Limit
+    h_max: Limit
+    x_subsystems: Sequence[str | int] | ArrayLike | None
+    u_subsystems: Sequence[str | int] | ArrayLike | None
+
+
+class Changes(Terms, total=False):
+    A: Matrix
+    B: Matrix
+    E: Matrix | None
+
+
+class LinearModel:
+    """`x(k+1) = A x(k) + B u(k) + E d(k) + c`, at the cost `x(k+1)'Q x(k+1) + u(k)'R u(k)` per stage.
+
+    Matrices are dense or sparse. A weight may also be a number or a diagonal. Every other value is a number, one per
+    state or input, or an array with one such row per stage. The model keeps copies, which can be read as attributes
+    and changed by `update`.
+
+    Keywords:
+        Q, R: The weights, 1 by default.
+        terminal: The weight of the last state in place of `Q`, or "riccati" for that of the infinite horizon.
+        c: The affine term.
+        x_ref, u_ref: The weights apply to the distance from these.
+        x_cost, u_cost: Linear costs.
+        x_min, x_max, u_min, u_max: Limits.
+        du_min, du_max: Limits on `u(k) - u(k-1)`, beginning with the previous action.
+        soft_cost: Makes state limits soft, at this cost per unit of excess and stage. With inf they stay hard.
+        F, G, h_min, h_max: `h_min <= F x(k) + G u(k) <= h_max`. A row without an input limits `x(k+1)`.
+        x_subsystems, u_subsystems: A label for each state and input, for a controller with `zones="area"`.
+    """
+
+    _content: tuple[dict[str, Any], Structure]  # replaced as a whole, so that a step never sees half of an update
+    _staged: Staged | None = None
+
+    def __init__(self, A: Matrix, B: Matrix, E: Matrix | None = None, **terms: Unpack[Terms]) -> None:
+        values = checked({"A": A, "B": B, "E": E, **terms}, {})
+        self._content = values, Structure(values)
+
+    @classmethod
+    def from_system(
+        cls,
+        system: Any,
+        step: str | timedelta | float | None = None,
+        *,
+        disturbances: Sequence[int | str] = (),
+        **terms: Unpack[Terms],
+    ) -> Self:
+        """The model of a python-control state-space system.
+
+        A continuous one is sampled with its inputs held for a `step`: a duration, if the system counts in seconds, or
+        a number in its own unit of time. `disturbances` are the positions or names of the inputs that become `E`.
+        """
+        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+            raise InputError(f"system is a {type(system).__name__}. Give a state-space system: control.ss(system).")
+        A = dense(matrix("system.A", system.A))
+        B, period = dense(matrix("system.B", system.B, len(A))), None if step is None else _period(step)
+        if not system.dt:
+            if period is None:
+                raise InputError('step is missing. A continuous system needs one, such as step="100ms".')
+            held = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))]))
+            A, B = np.hsplit(held[: len(A)], [len(A)])
+        elif period is not None and system.dt is not True and abs(period - system.dt) > 1e-9 * period:
+            raise InputError(f"step = {step!r} is not the system's own sampling time of {system.dt}. Leave it out.")
+        names, inputs = list(getattr(system, "input_labels", ())), range(B.shape[1])
+        listed = [disturbances] if isinstance(disturbances, str | int) else disturbances
+        chosen = [names.index(item) if item in names else item for item in listed]
+        if not all(isinstance(item, int | np.integer) and item in inputs for item in chosen):
+            raise InputError(f"disturbances = {disturbances!r}: give positions below {len(inputs)}, or of {names}.")
+        return cls(A, B[:, [k for k in inputs if k not in chosen]], B[:, chosen] if chosen else None, **terms)
+
+    def update(self, **changes: Unpack[Changes]) -> None:
+        """Replace any of the arguments, or remove one with None. After an error the model is as it was."""
+        earlier, structure = self._content
+        values = checked(changes, earlier)
+        self._content = values, Structure(values) if any(name in changes for name in STRUCTURE) else structure
+
+    def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
+        """One step's QP. Without a forecast the disturbances are 0."""
+        (values, structure), staged = self._content, self._staged
+        state = vector("x", state, structure.states, "state")
+        previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
+        if staged is None or staged.values is not values or staged.pattern.horizon != horizon:
+            staged = self._staged = Staged(structure, values, horizon, staged.pattern if staged else None)
+        return staged.problem(state, _forecast(forecast, horizon, values["E"]), previous)
+
+    def action(self, plan: Plan) -> Floats:
+        return np.array(plan["inputs"][0])
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in KEYS:
+            raise AttributeError(f"LinearModel has no attribute {name!r}")
+        return self._content[0][name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in KEYS:
+            raise InputError(f"{name} cannot be assigned. Call model.update({name}=...), which checks it.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        disturbances = 0 if self.E is None else self.E.shape[1]
+        return f"LinearModel(states={self.B.shape[0]}, inputs={self.B.shape[1]}, disturbances={disturbances})"
+
+
+def _period(step: str | timedelta | float) -> float:
+    try:
+        period = to_ticks(step) / SECOND if isinstance(step, str | timedelta) else float(step)
+    except (TypeError, ValueError):
+        period = 0.0
+    if not 0 < period < np.inf:
+        raise InputError(f'step = {step!r}: give a positive number, or a duration such as "100ms".')
+    return period
+
+
+def _forecast(forecast: ArrayLike | None, horizon: int, E: Matrix | None) -> Floats | None:
+    if forecast is None:
+        return None
+    array = numbers("forecast", forecast)
+    if E is None:
+        if array.size:
+            raise InputError("forecast is given, but the model has no disturbances. Give the model E, or no forecast.")
+        return None
+    shape = (horizon, np.shape(E)[1])
+    if array.shape != shape and (*array.shape, 1) != shape:
+        raise InputError(f"forecast has shape {array.shape}. Give it shape {shape}: (horizon, disturbances).")
+    return array.reshape(shape)
