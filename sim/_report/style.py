@@ -1,0 +1,123 @@
+"""The look that all figures share."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from hmpc._arrays import Floats
+
+# Okabe and Ito's colours, which stay apart with every common kind of colour blindness.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = COLOURS
+BLACK, GREY, PALE = "#1a1a1a", "#808080", "#d9d9d9"
+MARKERS = "os^Dv<>"
+WIDTH = 7.0  # inches: the two columns of a journal's page
+MANY = 2000  # marks beyond which an SVG holds them as pixels
+
+_STYLE = {
+    "font.size": 8,
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "text.parse_math": False,  # a dollar sign in a user's name is a dollar sign
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.titlesize": 8,
+    "axes.titley": 1.0,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-6, 9),
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "grid.color": "#ebebeb",
+    "grid.linewidth": 0.6,
+    "image.cmap": "cividis",
+    "image.interpolation": "nearest",
+    "legend.frameon": False,
+    "legend.fontsize": 7.5,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
+    "savefig.dpi": 200,
+    "svg.fonttype": "none",  # text stays text, for an editor and for scripts that the font lacks
+    "svg.hashsalt": "hmpc",  # so that equal figures are equal files
+}
+_lock = threading.RLock()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Keeps the user's matplotlib settings, such as TeX, out of the figures, and leaves them as they were."""
+    with _lock, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+")
+        yield
+
+
+def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure((WIDTH, height))
+    FigureCanvasAgg(figure)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for own in axes:
+        own.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    """To the right of the axes, where it hides nothing."""
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, alignment="left", **options)
+
+
+def colour_bar(axes: Axes, colours: ScalarMappable, name: str, **options: Any) -> Colorbar:
+    width = 0.12 / (WIDTH * axes.get_position().width)
+    bar = axes.figure.colorbar(colours, cax=axes.inset_axes((1 + width, 0, width, 1)), label=name, **options)
+    bar.outline.set_visible(False)
+    return bar
+
+
+def plain_ticks(axis: Axis, ticks: Sequence[float] | None = None) -> None:
+    """Labels for a logarithmic axis, whose own ones would need mathematical text."""
+    if ticks is not None:
+        axis.set_ticks(ticks)
+    axis.set_major_formatter(FuncFormatter(_tick))
+    axis.set_minor_locator(NullLocator())
+
+
+def _tick(value: float, position: int | None = None) -> str:
+    power = np.log10(abs(value) or 1)
+    if -4.5 < power < 5.5 or abs(power - round(power)) > 1e-9:
+        return f"{value + 0.0:g}".replace("-", "\N{MINUS SIGN}")
+    return (
+        "\N{MINUS SIGN}" * bool(value < 0)
+        + "10"
+        + str(round(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    )
+
+
+def linear_within(values: Floats) -> float | None:
+    """If the values span decades, the power of ten beyond which their scale should be logarithmic."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(sizes) or sizes.max() < 30 * sizes.min():
+        return None
+    return float(10 ** np.floor(np.log10(max(sizes.min(), sizes.max() / 1e4))))
+
+
+def decades(low: float, high: float, linear: float) -> list[float]:
+    """Ticks for a scale that is linear near zero and logarithmic beyond."""
+    powers = linear * 10.0 ** np.arange(np.log10(max(-low, high, linear) / linear) + 1)
+    return [float(tick) for tick in (*-powers[::-1], 0, *powers) if low <= tick <= high]
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The unit in which to show a span of time, and its seconds."""
+    units = (("d", 86400.0, 4), ("h", 3600.0, 1), ("min", 60.0, 3), ("s", 1.0, 1), ("ms", 1e-3, 1), ("µs", 1e-6, 0))
+    return next((name, size) for name, size, least in units if seconds >= least * size)

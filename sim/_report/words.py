@@ -1,0 +1,48 @@
+"""Numbers and names as a reader wants them."""
+
+import json
+import math
+from collections.abc import Iterable
+from itertools import groupby
+from numbers import Integral, Real
+from typing import Any
+
+_UNITS = {"mw": "MW", "mwh": "MWh", "kw": "kW", "kwh": "kWh", "seconds": "s", "percent": "%"}
+_STRETCHES = 8
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """Whole digits are never rounded away. A missing value is a dash."""
+    if isinstance(value, bool) or not isinstance(value, Real | None):
+        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    whole = isinstance(value, Integral) or 10 ** (digits - 1) <= abs(float(value)) < 1e15
+    return f"{float(value):,.0f}" if whole else f"{float(value) + 0.0:,.{digits}g}"
+
+
+def percent(value: float | None) -> str:
+    return "undefined" if value is None else f"{number(value, 3)}%"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def stretches(numbers: Iterable[int]) -> str:
+    """Rising whole numbers as "0 to 3, 7"."""
+    runs = [[own for _, own in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(texts[:_STRETCHES] + ["…"] * (len(texts) > _STRETCHES))
+
+
+def label(name: object, width: int = 32) -> str:
+    """A user's name, cut to fit a figure, and without the control characters that SVG cannot hold."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def split_unit(column: str) -> tuple[str, str]:
+    """A name such as `load_mw` as the quantity and its unit, which may be empty."""
+    name, _, suffix = column.rpartition("_")
+    return (name, _UNITS[suffix]) if name and suffix in _UNITS else (column, "")
