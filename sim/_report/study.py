@@ -1,6 +1,6 @@
 """The report of a study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from pathlib import Path
 
@@ -94,7 +94,7 @@ def _summary(page: Page, study: _Study) -> None:
 
 def _curves(page: Page, study: _Study) -> None:
     page.section("Gap by key")
-    for across in study.varied or study.keys or [Varied.of(study.results["seed"])]:
+    for across in study.varied or study.keys or [replace(Varied.of(study.results["seed"]), positions=None)]:
         others = sorted((own for own in study.varied if own is not across), key=lambda own: own.key != _BUDGET)
         by = [across, *islice((own for own in others if len(own.values) <= len(style.COLOURS)), 1)]
         few = (own for own in others if own not in by and len(own.values) <= _PANELS)

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -18,9 +19,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from hmpc._arrays import Floats
 
-# Okabe and Ito's colours, which stay apart with every common kind of colour blindness.
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
-BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = COLOURS
+# Okabe and Ito's colours, which stay apart with every common kind of colour blindness. Their yellow is too faint
+# for a thin line, so Tol's indigo takes its place.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#332288")
+BLUE, ORANGE, GREEN, PINK, SKY, RED, INDIGO = COLOURS
 BLACK, GREY, PALE = "#1a1a1a", "#808080", "#d9d9d9"
 MARKERS = "os^Dv<>"
 WIDTH = 7.0  # inches: the two columns of a journal's page
@@ -68,7 +70,7 @@ def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tu
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for own in axes:
-        own.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        own.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
     return figure, axes
 
 
@@ -121,3 +123,29 @@ def time_unit(seconds: float) -> tuple[str, float]:
     """The unit in which to show a span of time, and its seconds."""
     units = (("d", 86400.0, 4), ("h", 3600.0, 1), ("min", 60.0, 3), ("s", 1.0, 1), ("ms", 1e-3, 1), ("µs", 1e-6, 0))
     return next((name, size) for name, size, least in units if seconds >= least * size)
+
+
+def held(axes: Axes, edges: Floats, values: Any, **options: Any) -> None:
+    """A line that holds each value for its step."""
+    values = np.asarray(values, dtype=float)
+    axes.plot(edges, np.r_[values, values[-1]], drawstyle="steps-post", **options)
+
+
+def band(axes: Axes, edges: Floats, low: Any, high: Any, **options: Any) -> None:
+    low, high = (np.append(own, np.asarray(own)[-1]) for own in (low, high))
+    axes.fill_between(edges, low, high, step="post", lw=0, **options)
+
+
+def series(axes: Axes, edges: Floats, values: Any, colour: str, name: str | None = None) -> None:
+    """Each step's value or, for more steps than can be told apart, the mean and the range of `per_point` of them."""
+    size = per_point(edges)
+    values = pd.Series(np.asarray(values, dtype=float))
+    groups, edges = values.where(np.isfinite(values)).groupby(values.index // size), np.r_[edges[:-1:size], edges[-1]]
+    if size > 1:
+        band(axes, edges, groups.min(), groups.max(), color=colour, alpha=0.25)
+    held(axes, edges, groups.mean(), color=colour, label=name, lw=1.2 if len(edges) < 100 else 0.8)
+
+
+def per_point(edges: Floats) -> int:
+    steps = len(edges) - 1
+    return 1 if steps <= 1000 else next((size for size in (6, 24, 96) if steps <= 400 * size), steps // 400)

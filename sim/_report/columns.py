@@ -1,0 +1,96 @@
+"""What any plant records: its columns of steps.csv, and a mesh's fields."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from sim._report import style
+from sim._report.page import Page
+from sim._report.reading import FIELDS, Run
+from sim._report.words import label, split_unit
+
+_LOOPS = {"step", "time", "updates", "disagreement", "decision_seconds", "solver_retries", "events"}
+_LOOPS |= {"messages_sent", "messages_lost"}
+_PANELS, _FIGURES = 5, 4
+_LINES = len(style.COLOURS)
+
+
+def own_columns(page: Page, run: Run) -> None:
+    """Columns that share a unit, or differ only in their number, share a panel."""
+    names = [name for name in run.steps.select_dtypes("number") if name not in _LOOPS and name != "cost"]
+    groups = defaultdict(list)
+    for name in names:
+        quantity, unit = split_unit(name)
+        stem = re.sub(r"[\W_]*\d+\]?(?=_|$)", "", quantity) or quantity
+        numbered = stem != quantity
+        groups[_title(stem, unit) if numbered or not unit else unit].append(name)
+    panels = [(_title(*split_unit(own[0])) if len(own) == 1 else title, own) for title, own in groups.items()]
+    panels = [(_QUANTITIES.get(title, title), own) for title, own in panels]
+    panels = [
+        (title, own[first : first + _LINES] if len(own) <= 2 * _LINES else own)
+        for title, own in panels
+        for first in (range(0, len(own), _LINES) if len(own) <= 2 * _LINES else [0])
+    ] + [("Cost per step", ["cost"])]
+    for k, part in enumerate(np.array_split(range(len(panels)), -(-len(panels) // _PANELS))[:_FIGURES]):
+        over_time(page, run, [panels[own] for own in part], f"plant_{k + 1}" if k else "plant", "The plant over time")
+    if len(panels) > _PANELS * _FIGURES:
+        page.text("The other columns are in steps.csv.")
+
+
+_QUANTITIES = {unit: f"{'Energy' if 'h' in unit else 'Power'} ({unit})" for unit in ("MW", "MWh", "kW", "kWh")}
+
+
+def _title(quantity: str, unit: str) -> str:
+    return label(quantity, 20 - len(unit)) + (f" ({unit})" if unit else "")
+
+
+def over_time(page: Page, run: Run, panels: Sequence[tuple[str, list[str]]], name: str, title: str) -> None:
+    """A panel for each pair of an axis label and its columns, over the whole run."""
+    figure, axes = style.panels(0.55 + 1.3 * len(panels), len(panels), sharex=True)
+    edges = run.time_axis(axes, len(run.steps))
+    for own, (quantity, columns) in zip(axes, panels, strict=True):
+        if len(columns) > _LINES:
+            values, size = run.steps[columns], style.per_point(edges)
+            low, high = (values.agg(end, axis=1).groupby(values.index // size).agg(end) for end in ("min", "max"))
+            look = {"color": style.PALE, "label": f"Range of {len(columns):,}"}
+            style.band(own, np.r_[edges[:-1:size], edges[-1]], low, high, **look)
+            style.series(own, edges, values.mean(axis=1), style.BLUE, "Mean")
+        else:
+            for column, colour in zip(columns, style.COLOURS, strict=False):
+                # A legend leaves out a name that starts with an underscore.
+                entry = re.sub("^_", " _", label(split_unit(column)[0], 22)) if len(columns) > 1 else None
+                style.series(own, edges, run.steps[column], colour, entry)
+        own.set_ylabel(quantity)
+        if own.get_legend_handles_labels()[0]:
+            style.legend(own)
+    figure.align_ylabels()
+    size = style.per_point(edges)
+    caption = f"Lines are means of {size:,} steps, and bands their range." if size > 1 else "From steps.csv."
+    page.figure(figure, name, title, caption)
+
+
+def has_fields(run: Run) -> bool:
+    return all(
+        np.array(own.get(key), dtype=object).ndim == 2 for key in FIELDS for own in (run.details[0], run.details[-1])
+    )
+
+
+def fields(page: Page, run: Run) -> None:
+    moments = run.details[:1] + run.details[1:][-1:]
+    figure, axes = style.panels(2.75 * len(moments), len(moments), 2)
+    for column, key in enumerate(FIELDS):
+        values = np.array([own[key] for own in moments], dtype=float)
+        low, high = np.nanmin(values), np.nanmax(values)
+        colours = "cividis"
+        if low < 0 < high:
+            colours, low, high = "RdBu_r", -max(-low, high), max(-low, high)
+        for own, moment, field in zip(axes[column::2], moments, values, strict=True):
+            image = own.imshow(field, colours, vmin=low, vmax=high, origin="lower", aspect="auto", extent=(0, 1, 0, 1))
+            own.set(
+                title=f"Step {moment['step']}", xlabel="Column (share of the side)", ylabel="Row (share of the side)"
+            )
+            own.grid(False)
+            style.colour_bar(own, image, key.capitalize())
+    page.figure(figure, "fields", "Load and potential", f"Over the mesh, in the first and the last step.{run.scope}")

@@ -1,0 +1,114 @@
+"""A grid's load, dispatch, stores and prices."""
+
+import numpy as np
+import pandas as pd
+
+from sim._report import style
+from sim._report.page import Page
+from sim._report.reading import Run
+from sim._report.words import count
+
+_FORECASTS = 14
+_LINES = len(style.COLOURS)
+
+
+def load(page: Page, run: Run, column: str = "load_mw", name: str = "Load (MW)") -> None:
+    figure, (axes,) = style.panels(2.2)
+    edges, steps = run.time_axis([axes]), len(run.details)
+    # Without overlap, each forecast can be followed from where it was made.
+    every = max(min(len(run.details[0]["forecast"]), max(steps // 3, 1)), -(-steps // _FORECASTS))
+    for first in range(0, steps, every):
+        values = run.details[first]["forecast"][: steps - first]
+        look = {"color": style.ORANGE, "lw": 1, "label": None if first else "Forecast"}
+        style.held(axes, edges[first : first + len(values) + 1], values, **look)
+    made = [own["forecast"][0] for own in run.details[::every]]
+    axes.plot(edges[:-1:every], made, "o", color=style.ORANGE, label="Forecast made", clip_on=False, zorder=3)
+    style.held(axes, edges, run.window[column], color=style.BLACK, label="Actual", lw=1.2 if steps < 100 else 0.8)
+    axes.set_ylabel(name)
+    style.legend(axes)
+    caption = f"The forecast that the controller had {'at each step' if every == 1 else f'every {every} steps'}."
+    page.figure(figure, "load", f"{name.split()[0]} against forecast", caption + run.scope)
+
+
+def dispatch(page: Page, run: Run, power: pd.DataFrame) -> None:
+    if power.empty:
+        return
+    kinds = power.T.groupby(level=0).sum().T
+    layers = []
+    if "generator" in kinds:
+        by_zone = 0 < max(run.header["zone"]) < _LINES
+        layers = [
+            (f"Generators, zone {k}", own, {"color": style.COLOURS[k]})
+            for k, own in power["generator"].items()
+            if by_zone
+        ]
+        layers = layers or [("Generators", kinds["generator"], {"color": style.SKY})]
+    others = {
+        "storage": ("Stores", {"color": "#555555"}),
+        "dc_line": ("DC line losses", {"color": style.PALE}),
+        "shed": ("Shed", {"facecolor": "white", "edgecolor": style.RED, "hatch": "//////"}),
+        "spill": ("Spilled", {"facecolor": "white", "edgecolor": style.BLUE, "hatch": "xxxxx"}),
+    }
+    layers += [
+        (name, kinds[kind], look) for kind, (name, look) in others.items() if kind in kinds and kinds[kind].any()
+    ]
+    figure, (axes,) = style.panels(2.6)
+    edges, ends = run.time_axis([axes]), np.zeros((2, len(power)))
+    for name, values, look in layers:
+        for side, part in enumerate((values.clip(lower=0).to_numpy(), values.clip(upper=0).to_numpy())):
+            if side == 0 or part.any():
+                style.band(axes, edges, ends[side], ends[side] + part, label=None if side else name, **look)
+                ends[side] += part
+    style.held(axes, edges, run.window["load_mw"], color=style.BLACK, label="Load", lw=1.2 if len(power) < 100 else 0.7)
+    axes.set_ylabel("Power into the grid (MW)")
+    axes.set_ylim(bottom=None if ends[1].any() else 0)
+    style.legend(axes, reverse=True)
+    page.figure(figure, "dispatch", "Dispatch", f"What the devices really did. Charging lies below zero.{run.scope}")
+
+
+def storage(page: Page, run: Run, levels: pd.DataFrame) -> None:
+    if levels.empty:
+        return
+    plant, energy = run.header["plant"], np.array(run.header["plant"]["store_energy"])
+    shares = 100 * levels.to_numpy() / np.where(energy > 0, energy, np.inf)
+    figure, (axes,) = style.panels(2.2)
+    ends, dots = run.time_axis([axes])[1:], {"markersize": 2.5 if len(levels) <= 48 else 0, "clip_on": False}
+    if len(energy) <= _LINES:
+        for k, bus in enumerate(plant["store_buses"]):
+            look = {"color": style.COLOURS[k], "marker": style.MARKERS[k], "lw": 1}
+            axes.plot(ends, shares[:, k], label=f"Store {k + 1}, bus {plant['buses'][bus]}", **look, **dots)
+    else:
+        look = {"color": style.PALE, "label": f"Range of {len(energy):,} stores"}
+        axes.fill_between(ends, shares.min(axis=1), shares.max(axis=1), **look)
+    if len(energy) > 1:
+        axes.plot(ends, 100 * levels.sum(axis=1) / (energy.sum() or 1), "o-", color=style.BLACK, label="All", **dots)
+    axes.set(ylabel="Level (% of capacity)", ylim=(-3, 103))
+    style.legend(axes)
+    caption = f"After each step, for {count(len(energy), 'store')} of {energy.sum():,.6g} MWh in all."
+    page.figure(figure, "storage", "Storage levels", caption + run.scope)
+
+
+def prices(page: Page, run: Run) -> None:
+    values, zone = pd.DataFrame(run.stacked("prices")), np.array(run.header["zone"])
+    figure, (axes,) = style.panels(2.2)
+    edges, middle = run.time_axis([axes]), values.median(axis=1)
+    style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
+    if 0 < zone.max() < _LINES:
+        for k in np.unique(zone):
+            own = values.loc[:, zone == k].median(axis=1)
+            wide = 0.8 + 1.6 * (1 - k / zone.max()) * (len(values) <= 48)  # equal prices do not hide each other
+            style.held(axes, edges, own, color=style.COLOURS[k], lw=wide, label=f"Median, zone {k}")
+    else:
+        style.band(axes, edges, *values.quantile([0.1, 0.9], axis=1).to_numpy(), color=style.SKY, label="Middle 80%")
+        style.held(axes, edges, middle, color=style.BLACK, label="Median")
+    caption = "The price of each bus's balance in the first stage of the plan."
+    # One price at the cost of shedding would flatten all the others.
+    if (usual := middle.abs().median()) > 1e-3 and values.abs().max(axis=None) > 20 * usual:
+        linear = 10 ** np.ceil(np.log10(usual))
+        axes.set_yscale("symlog", linthresh=linear, linscale=1.5)
+        axes.autoscale(axis="y")
+        style.plain_ticks(axes.yaxis, style.decades(*axes.get_ylim(), linear))
+        caption += f" The scale is logarithmic beyond ±{linear:g}."
+    axes.set_ylabel("Price (cost per MWh)")
+    style.legend(axes)
+    page.figure(figure, "prices", "Nodal prices", caption + run.scope)

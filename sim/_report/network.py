@@ -1,0 +1,121 @@
+"""A grid's network: its zones, its lines' loading, and what the zones trade."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from hmpc._arrays import Ints
+from sim._report import style
+from sim._report.layout import positions
+from sim._report.page import Page
+from sim._report.reading import Run
+from sim._report.words import count
+
+_LINES = 12
+
+
+def zone_map(page: Page, run: Run) -> None:
+    plant, zone = run.header["plant"], np.array(run.header["zone"])
+    lines, zones = np.array(plant["lines"], dtype=np.int64).reshape(-1, 2), zone.max() + 1
+    points, tie = positions(len(zone), lines), zone[lines[:, 0]] != zone[lines[:, 1]]
+    width, height = np.ptp(points, axis=0) + 1
+    figure, (axes,) = style.panels(float(np.clip(5.6 * height / width, 2.0, 4.8)))
+    size, named = float(np.clip(2600 / len(zone), 1.5, 36)), zones <= len(style.COLOURS)
+    thin, dense = 0.3 + 0.1 * np.sqrt(size), len(zone) > style.MANY
+    for own, colour, wide, name in ((~tie, "#b0b0b0", thin, "Line"), (tie, style.BLACK, 1.6 * thin, "Tie line")):
+        if own.any():
+            look = {"colors": colour, "linewidths": wide, "zorder": 1, "label": name, "rasterized": dense}
+            axes.add_collection(LineCollection(list(points[lines[own]]), **look))
+    shade = (np.arange(zones) if named else _shades(zones, zone[lines[tie]]))[zone]
+    for k in np.unique(shade):
+        look = {"marker": style.MARKERS[k] if named else "o", "label": f"Zone {k}" if named else None}
+        axes.scatter(*points[shade == k].T, size, style.COLOURS[k], lw=0, rasterized=dense, **look)
+    if (stores := plant["store_buses"]) and len(stores) <= 100:
+        look = {"facecolors": "none", "edgecolors": style.BLACK, "lw": 0.8, "label": "Store"}
+        axes.scatter(*points[stores].T, 2.6 * size + 16, **look)
+    if not named and zones <= 40:
+        for k in range(zones):
+            own = points[zone == k]
+            middle = own[np.square(own - own.mean(axis=0)).sum(axis=1).argmin()]
+            box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
+            axes.text(*middle, str(k), ha="center", va="center", size=6.5, bbox=box)
+    elif len(zone) <= 40:
+        for bus, point in zip(plant["buses"], points, strict=True):
+            axes.annotate(str(bus), point, (5, 5), textcoords="offset points", size=6.5)
+    axes.set_aspect("equal", "datalim")
+    axes.set_axis_off()
+    if axes.get_legend_handles_labels()[0]:
+        style.legend(axes)
+        for handle in axes.get_legend().legend_handles:
+            if hasattr(handle, "set_sizes"):
+                handle.set_sizes([30])
+    caption = f"{count(zones, 'zone')} and {count(tie.sum(), 'tie line')}. Positions follow the lines, not geography."
+    page.figure(figure, "network", "The network by zone", caption + " Zones share colours." * (not named))
+
+
+def _shades(zones: int, ties: Ints) -> Ints:
+    """For each zone, the colour that its neighbours use least."""
+    shade, colours = np.full(zones, -1), len(style.COLOURS)
+    for zone in range(zones):
+        used = shade[ties[(ties == zone).any(axis=1)]]
+        shade[zone] = np.argmin(
+            np.bincount(used[used >= 0], minlength=colours) + (np.arange(colours) - zone) % colours / 10
+        )
+    return shade
+
+
+def line_loading(page: Page, run: Run) -> None:
+    plant = run.header["plant"]
+    if not plant["lines"]:
+        return
+    limits, values = np.array(plant["limits"], dtype=np.float32), np.abs(run.stacked("flows"))
+    limited = np.isfinite(limits).any()
+    if limited:
+        values *= 100 / limits
+    peak = values.max(axis=0)
+    shown = np.argsort(-peak, kind="stable")[: min(_LINES, np.isfinite(peak).sum())]
+    figure, (axes,) = style.panels(max(1.8, 0.7 + 0.16 * len(shown)))
+    edges = run.time_axis([axes])
+    top, over = 100.5 if limited else peak.max() or 1, limited and peak[shown[0]] > 100.5
+    colours = colormaps["cividis"].with_extremes(over=style.RED)
+    extent = (0, edges[-1], len(shown) - 0.5, -0.5)
+    image = axes.imshow(values[:, shown].T, colours, aspect="auto", vmin=0, vmax=top, extent=extent)
+    ends = [[plant["buses"][end] for end in plant["lines"][k]] for k in shown]
+    names = [f"{plant['line_rows'][k]}: {a}\N{EN DASH}{b}" for k, (a, b) in zip(shown, ends, strict=True)]
+    axes.set_yticks(range(len(shown)), names)
+    axes.set_ylabel("Branch: buses")
+    axes.grid(False)
+    name = "Loading (% of limit)" if limited else "Flow (MW)"
+    style.colour_bar(axes, image, name, extend="max" if over else "neither", ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
+    caption = f"The {len(shown)} most loaded of {count(len(peak), 'line')}, by their row in mpc.branch."
+    caption += f" The highest loading is {peak[shown[0]]:.1f}%." if limited else " No line has a limit."
+    page.figure(figure, "line_loading", "Line loading", caption + " Red is an overload." * bool(over) + run.scope)
+
+
+def exchanges(page: Page, run: Run) -> None:
+    rows = [[own["step"], *row] for own in run.details for row in own.get("exchanges", ())]
+    if not rows:
+        return
+    table = pd.DataFrame(rows, columns=["step", "a", "b", "mw", "payment"]).astype({"mw": float, "payment": float})
+    energy = table["mw"] * run.header["step_hours"]
+    table = table.assign(forth=energy.clip(lower=0), back=-energy.clip(upper=0), traded=energy.abs())
+    totals = table.groupby(["a", "b"])[["forth", "back", "payment", "traded"]].sum()
+    flows = table.groupby(["step", "a", "b"])["mw"].sum().unstack(["a", "b"]).reindex(run.window.index).fillna(0)
+    shown = totals.nlargest(len(style.COLOURS), "traded").sort_index().index
+    figure, (axes,) = style.panels(2.2)
+    edges = run.time_axis([axes])
+    axes.axhline(0, color=style.GREY, lw=0.6)
+    for (a, b), colour in zip(shown, style.COLOURS, strict=False):
+        style.held(axes, edges, flows[a, b], color=colour, label=f"Zone {a} to {b}")
+    axes.set_ylabel("Exchange (MW)")
+    style.legend(axes)
+    caption = f"The {len(shown)} of {len(totals)} pairs that trade most. " * (len(shown) < len(totals))
+    page.figure(
+        figure, "exchanges", "Exchanges between zones", f"{caption}A negative one runs the other way.{run.scope}"
+    )
+    header = ["Zone A", "Zone B", "A to B (MWh)", "B to A (MWh)", "B pays A, net"]
+    page.table(
+        f"Totals.{run.scope} Every step is in exchanges.csv", header, totals.reset_index().iloc[:, :5].to_numpy()
+    )

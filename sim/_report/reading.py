@@ -1,0 +1,112 @@
+"""What a run's report is drawn from. However long the run is, only its first steps are read in detail."""
+
+import io
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from hmpc._arrays import Floats
+from sim._journal import DETAILS, DEVICES
+from sim._report import style
+from sim._report.words import label
+from sim._result import Result
+
+_CHUNK = 20_000  # rows of devices.csv
+FIELDS = ("load", "potential")
+
+
+@dataclass(frozen=True)
+class Run:
+    result: Result
+    header: dict[str, Any]
+    details: list[dict[str, Any]]  # one for each of the first steps
+
+    @staticmethod
+    def read(result: Result) -> "Run":
+        with _open(result, DETAILS) as lines:
+            header = json.loads(next(lines))
+            details: list[dict[str, Any]] = []
+            for own in map(json.loads, lines):
+                if _is_grid(header):
+                    own |= {key: np.array(own[key], dtype=np.float32) for key in ("prices", "flows")}
+                if len(details) > 1:  # only the first and the last step's fields are shown
+                    details[-1] = {key: value for key, value in details[-1].items() if key not in FIELDS}
+                details.append(own)
+        return Run(result, header, details)
+
+    @property
+    def is_grid(self) -> bool:
+        return _is_grid(self.header)
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        return self.result.steps
+
+    @property
+    def window(self) -> pd.DataFrame:
+        """The steps that have details."""
+        return self.steps[: len(self.details)]
+
+    @property
+    def scope(self) -> str:
+        """For the caption of what shows only the window."""
+        shown, steps = len(self.details), len(self.steps)
+        return f" The first {shown:,} of {steps:,} steps." if shown < steps else ""
+
+    def stacked(self, key: str) -> Floats:
+        return np.array([own[key] for own in self.details])
+
+    def devices(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """In the window, by step: the power of each kind of device in each zone, and the level of each store."""
+        zone = pd.Series(self.header["zone"], self.header["plant"]["buses"])
+        powers, levels = [], []
+        with _open(self.result, DEVICES) as file:
+            for chunk in pd.read_csv(file, chunksize=_CHUNK) if file.read(1) and not file.seek(0) else ():
+                own = chunk[chunk["step"] < len(self.details)]
+                powers.append(own.groupby(["step", "kind", own["bus"].map(zone)])["power_mw"].sum())
+                levels.append(own[own["kind"] == "storage"].set_index(["step", "id"])["level_mwh"])
+                if len(own) < len(chunk):
+                    break
+        if not powers:
+            return pd.DataFrame(), pd.DataFrame()
+        power = pd.concat(powers).groupby(level=[0, 1, 2]).sum().unstack([1, 2]).sort_index(axis=1)
+        return power.reindex(self.window.index).fillna(0), pd.concat(levels).unstack()
+
+    def time_axis(self, axes: list[Axes], steps: int | None = None) -> Floats:
+        """Puts time on panels that stand above each other, shades the events, and gives the edges of the steps."""
+        steps, seconds = steps or len(self.details), self.header["step_hours"] * 3600
+        unit, size = style.time_unit(steps * seconds)
+        edges, start = np.arange(steps + 1) * seconds / size, str(self.steps["time"].iloc[0])
+        axes[-1].set_xlabel(f"Time ({unit})" if start in ("0", "0s") else f"Time since {label(start)} ({unit})")
+        for own in axes:
+            own.set_xlim(0, edges[-1])
+            own.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if unit == "h" else [1, 2, 5, 10]))
+            spans = [(at, until or steps) for _, at, until in self.header["events"] if at < steps]
+            for k, (at, until) in enumerate(spans):
+                own.axvspan(
+                    *(edges[1] * np.array([at, until])),
+                    facecolor="#f3f0e6",
+                    edgecolor="#c9c0a0",
+                    lw=0.5,
+                    zorder=-1,
+                    label="Event" if k == 0 and own is axes[0] else None,
+                )
+        return edges
+
+
+def _is_grid(header: dict[str, Any]) -> bool:
+    """A user's own plant may take any name for its kind, so the facts have to be there too."""
+    return header["kind"] == "grid" and {"buses", "lines", "line_rows", "store_energy"} <= set(header["plant"])
+
+
+def _open(result: Result, name: str) -> IO[bytes]:
+    files = result._files
+    if isinstance(files, Path):
+        return (files / name).open("rb") if (files / name).exists() else io.BytesIO()
+    return io.BytesIO(files.get(name, b""))

@@ -1,0 +1,52 @@
+"""The report of a run."""
+
+from pathlib import Path
+
+from sim._report import columns, coordination, grid, network, summary
+from sim._report.page import Page, report
+from sim._report.reading import Run
+from sim._result import Result
+
+
+def write_run_report(result: Result, folder: Path) -> None:
+    run = Run.read(result)
+    with report(f"Run of {Path(run.header['scenario']).name}", folder) as page:
+        page.section("Summary")
+        summary.overview(page, run)
+        page.section("Faults and fallbacks")
+        summary.faults(page, run)
+        if run.is_grid:
+            _grid(page, run)
+        else:
+            _other_plant(page, run)
+        page.section("Coordination")
+        coordination.disagreement(page, run)
+        coordination.timelines(page, run)
+        page.section("Inputs and settings")
+        summary.settings(page, run)
+
+
+def _grid(page: Page, run: Run) -> None:
+    page.section("Operation")
+    if run.scope:
+        panels = [("Load (MW)", ["load_mw"]), ("In store (MWh)", ["stored_mwh"]), ("Cost per step", ["cost"])]
+        panels.append(("Power (MW)", ["imbalance_mw", "overload_mw", "shed_mw", "spill_mw"]))
+        columns.over_time(page, run, panels, "whole_run", "The whole run")
+    power, levels = run.devices()
+    grid.load(page, run)
+    grid.dispatch(page, run, power)
+    grid.storage(page, run, levels)
+    grid.prices(page, run)
+    page.section("Network")
+    network.line_loading(page, run)
+    network.zone_map(page, run)
+    network.exchanges(page, run)
+
+
+def _other_plant(page: Page, run: Run) -> None:
+    page.section("Operation")
+    columns.own_columns(page, run)
+    if run.header["kind"] == "storage" and "disturbance" in run.steps and "forecast" in run.details[0]:
+        grid.load(page, run, "disturbance", "Disturbance")
+    if columns.has_fields(run):
+        columns.fields(page, run)
