@@ -1,7 +1,0 @@
-"""Any convex QP."""
-
-
-class Solution: ...
-
-
-def solve_qp() -> None: ...

@@ -1,0 +1,6 @@
+"""Solves any convex QP with the controller's agents."""
+
+from hmpc._qp.solution import Solution
+from hmpc._qp.solve import solve_qp
+
+__all__ = ["Solution", "solve_qp"]

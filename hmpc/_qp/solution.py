@@ -1,0 +1,47 @@
+"""What `solve_qp` returns."""
+
+import math
+from dataclasses import dataclass, field
+
+from hmpc._arrays import Floats, Ints
+from hmpc._decision import EXPLANATIONS
+
+_EXPLANATIONS: dict[str, str] = {
+    **{str(status): text for status, text in EXPLANATIONS.items()},
+    "converged": "The residuals and the duality gap are within the tolerance.",
+    "budget": "The budget ran out before the tolerance was met. Raise budget, or use fewer partitions.",
+    "deadline": "The deadline came before the tolerance was met. Allow more time.",
+    "infeasible": "The problem is infeasible: no x meets all its constraints. Relax one, or make it soft.",
+    "unbounded": "The problem is unbounded, if it is feasible: its cost falls without end. Add the missing limit.",
+    "nonconvex": "The problem is not convex: P has a negative eigenvalue. Give a positive semidefinite P.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best point found, with `Px + q + A'y + G'z + z_box = 0` at the optimum.
+
+    `z` is nonnegative. `z_box` is negative at a lower bound and positive at an upper one. The vectors are None where
+    there is no point to give, as for an infeasible problem.
+    """
+
+    status: str
+    x: Floats | None = field(default=None, repr=False)
+    y: Floats | None = field(default=None, repr=False)
+    z: Floats | None = field(default=None, repr=False)
+    z_box: Floats | None = field(default=None, repr=False)
+    objective: float = math.nan
+    primal_residual: float = math.inf  # these three are absolute, in the problem's own units
+    dual_residual: float = math.inf
+    duality_gap: float = math.inf
+    sweeps: int = 0
+    partition: Ints | None = field(default=None, repr=False)  # the agent that owns each variable
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its remedy."""
+        return _EXPLANATIONS[self.status]

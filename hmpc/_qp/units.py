@@ -1,0 +1,79 @@
+"""Chooses a unit for every variable, every row and the cost. The scaled problem is the same in W, kW and MW."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from hmpc._arrays import Floats
+from hmpc._problem import Problem
+from hmpc._scaling import Scaling
+
+_ROUNDS = 10
+
+
+def with_units(problem: Problem) -> Problem:
+    """Only the first step undoes a change of units exactly. The later ones undo the pull of stray numbers on it."""
+    for step in (_by_logarithms, _by_size, _by_largest, _by_size):
+        variables, rows, cost = step(Scaling(problem).scale(problem))
+        problem = replace(
+            problem,
+            variables=replace(problem.variables, unit=problem.variables.unit * variables),
+            rows=replace(problem.rows, unit=problem.rows.unit * rows),
+            cost_unit=problem.cost_unit * cost,
+        )
+    return problem
+
+
+def _by_logarithms(problem: Problem) -> tuple[Floats, Floats, float]:
+    """Curtis and Reid's scaling: the least squares of the logarithms of all numbers."""
+    (rows, size), A = problem.A.shape, problem.A.tocoo()
+    unknowns = sp.eye_array(size + rows + 1, format="csr")
+    variable, row, cost = unknowns[:size], unknowns[size:-1], unknowns[np.full(size, -1)]
+    groups = [
+        (A.data, variable[A.col] - row[A.row], 1.0),
+        (problem.P.diagonal(), 2 * variable - cost, 1.0),
+        (problem.q, variable - cost, 0.3),
+        (problem.upper, -row, 0.3),
+        (problem.lb, -variable, 0.3),
+        (problem.ub, -variable, 0.3),
+    ]
+    equations, targets = [], []
+    for values, powers, weight in groups:
+        used = np.flatnonzero(np.isfinite(values) & (values != 0))
+        equations.append(weight * powers[used])
+        targets.append(-weight * np.log(np.abs(values[used])))
+    system = sp.vstack(equations, format="csr")
+    norms = np.sqrt(system.power(2).sum(axis=0)).clip(0.1)
+    logs = lsqr(system @ sp.diags_array(1 / norms), np.concatenate(targets), atol=1e-12, btol=1e-12, iter_lim=1000)[0]
+    units = np.exp((logs / norms).clip(-100, 100))
+    return units[:size], units[size:-1], float(units[-1])
+
+
+def _by_largest(problem: Problem) -> tuple[Floats, Floats, float]:
+    """Ruiz's scaling: the largest number in each row of the KKT matrix becomes 1."""
+    kkt = abs(sp.block_array([[problem.P, problem.A.T], [problem.A, None]], format="coo"))
+    factor = np.ones(kkt.shape[0])
+    for _ in range(_ROUNDS):
+        largest = np.zeros(len(factor))
+        np.maximum.at(largest, kkt.row, kkt.data * factor[kkt.row] * factor[kkt.col])
+        factor /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    return factor[: len(problem.q)], 1 / factor[len(problem.q) :], 1.0
+
+
+def _by_size(problem: Problem) -> tuple[Floats, Floats, float]:
+    """One factor on all values and one on the cost, so that values and prices are likely to be near 1."""
+    curvature, q = problem.P.diagonal(), np.abs(problem.q)
+    forced = np.maximum(np.r_[problem.lower, problem.lb], -np.r_[problem.upper, problem.ub])
+    limits = np.abs(np.r_[problem.upper, problem.lb, problem.ub])
+    wanted = _typical(q[curvature > 0] / curvature[curvature > 0])
+    room = _typical(limits)
+    value = max(_typical(forced), min(wanted or room, room or wanted)) or 1.0
+    price = _typical(q + curvature * value) or 1.0
+    return np.full(len(q), value), np.full(len(problem.upper), value), value * price
+
+
+def _typical(sizes: Floats) -> float:
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(np.quantile(sizes, 0.5, method="higher")) if len(sizes) else 0.0
