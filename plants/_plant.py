@@ -5,9 +5,11 @@ from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import simpy
 
 from hmpc import Decision, Model, Plan
+from hmpc._arrays import Floats
 from hmpc._schema import to_text
 
 
@@ -55,6 +57,18 @@ class Plant(ABC):
     def facts(self) -> dict[str, Any]:
         """What a report needs to know of the plant itself, as numbers, text and lists."""
         return {}
+
+    def action_limits(self) -> tuple[Floats, Floats] | None:
+        """The least and the greatest value of each entry of an action, for a Gymnasium environment."""
+        return None
+
+    def pack(self, state: Any) -> Floats:
+        """A measured state as an array of one shape at every step, for a Gymnasium environment."""
+        return np.array(state, dtype=float)
+
+    def unpack(self, packed: Floats) -> Any:
+        """The state again, as the model takes it."""
+        return packed
 
     def snapshot(self) -> Any:
         """All that changes during a run, as numbers, text and lists. With None, a run cannot be resumed."""

@@ -1,45 +1,26 @@
 """A disturbance over a run: what really comes, and what the controller is told will come."""
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from hmpc import InputError
 from hmpc._arrays import Floats
-from hmpc._schema import NonNegative, Number, Positive, PositiveDuration, Table, to_text
+from hmpc._schema import HOUR, NonNegative, Number, Positive
 from plants import _series
-from plants._context import DEFAULT_STEPS, Context
+from plants._context import Context
+from plants._timeline import Columns, SeriesFile, Timeline
 
 LOAD_EVENTS = ("load_jump", "forecast_revision")
+_RULES = ("perfect", "persistence")
 
 
-class SeriesFile(Table):
-    """The keys that say how to read a file of time series."""
+class Signal(SeriesFile):
+    """A quantity with its forecast."""
 
-    file: str | None = None
-    dates: Literal["day-first", "month-first"] | None = None
-    decimal: Literal[".", ","] | None = None
-    timezone: str | None = None
-    interval: PositiveDuration | None = None
-    time: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    fill: Literal["linear", "previous"] | None = None
-
-    def table(self, context: Context, file: str) -> _series.Table:
-        options = self.model_dump(include={"dates", "decimal", "timezone", "time", "sheet", "encoding"})
-        interval = None if self.interval is None else as_timedelta(self.interval)
-        return _series.read_table(context.folder / file, interval=interval, **options)
-
-
-class Load(SeriesFile):
-    """The `[load]` table."""
-
-    shape: Literal["daily"] | None = None  # a made-up load, in place of a file
     actual: str | None = None
     forecast: str | None = None  # a column, "perfect" or "persistence"
     forecast_file: str | None = None
@@ -48,71 +29,143 @@ class Load(SeriesFile):
     noise: NonNegative = 0.0  # the relative error of a forecast one stage ahead
 
 
+class Load(Signal):
+    """The `[load]` table."""
+
+    shape: Literal["daily"] | None = None  # a made-up day, in place of a file
+
+
 @dataclass(frozen=True)
 class Profile:
-    """Arrays have one row per step, and may have columns."""
+    """Arrays have one row per step, and may have columns. `key` is the table of the scenario that it comes from."""
 
-    context: Context
-    steps: int
+    timeline: Timeline
     actual: Floats
     predicted: Floats | None  # None: the present value is expected to last
     noise: float = 0.0
-    label: Callable[[int], str] | None = None
+    key: str = "load"
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def steps(self) -> int:
+        return self.timeline.steps
+
     def forecast(self, step: int) -> Floats:
-        """What is expected at `step` for the horizon from it on. The first stage is measured."""
-        horizon, period = self.context.horizon, self.context.period
-        values = np.repeat(self.actual[step : step + 1], horizon, axis=0)
+        """What is expected at `step` for the horizon from it on, as far as there is data. Stage 0 is measured."""
+        context = self.timeline.context
+        stages, period = min(context.horizon, self.timeline.length - step), context.period
+        values = np.repeat(self.actual[step : step + 1], stages, axis=0)
         if self.predicted is not None:
-            values[1:] = self.predicted[step + 1 : step + horizon]
-        factor = np.ones(horizon)
+            values[1:] = self.predicted[step + 1 : step + stages]
+        factor = np.ones(stages)
         if self.noise:  # a random walk, so that the error grows with the square root of the lead time
-            errors = np.random.default_rng([self.context.seed, step]).normal(0, self.noise, horizon - 1)
+            stream = [] if self.key == "load" else [zlib.crc32(self.key.encode())]
+            errors = np.random.default_rng([context.seed, step, *stream]).normal(0, self.noise, stages - 1)
             factor[1:] = np.maximum(1 + np.cumsum(errors), 0)
-        for event in self.context.events:
-            if event.kind == "forecast_revision" and event.at <= step * period:
-                revised = [
-                    event.at + (event.ahead or 0) <= (step + k) * period < event.until for k in range(1, horizon)
-                ]
+        for event in context.events:
+            if self.key == "load" and event.kind == "forecast_revision" and event.at <= step * period:
+                revised = [event.at + (event.ahead or 0) <= (step + k) * period < event.until for k in range(1, stages)]
                 factor[1:] *= np.where(revised, event.factor or 0.0, 1.0)
         return np.asarray((values.T * factor).T)
 
+    def extremes(self) -> Floats:
+        """The least and the greatest value of each column, real or predicted."""
+        known = [values for values in (self.actual, self.predicted) if values is not None]
+        return np.array([pick([pick(values, axis=0) for values in known], axis=0) for pick in (np.min, np.max)])
+
     def time(self, step: int) -> str:
-        return self.label(step) if self.label else to_text(step * self.context.period)
+        return self.timeline.label(step)
 
 
-def as_timedelta(ticks: int) -> timedelta:
-    return pd.Timedelta(ticks, "ns")
+class Feed:
+    """The columns that a table of the scenario names, in its file and in that of its forecast.
+
+    `names` and `forecast_names` pick several columns. Without them the keys pick one, and the profile is flat.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        key: str,
+        keys: Signal,
+        names: Sequence[str] | None = None,
+        forecast_names: Sequence[str] | None = None,
+    ) -> None:
+        self._timeline, self._key, self._keys, self._flat = timeline, key, keys, names is None
+        self._actual = self._forecast = None
+        given = {name for name in keys.model_fields_set if getattr(keys, name) is not None}
+        for first, second, what in (("peak", "scale", "set the size"), ("file", "shape", "give the values")):
+            if {first, second} <= given:
+                raise InputError(f"{key}.{first} and {key}.{second} both {what}. Remove one of them.")
+        if keys.file is None:
+            built_in = {"noise", "scale", "peak", "shape", *["forecast"] * (keys.forecast in _RULES)}
+            if needless := sorted(given - built_in):
+                raise InputError(f"{key}.{needless[0]} refers to a file. Add {key}.file, or remove the key.")
+            return
+        if keys.forecast in _RULES and keys.forecast_file is not None:
+            raise InputError(f'{key}.forecast = "{keys.forecast}" leaves {key}.forecast_file unused. Remove one.')
+        wanted: Sequence[str | None] = names or [keys.actual]
+        self._actual = self._columns(timeline.open(keys, keys.file), wanted)
+        if keys.forecast_file is not None or keys.forecast not in (None, *_RULES):
+            table = timeline.open(keys, keys.forecast_file or keys.file)
+            lone = self._flat and len(table.names) == 1  # a file of nothing but the forecast needs no name
+            wanted = [keys.forecast] if self._flat and (keys.forecast or lone) else forecast_names or wanted
+            self._forecast = self._columns(table, wanted)
+        elif keys.forecast != "persistence":
+            self._forecast = self._actual
+        timeline.use(self._actual, ahead=False)
+        if self._forecast is not None:
+            timeline.use(self._forecast, ahead=True)
+
+    def _columns(self, table: _series.Table, names: Sequence[str | None]) -> Columns:
+        return Columns(table, [table.column(name) for name in names], self._keys.fill)
+
+    def profile(
+        self, built_in: Callable[[], Floats] | None = None, peak: float | None = None, full: Floats | float = 1.0
+    ) -> Profile:
+        """Without a file the values are `built_in`. `peak` is that key's default, and a peak of 1 comes to `full`."""
+        keys, timeline, actual, forecast = self._keys, self._timeline, self._actual, self._forecast
+        if actual is None:
+            if built_in is None:
+                raise InputError(f"{self._key}.file is missing. Add it.")
+            values = built_in() * (keys.peak or (1.0 if keys.scale is None else keys.scale))
+            return Profile(timeline, values, None if keys.forecast == "persistence" else values, keys.noise, self._key)
+
+        scale: Floats | float = 1.0 if keys.scale is None else keys.scale
+        if keys.scale is None and (peak := keys.peak or peak) is not None:
+            scale = peak * full / self._largest(actual, each=np.ndim(full) > 0)
+        measured, predicted = scale * timeline.window(actual, 0, timeline.steps), None
+        if forecast is not None and timeline.context.horizon > 1 and timeline.length > 1:
+            predicted = np.r_[measured[:1], scale * timeline.window(forecast, 1, timeline.length)]
+        if self._flat:
+            measured, predicted = measured[:, 0], None if predicted is None else predicted[:, 0]
+        expected = "the present value" if forecast is None else "perfect" if forecast is actual else forecast
+        factors = ", ".join(f"{factor:.6g}" for factor in np.ravel(scale)[:8])
+        note = f"{self._key} is {actual}, times {factors}. Its forecast is {expected}."
+        return Profile(timeline, measured, predicted, keys.noise, self._key, [note])
+
+    def _largest(self, columns: Columns, each: bool) -> Floats:
+        """The peak of each column over the whole file, or that of their sum."""
+        peaks = np.array([own.peak for own in columns.series])
+        if not each and len(peaks) > 1:
+            peaks = np.array([sum(np.nan_to_num(own.values) for own in columns.series)]).max(axis=1)
+        if not (peaks > 0).all():
+            raise InputError(f"{self._key}: {columns} has no value above 0 to scale to a peak. Choose another column.")
+        return peaks
 
 
 def read_profile(context: Context, signal: Callable[[Floats], Floats], peak: float | None = None) -> Profile:
-    """The scenario's load. Without a file it is `signal` of the step numbers. `peak` is the default of that key."""
-    load = Load.read(context.load or {}, "load")
-    if load.peak is not None and load.scale is not None:
-        raise InputError("load.peak and load.scale both set the size of the load. Remove one of them.")
-    if load.file is not None and load.shape is not None:
-        raise InputError("load.file and load.shape both give the load. Remove one of them.")
-    if load.file is not None:
-        profile = _from_file(context, load, load.file, load.peak or peak)
-    else:
-        built_in = {"noise", "scale", "peak", "shape"} | (
-            {"forecast"} if load.forecast in ("perfect", "persistence") else set()
-        )
-        if needless := sorted(load.model_fields_set - built_in):
-            raise InputError(f"load.{needless[0]} refers to a file. Add load.file, or remove the key.")
-        if context.start is not None:
-            raise InputError("run.start is a time in the load file. Add load.file, or remove run.start.")
-        steps = context.steps or DEFAULT_STEPS
-        numbers = np.arange(steps + context.horizon - 1.0)
-        actual = _daily((numbers + 0.5) * context.hours) if load.shape else signal(numbers)
-        actual = actual * (load.peak or (1.0 if load.scale is None else load.scale))
-        profile = Profile(context, steps, actual, None if load.forecast == "persistence" else actual)
-    return replace(profile, noise=load.noise)
+    """The load of a plant that has no other series. Without a file it is `signal` of the step numbers."""
+    timeline, load = Timeline(context), Load.read(context.load or {}, "load")
+    profile = Feed(timeline, "load", load).profile(lambda: made_up(timeline, load, signal), peak)
+    return replace(profile, notes=timeline.notes() + profile.notes)
 
 
-def _daily(hours: Floats) -> Floats:
-    """A night at 0.62, a morning shoulder, and an evening peak of 1."""
+def made_up(timeline: Timeline, load: Load, signal: Callable[[Floats], Floats]) -> Floats:
+    """The daily shape has a night at 0.62, a morning shoulder, and an evening peak of 1."""
+    if load.shape is None:
+        return signal(np.arange(float(timeline.length)))
+    hours = middle_hours(timeline)
 
     def bump(centre: float, sharpness: float) -> Floats:
         return np.asarray(np.exp(sharpness * (np.cos(2 * np.pi * (hours - centre) / 24) - 1)))
@@ -120,35 +173,6 @@ def _daily(hours: Floats) -> Floats:
     return 0.62 + 0.26 * bump(10, 2.5) + 0.37 * bump(19, 4)
 
 
-def _from_file(context: Context, load: Load, file: str, peak: float | None) -> Profile:
-    table = load.table(context, file)
-    actual, notes = table.column(load.actual), [f"{file}: {note}" for note in table.notes]
-    forecast = None if load.forecast == "persistence" else actual
-    if load.forecast_file is not None:
-        other = load.table(context, load.forecast_file)
-        forecast = other.column(load.forecast or load.actual)
-        notes += [f"{load.forecast_file}: {note}" for note in other.notes]
-    elif load.forecast not in (None, "perfect", "persistence"):
-        forecast = table.column(load.forecast)
-    scale = 1.0 if load.scale is None else load.scale
-    if load.scale is None and peak is not None:
-        if not actual.peak > 0:
-            raise InputError(
-                f"{file}: {actual.name!r} has no value above 0 to scale to a peak. Choose another load.actual."
-            )
-        scale = peak / actual.peak
-
-    start = table.first if context.start is None else table.locate(context.start)
-    step, ahead = as_timedelta(context.period), context.horizon - 1
-    available = (actual.end - start) // step
-    if forecast is not None and ahead:
-        available = min(available, (forecast.end - start) // step - ahead)
-    steps = context.steps or int(np.clip(available, 1, DEFAULT_STEPS))
-    measured, predicted = scale * actual.window(start, step, steps, load.fill), None
-    if forecast is not None and ahead:
-        predicted = np.r_[measured[0], scale * forecast.window(start + step, step, steps + ahead - 1, load.fill)]
-    expected = "its present value" if forecast is None else "perfect" if forecast is actual else repr(forecast.name)
-    notes.append(
-        f"The load is {actual.name!r} times {scale:.6g}, from {table.label(start)} on. The forecast is {expected}."
-    )
-    return Profile(context, steps, measured, predicted, label=lambda k: table.label(start + k * step), notes=notes)
+def middle_hours(timeline: Timeline) -> Floats:
+    """The hour of the day in the middle of each step."""
+    return np.asarray((timeline.times_of_day()[:, 0] / HOUR + timeline.context.hours / 2) % 24)

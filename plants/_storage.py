@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from hmpc import Builder, Decision, InputError, Plan, Problem
+from hmpc import Builder, Decision, Plan, Problem
 from hmpc._arrays import Floats
 from hmpc._schema import Count, Number, Positive, Table
 from plants._context import Context
 from plants._events import intervals
+from plants._jumps import jumped, load_jumps
 from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS, read_profile
+from plants._profile import read_profile
 
 
 class StorageSettings(Table):
@@ -69,9 +70,7 @@ class Storage(Plant):
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._settings = settings = StorageSettings.read(table, "plant")
         self._profile = read_profile(context, lambda step: paper_signal(step + 1, settings.period))
-        self._events, self._period = context.plant_events(LOAD_EVENTS), context.period
-        if any(event.bus is not None for event in self._events):
-            raise InputError("event: the storage plant has no buses. Remove the key bus.")
+        self._events, self._period = load_jumps(context), context.period
         self.steps, self._level = self._profile.steps, settings.initial
         size = max(float(np.abs(self._profile.forecast(0)).max()), abs(settings.initial))
         self.model = StorageModel(settings, context.horizon, size or 1.0)
@@ -93,11 +92,10 @@ class Storage(Plant):
         return Record(cost, columns, details={"forecast": self._profile.forecast(step).tolist()})
 
     def _disturbance(self, step: int, time: int) -> float:
-        value = float(self._profile.actual[step])
-        for event in self._events:
-            if event.kind == "load_jump" and event.holds_at(time):
-                value = value + (event.add or 0.0) if event.factor is None else value * event.factor
-        return value
+        return jumped(float(self._profile.actual[step]), self._events, time)
+
+    def action_limits(self) -> tuple[Floats, Floats]:
+        return np.array([self._settings.u_min]), np.array([self._settings.u_max])
 
     def time(self, step: int, period: int) -> str:
         return self._profile.time(step)

@@ -213,11 +213,16 @@ def _day_per_row(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
 def _undated(sheet: Sheet, source: Source) -> Stamps:
     step = source.interval
     if name := _find("hour", sheet):
-        steps = np.diff(_numbers(sheet, name, source))
+        hours = _numbers(sheet, name, source)
+        steps = np.diff(hours)
         # A few other steps are clock changes.
         if len(steps) and np.isin(steps, (1, -23)).mean() > 0.99:
             step = step or HOUR
             del sheet.columns[name]
+            ending = 0 not in hours and (24 in hours or hours[0] == 1)
+            if step == HOUR and np.nanmax(hours) <= 24 and (first := np.nan_to_num(hours[0] - ending) % 24):
+                source.first_hour = int(first)
+                source.note(f"By {name!r}, the first row begins at {source.first_hour:02}:00 of its day.")
     for name in filter(_TIME.search, sheet.columns):
         cells = sheet.columns[name]
         if mostly(lambda cell: cell[:1].isdigit() and not is_number(cell), cells):

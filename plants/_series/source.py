@@ -27,6 +27,7 @@ class Source:
     sheet: str | None
     encoding: str | None
     notes: list[str] = field(default_factory=list)
+    first_hour: int = 0  # of the day, where time counts from the first row
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from hmpc._arrays import Ints
 from plants._series import zones
 from plants._series.axis import build_axis
 from plants._series.clock import TICK, to_instant, to_timestamp
@@ -17,7 +18,7 @@ from plants._series.layout import ALL_PERIODS, take_times
 from plants._series.numbers import is_missing, is_number, read_numbers
 from plants._series.series import Series
 from plants._series.sheet import read_sheet
-from plants._series.source import HOUR, MINUTE, SECOND, Source, listing
+from plants._series.source import DAY, HOUR, MINUTE, SECOND, Source, listing
 from plants._series.stamps import parse
 
 
@@ -64,7 +65,7 @@ class Table:
             raise source.error("no column holds numbers. Give a table with a column of times and one of values.")
         values = np.column_stack([self._columns[name].values for name in self._filled])
         self._axis = build_axis(stamps, values, sheet.lines, source)
-        self.notes = source.notes
+        self.path, self.notes, self.clock = source.path, source.notes, self._axis.clock
         self.first, self.end = to_timestamp(self._axis.starts[0]), to_timestamp(self._axis.ends.max())
 
     def column(self, name: str | None = None) -> Series:
@@ -101,6 +102,23 @@ class Table:
             span = f"from {self.label(self.first)} and before {self.label(self.end)}"
             raise self._source.error(f"{text} is outside the file. Use a time {span}.")
         return to_timestamp(instant)
+
+    def times_of_day(self, instants: Ints) -> Ints:
+        """The time since midnight on the file's own clock."""
+        offsets = np.reshape([self.clock.offset(instant) for instant in instants.ravel().tolist()], instants.shape)
+        return np.asarray((instants + offsets + self._source.first_hour * HOUR) % DAY)
+
+    def match(self, other: "Table", instant: pd.Timestamp) -> tuple[pd.Timestamp, str]:
+        """The instant here that goes with one of `other`, and on what grounds."""
+        if not (self.clock.dated and other.clock.dated):
+            return self.first + (instant - other.first), "first row to first row, for lack of dates"
+        if self.clock.anchored and other.clock.anchored:
+            return instant, "by real time"
+        if self.clock.anchored or other.clock.anchored:
+            zoned, local = (self, other) if self.clock.anchored else (other, self)
+            remedy = 'Set timezone for it, as in "Europe/Berlin" or "UTC".'
+            raise local._source.error(f"it tells no time zone, so it cannot be matched with {zoned.path}. {remedy}")
+        return self.locate(other.label(instant)), "by the time that their clocks show at the start"
 
     def label(self, instant: pd.Timestamp) -> str:
         """An instant on the file's own clock, or as hours and minutes elapsed if the file has no dates."""

@@ -1,0 +1,20 @@
+"""Load jumps at a plant that has a single load."""
+
+from hmpc import InputError
+from plants._context import Context
+from plants._events import Event
+from plants._profile import LOAD_EVENTS
+
+
+def load_jumps(context: Context) -> list[Event]:
+    events = context.plant_events(LOAD_EVENTS)
+    if any(event.bus is not None for event in events):
+        raise InputError("event: this plant has no buses. Remove the key bus.")
+    return [event for event in events if event.kind == "load_jump"]
+
+
+def jumped(load: float, jumps: list[Event], time: int) -> float:
+    for event in jumps:
+        if event.holds_at(time):
+            load = load + (event.add or 0.0) if event.factor is None else load * event.factor
+    return load

@@ -1,3 +1,0 @@
-from plants._storage import Storage
-
-Site = Storage

@@ -1,0 +1,68 @@
+"""Chooses which way power flows, at the stages where a convex problem would send it both ways at once.
+
+At a negative price it pays to burn energy by charging and discharging together, and where export pays more than import
+it pays to do both of those. Neither can be done. A dynamic program over the battery's level has no need of convexity,
+so it picks the directions, and the QP then finds the exact powers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmpc._arrays import Bools, Floats
+from plants._site.meter import Conditions, Meter
+
+_LEVELS = 129
+_POWERS = 5  # tried in each direction, besides the one that brings the meter to rest
+
+
+class Barred(NamedTuple):
+    """The stages at which each flow is held at zero."""
+
+    charge: Bools
+    discharge: Bools
+    imports: Bools
+    exports: Bools
+
+
+def bar_directions(meter: Meter, ahead: Conditions, level: float, hours: float) -> Barred:
+    inverted = ahead.export_price > ahead.import_price
+    costly = (ahead.export_price < 0) | (ahead.load - meter.battery.power < -meter.export_limit)  # to get rid of energy
+    paid = (ahead.import_price < 0) | ((ahead.load < 0) & (ahead.export_price < 0))  # to take it
+    burning = (paid | costly) & paid.any() & (meter.battery.efficiency < 1)
+    if not (inverted | burning).any():
+        return Barred(burning, burning, inverted, inverted)
+    power = _best_powers(meter, ahead, level, hours)
+    noise = 1e-9 * meter.battery.power
+    charging = np.where(np.abs(power) > noise, power < 0, paid | (ahead.solar > ahead.load))
+    exporting = meter.flows(ahead, power).grid < -noise
+    return Barred(burning & ~charging, burning & charging, inverted & exporting, inverted & ~exporting)
+
+
+def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) -> Floats:
+    battery, stages = meter.battery, len(ahead.load)
+    least, most = meter.power_range(ahead)
+    shares = np.linspace(0, 1, _POWERS)
+    net = ahead.load - ahead.solar
+    kinks = np.array([net, ahead.load, net - meter.import_limit, net + meter.export_limit]).clip(least, most)
+    options = np.vstack([np.outer(shares, least), np.outer(shares[1:], most), kinks]).T
+    levels = np.linspace(0, battery.energy, _LEVELS)
+    grid = np.union1d(levels, battery.levels[1:])
+    values = np.zeros((stages + 1, len(grid)))
+    values[-1] = meter.shed_cost / 2 * np.maximum(battery.levels[1] - grid, 0)
+
+    def outcomes(stage: int, start: Floats | float) -> tuple[Floats, Floats]:
+        """Each option as far as the level allows, and its cost from here to the end."""
+        power = meter.within_level(options[stage], start, hours)
+        cost = hours * meter.flows(Conditions(*(column[stage] for column in ahead)), power).cost
+        return power, cost + np.interp(start + meter.gain(power, hours), grid, values[stage + 1])
+
+    for stage in range(stages - 1, 0, -1):
+        values[stage] = outcomes(stage, grid[:, None])[1].min(axis=1)
+    powers = np.zeros(stages)
+    for stage in range(stages):
+        power, cost = outcomes(stage, level)
+        # The first of those that tie, so that rounding does not decide.
+        powers[stage] = power[np.argmax(cost <= cost.min() + 1e-9 * np.ptp(cost))]
+        level = float(np.clip(level + meter.gain(powers[stage], hours), 0, battery.energy))
+    return powers

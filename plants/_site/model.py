@@ -1,0 +1,80 @@
+"""The site as the controller believes it: a linear program."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hmpc import Builder, Plan, Problem
+from hmpc._arrays import Floats
+from plants._site.directions import bar_directions
+from plants._site.meter import Conditions, Meter
+
+_TIE_BREAK = 1e-6  # of the typical price, as wear: among equal plans, the one that moves the least energy
+
+
+class SiteModel:
+    """A forecast's columns are the `Conditions`, then 1 for a stage within the data and 0 for one beyond it.
+
+    `unit` is a typical power, and `price` a typical price.
+    """
+
+    def __init__(self, meter: Meter, horizon: int, hours: float, unit: float, price: float) -> None:
+        self._meter, self._hours, battery = meter, hours, meter.battery
+        builder, wear = Builder(horizon), meter.wear + _TIE_BREAK * price
+        self._balance = builder.rows(0, 0, 0, unit=unit)
+        flows = {}
+        for name, sign, cost in (
+            ("charge", -1, wear),
+            ("discharge", 1, wear),
+            ("import", 1, 0),
+            ("export", -1, 0),
+            ("curtailed", -1, 0),
+            ("shed", 1, meter.shed_cost),
+        ):
+            flows[name] = builder.variables(name, 0, 0, cost=hours * cost, unit=unit)
+            builder.couple(self._balance, flows[name], sign)
+        self._storing = builder.rows(0, 0, 0, unit=unit * hours)
+        builder.couple(self._storing, flows["charge"], -hours * battery.efficiency)
+        builder.couple(self._storing, flows["discharge"], hours / battery.efficiency)
+        level = builder.variables("levels", 0, 0, battery.energy, unit=unit * hours)
+        builder.couple(self._storing, level)
+        builder.couple(self._storing[1:], level[:-1], -1)
+        last = slice(-1, None)
+        deficit = builder.variables("deficit", 0, 0, cost=meter.shed_cost / 2, unit=unit * hours, stages=last)
+        ending = builder.rows(0, battery.levels[1], np.inf, unit=unit * hours, stages=last)
+        builder.couple(ending, level[last])
+        builder.couple(ending, deficit)
+        self._template = builder.build(cost_unit=unit * hours * price, penalties=deficit.ravel())
+
+    def problem(self, state: float, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
+        meter, template, level = self._meter, self._template, float(state)
+        known = int(forecast[:, -1].sum())
+        ahead = Conditions(*forecast[:known, :-1].T)
+        barred = bar_directions(meter, ahead, level, self._hours)
+        least, most = meter.power_range(ahead)
+        net = ahead.load - ahead.solar
+        limits = {
+            "charge": -least * ~barred.charge,
+            "discharge": most * ~barred.discharge,
+            "import": np.clip(ahead.load - least, 0, meter.import_limit) * ~barred.imports,
+            "export": np.clip(most - net, 0, meter.export_limit) * ~barred.exports,
+            "curtailed": ahead.solar + np.maximum(-ahead.load - meter.export_limit, 0),
+            "shed": np.maximum(net - meter.import_limit, 0),
+        }
+        q, lower, upper, ub = (vector.copy() for vector in (template.q, template.lower, template.upper, template.ub))
+        for name, limit in limits.items():
+            ub[template.groups[name][:, 0]] = np.pad(limit, (0, horizon - known))
+        q[template.groups["import"][:known, 0]] = self._hours * ahead.import_price
+        q[template.groups["export"][:known, 0]] = -self._hours * ahead.export_price
+        lower[self._balance[:known, 0]] = upper[self._balance[:known, 0]] = net
+        lower[self._storing[0]] = upper[self._storing[0]] = level
+        return replace(template, q=q, lower=lower, upper=upper, ub=ub)
+
+    def action(self, plan: Plan) -> Floats:
+        """One net setpoint, positive for discharging, so that the battery cannot do both at once."""
+        return np.asarray(plan["discharge"][0] - plan["charge"][0])
+
+    def prices(self, plan: Plan) -> Floats:
+        """What more load would cost per unit of energy, at each stage within the data."""
+        live = plan.problem.ub[[plan.problem.groups[name][:, 0] for name in ("import", "export", "curtailed", "shed")]]
+        return np.asarray(-plan.y[self._balance[live.any(axis=0), 0]] / self._hours)

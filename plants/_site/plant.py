@@ -1,0 +1,132 @@
+"""The site plant: its load, sun and prices arrive step by step, and its meter decides what a setpoint comes to."""
+
+from typing import Any
+
+import numpy as np
+
+from hmpc import Decision, InputError, Plan
+from hmpc._arrays import Floats
+from plants._context import Context
+from plants._events import intervals
+from plants._jumps import jumped, load_jumps
+from plants._plant import Plant, Record
+from plants._profile import Feed, Load, made_up, middle_hours
+from plants._site.meter import Conditions, Meter
+from plants._site.model import SiteModel
+from plants._site.settings import WATTS, SiteSettings
+from plants._site.tariff import read_tariff
+from plants._timeline import Timeline
+
+_SHED_PRICES = 100  # shedding costs this many times the highest price, unless the scenario says
+
+
+class Site(Plant):
+    model: SiteModel
+
+    def __init__(self, table: dict[str, Any], context: Context) -> None:
+        self._context, self._settings = context, SiteSettings.read(table, "plant")
+        settings, battery = self._settings, self._settings.battery
+        self._jumps = load_jumps(context)
+        self._timeline = timeline = Timeline(context, open_ended=True)
+        load, solar = Load.read(context.load or {}, "load"), settings.solar or Load(scale=0)
+        feeds = Feed(timeline, "load", load), Feed(timeline, "plant.solar", solar)
+        tariffs = [read_tariff(timeline, f"plant.{key}", getattr(settings, key)) for key in Conditions._fields[2:]]
+        unsized = load.peak is None and load.scale is None
+        self._profiles = (
+            feeds[0].profile(lambda: made_up(timeline, load, np.zeros_like if unsized else np.ones_like)),
+            feeds[1].profile(lambda: np.maximum(-np.cos(2 * np.pi * middle_hours(timeline) / 24), 0) ** 1.5),
+            *(tariff() for tariff in tariffs),
+        )
+        self.steps, self._level = timeline.steps, battery.levels[0]
+
+        factor, self._megawatts = settings.price_factor, WATTS[settings.unit] / WATTS["MW"]
+        dearest = max(float(np.abs(profile.extremes()).max()) for profile in self._profiles[2:])
+        shed_cost = settings.shed_cost or _SHED_PRICES * (max(dearest, battery.wear) or 1 / factor)
+        if shed_cost <= dearest:
+            raise InputError(f"plant.shed_cost = {shed_cost:g} is below a price. Make it more than {dearest:g}.")
+        limits = settings.import_limit, settings.export_limit
+        self._meter = Meter(battery, factor * battery.wear, *limits, factor * shed_cost)
+        first = np.abs(self._forecast(0, 0))
+        unit = min(battery.power, battery.energy / context.hours) or float(first[:, :2].max()) or 1.0
+        price = float(first[first[:, -1] > 0, 2:4].max(axis=1).mean()) or factor * shed_cost / _SHED_PRICES
+        self.model = SiteModel(self._meter, context.horizon, context.hours, unit, price)
+
+    def observe(self, step: int, horizon: int) -> tuple[float, Floats]:
+        return self._level, self._forecast(step, step * self._context.period)
+
+    def apply(self, step: int, decision: Decision) -> Record:
+        """A jump in the load acts from its own time on, while the setpoint stays. Powers are means over the step."""
+        meter, period, hours = self._meter, self._context.period, self._context.hours
+        means: dict[str, float] = {}
+        for time, share in intervals(self._jumps, step * period, (step + 1) * period):
+            now = Conditions(*self._conditions(np.array([own.actual[step] for own in self._profiles]), time))
+            power = meter.within_level(np.clip(decision.action[0], *meter.power_range(now)), self._level, share * hours)
+            self._level = float(np.clip(self._level + meter.gain(power, share * hours), 0, meter.battery.energy))
+            flows = meter.flows(now, power)
+            values = {"load": now.load, "solar": now.solar, "battery": power, **flows._asdict()}
+            values |= {"import": max(flows.grid, 0), "export": max(-flows.grid, 0)}
+            values["bill_without_battery"] = meter.flows(now, 0.0).bill
+            means = {key: means.get(key, 0.0) + share * float(value) for key, value in values.items()}
+        bills = {key: hours * means[key] for key in ("bill", "bill_without_battery")}
+        columns = {key: means[key] for key in ("load", "solar", "curtailed", "battery", "grid", "shed")}
+        columns |= {"setpoint": float(decision.action[0]), "level": self._level}
+        columns["shortfall"] = float((decision.plan["deficit"].sum() * self._megawatts).round(10) / self._megawatts)
+        columns |= {
+            key: float(own.actual[step]) for key, own in zip(Conditions._fields[2:], self._profiles[2:], strict=True)
+        }
+        energies = {
+            f"{key}_mwh": hours * means[key] * self._megawatts for key in ("import", "export", "curtailed", "shed")
+        }
+        details = {"forecast": self._profiles[0].forecast(step)[:336].tolist()}
+        return Record(hours * means["cost"], columns | bills, bills | energies, details=details)
+
+    def _forecast(self, step: int, time: int) -> Floats:
+        known = self._conditions(np.column_stack([own.forecast(step) for own in self._profiles]), time)
+        return np.pad(np.c_[known, np.ones(len(known))], ((0, self._context.horizon - len(known)), (0, 0)))
+
+    def _conditions(self, values: Floats, time: int) -> Floats:
+        """From the series' values at one stage or several. Negative solar is an inverter's own draw, so it is load."""
+        stages = np.atleast_2d(values)
+        stages[0, 0] = jumped(stages[0, 0], self._jumps, time)
+        stages[:, 0] -= np.minimum(stages[:, 1], 0)
+        stages[:, 1] = np.maximum(stages[:, 1], 0)
+        stages[:, 2:] *= self._settings.price_factor
+        return stages.reshape(values.shape)
+
+    def action_limits(self) -> tuple[Floats, Floats]:
+        power = np.array([self._meter.battery.power])
+        return -power, power
+
+    def time(self, step: int, period: int) -> str:
+        return self._timeline.label(step)
+
+    def stored(self) -> float:
+        return self._level * self._megawatts
+
+    def price(self, plan: Plan) -> float:
+        prices = np.abs(self.model.prices(plan))
+        return float(prices.mean() / self._megawatts) if len(prices) else 0.0
+
+    def notes(self) -> list[str]:
+        settings, timeline, unit = self._settings, self._timeline, self._settings.unit
+        battery, (load, solar) = settings.battery, (own.actual[: timeline.steps] for own in self._profiles[:2])
+        notes = [
+            f"A battery of {battery.power:g} {unit} and {battery.energy:g} {unit}h. Prices are per "
+            f"{settings.price_per or unit + 'h'}, and shedding costs {self._meter.shed_cost / settings.price_factor:g}.",
+            *timeline.notes(),
+            *(note for profile in self._profiles for note in profile.notes),
+            f"During the run the load lies between {load.min():,.6g} and {load.max():,.6g} {unit}, "
+            f"and solar reaches {solar.max():,.6g} {unit}.",
+        ]
+        if timeline.length < timeline.steps + self._context.horizon - 1:
+            notes.append(f"The data ends at {timeline.label(timeline.length)}, and the last horizons end with it.")
+        return notes
+
+    def facts(self) -> dict[str, Any]:
+        return {"unit": self._settings.unit, "power": self._meter.battery.power, "energy": self._meter.battery.energy}
+
+    def snapshot(self) -> float:
+        return self._level
+
+    def resume(self, snapshot: float) -> None:
+        self._level = snapshot

@@ -1,0 +1,56 @@
+"""Prices over a run: constant, by the time of day, or from a file."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hmpc import InputError
+from hmpc._arrays import Floats
+from hmpc._schema import HOUR, SECOND
+from plants._profile import Feed, Profile, Signal
+from plants._site.settings import Rate
+from plants._timeline import DAY, Timeline
+
+
+def read_tariff(timeline: Timeline, key: str, value: Any) -> Callable[[], Profile]:
+    """Checks the key and opens its file. Call the result once the timeline has all its files."""
+    if isinstance(value, dict):
+        return Feed(timeline, key, Signal.read(value, key)).profile
+    if isinstance(value, list | tuple) and value:
+        rates = sorted((Rate.read(own, f"{key}[{k}]") for k, own in enumerate(value, 1)), key=lambda rate: rate.start)
+        if len({rate.start for rate in rates}) < len(rates):
+            raise InputError(f"{key} has two rates from the same time. Remove one of them.")
+    elif isinstance(value, int | float | np.number) and not isinstance(value, bool) and abs(float(value)) <= 1e15:
+        rates = [Rate.read({"from": "00:00", "price": value})]
+    else:
+        raise InputError(
+            f"{key} = {value!r:.80}: give a number, a list such as "
+            '[{ from = "07:00", price = 0.3 }, { from = "23:00", price = 0.1 }], or a table with a file.'
+        )
+    return partial(_daily, timeline, key, rates)
+
+
+def _daily(timeline: Timeline, key: str, rates: list[Rate]) -> Profile:
+    if len(rates) == 1:
+        prices, text = np.full(timeline.length, rates[0].price), f"{rates[0].price:g} at all times"
+    else:
+        prices = _means(timeline, rates)
+        text = ", ".join(
+            f"{rate.price:g} from {rate.start // HOUR:02}:{rate.start % HOUR // (60 * SECOND):02}" for rate in rates
+        )
+    return Profile(timeline, prices, prices, key=key, notes=[f"{key} is {text}."])
+
+
+def _means(timeline: Timeline, rates: list[Rate]) -> Floats:
+    """Each step's mean price. Long steps are cut into hours, as the clock may change within them."""
+    parts = -(-timeline.context.period // HOUR)
+    begins, span = timeline.times_of_day(parts), timeline.context.period // parts
+    starts = [rate.start for rate in rates]
+    prices = np.zeros(begins.shape)
+    for rate, end in zip(rates, [*starts[1:], starts[0] + DAY], strict=True):
+        for day in (-DAY, 0, DAY):
+            overlap = np.minimum(begins + span, end + day) - np.maximum(begins, rate.start + day)
+            prices += rate.price * (np.maximum(overlap, 0) / span)
+    return np.asarray(prices.mean(axis=1))
