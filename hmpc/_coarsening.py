@@ -23,8 +23,8 @@ class Coarsening:
         self._mean, self._row_mean = sp.csr_array(abs(_averaging(T)).T), sp.csr_array(abs(self.U).T)
         variables, rows = problem.variables.take(_leaders(self._mean)), problem.rows.take(_leaders(self._row_mean))
         self._stages, self._places = (
-            np.unique(np.r_[variables.stage, rows.stage]),
-            np.unique(np.r_[variables.place, rows.place]),
+            np.flatnonzero(np.bincount(np.r_[variables.stage, rows.stage])),
+            np.flatnonzero(np.bincount(np.r_[variables.place, rows.place])),
         )
         variables, rows = (
             replace(own, stage=np.searchsorted(self._stages, own.stage), place=np.searchsorted(self._places, own.place))

@@ -4,12 +4,14 @@ It is block Gauss-Seidel on the KKT system. With limits it is the projected form
 infeasible.
 """
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._block_solver import BlockSolver
 from hmpc._costs import halve_cost
 from hmpc._lifting import Part, lift
 from hmpc._partition import Partition
@@ -19,12 +21,15 @@ from hmpc._state import Kernel, Offer, State, Tuning
 
 
 class GaussSeidelKernel:
-    """One agent's arithmetic. Its copies are no unknowns: they move to the right-hand side."""
+    """One agent's arithmetic. Its copies are no unknowns: they move to the right-hand side.
 
-    def __init__(self, part: Part, solver: str) -> None:
-        self._part, self._solver = part, Solver(solver)
-        whole, own = part.template, part.owned
-        self._block = replace(whole, P=whole.P[:own, :own], A=whole.A[:, :own])
+    Agents whose blocks have equal matrices, as on a regular mesh, share one factorization through `known`.
+    """
+
+    def __init__(self, part: Part, solver: str, known: dict[bytes, tuple[Problem, Solver]]) -> None:
+        self._part, whole, own = part, part.template, part.owned
+        block = replace(whole, P=whole.P[:own, :own], A=whole.A[:, :own])
+        self._block, self._solver = known.setdefault(_fingerprint(block), (block, BlockSolver(solver)))
         self._is_copy = part.ends >= own
         self._copy_order = np.flatnonzero(self._is_copy)[np.argsort(part.ends[self._is_copy])]
         self._border = sp.vstack([whole.P[:, own:], whole.A[:, own:]], format="csr")
@@ -54,13 +59,26 @@ class GaussSeidelKernel:
         return Offer(state.terms[:, self._part.links[neighbour]])
 
 
+def _fingerprint(block: Problem) -> bytes:
+    digest = hashlib.sha256(str(block.A.shape).encode())
+    for matrix in (block.P, block.A):
+        matrix.sort_indices()
+        for array in (matrix.indptr, matrix.indices, matrix.data):
+            digest.update(array.tobytes())
+    return digest.digest()
+
+
 class GaussSeidel:
     """The scheme for a whole problem."""
 
     def __init__(self, problem: Problem, partition: Partition, solver: str) -> None:
         costs = halve_cost(problem.P, partition.owners(problem.variables), partition.agents)
         self.lifting, self.relaxed = lift(problem, partition, costs), partition.agents == 1
-        self.kernels: list[Kernel] = [GaussSeidelKernel(part, solver) for part in self.lifting.parts]
+        known: dict[bytes, tuple[Problem, Solver]] = {}
+        limited = problem.limited  # then there is no factorization to keep
+        self.kernels: list[Kernel] = [
+            GaussSeidelKernel(part, solver, {} if limited else known) for part in self.lifting.parts
+        ]
 
     def tune(self, problem: Problem, guide: Point | None, earlier: list[Tuning | None]) -> list[Tuning | None]:
         return [None] * len(self.kernels)

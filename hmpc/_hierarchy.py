@@ -14,6 +14,8 @@ from hmpc._partition import Partition, partition
 from hmpc._problem import Problem
 from hmpc._settings import Settings
 
+_ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
+
 
 class Level(NamedTuple):
     """The size of one grid."""
@@ -74,9 +76,9 @@ def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition
         coarsening = Coarsening(problems[parent], T, U)
         problems.append(coarsening.coarsen(problems[parent]))
         split = coarsening.partition(partitions[parent])
-        if settings.cycle == "v" and problems[-1].places < problems[parent].places:
-            # Fewer zones keep each agent as large as on the finer grid, so that it smooths as well.
-            zones = max(1, split.zones * problems[-1].places // problems[parent].places)
+        if settings.cycle == "v" and problems[-1].places < min(problems[parent].places, _ZONE * split.zones):
+            # Fewer zones keep each agent as large as on the finer grid, so that its work outweighs its messages.
+            zones = max(1, round(split.zones * problems[-1].places / problems[parent].places))
             split = Partition(partition(problems[-1], zones, 1).zone, split.block)
         partitions.append(split)
         grids.append(Grid(coarsening, parent, split))

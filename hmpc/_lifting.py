@@ -120,7 +120,9 @@ def _runs(ascending: Ints, names: Ints) -> list[slice]:
 def _share(problem: Problem, own: Ints, rows: Ints, cost: Sparse, local: Ints) -> tuple[Ints, Problem, Floats]:
     """An agent's variables, its problem, and the largest coefficient of each variable. `local` is scratch space."""
     A = problem.A[rows]
-    variables = np.concatenate([own, np.setdiff1d(np.concatenate([A.indices, cost.col]), own)])
+    used = np.concatenate([A.indices, cost.col])
+    local[used], local[own] = 1, 0
+    variables = np.concatenate([own, np.unique(used[local[used] == 1])])
     local[variables] = np.arange(len(variables))
     empty = np.zeros(0)
     template = replace(

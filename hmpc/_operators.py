@@ -50,22 +50,34 @@ def operators(problem: Problem, stages: Sparse | None, places: Sparse | None) ->
 
 def indicator(group: Ints) -> Sparse:
     """The matrix with one column per distinct group, holding ones for its members."""
-    names, column = np.unique(group, return_inverse=True)
-    return sp.csr_array((np.ones(len(group)), column, np.arange(len(group) + 1)), shape=(len(group), len(names)))
+    column, count = _renumbered(group)
+    return sp.csr_array((np.ones(len(group)), column, np.arange(len(group) + 1)), shape=(len(group), count))
+
+
+def _renumbered(key: Ints) -> tuple[Ints, int]:
+    """The rank of each key among the distinct ones, and how many those are. Keys that lie close need no sorting."""
+    if key.max(initial=0) > 8 * len(key):
+        names, rank = np.unique(key, return_inverse=True)
+        return rank, len(names)
+    present = np.bincount(key) > 0
+    return (np.cumsum(present) - 1)[key], int(present.sum())
 
 
 def _operator(labels: Labels, stages: Sparse, places: Sparse | None) -> Sparse:
     if not len(labels):
         return sp.csr_array((0, 0))
-    _, first, track = np.unique(labels.track, return_index=True, return_inverse=True)
-    kind, place = labels.kind[first], labels.place[first]
-    tracks = sp.eye_array(len(first), format="csr")
+    track, count = _renumbered(labels.track)
+    tracks = sp.eye_array(count, format="csr")
     if places is not None:
-        count, covered = np.bincount(kind), np.bincount(np.unique(kind * places.shape[0] + place) // places.shape[0])
-        field = ((count == covered) & (covered >= _FIELD * places.shape[0]))[kind]
-        merged = _row_products(indicator(kind), places[place])
-        tracks = sp.hstack([sp.diags_array(1.0 * field) @ merged, sp.diags_array(1.0 - field)], format="csr")
-        tracks.eliminate_zeros()
+        kind, place = np.empty((2, count), dtype=np.int64)
+        kind[track], place[track] = labels.kind, labels.place
+        site = _renumbered(kind * places.shape[0] + place)[0]
+        doubled = np.bincount(kind, np.bincount(site)[site] > 1) > 0
+        field = (~doubled & (np.bincount(kind) >= _FIELD * places.shape[0]))[kind]
+        tracks = _row_products(indicator(kind), places[place])
+        if not field.all():
+            tracks = sp.hstack([sp.diags_array(1.0 * field) @ tracks, sp.diags_array(1.0 - field)], format="csr")
+            tracks.eliminate_zeros()
     return _row_products(stages[labels.stage], tracks[track])
 
 
@@ -73,11 +85,11 @@ def _row_products(left: Sparse, right: Sparse) -> Sparse:
     """The Kronecker product of each pair of rows, without the columns that stay empty."""
     left, right = sp.csr_array(left), sp.csr_array(right)
     row = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
-    product = right[row].tocoo()
-    key = left.indices[product.row].astype(np.int64) * right.shape[1] + product.col
-    names, column = np.unique(key, return_inverse=True)
-    values = left.data[product.row] * product.data
-    return sp.csr_array((values, (row[product.row], column)), shape=(left.shape[0], len(names)))
+    product = right[row]
+    lengths = np.diff(product.indptr)
+    column, count = _renumbered(np.repeat(left.indices.astype(np.int64) * right.shape[1], lengths) + product.indices)
+    values = np.repeat(left.data, lengths) * product.data
+    return sp.csr_array((values, column, product.indptr[left.indptr]), shape=(left.shape[0], count))
 
 
 def _hats(points: Floats | Ints, nodes: Floats | Ints) -> Sparse:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._block_solver import BlockSolver
 from hmpc._coarsening import Coarsening
 from hmpc._hierarchy import Grid
 from hmpc._level import make_scheme, sweep
 from hmpc._problem import Point, Problem
 from hmpc._settings import Settings
-from hmpc._solver import Solver
 from hmpc._state import Scheme
 from hmpc._stiffness import springs
 
@@ -26,7 +26,7 @@ class Supervisor:
 
     def __init__(self, grids: list[Grid], settings: Settings) -> None:
         self._grids, self._settings = grids, settings
-        self._solver = Solver(settings.solver)
+        self._solver = BlockSolver(settings.solver)
         self._schemes: dict[int, Scheme] = {}
         named = isinstance(settings.order, str) and settings.order != "async"
         self._order = settings.order if named else "lexicographic"
