@@ -1,0 +1,113 @@
+"""Spells out the runs of a study, and checks every one before any begins."""
+
+import copy
+import itertools
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from hmpc import InputError
+from hmpc._schema import to_text, to_ticks
+from sim._loop import Loop
+from sim._run import centralized, supervisor_alone
+from sim._scenario import PlantFactory, Scenario, Source
+from sim._study.job import Job, Jobs
+
+MAX_RUNS = 100_000
+_SPREADING = ("workers", "scheduler")  # keys of [control]; a study spreads whole runs instead
+_STOPPING = ("budget", "tolerance", "deadline")  # keys of [control] that cannot make the set-up fail
+
+
+@dataclass(frozen=True)
+class Run:
+    labels: dict[str, Any]  # the varied keys, and the seed
+    job: Job
+    baselines: tuple[Job, Job]  # centralized MPC and the supervisor alone, at the first seed of this setting
+
+
+def expand(
+    source: Source,
+    vary: Mapping[str, Sequence[Any]],
+    changes: Mapping[str, Any],
+    seeds: int,
+    plant: PlantFactory | None,
+) -> list[Run]:
+    """The first key changes slowest, and the seed fastest."""
+    if not isinstance(vary, Mapping):
+        raise InputError('vary must give each key its values, as in {"control.budget": [1, 5]}.')
+    axes = {key: _values(key, values) for key, values in vary.items()}
+    if "run.seed" in axes and seeds > 1:
+        raise InputError("run.seed is varied, and there are several seeds as well. Use one of the two.")
+    if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
+        raise InputError(f"That makes {count:,} runs, and the limit is {MAX_RUNS:,}. Use fewer values or seeds.")
+    jobs, runs = Jobs(plant), []
+    agents: dict[str, int] = {}
+    for values in itertools.product(*axes.values()):
+        setting = dict(zip(axes, values, strict=True))
+        labels = {key: _label(value) for key, value in setting.items()}
+        try:
+            scenario = _without(Scenario.load(source, copy.deepcopy({**changes, **setting}), plant), _SPREADING)
+            _check(scenario, jobs, agents)
+        except InputError as error:
+            where = ", ".join(f"{key} = {label}" for key, label in labels.items())
+            raise InputError(f"{error}\nNothing was run. This was found at {where}." if where else str(error)) from None
+        job, first = jobs(scenario), scenario.tables.run.seed
+        start = 0 if "run.seed" in axes else first
+        central, alone = (jobs(own(scenario)).with_seed(start) for own in (centralized, supervisor_alone))
+        runs += [Run(labels | {"seed": k}, job.with_seed(k), (central, alone)) for k in range(first, first + seeds)]
+    return runs
+
+
+def _values(key: str, values: Any) -> list[Any]:
+    if key in (f"control.{own}" for own in _SPREADING):
+        raise InputError(f"{key} changes no result, and each run of a study has one process. Vary another key.")
+    if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
+        raise InputError(f"{key} is to be varied over {values!r:.80}. Give a list of values.")
+    listed = [_native(value) for value in itertools.islice(values, MAX_RUNS + 1)]
+    if not listed:
+        raise InputError(f"{key} is to be varied, but has no values. Give at least one.")
+    seen = set()
+    for label in map(_label, listed):
+        if label in seen:
+            raise InputError(f"{key} has the value {label} twice. Give it once, and use seeds for repeats.")
+        seen.add(label)
+    return listed
+
+
+def _native(value: Any) -> Any:
+    if isinstance(value, timedelta) and value >= timedelta(0):
+        return to_text(to_ticks(value))
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def _label(value: Any) -> Any:
+    """A value as one cell of a table, by which rows can be grouped."""
+    if isinstance(value, list | tuple | dict):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return value if isinstance(value, int | float) else "unset" if value is None else str(value)
+
+
+def _without(scenario: Scenario, keys: tuple[str, ...]) -> Scenario:
+    control = {key: value for key, value in scenario.values.get("control", {}).items() if key not in keys}
+    return replace(scenario, values=scenario.values | {"control": control})
+
+
+def _check(scenario: Scenario, jobs: Jobs, agents: dict[str, int]) -> None:
+    """Set up each distinct plant and controller once. `agents` remembers those that are done."""
+    bare = _without(scenario, _STOPPING)
+    key = jobs(replace(bare, values=bare.values | {"network": None})).key
+    if key not in agents:
+        try:
+            agents[key] = Loop(scenario).layout.agents
+        except InputError:
+            raise
+        except Exception:  # it is no fault of the input, so the run will meet it again and record it
+            agents[key] = 0
+    if agents[key] and (network := scenario.network()):
+        with scenario.blamed():
+            network.connect(agents[key], 0, scenario.tables.control.step)

@@ -1,0 +1,79 @@
+"""Which jobs of a study are done, which are still to do, and the rows that they make."""
+
+from collections import defaultdict, deque
+from typing import Any
+
+from sim._run import comparison
+from sim._study.grid import Run
+from sim._study.job import Job, Outcome
+from sim._study.store import Store
+
+_ERRORS = ("supervisor_error", "error")
+
+
+class Ledger:
+    """A baseline is run at the first seed. Only if its plant asked for that seed is it run at the others too."""
+
+    def __init__(self, runs: list[Run], store: Store) -> None:
+        self.pending: deque[Job] = deque()
+        self.finished = 0  # runs that have their row
+        self._runs, self._store = runs, store
+        self._outcomes: dict[str, Outcome | None] = {}  # None while it is awaited
+        self._waiting: dict[str, list[Run]] = defaultdict(list)
+        for run in runs:
+            self._advance(run)
+
+    def enter(self, job: Job, outcome: Outcome) -> None:
+        self._outcomes[job.key] = outcome
+        if "error" not in outcome:  # a failure may pass, as when memory ran out, so the next start tries again
+            self._store.save(job, outcome)
+        for run in self._waiting.pop(job.key, ()):
+            self._advance(run)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Those of the finished runs, in the study's order and all with the same columns."""
+        rows = []
+        for run in self._runs:
+            outcomes = [own for job in self._needs(run) if (own := self._outcomes.get(job.key))]
+            if len(outcomes) == 3:
+                rows.append(run.labels | _row(*outcomes))
+        blank = {key: None for row in rows for key in row}
+        counts = sorted(key for key in blank if key.startswith("status_"))
+        blank = dict.fromkeys([*(key for key in blank if key not in (*counts, *_ERRORS)), *counts, *_ERRORS])
+        return [blank | (dict.fromkeys(counts, 0) if "cost" in row else {}) | row for row in rows]
+
+    def _needs(self, run: Run) -> list[Job]:
+        needs = [run.job]
+        for job in run.baselines:
+            seeded = (outcome := self._outcomes.get(job.key)) and outcome.get("seeded", True)
+            needs.append(job.with_seed(run.labels["seed"]) if seeded else job)
+        return needs
+
+    def _advance(self, run: Run) -> None:
+        """Ask for what the run still lacks. Baselines go first, so that rows are whole as they come."""
+        while new := [job for job in self._needs(run) if job.key not in self._outcomes]:
+            job = new[0]
+            self._outcomes[job.key] = self._store.load(job)
+            if self._outcomes[job.key] is None:
+                (self.pending.append if job is run.job else self.pending.appendleft)(job)
+        if awaited := [job for job in self._needs(run) if self._outcomes[job.key] is None]:
+            self._waiting[awaited[-1].key].append(run)
+        else:
+            self.finished += 1
+
+
+def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
+    if "error" in own:
+        return {"gap_percent": None, "error": own["error"]}
+    summary = dict(own["summary"])
+    row: dict[str, Any] = {"gap_percent": None}
+    if "error" in central:
+        row["error"] = f"Centralized MPC failed: {central['error']}"
+    else:
+        row |= comparison(summary, central["summary"], alone.get("summary", central["summary"]))
+        if "error" in alone:  # the run and its gap are good all the same
+            row |= {"supervisor_cost": None, "supervisor_gap_percent": None, "supervisor_error": alone["error"]}
+    del summary["format"]
+    statuses = {f"status_{status}": steps for status, steps in summary.pop("statuses").items()}
+    summary["events"] = "; ".join(summary["events"])
+    return {"gap_percent": None} | summary | row | statuses

@@ -1,0 +1,62 @@
+"""The folder of a study: a file for each finished job, and the table of them all."""
+
+import hashlib
+import json
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sim._journal import RUN_FILES, Journal, make_room, write_whole
+from sim._study.job import Job, Outcome
+
+FORMAT = 1
+RESULTS, MANIFEST, RUNS = "results.csv", "study.json", "runs"
+_log = logging.getLogger("hmpc")
+
+
+class Store:
+    """Without a folder it keeps nothing. Nothing is written before `open`."""
+
+    def __init__(self, out: str | os.PathLike[str] | None) -> None:
+        self.folder = None if out is None else Path(out).absolute()
+
+    def open(self, jobs: list[str], keys: list[str]) -> None:
+        """The table and the report of another study are moved aside. Its jobs stay, as they may serve this one."""
+        if self.folder is None:
+            return
+        manifest = {"format": FORMAT, "keys": keys, "identity": hashlib.sha256("".join(jobs).encode()).hexdigest()}
+        same = _read(self.folder / MANIFEST) == manifest
+        if aside := make_room(self.folder, () if same else (RESULTS, MANIFEST, *RUN_FILES)):
+            _log.warning("Moved the earlier results to %s.", aside)
+        make_room(self.folder / RUNS, ())
+        write_whole(self.folder / MANIFEST, json.dumps(manifest).encode() + b"\n")
+
+    def load(self, job: Job) -> Outcome | None:
+        """None also for a file that is damaged, or of another format."""
+        saved = self.folder and _read(self.folder / RUNS / f"{job.key}.json")
+        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+            return None
+        return saved["outcome"] if saved.get("check") == _checksum(job, saved.get("outcome")) else None
+
+    def save(self, job: Job, outcome: Outcome) -> None:
+        if self.folder is not None:
+            saved = {"format": FORMAT, "outcome": outcome, "check": _checksum(job, outcome)}
+            write_whole(self.folder / RUNS / f"{job.key}.json", json.dumps(saved).encode() + b"\n")
+
+    def write_results(self, rows: list[dict[str, Any]]) -> None:
+        if self.folder is not None and rows:
+            table = Journal(None)
+            table.rows(RESULTS, rows)
+            write_whole(self.folder / RESULTS, table.contents()[RESULTS])
+
+
+def _read(path: Path) -> Any:
+    with suppress(OSError, ValueError):
+        return json.loads(path.read_bytes())
+    return None
+
+
+def _checksum(job: Job, outcome: Any) -> str:
+    return hashlib.sha256(json.dumps([job.key, outcome]).encode()).hexdigest()[:16]
