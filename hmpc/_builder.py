@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from hmpc._arrays import Floats, Ints, Sparse
+from hmpc._checks import numbers, weight
+from hmpc._errors import InputError
 from hmpc._problem import Labels, Problem
 
 
@@ -18,11 +20,20 @@ class _Groups:
         self._tracks = 0
         self._groups: list[list[Any]] = []
 
-    def add(self, stages: Ints, places: ArrayLike, *values: ArrayLike) -> Ints:
-        place = np.atleast_1d(np.asarray(places, dtype=np.int64))
+    def add(self, stages: Ints, places: ArrayLike, **values: ArrayLike) -> Ints:
+        """`values` are the unit, the lower limit, the upper limit, and any others."""
+        given = np.atleast_1d(numbers("places", places))
+        place = given.astype(np.int64)
+        if place.ndim != 1 or (place != given).any() or (place < 0).any():
+            raise InputError("places must be whole numbers from 0. Give one, or a list with one per item.")
         shape = (len(stages), len(place))
         track = self._tracks + np.arange(len(place))
-        columns = (stages[:, None], place, len(self._groups), track, *(np.asarray(v, dtype=float) for v in values))
+        unit, low, high, *others = (_spread(name, value, shape) for name, value in values.items())
+        if not (unit > 0).all():
+            raise InputError("unit is not positive. Give the typical size of each item.")
+        if (low > high).any():
+            raise InputError("{1} is above {2}. Keep {1} <= {2}.".format(*values))
+        columns = (stages[:, None], place, len(self._groups), track, unit, low, high, *others)
         self._groups.append([np.broadcast_to(column, shape).ravel() for column in columns])
         index = self.size + np.arange(shape[0] * shape[1]).reshape(shape)
         self.size += index.size
@@ -41,6 +52,8 @@ class Builder:
     """
 
     def __init__(self, stages: int) -> None:
+        if not isinstance(stages, int | np.integer) or stages < 1:
+            raise InputError(f"stages = {stages!r}: give a whole number of at least 1.")
         self._stages = np.arange(stages)
         self._variables, self._rows = _Groups(), _Groups()
         self._named: dict[str, Ints] = {}
@@ -59,7 +72,9 @@ class Builder:
         stages: slice = slice(None),
     ) -> Ints:
         """Add one variable per stage at each of `places`, with a linear `cost`. A plan lists them by `name`."""
-        self._named[name] = self._variables.add(self._stages[stages], places, unit, lb, ub, cost)
+        if name in self._named:
+            raise InputError(f"name = {name!r} is taken. Give each group of variables its own.")
+        self._named[name] = self._variables.add(self._stages[stages], places, unit=unit, lb=lb, ub=ub, cost=cost)
         return self._named[name]
 
     def rows(
@@ -72,18 +87,26 @@ class Builder:
         stages: slice = slice(None),
     ) -> Ints:
         """Add one row per stage at each of `places`. `couple` fills them."""
-        return self._rows.add(self._stages[stages], places, unit, lower, upper)
+        return self._rows.add(self._stages[stages], places, unit=unit, lower=lower, upper=upper)
 
     def couple(self, rows: Ints, variables: Ints, coefficients: Any = 1.0) -> None:
         """At each stage, add `coefficients @ variables` to `rows`. A number or a vector stands for a diagonal."""
-        self._constraints.append(_entries(rows, variables, coefficients))
+        self._constraints.append(_entries("coefficients", rows, variables, coefficients))
 
     def square(self, variables: Ints, weights: Any) -> None:
         """At each stage, add `variables' weights variables` to the cost. A number or a vector stands for a diagonal."""
-        self._costs.append(_entries(variables, variables, weights))
+        entries = _entries("weights", variables, variables, weights)
+        if np.ndim(weights) == 2:
+            matrix = weights if sp.issparse(weights) else np.asarray(weights)
+            weight("weights", matrix + matrix.T, matrix.shape[0])
+        elif (entries[2] < 0).any():
+            raise InputError("weights has a negative entry, so the cost is not convex. Give weights of 0 or more.")
+        self._costs.append(entries)
 
     def build(self, **details: Any) -> Problem:
         """The problem. `details` are further fields of `Problem`."""
+        if not self._variables.size:
+            raise InputError("The problem has no variables. Add some with `variables`.")
         if not self._rows.size:
             self.rows([], 0.0, 0.0)
         *variables, lb, ub, q = self._variables.columns()
@@ -100,16 +123,29 @@ class Builder:
             ub,
             Labels(*variables),
             Labels(*rows),
-            groups=self._named,
+            groups=dict(self._named),
             **details,
         )
 
 
-def _entries(rows: Ints, columns: Ints, coefficients: Any) -> tuple[Ints, Ints, Floats]:
+def _spread(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = numbers(name, value, infinite=name in ("lb", "ub", "lower", "upper"))
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}. Give a number, or values that fit {shape}.") from None
+
+
+def _entries(name: str, rows: Ints, columns: Ints, coefficients: Any) -> tuple[Ints, Ints, Floats]:
     if np.ndim(coefficients) == 2:
+        fitting = (rows.shape[-1], columns.shape[-1])
+        if np.shape(coefficients) != fitting:
+            raise InputError(f"{name} has shape {np.shape(coefficients)}. Give a matrix of shape {fitting}.")
         matrix = sp.coo_array(coefficients)
-        rows, columns, coefficients = rows[:, matrix.row], columns[:, matrix.col], matrix.data
-    return rows.ravel(), columns.ravel(), np.broadcast_to(np.asarray(coefficients, dtype=float), rows.shape).ravel()
+        rows, columns, coefficients = rows[..., matrix.row], columns[..., matrix.col], matrix.data
+    if rows.size != columns.size:
+        raise InputError(f"rows and variables have shapes {rows.shape} and {columns.shape}. Give equally many of each.")
+    return rows.ravel(), columns.ravel(), _spread(name, coefficients, rows.shape).ravel()
 
 
 def _matrix(entries: list[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> Sparse:

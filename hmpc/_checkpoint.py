@@ -1,19 +1,23 @@
-"""A controller's state, and its stored form: a NumPy archive without pickle."""
+"""A controller's state, and its stored form: a zip archive of a JSON header and one vector of doubles."""
 
+import io
 import json
+import math
 import zipfile
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
+from hmpc._arrays import Floats
 from hmpc._carry import Memory
 from hmpc._errors import InputError
 from hmpc._problem import Point
 from hmpc._state import Tuning
+from hmpc._units import Units
 
 FORMAT, VERSION = "hmpc-controller", 1
-_MATRICES, _VECTORS = ("impedance", "stiffness", "heard"), ("curvature", "balance", "anchor")
+_HEADER, _NUMBERS = "header.json", "numbers.f8"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,46 +25,69 @@ class Checkpoint:
     """All that one step leaves to the next."""
 
     steps: int = 0
+    model: str = ""  # its kind and size
+    split: str = ""  # the settings that the memory is laid out by
     zone: tuple[int, ...] | None = None  # of each place; zones stay as they are when the matrices change
+    units: Units | None = None
     signature: str = ""  # of the engine that made the memory
     memory: Memory | None = None
-    action: tuple[float, ...] | None = None  # the last one
+    action: Floats | None = None  # the last one
 
-    def write(self, file: IO[bytes]) -> None:
-        header = {"format": FORMAT, "version": VERSION, "steps": self.steps, "zone": self.zone}
-        header |= {"signature": self.signature, "action": self.action}
-        arrays: dict[str, Any] = {}
-        if memory := self.memory:
-            arrays = {"x": memory.point.x, "y": memory.point.y, "z": memory.point.z, "held": memory.held}
-            header["agents"] = [own and {"links": len(own.impedance), "age": own.age} for own in memory.tunings]
-            for agent, tuning in enumerate(memory.tunings):
-                if tuning:
-                    arrays |= {f"{agent}.{name}": getattr(tuning, name) for name in _VECTORS}
-                    arrays |= {
-                        f"{agent}.{name}.{k}": M for name in _MATRICES for k, M in enumerate(getattr(tuning, name))
-                    }
-        np.savez(file, header=json.dumps(header), **arrays)
+    def to_bytes(self) -> bytes:
+        numbers = bytearray()
+        header = {"format": FORMAT, "version": VERSION, "state": _encoded(self, numbers)}
+        content = io.BytesIO()
+        with zipfile.ZipFile(content, "w") as archive:
+            # A bare ZipInfo has a fixed date, so equal states give equal files.
+            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+            archive.writestr(zipfile.ZipInfo(_NUMBERS), numbers)
+        return content.getvalue()
 
     @staticmethod
-    def read(file: IO[bytes], name: str) -> "Checkpoint":
+    def from_bytes(content: bytes, name: str) -> "Checkpoint":
         try:
-            with np.load(file, allow_pickle=False) as arrays:
-                header = json.loads(str(arrays["header"]))
-                if header["format"] == FORMAT and header["version"] <= VERSION:
-                    zone, action = (None if header[key] is None else tuple(header[key]) for key in ("zone", "action"))
-                    return Checkpoint(int(header["steps"]), zone, header["signature"], _memory(header, arrays), action)
-        except (ValueError, KeyError, TypeError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                header = json.loads(archive.read(_HEADER))
+                if header["format"] != FORMAT:
+                    raise ValueError
+                if header["version"] <= VERSION:
+                    return Checkpoint(**_fields(Checkpoint, header["state"], archive.read(_NUMBERS)))
+        except Exception:  # zipfile has an error of its own for nearly every byte that can be wrong
             raise InputError(f"{name} is damaged, or is no saved controller. Give a file that `save` wrote.") from None
-        raise InputError(f"{name} has format {header['format']} {header['version']}. Upgrade hmpc to read it.")
+        raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
 
 
-def _memory(header: dict[str, Any], arrays: Any) -> Memory | None:
-    if "agents" not in header:
-        return None
-    tunings: list[Tuning | None] = [None] * len(header["agents"])
-    for agent, own in enumerate(header["agents"]):
-        if own:
-            fields = {name: arrays[f"{agent}.{name}"] for name in _VECTORS}
-            fields |= {name: tuple(arrays[f"{agent}.{name}.{k}"] for k in range(own["links"])) for name in _MATRICES}
-            tunings[agent] = Tuning(**fields, age=own["age"])
-    return Memory(Point(arrays["x"], arrays["y"], arrays["z"]), arrays["held"], tunings)
+# Only these are ever built from a file. A field that is added to one needs a default, for the sake of older files.
+_RECORDS = {kind.__name__: kind for kind in (Checkpoint, Memory, Point, Tuning, Units)}
+_COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
+
+
+def _encoded(value: Any, numbers: bytearray) -> Any:
+    """`value` for JSON. Its arrays are appended to `numbers`."""
+    kind = type(value).__name__
+    if isinstance(value, np.ndarray):
+        start = len(numbers)
+        numbers += value.astype("<f8").tobytes()
+        return {"type": "array", "shape": value.shape, "start": start}
+    if kind in _RECORDS:
+        return {"type": kind, "fields": {f.name: _encoded(getattr(value, f.name), numbers) for f in fields(value)}}
+    if kind in _COLLECTIONS:
+        return {"type": kind, "items": [_encoded(item, numbers) for item in value]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decoded(value: Any, numbers: bytes) -> Any:
+    if not isinstance(value, dict):
+        return value
+    kind = value["type"]
+    if kind == "array":
+        array = np.frombuffer(numbers, "<f8", math.prod(value["shape"]), value["start"])
+        return array.astype(float).reshape(value["shape"])
+    if kind in _COLLECTIONS:
+        return _COLLECTIONS[kind](_decoded(item, numbers) for item in value["items"])
+    return _RECORDS[kind](**_fields(_RECORDS[kind], value, numbers))
+
+
+def _fields(kind: Any, record: dict[str, Any], numbers: bytes) -> dict[str, Any]:
+    stored = record["fields"]
+    return {f.name: _decoded(stored[f.name], numbers) for f in fields(kind) if f.name in stored}

@@ -13,6 +13,7 @@ from hmpc._errors import InputError, suggest
 # What each has one value for, and that value when it is left out.
 SCHEDULES = {
     "c": ("state", 0.0),
+    "bias": ("state", 0.0),
     "x_ref": ("state", 0.0),
     "u_ref": ("input", 0.0),
     "x_cost": ("state", 0.0),

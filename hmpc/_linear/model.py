@@ -28,6 +28,7 @@ class Terms(TypedDict, total=False):
     R: Matrix
     terminal: Literal["riccati"] | Matrix | None
     c: ArrayLike | None
+    bias: ArrayLike | None
     x_ref: ArrayLike | None
     u_ref: ArrayLike | None
     x_cost: ArrayLike | None
@@ -64,6 +65,7 @@ class LinearModel:
         Q, R: The weights, 1 by default.
         terminal: The weight of the last state in place of `Q`, or "riccati" for that of the infinite horizon.
         c: The affine term.
+        bias: Is added to `c`. It is the place for what a `KalmanFilter` has estimated.
         x_ref, u_ref: The weights apply to the distance from these.
         x_cost, u_cost: Linear costs.
         x_min, x_max, u_min, u_max: Limits.
@@ -74,7 +76,6 @@ class LinearModel:
     """
 
     _content: tuple[dict[str, Any], Structure]  # replaced as a whole, so that a step never sees half of an update
-    _staged: Staged | None = None
 
     def __init__(self, A: Matrix, B: Matrix, E: Matrix | None = None, **terms: Unpack[Terms]) -> None:
         values = checked({"A": A, "B": B, "E": E, **terms}, {})
@@ -101,8 +102,7 @@ class LinearModel:
         if not system.dt:
             if period is None:
                 raise InputError('step is missing. A continuous system needs one, such as step="100ms".')
-            held = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))]))
-            A, B = np.hsplit(held[: len(A)], [len(A)])
+            A, B = sampled(A, B, period)
         elif period is not None and system.dt is not True and abs(period - system.dt) > 1e-9 * period:
             raise InputError(f"step = {step!r} is not the system's own sampling time of {system.dt}. Leave it out.")
         names, inputs = list(getattr(system, "input_labels", ())), range(B.shape[1])
@@ -120,12 +120,13 @@ class LinearModel:
 
     def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
         """One step's QP. Without a forecast the disturbances are 0."""
-        (values, structure), staged = self._content, self._staged
+        values, structure = self._content
         state = vector("x", state, structure.states, "state")
         previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
-        if staged is None or staged.values is not values or staged.pattern.horizon != horizon:
-            staged = self._staged = Staged(structure, values, horizon, staged.pattern if staged else None)
-        return staged.problem(state, _forecast(forecast, horizon, values["E"]), previous)
+        staged = structure.staged.get(horizon)
+        if staged is None or staged.values is not values:
+            staged = structure.staged[horizon] = Staged(structure, values, horizon, staged.pattern if staged else None)
+        return staged.problem(state, checked_forecast(forecast, horizon, values["E"]), previous)
 
     def action(self, plan: Plan) -> Floats:
         return np.array(plan["inputs"][0])
@@ -145,6 +146,15 @@ class LinearModel:
         return f"LinearModel(states={self.B.shape[0]}, inputs={self.B.shape[1]}, disturbances={disturbances})"
 
 
+def sampled(A: Floats, B: Floats, period: float) -> tuple[Floats, Floats]:
+    """The discrete form of `dx/dt = A x + B u`, with `u` held for a period."""
+    with np.errstate(all="ignore"):
+        held = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))]))
+    if not np.isfinite(held).all():
+        raise InputError(f"The system grows beyond all bounds within a step of {period:g}. Give a shorter step.")
+    return held[: len(A), : len(A)], held[: len(A), len(A) :]
+
+
 def _period(step: str | timedelta | float) -> float:
     try:
         period = to_ticks(step) / SECOND if isinstance(step, str | timedelta) else float(step)
@@ -155,7 +165,7 @@ def _period(step: str | timedelta | float) -> float:
     return period
 
 
-def _forecast(forecast: ArrayLike | None, horizon: int, E: Matrix | None) -> Floats | None:
+def checked_forecast(forecast: ArrayLike | None, horizon: int, E: Matrix | None) -> Floats | None:
     if forecast is None:
         return None
     array = numbers("forecast", forecast)

@@ -35,6 +35,7 @@ class Structure:
         self.terminal = riccati(values, self.proportion) if isinstance(terminal, str) else terminal
         self.labelled = values["x_subsystems"] is not None
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
+        self.staged: dict[int, Staged] = {}  # the latest for each horizon
 
     def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:
         """A place is a subsystem, or else a state. An input without a label goes where it acts most."""
@@ -50,7 +51,7 @@ class Pattern:
     """The QP's matrices, given which states have `soft` limits and which inputs are `ramped`."""
 
     def __init__(self, own: Structure, horizon: int, soft: Bools, ramped: Bools) -> None:
-        self.structure, self.horizon, self.soft, self.ramped = own, horizon, soft, ramped
+        self.structure, self.soft, self.ramped = own, soft, ramped
         at_state, at_input = np.split(own.place, [own.states])
         builder = Builder(horizon)
         states, inputs = builder.variables("states", at_state), builder.variables("inputs", at_input)
@@ -82,9 +83,8 @@ class Pattern:
         self.variable_item = np.r_[items, softened][self.template.variables.track]
         self.row_item = np.r_[items[: own.states], limited, ramping, softened, softened][self.template.rows.track]
 
-    def fits(self, structure: Structure, horizon: int, soft: Bools, ramped: Bools) -> bool:
-        same = structure is self.structure and horizon == self.horizon
-        return same and np.array_equal(soft, self.soft) and np.array_equal(ramped, self.ramped)
+    def fits(self, soft: Bools, ramped: Bools) -> bool:
+        return np.array_equal(soft, self.soft) and np.array_equal(ramped, self.ramped)
 
 
 class Staged:
@@ -95,8 +95,9 @@ class Staged:
         v = self._rows
         soft = np.isfinite(v["soft_cost"]).any(axis=0) & _limited(v["x_min"], v["x_max"])
         ramped = _limited(v["du_min"], v["du_max"])
-        fits = earlier is not None and earlier.fits(own, horizon, soft, ramped)
-        self.pattern = pattern = earlier if earlier and fits else Pattern(own, horizon, soft, ramped)
+        self.pattern = pattern = (
+            earlier if earlier and earlier.fits(soft, ramped) else Pattern(own, horizon, soft, ramped)
+        )
 
         hard, nothing = np.isinf(v["soft_cost"][:, soft]), np.full((horizon, soft.sum()), np.inf)
         x_min, x_max = np.where(soft, -np.inf, v["x_min"]), np.where(soft, np.inf, v["x_max"])
@@ -120,12 +121,14 @@ class Staged:
         drawn = np.where(self._prices > 0, np.where(np.isfinite(drawn), drawn, self._proportion), 0)
         demand = np.maximum(np.abs(wanted.clip(lower, upper)).max(axis=0), drawn)
         forced = np.abs(np.zeros(1).clip(v["h_min"], v["h_max"])) / units.of_rows(own.magnitudes, self._proportion)
-        least = units.least_level(self._proportion, lower, upper)
-        self._level = max(float((demand / self._proportion).max()), float(forced.max(initial=0)), least)
+        self._level = max(float((demand / self._proportion).max()), float(forced.max(initial=0)))
+        self._tightest = units.tightest(self._proportion, lower, upper)
 
     def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None) -> Problem:
         pattern, own, v = self.pattern, self.pattern.structure, self._rows
-        drift = v["c"].copy() if forecast is None else v["c"] + (self.values["E"] @ forecast.T).T
+        drift = v["c"] + v["bias"]
+        if forecast is not None:
+            drift += (self.values["E"] @ forecast.T).T
         demand = np.maximum(np.abs(drift).max(axis=0), np.abs(state)) / self._proportion[: own.states]
         level = max(self._level, float(demand.max()))
         drift[0] += own.A @ state
@@ -141,7 +144,7 @@ class Staged:
             lb[first], ub[first] = ((previous + v[name][0]).clip(*limits) for name in ("du_min", "du_max"))
             level = max(level, float((np.abs(previous) / self._proportion[own.states :]).max()))
 
-        unit = np.minimum(level * self._proportion, self._width)
+        unit = np.minimum(units.usable(level, self._tightest) * self._proportion, self._width)
         cost_unit = float(np.maximum(own.weights * unit**2, self._prices * unit).max()) or 1.0
         if pattern.general.size:
             unit = np.concatenate([unit, units.of_rows(own.magnitudes, unit)])

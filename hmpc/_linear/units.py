@@ -4,8 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._arrays import Floats, Sparse
+from hmpc._errors import InputError
 
-_LEAST = 1e-6  # of the tightest limit; a plant at rest is not magnified further
+_MOST = 1e100
+_LEAST = 1e-6  # of the tightest limit; smaller units would put the limits out of a solver's range
 
 
 def proportions(dynamics: Sparse, weights: Floats, widths: Floats) -> Floats:
@@ -48,11 +50,18 @@ def widths(lower: Floats, upper: Floats) -> Floats:
     return np.where(largest > 0, largest, np.inf)
 
 
-def least_level(proportion: Floats, lower: Floats, upper: Floats) -> float:
-    """The least multiple of the proportions that keeps the limits within a solver's range."""
+def tightest(proportion: Floats, lower: Floats, upper: Floats) -> float:
+    """The least multiple of the proportions at which an item fills its limits, or 0 if there are none."""
     limits = np.abs(np.concatenate([lower, upper]))
     largest = np.where(np.isfinite(limits), limits, 0).max(axis=0) / proportion
-    return _LEAST * float(largest[largest > 0].min()) if largest.any() else 1e-30
+    return float(largest[largest > 0].min()) if largest.any() else 0.0
+
+
+def usable(level: float, tightest: float) -> float:
+    """The multiple of the proportions to take as units, when this step's numbers reach `level` times them."""
+    if level > _MOST:
+        raise InputError("x, forecast or a reference is too large to square. Look for a loop that has run away.")
+    return max(level, _LEAST * tightest, 1 / _MOST) if level else tightest or 1.0
 
 
 def of_rows(magnitudes: Sparse, unit: Floats) -> Floats:

@@ -1,0 +1,73 @@
+"""Keeps a controller's engine for as long as it fits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hmpc._decision import Activity, Decision, Sweep
+from hmpc._engine import Engine
+from hmpc._hierarchy import Layout
+from hmpc._problem import Problem
+from hmpc._settings import Settings, natural_tolerance
+from hmpc._workers import Workers
+
+
+class Setup:
+    """An engine. With `shortcut`, an agent that has nobody to talk to and no clock to watch is just one solve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        zone: tuple[int, ...] | None,
+        networked: bool,
+        workers: Workers,
+        shortcut: bool = True,
+    ) -> None:
+        self._settings, chosen = settings, settings.resolved(problem, networked)
+        self._direct = shortcut and not networked and _is_one_solve(chosen)
+        if self._direct:
+            settings = settings.model_copy(update={"scheme": "central"})
+        elif zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones:
+            settings = settings.model_copy(update={"zones": zone if max(zone) else 1})
+        self.engine = Engine(problem, settings, networked, workers)
+        self.zone = tuple(self.engine.planner.partition.zone.tolist()) if self.engine.planner else None
+        self._tolerance = natural_tolerance(problem) if self.engine.agents > 1 else None
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether it would decide as a new set-up would. Only then does a restored controller continue exactly."""
+        own = self.engine.problem
+        if not self.engine.fits(problem):
+            return False
+        labels = (
+            (own.variables.place, problem.variables.place),
+            (own.variables.stage, problem.variables.stage),
+            (own.rows.place, problem.rows.place),
+            (own.areas, problem.areas),
+        )
+        return all(old is new or np.array_equal(np.asarray(old), np.asarray(new)) for old, new in labels) and (
+            self._tolerance is None or self._tolerance == natural_tolerance(problem)
+        )
+
+    @property
+    def layout(self) -> Layout:
+        layout = self.engine.layout
+        if not self._direct:
+            return layout
+        levels = (layout.hierarchy.levels[0]._replace(agents=1),)
+        settings = layout.settings | {"scheme": self._settings.scheme}
+        return replace(layout, settings=settings, agents=1, hierarchy=replace(layout.hierarchy, levels=levels))
+
+    def reported(self, decision: Decision) -> Decision:
+        """The engine's decision, as the one agent would have reported it."""
+        if not self._direct:
+            return decision
+        history = (Sweep(1, 0.0, 0.0, decision.plan.cost, decision.plan.violation),)
+        activity = (Activity("update", 0, 0, 0.0, 0.0),)
+        return replace(decision, sources=("agent",), updates=1, history=history, activity=activity)
+
+
+def _is_one_solve(settings: Settings) -> bool:
+    plain = settings.model_fields_set & {"operators", "groups"} == set() and isinstance(settings.order, str)
+    alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
+    return plain and alone and settings.budget != 0 and settings.scheme != "central"
