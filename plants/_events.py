@@ -1,8 +1,9 @@
 """Things that happen during a run: the `[[event]]` tables of a scenario."""
 
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, model_validator
 
 from hmpc._schema import Count, Duration, Index, Integer, NonNegative, Number, PositiveDuration, Table
 
@@ -19,6 +20,15 @@ _KEYS = {  # those that a kind needs, and those that it may have
 }
 
 
+def _two_agents(pair: tuple[int, ...]) -> tuple[int, ...]:
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError("give two different agents, such as [0, 1]")
+    return pair
+
+
+Pair = Annotated[tuple[Index, ...], AfterValidator(_two_agents)]
+
+
 class Event(Table):
     """It begins `at` a time since the start of the run, and without a `duration` lasts to the end."""
 
@@ -33,7 +43,7 @@ class Event(Table):
     ]
     at: Duration
     duration: PositiveDuration | None = None
-    between: Annotated[tuple[Index, ...], Field(min_length=2, max_length=2)] | None = None  # two agents; else all links
+    between: Pair | None = None  # without it, every link between agents
     agent: Index | None = None
     factor: NonNegative | None = None
     add: Number | None = None  # in the load's unit
@@ -68,4 +78,4 @@ class Event(Table):
 def intervals(events: list[Event], start: int, end: int) -> list[tuple[int, float]]:
     """The pieces into which events cut a step: when each begins, and its share of the step."""
     times = sorted({start, end, *(time for event in events for time in (event.at, event.until) if start < time < end)})
-    return [(first, (second - first) / (end - start)) for first, second in zip(times, times[1:], strict=False)]
+    return [(first, (second - first) / (end - start)) for first, second in pairwise(times)]

@@ -1,19 +1,53 @@
 """What one link does to the messages on it: delay, loss and duplication."""
 
 import math
+import unicodedata
 from functools import cached_property
 from pathlib import Path
 from random import Random
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from hmpc import InputError
 from hmpc._schema import Duration, Fraction, Number, Table, to_ticks
 from plants._text import read_text
 
+DELAY_KEYS = ("delay", "jitter", "distribution", "tail")
 _LOST = ("lost", "timeout", "-")
+
+
+def _read_trace(trace: Any) -> tuple[int | None, ...] | None:
+    """Recorded delays, with None for a lost message."""
+    if trace is None:
+        return None
+    if isinstance(trace, str | Path):
+        try:
+            place, entries = f"{Path(trace).name}, line", read_text(Path(trace)).split("\n")
+        except InputError as error:
+            raise ValueError(str(error).rstrip(".")) from None
+    elif isinstance(trace, list | tuple):
+        place, entries = "entry", list(trace)
+    else:
+        raise ValueError("give a file with one delay per line, or a list of delays")
+    delays: list[int | None] = []
+    for number, entry in enumerate(entries, 1):
+        if isinstance(entry, str) and not (entry := _bare(entry)):
+            continue
+        try:
+            delays.append(None if entry is None or entry in _LOST else to_ticks(entry))
+        except ValueError as error:
+            raise ValueError(f'{place} {number} holds {entry!r:.40}: {error}, or "lost"') from None
+    if not delays:
+        raise ValueError("it holds no delay. Give at least one")
+    return tuple(delays)
+
+
+def _bare(line: str) -> str:
+    """A line without its comment, and without what a spreadsheet puts around a cell."""
+    text = unicodedata.normalize("NFKC", line).partition("#")[0].replace("\N{GREEK SMALL LETTER MU}", "u")
+    return text.strip(" \t\x1a\"',;").lower()
 
 
 class LinkSettings(Table):
@@ -21,43 +55,20 @@ class LinkSettings(Table):
     jitter: Duration = 0
     distribution: Literal["uniform", "constant", "exponential", "lognormal", "pareto"] = "uniform"
     tail: Annotated[Number, Field(gt=1)] = 2.5  # of the Pareto distribution; at 2 or below its variance is infinite
-    trace: Any = None  # recorded delays, to be replayed instead
+    trace: Annotated[Any, AfterValidator(_read_trace)] = None  # recorded delays, to be replayed instead
     loss: Fraction = 0.0
     burst: Annotated[Number, Field(ge=1)] | None = None  # the mean number of messages lost in a row
     duplicates: Fraction = 0.0
 
-    @field_validator("trace")
-    @classmethod
-    def _read_trace(cls, trace: Any) -> tuple[int | None, ...] | None:
-        if trace is None:
-            return None
-        if isinstance(trace, str | Path):
-            try:
-                entries = list(enumerate(read_text(Path(trace)).splitlines(), 1))
-            except InputError as error:
-                raise ValueError(str(error).rstrip(".")) from None
-        elif isinstance(trace, list | tuple):
-            entries = list(enumerate(trace, 1))
-        else:
-            raise ValueError("give a file with one delay per line, or a list of delays")
-        delays: list[int | None] = []
-        for line, entry in entries:
-            if isinstance(entry, str) and not (entry := entry.partition("#")[0].strip(" \t\"',;").lower()):
-                continue
-            try:
-                delays.append(None if entry is None or entry in _LOST else to_ticks(entry))
-            except ValueError as error:
-                raise ValueError(f'line {line} holds {entry!r:.40}: {error}, or "lost"') from None
-        if not delays:
-            raise ValueError("it holds no delay. Give at least one")
-        return tuple(delays)
-
     @model_validator(mode="after")
-    def _check_burst(self) -> Self:
-        if self.burst is not None and self.loss < 1 and self.burst < self.loss / (1 - self.loss):
-            least = self.loss / (1 - self.loss)
+    def _check_together(self) -> Self:
+        if self.trace and (self.delay or self.jitter or "distribution" in self.model_fields_set):
+            raise ValueError("a trace takes the place of delay, jitter and distribution. Remove it, or them")
+        least = round(self.loss / (1 - self.loss), 9) if self.loss < 1 else 1
+        if self.burst is not None and self.burst < least:
             raise ValueError(
-                f"bursts that short cannot add up to loss = {self.loss:g}. Make burst at least {least:.3g}"
+                f"bursts that short cannot add up to loss = {self.loss:g}. "
+                f"Make burst at least {math.ceil(100 * least) / 100:g}"
             )
         return self
 
@@ -85,7 +96,7 @@ class LinkSettings(Table):
 
 
 class Link:
-    """One direction of a link. Each message takes the same four draws, so one setting leaves the others' draws alone."""
+    """One direction of a link. Every message takes four draws, so one setting leaves the others' draws alone."""
 
     def __init__(self, settings: LinkSettings, seed: str) -> None:
         self._settings, self._random = settings, Random(seed)

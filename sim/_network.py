@@ -1,7 +1,7 @@
 """The simulated message network, on SimPy's clock."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import simpy
 from pydantic import Field
@@ -9,14 +9,14 @@ from pydantic import Field
 from hmpc import InputError
 from hmpc._channel import SUPERVISOR
 from hmpc._schema import SECOND, Duration, Index, Table
-from plants._events import NETWORK_KINDS, Event
-from sim._links import Link, LinkSettings
+from plants._events import NETWORK_KINDS, Event, Pair
+from sim._links import DELAY_KEYS, Link, LinkSettings
 
 _LEAST_PATIENCE = SECOND // 1000
 
 
 class _Link(LinkSettings):
-    between: Annotated[tuple[Index, ...], Field(min_length=2, max_length=2)]
+    between: Pair
 
 
 class _Agent(Table):
@@ -47,22 +47,23 @@ class Network:
         if isinstance(seed, bool) or not hasattr(seed, "__index__"):
             raise InputError(f"seed = {seed!r}: give a whole number.")
         self._seed, self._settings = int(seed), NetworkSettings.read(settings, "network")
-        self._events = [
-            own if isinstance(own, Event) else Event.read(own, f"event[{k}]") for k, own in enumerate(events, 1)
-        ]
-        shared = {key: value for key, value in settings.items() if key in LinkSettings.model_fields}
-        self._links: dict[frozenset[int], LinkSettings] = {
-            frozenset(checked.between): _Link.read({**shared, **own}, f"network.link[{k}]")
-            for k, (checked, own) in enumerate(zip(self._settings.link, settings.get("link", ()), strict=True), 1)
-        }
-        self._solve_times = {agent.id: agent.solve_time for agent in self._settings.agent}
-        self._solve_times[SUPERVISOR] = self._settings.supervisor.solve_time
+        self._events = [_event(own, f"event[{k}]") for k, own in enumerate(events, 1)]
+        self._links: dict[frozenset[int], LinkSettings] = {}
+        for number, own in enumerate(settings.get("link", ()), 1):
+            link = _Link.read(_inherited(settings, own) | dict(own), f"network.link[{number}]")
+            if self._links.setdefault(frozenset(link.between), link) is not link:
+                raise InputError(f"network.link[{number}] is a second table for the same two agents. Merge the two.")
+        self._solve_times = {SUPERVISOR: self._settings.supervisor.solve_time}
+        for number, agent in enumerate(self._settings.agent, 1):
+            if agent.id in self._solve_times:
+                raise InputError(f"network.agent[{number}] is a second table for agent {agent.id}. Remove one.")
+            self._solve_times[agent.id] = agent.solve_time
         self._env: simpy.Environment | None = None
 
     def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
         """The clock and the links for one control step. A controller calls this."""
         self._check(agents)
-        return SimulatedChannel(self, self._env or simpy.Environment(step * period), step)
+        return SimulatedChannel(self, self._env or simpy.Environment(step * period), step, period)
 
     def _check(self, agents: int) -> None:
         named = [(f"network.link[{k}].between", own.between) for k, own in enumerate(self._settings.link, 1)]
@@ -79,27 +80,46 @@ class Network:
             else self._links.get(frozenset((sender, receiver)), self._settings)
         )
 
-    def _patience(self, agent: int) -> int | None:
-        """Two round trips' worth of the slowest link and agent."""
+    def _patience(self, supervisor: bool, faults: list[Event]) -> int | None:
+        """A round trip over the slowest link, with the slowest agent at each end. None if nothing can go missing."""
         links: list[LinkSettings] = [self._settings, *self._links.values()]
         times = [self._settings.solve_time, *(own.solve_time for own in self._settings.agent)]
-        if agent == SUPERVISOR:
+        if supervisor:
             links, times = [self._settings.supervisor], [0]
-        if not any(link.lossy for link in links) and not any(event.kind in NETWORK_KINDS for event in self._events):
+        faulty = any((fault.kind == "supervisor_outage") == supervisor for fault in faults)
+        if not faulty and not any(link.lossy for link in links):
             return None
         return max(2 * (max(link.mean_delay for link in links) + max(times)), _LEAST_PATIENCE)
+
+
+def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
+    """A scenario hands over all its events, already read, so that they keep their numbers."""
+    if isinstance(table, Event):
+        return table
+    event = Event.read(table, name)
+    if event.kind not in NETWORK_KINDS:
+        raise InputError(f"{name}: a {event.kind} happens to a plant. Use one of: {', '.join(NETWORK_KINDS)}.")
+    return event
+
+
+def _inherited(network: Mapping[str, Any], link: Mapping[str, Any]) -> dict[str, Any]:
+    """The network's keys that hold for a link. A trace and a distribution of delays replace each other."""
+    replaced = DELAY_KEYS if "trace" in link else ("trace",) if any(key in link for key in DELAY_KEYS) else ()
+    return {key: value for key, value in network.items() if key in LinkSettings.model_fields and key not in replaced}
 
 
 class SimulatedChannel:
     """One step's use of a network. Each direction of each link has its own draws in each step."""
 
-    def __init__(self, network: Network, env: simpy.Environment, step: int) -> None:
+    def __init__(self, network: Network, env: simpy.Environment, step: int, period: int) -> None:
         self._network, self._env, self._step = network, env, step
         self._links: dict[tuple[int, int], Link] = {}
-        self._cuts = [event for event in network._events if event.kind == "link_outage" and event.until > env.now]
-        self._patience = {
-            supervisor: network._patience(SUPERVISOR if supervisor else 0) for supervisor in (False, True)
-        }
+        self._faults = [
+            event
+            for event in network._events
+            if event.kind in NETWORK_KINDS and event.at < env.now + period and env.now < event.until
+        ]
+        self._patience = {supervisor: network._patience(supervisor, self._faults) for supervisor in (False, True)}
 
     @property
     def now(self) -> int:
@@ -116,10 +136,17 @@ class SimulatedChannel:
             seed = f"{self._network._seed}/{self._step}/{sender}/{receiver}"
             self._links[sender, receiver] = Link(self._network._link(sender, receiver), seed)
         delays = self._links[sender, receiver].transit()
-        for cut in self._cuts:
-            if sender != SUPERVISOR and (cut.between is None or {sender, receiver} == set(cut.between)):
-                delays = [delay for delay in delays if self.now + delay < cut.at or cut.until <= self.now]
+        if sender == SUPERVISOR:  # its plan also goes to the zone's devices, so it arrives even if the agent is down
+            return delays
+        for fault in self._faults:
+            if fault.agent == receiver:
+                delays = [delay for delay in delays if not fault.holds_at(self.now + delay)]
+            elif fault.kind == "link_outage" and (fault.between is None or {sender, receiver} == set(fault.between)):
+                delays = [delay for delay in delays if self.now + delay < fault.at or fault.until <= self.now]
         return delays
+
+    def mean_delay(self, sender: int, receiver: int) -> int:
+        return self._network._link(sender, receiver).mean_delay
 
     def solve_time(self, agent: int) -> int:
         return self._network._solve_times.get(agent, self._network._settings.solve_time)
@@ -129,7 +156,7 @@ class SimulatedChannel:
 
     def outages(self, agent: int) -> Sequence[tuple[int, int]]:
         merged: list[tuple[int, int]] = []
-        for event in sorted(self._network._events, key=lambda event: event.at):
+        for event in sorted(self._faults, key=lambda event: event.at):
             if event.agent == agent or (agent == SUPERVISOR and event.kind == "supervisor_outage"):
                 down, up = merged.pop() if merged and event.at <= merged[-1][1] else (event.at, 0)
                 merged.append((down, max(up, event.until)))
