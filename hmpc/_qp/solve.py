@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections import deque
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hmpc._blocking import block_on
 from hmpc._channel import InstantChannel, Links
@@ -11,7 +13,7 @@ from hmpc._decision import Plan
 from hmpc._engine import Engine
 from hmpc._errors import InputError, SolveError, suggest
 from hmpc._problem import Point, Problem
-from hmpc._qp import evidence
+from hmpc._qp import evidence, rays
 from hmpc._qp.arguments import read
 from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
@@ -22,7 +24,8 @@ from hmpc._settings import Settings
 from hmpc._workers import Workers
 
 _KEYS = ("scheme", "order", "solver", "workers", "deadline", "wall_deadline")
-_LAGS = (1, 10)  # sweeps over which a drift is taken
+_LAG = 10  # sweeps over which a drift is taken
+_REMOTE = 1e6  # units; limits further off than this only trouble the solvers, unless they bind
 
 
 def solve_qp(
@@ -55,16 +58,43 @@ def solve_qp(
     if evidence.has_empty_range(problem):
         return Solution("infeasible", partition=part)
 
-    problem = with_units(problem)
-    split, limit = Split(problem, part), control.wall_deadline or math.inf
-    judge = _Judge(problem, split, tolerance)
-    control = control.model_copy(update={"zones": tuple(range(part.max() + 1))})
-    status = _run(split.problem, control, network, judge, began + limit / SECOND)
-    if judge.best is None or status in ("infeasible", "unbounded"):
-        return Solution(status, sweeps=judge.sweeps, partition=part)
-    point = judge.best
+    problem, until = with_units(problem), began + (control.wall_deadline or math.inf) / SECOND
+    sweeps, status, point = 0, "budget", None
+    for attempt in (_without_remote_limits(problem), problem):
+        changes = {"zones": tuple(range(part.max() + 1)), "budget": int(budget) - sweeps}
+        judge = _Judge(attempt, Split(attempt, part), tolerance)
+        status, point = _run(judge, control.model_copy(update=changes), network, until), judge.best
+        sweeps += judge.sweeps
+        beyond = point is not None and _breaks_dropped(problem, attempt, point)
+        if attempt is problem or not (status == "unbounded" or (status == "converged" and beyond)):
+            break
+        status = "budget"
+        if sweeps >= budget:
+            break
+    if point is None or status in ("infeasible", "unbounded"):
+        return Solution(status, sweeps=sweeps, partition=part)
     vectors = point.x, point.y[:equalities], point.y[equalities:], point.z
-    return Solution(status, *vectors, problem.objective(point.x), *evidence.residuals(problem, point), judge.sweeps, part)
+    return Solution(status, *vectors, problem.objective(point.x), *evidence.residuals(problem, point), sweeps, part)
+
+
+def _without_remote_limits(problem: Problem) -> Problem:
+    reach, row_reach = _REMOTE * problem.variables.unit, _REMOTE * problem.rows.unit
+    low, high = problem.lb < -reach, problem.ub > reach
+    rows = (problem.upper > row_reach) & (problem.lower == -np.inf)
+    if not np.isfinite(np.r_[problem.lb[low], problem.ub[high], problem.upper[rows]]).any():
+        return problem
+    return replace(
+        problem,
+        lb=np.where(low, -np.inf, problem.lb),
+        ub=np.where(high, np.inf, problem.ub),
+        upper=np.where(rows, np.inf, problem.upper),
+    )
+
+
+def _breaks_dropped(problem: Problem, relaxed: Problem, point: Point) -> bool:
+    level, (lower, upper) = np.r_[problem.A @ point.x, point.x], evidence.limits(problem)
+    lower_dropped, upper_dropped = np.isinf(evidence.limits(relaxed))
+    return bool((lower_dropped & (level < lower)).any() or (upper_dropped & (level > upper)).any())
 
 
 def _control(settings: dict[str, Any], budget: int, tolerance: float, network: Links | None) -> Settings:
@@ -88,31 +118,31 @@ class _Judge:
         self.best: Point | None = None
         self.sweeps = 0
         self._problem, self._scaled = problem, Scaling(problem).scale(problem)
-        self._split, self._tolerance, self._error = split, tolerance, math.inf
-        self._recent: deque[Point] = deque(maxlen=max(_LAGS))
+        self.split, self._tolerance, self._error = split, tolerance, math.inf
+        self._earlier: Point | None = None
 
     def see(self, plan: Plan) -> None:
         if self.verdict:
             return
-        problem, original = self._problem, self._split.restore(Point(plan.x, plan.y, plan.z))
+        problem, original = self._problem, self.split.restore(Point(plan.x, plan.y, plan.z))
         unit, cost = problem.variables.unit, problem.cost_unit
         point = Point(original.x / unit, original.y * problem.rows.unit / cost, original.z * unit / cost)
         error = evidence.error(self._scaled, point)
         if error < self._error:
             self.best, self._error = original, error
-        drifts = [point.plus(self._recent[-lag], -1) for lag in _LAGS if lag <= len(self._recent)]
+        self.sweeps += 1
         if error <= self._tolerance:
             self.verdict = "converged"
-        elif any(evidence.proves_infeasible(self._scaled, point, drift.y) for drift in drifts):
-            self.verdict = "infeasible"
-        elif any(evidence.proves_unbounded(self._scaled, point, drift.x) for drift in drifts):
-            self.verdict = "unbounded"
-        self._recent.append(point)
-        self.sweeps += 1
+        elif self.sweeps < _LAG or self.sweeps % _LAG == 0:
+            drift, self._earlier = point.plus(self._earlier, -1) if self._earlier else point, point
+            if rays.proves_infeasible(self._scaled, point, drift.y):
+                self.verdict = "infeasible"
+            elif rays.proves_unbounded(self._scaled, point, drift.x):
+                self.verdict = "unbounded"
 
 
-def _run(problem: Problem, settings: Settings, network: Links | None, judge: _Judge, until: float) -> str:
-    workers = Workers()
+def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:
+    problem, workers = judge.split.problem, Workers(settings.workers)
     try:
         engine = Engine(problem, settings, network is not None, workers)
         channel = network.connect(engine.agents, 0, settings.step) if network and engine.agents else InstantChannel()

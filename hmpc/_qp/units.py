@@ -11,6 +11,7 @@ from hmpc._problem import Problem
 from hmpc._scaling import Scaling
 
 _ROUNDS = 10
+_HINT = 0.1  # the weight of the vectors, which often hold rounding noise or a huge number for no limit
 
 
 def with_units(problem: Problem) -> Problem:
@@ -34,10 +35,10 @@ def _by_logarithms(problem: Problem) -> tuple[Floats, Floats, float]:
     groups = [
         (A.data, variable[A.col] - row[A.row], 1.0),
         (problem.P.diagonal(), 2 * variable - cost, 1.0),
-        (problem.q, variable - cost, 0.3),
-        (problem.upper, -row, 0.3),
-        (problem.lb, -variable, 0.3),
-        (problem.ub, -variable, 0.3),
+        (problem.q, variable - cost, _HINT),
+        (problem.upper, -row, _HINT),
+        (problem.lb, -variable, _HINT),
+        (problem.ub, -variable, _HINT),
     ]
     equations, targets = [], []
     for values, powers, weight in groups:
@@ -66,14 +67,16 @@ def _by_size(problem: Problem) -> tuple[Floats, Floats, float]:
     """One factor on all values and one on the cost, so that values and prices are likely to be near 1."""
     curvature, q = problem.P.diagonal(), np.abs(problem.q)
     forced = np.maximum(np.r_[problem.lower, problem.lb], -np.r_[problem.upper, problem.ub])
-    limits = np.abs(np.r_[problem.upper, problem.lb, problem.ub])
+    forced = forced[forced > 0]
+    needed = float(forced @ forced / forced.sum()) if len(forced) else 0.0
     wanted = _typical(q[curvature > 0] / curvature[curvature > 0])
-    room = _typical(limits)
-    value = max(_typical(forced), min(wanted or room, room or wanted)) or 1.0
-    price = _typical(q + curvature * value) or 1.0
+    room = _typical(problem.upper[problem.upper != problem.lower]), _typical(np.r_[-problem.lb, problem.ub])
+    value = max(needed, min(filter(None, (wanted, *room)), default=0.0)) or 1.0
+    # Many of the costs may be penalties, which a solution never pays.
+    price = _typical(q + curvature * value, 0.25) or 1.0
     return np.full(len(q), value), np.full(len(problem.upper), value), value * price
 
 
-def _typical(sizes: Floats) -> float:
+def _typical(sizes: Floats, share: float = 0.5) -> float:
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return float(np.quantile(sizes, 0.5, method="higher")) if len(sizes) else 0.0
+    return float(np.quantile(sizes, share, method="higher")) if len(sizes) else 0.0
