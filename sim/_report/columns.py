@@ -11,35 +11,53 @@ from sim._report.page import Page
 from sim._report.reading import FIELDS, Run
 from sim._report.words import label, split_unit
 
-_LOOPS = {"step", "time", "updates", "disagreement", "decision_seconds", "solver_retries", "events"}
-_LOOPS |= {"messages_sent", "messages_lost"}
+_NOT_THE_PLANTS = {"step", "time", "cost", "updates", "disagreement", "decision_seconds", "solver_retries", "events"}
+_NOT_THE_PLANTS |= {"messages_sent", "messages_lost"}
+_QUANTITIES = {"MW": "Power", "kW": "Power", "MWh": "Energy", "kWh": "Energy"}
 _PANELS, _FIGURES = 5, 4
 _LINES = len(style.COLOURS)
 
 
 def own_columns(page: Page, run: Run) -> None:
     """Columns that share a unit, or differ only in their number, share a panel."""
-    names = [name for name in run.steps.select_dtypes("number") if name not in _LOOPS and name != "cost"]
+    names = [name for name in run.steps.select_dtypes("number") if name not in _NOT_THE_PLANTS]
     groups = defaultdict(list)
     for name in names:
         quantity, unit = split_unit(name)
         stem = re.sub(r"[\W_]*\d+\]?(?=_|$)", "", quantity) or quantity
-        numbered = stem != quantity
-        groups[_title(stem, unit) if numbered or not unit else unit].append(name)
-    panels = [(_title(*split_unit(own[0])) if len(own) == 1 else title, own) for title, own in groups.items()]
-    panels = [(_QUANTITIES.get(title, title), own) for title, own in panels]
-    panels = [
-        (title, own[first : first + _LINES] if len(own) <= 2 * _LINES else own)
-        for title, own in panels
-        for first in (range(0, len(own), _LINES) if len(own) <= 2 * _LINES else [0])
-    ] + [("Cost per step", ["cost"])]
+        groups[_QUANTITIES.get(unit, stem) if stem == quantity else stem, unit].append(name)
+    panels, idle = [], []
+    for title, own in groups.items():
+        if (run.steps[own] == 0).all(axis=None):
+            idle += own
+            continue
+        # Columns that were only numbered can be shown as their range, and the others need a line each.
+        parts = [own[k : k + _LINES] for k in range(0, len(own), _LINES)] if title[0] in _QUANTITIES.values() else [own]
+        panels += [(_title(*(split_unit(part[0]) if len(part) == 1 else title)), part) for part in parts]
+    panels.append(("Cost per step", ["cost"]))
     for k, part in enumerate(np.array_split(range(len(panels)), -(-len(panels) // _PANELS))[:_FIGURES]):
         over_time(page, run, [panels[own] for own in part], f"plant_{k + 1}" if k else "plant", "The plant over time")
+    if idle:
+        page.text(f"Zero at every step: {', '.join(idle)}.")
     if len(panels) > _PANELS * _FIGURES:
         page.text("The other columns are in steps.csv.")
 
 
-_QUANTITIES = {unit: f"{'Energy' if 'h' in unit else 'Power'} ({unit})" for unit in ("MW", "MWh", "kW", "kWh")}
+def is_site(run: Run) -> bool:
+    return "unit" in run.header["plant"] and {"load", "solar", "battery", "level", "import_price"} <= set(run.steps)
+
+
+def site(page: Page, run: Run) -> None:
+    """A site's columns carry no units in their names, since its scenario chooses them."""
+    unit = run.header["plant"]["unit"]
+    powers = [name for name in ("load", "solar", "battery", "grid", "curtailed", "shed") if run.steps[name].any()]
+    panels = [
+        (f"Power ({unit})", powers or ["load"]),
+        (f"Battery level ({unit}h)", ["level"]),
+        ("Price (as in the tariff)", ["import_price", "export_price"]),
+        ("Bill per step", ["bill", "bill_without_battery"]),
+    ]
+    over_time(page, run, panels, "plant", "The site over time")
 
 
 def _title(quantity: str, unit: str) -> str:
@@ -48,7 +66,7 @@ def _title(quantity: str, unit: str) -> str:
 
 def over_time(page: Page, run: Run, panels: Sequence[tuple[str, list[str]]], name: str, title: str) -> None:
     """A panel for each pair of an axis label and its columns, over the whole run."""
-    figure, axes = style.panels(0.55 + 1.3 * len(panels), len(panels), sharex=True)
+    figure, axes = style.panels(0.6 + 1.25 * len(panels), len(panels), sharex=True)
     edges = run.time_axis(axes, len(run.steps))
     for own, (quantity, columns) in zip(axes, panels, strict=True):
         if len(columns) > _LINES:
@@ -59,8 +77,7 @@ def over_time(page: Page, run: Run, panels: Sequence[tuple[str, list[str]]], nam
             style.series(own, edges, values.mean(axis=1), style.BLUE, "Mean")
         else:
             for column, colour in zip(columns, style.COLOURS, strict=False):
-                # A legend leaves out a name that starts with an underscore.
-                entry = re.sub("^_", " _", label(split_unit(column)[0], 22)) if len(columns) > 1 else None
+                entry = label(split_unit(column)[0], 22).replace("_", " ") if len(columns) > 1 else None
                 style.series(own, edges, run.steps[column], colour, entry)
         own.set_ylabel(quantity)
         if own.get_legend_handles_labels()[0]:

@@ -34,7 +34,7 @@ def disagreement(page: Page, run: Run) -> None:
     unit, size = style.time_unit(longest)
     curves = [np.c_[own[:, 1] / size if longest else own[:, 0], own[:, 2].clip(_FLOOR)] for own in histories]
     numbers = [own["step"] for own in known]
-    look = {
+    look: style.Look = {
         "cmap": ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 64))),
         "norm": Normalize(0, numbers[-1] or 1),
     }
@@ -42,12 +42,17 @@ def disagreement(page: Page, run: Run) -> None:
     for axes in (within, across):
         axes.set_yscale("log")
     within.add_collection(lines)
-    within.scatter(*np.array([own[-1] for own in curves]).T, 9, numbers, zorder=3, **look)
+    within.scatter([own[-1, 0] for own in curves], [own[-1, 1] for own in curves], 9, numbers, zorder=3, **look)
     within.set(
         xlabel=f"Simulated time within the step ({unit})" if longest else "Sweep", ylabel="Disagreement (relative)"
     )
-    within.set_xlim(left=0)
-    within.xaxis.set_major_locator(MaxNLocator(integer=not longest, steps=[1, 2, 5, 10]))
+    if longest > 5 * np.median([own[-1, 1] for own in histories]) > 0:  # a step that waited for its deadline
+        within.set_xscale("log")
+        within.autoscale(axis="x")
+        style.log_ticks(within.xaxis)
+    else:
+        within.set_xlim(left=0)
+        within.xaxis.set_major_locator(MaxNLocator(integer=not longest, steps=[1, 2, 5, 10]))
     if len(known) > 1:
         style.colour_bar(within, lines, "Step", ticks=MaxNLocator(5, integer=True))
 
@@ -62,8 +67,8 @@ def disagreement(page: Page, run: Run) -> None:
         if tolerance := run.header["control"]["tolerance"]:
             axes.axhline(tolerance, color=style.BLACK, dashes=(1, 2), lw=0.9, label="Tolerance")
         low, high = axes.get_ylim()
-        axes.set_ylim(10 ** np.floor(np.log10(low)) if high < 100 * low else low / 1.3, max(high * 1.5, low * 10))
-        style.plain_ticks(axes.yaxis)
+        axes.set_ylim(low / 1.3, high * 1.5)
+        style.log_ticks(axes.yaxis)
     style.legend(across)
     caption = (
         "The largest mismatch of a value or a price between neighbours. "
@@ -104,7 +109,7 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
         [(start, agent - 0.2), (end, agent - 0.2), (end, agent + 0.2), (start, agent + 0.2)]
         for _, agent, _, start, end in updates.itertuples(index=False)
     ]
-    look = {"facecolors": style.SKY, "edgecolors": style.BLUE, "linewidths": thin, "rasterized": dense}
+    look: style.Look = {"facecolors": style.SKY, "edgecolors": style.BLUE, "linewidths": thin, "rasterized": dense}
     axes.add_collection(PolyCollection(boxes, label="Update", **look))
     if len(sent):
         paths = sent[["start", "agent", "end", "receiver"]].to_numpy().reshape(-1, 2, 2)
@@ -144,7 +149,8 @@ def _in_order(activity: list[Activity]) -> list[Activity]:
     free, heard, ordered = defaultdict[int, float](float), defaultdict[int, float](float), []
     for own in activity:
         if own.kind == "update":
-            start = np.ceil(max(free[own.agent], heard[own.agent]))
+            # The supervisor reads the agents' plans without a message.
+            start = np.ceil(max(free[own.agent], heard[own.agent], *(free.values() if own.agent == SUPERVISOR else ())))
             free[own.agent] = end = start + 0.6
         else:
             start, end = free[own.agent], np.ceil(free[own.agent])

@@ -9,6 +9,7 @@ from sim._report.reading import Run
 from sim._report.words import count
 
 _FORECASTS = 14
+_TRACE = 1e-3  # MW; less is the solver's rounding
 _LINES = len(style.COLOURS)
 
 
@@ -18,8 +19,8 @@ def load(page: Page, run: Run, column: str = "load_mw", name: str = "Load (MW)")
     # Without overlap, each forecast can be followed from where it was made.
     every = max(min(len(run.details[0]["forecast"]), max(steps // 3, 1)), -(-steps // _FORECASTS))
     for first in range(0, steps, every):
-        values = run.details[first]["forecast"][: steps - first]
-        look = {"color": style.ORANGE, "lw": 1, "label": None if first else "Forecast"}
+        values = run.details[first]["forecast"][: min(max(every, 2), steps - first)]
+        look = {"color": style.ORANGE, "lw": 2.4 if steps < 100 else 1.2, "label": None if first else "Forecast"}
         style.held(axes, edges[first : first + len(values) + 1], values, **look)
     made = [own["forecast"][0] for own in run.details[::every]]
     axes.plot(edges[:-1:every], made, "o", color=style.ORANGE, label="Forecast made", clip_on=False, zorder=3)
@@ -50,7 +51,9 @@ def dispatch(page: Page, run: Run, power: pd.DataFrame) -> None:
         "spill": ("Spilled", {"facecolor": "white", "edgecolor": style.BLUE, "hatch": "xxxxx"}),
     }
     layers += [
-        (name, kinds[kind], look) for kind, (name, look) in others.items() if kind in kinds and kinds[kind].any()
+        (name, kinds[kind], look)
+        for kind, (name, look) in others.items()
+        if kind in kinds and kinds[kind].abs().max() > _TRACE
     ]
     figure, (axes,) = style.panels(2.6)
     edges, ends = run.time_axis([axes]), np.zeros((2, len(power)))
@@ -72,10 +75,11 @@ def storage(page: Page, run: Run, levels: pd.DataFrame) -> None:
     plant, energy = run.header["plant"], np.array(run.header["plant"]["store_energy"])
     shares = 100 * levels.to_numpy() / np.where(energy > 0, energy, np.inf)
     figure, (axes,) = style.panels(2.2)
-    ends, dots = run.time_axis([axes])[1:], {"markersize": 2.5 if len(levels) <= 48 else 0, "clip_on": False}
+    ends = run.time_axis([axes])[1:]
+    dots: style.Look = {"markersize": 2.5 if len(levels) <= 48 else 0, "clip_on": False}
     if len(energy) <= _LINES:
         for k, bus in enumerate(plant["store_buses"]):
-            look = {"color": style.COLOURS[k], "marker": style.MARKERS[k], "lw": 1}
+            look: style.Look = {"color": style.COLOURS[k], "marker": style.MARKERS[k], "lw": 1}
             axes.plot(ends, shares[:, k], label=f"Store {k + 1}, bus {plant['buses'][bus]}", **look, **dots)
     else:
         look = {"color": style.PALE, "label": f"Range of {len(energy):,} stores"}
@@ -92,22 +96,25 @@ def prices(page: Page, run: Run) -> None:
     values, zone = pd.DataFrame(run.stacked("prices")), np.array(run.header["zone"])
     figure, (axes,) = style.panels(2.2)
     edges, middle = run.time_axis([axes]), values.median(axis=1)
-    style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
-    if 0 < zone.max() < _LINES:
-        for k in np.unique(zone):
-            own = values.loc[:, zone == k].median(axis=1)
-            wide = 0.8 + 1.6 * (1 - k / zone.max()) * (len(values) <= 48)  # equal prices do not hide each other
-            style.held(axes, edges, own, color=style.COLOURS[k], lw=wide, label=f"Median, zone {k}")
-    else:
-        style.band(axes, edges, *values.quantile([0.1, 0.9], axis=1).to_numpy(), color=style.SKY, label="Middle 80%")
-        style.held(axes, edges, middle, color=style.BLACK, label="Median")
+    lines = {f"Bus {bus}": values[k] for k, bus in enumerate(run.header["plant"]["buses"][:_LINES])}
+    if len(zone) > _LINES:
+        style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
+        if 0 < zone.max() < _LINES:
+            lines = {f"Median, zone {k}": values.loc[:, zone == k].median(axis=1) for k in range(zone.max() + 1)}
+        else:
+            low, high = values.quantile([0.1, 0.9], axis=1).to_numpy()
+            style.band(axes, edges, low, high, color="#b5dcf3", label="Middle 80%")
+            lines = {"Median": middle}
+    for k, (name, own) in enumerate(lines.items()):
+        wide = 1 + 2 * (1 - (k + 1) / len(lines)) * (len(values) <= 48)  # equal prices do not hide each other
+        style.held(axes, edges, own, color=style.COLOURS[k], lw=wide, label=name)
     caption = "The price of each bus's balance in the first stage of the plan."
     # One price at the cost of shedding would flatten all the others.
     if (usual := middle.abs().median()) > 1e-3 and values.abs().max(axis=None) > 20 * usual:
         linear = 10 ** np.ceil(np.log10(usual))
         axes.set_yscale("symlog", linthresh=linear, linscale=1.5)
         axes.autoscale(axis="y")
-        style.plain_ticks(axes.yaxis, style.decades(*axes.get_ylim(), linear))
+        style.symmetric_ticks(axes.yaxis, linear)
         caption += f" The scale is logarithmic beyond ±{linear:g}."
     axes.set_ylabel("Price (cost per MWh)")
     style.legend(axes)

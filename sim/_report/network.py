@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial.distance import cdist
 
 from hmpc._arrays import Ints
 from sim._report import style
@@ -20,36 +21,39 @@ def zone_map(page: Page, run: Run) -> None:
     plant, zone = run.header["plant"], np.array(run.header["zone"])
     lines, zones = np.array(plant["lines"], dtype=np.int64).reshape(-1, 2), zone.max() + 1
     points, tie = positions(len(zone), lines), zone[lines[:, 0]] != zone[lines[:, 1]]
-    width, height = np.ptp(points, axis=0) + 1
-    figure, (axes,) = style.panels(float(np.clip(5.6 * height / width, 2.0, 4.8)))
+    (x, y), (width, height) = points.T, np.ptp(points, axis=0) + 1
+    figure, (axes,) = style.panels(float(np.clip(5.6 * height / width, 2.0, min(4.8, 2.2 + len(zone) / 30))))
     size, named = float(np.clip(2600 / len(zone), 1.5, 36)), zones <= len(style.COLOURS)
     thin, dense = 0.3 + 0.1 * np.sqrt(size), len(zone) > style.MANY
     for own, colour, wide, name in ((~tie, "#b0b0b0", thin, "Line"), (tie, style.BLACK, 1.6 * thin, "Tie line")):
         if own.any():
-            look = {"colors": colour, "linewidths": wide, "zorder": 1, "label": name, "rasterized": dense}
+            look: style.Look = {"colors": colour, "linewidths": wide, "zorder": 1, "label": name, "rasterized": dense}
             axes.add_collection(LineCollection(list(points[lines[own]]), **look))
     shade = (np.arange(zones) if named else _shades(zones, zone[lines[tie]]))[zone]
     for k in np.unique(shade):
         look = {"marker": style.MARKERS[k] if named else "o", "label": f"Zone {k}" if named else None}
-        axes.scatter(*points[shade == k].T, size, style.COLOURS[k], lw=0, rasterized=dense, **look)
+        axes.scatter(x[shade == k], y[shade == k], size, style.COLOURS[k], lw=0, rasterized=dense, **look)
     if (stores := plant["store_buses"]) and len(stores) <= 100:
         look = {"facecolors": "none", "edgecolors": style.BLACK, "lw": 0.8, "label": "Store"}
-        axes.scatter(*points[stores].T, 2.6 * size + 16, **look)
+        axes.scatter(x[stores], y[stores], 2.6 * size + 16, **look)
     if not named and zones <= 40:
-        for k in range(zones):
+        taken = [np.full(2, np.inf)]
+        for k in np.unique(zone):
             own = points[zone == k]
-            middle = own[np.square(own - own.mean(axis=0)).sum(axis=1).argmin()]
+            # The bus nearest to the zone's centre that keeps clear of the other numbers.
+            crowded = cdist(own, taken).min(axis=1) < 0.04 * max(width, height)
+            middle = own[np.lexsort((np.square(own - own.mean(axis=0)).sum(axis=1), crowded))[0]]
+            taken.append(middle)
             box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
-            axes.text(*middle, str(k), ha="center", va="center", size=6.5, bbox=box)
+            axes.text(middle[0], middle[1], str(k), ha="center", va="center", size=6.5, bbox=box)
     elif len(zone) <= 40:
         for bus, point in zip(plant["buses"], points, strict=True):
             axes.annotate(str(bus), point, (5, 5), textcoords="offset points", size=6.5)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     if axes.get_legend_handles_labels()[0]:
-        style.legend(axes)
-        for handle in axes.get_legend().legend_handles:
-            if hasattr(handle, "set_sizes"):
+        for handle in style.legend(axes).legend_handles:
+            if isinstance(handle, PathCollection):
                 handle.set_sizes([30])
     caption = f"{count(zones, 'zone')} and {count(tie.sum(), 'tie line')}. Positions follow the lines, not geography."
     page.figure(figure, "network", "The network by zone", caption + " Zones share colours." * (not named))

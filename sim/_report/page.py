@@ -59,13 +59,12 @@ class Page:
             name += "_"
         self._names.add(name)
         # Laid out once for both formats, since measuring the text takes as long as drawing it.
-        figure.tight_layout(pad=0.6)
+        figure.tight_layout(pad=0.6, h_pad=1.3, w_pad=1.3)
         figure.set_layout_engine(None)
+        figure.savefig(self._folder / FIGURES / f"{name}.png", pil_kwargs={"compress_level": 2})
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", metadata={"Date": None})
         (self._folder / FIGURES / f"{name}.svg").write_bytes(svg.getvalue())
-        figure.savefig(self._folder / FIGURES / f"{name}.png", pil_kwargs={"compress_level": 3})
-        figure.clear()
         block = {"kind": "figure", "title": title, "caption": caption, "path": f"{FIGURES}/{name}.svg"}
         self._blocks.append(block | {"svg": base64.b64encode(svg.getvalue()).decode()})
 

@@ -84,19 +84,19 @@ class Run:
         unit, size = style.time_unit(steps * seconds)
         edges, start = np.arange(steps + 1) * seconds / size, str(self.steps["time"].iloc[0])
         axes[-1].set_xlabel(f"Time ({unit})" if start in ("0", "0s") else f"Time since {label(start)} ({unit})")
+        hours = unit == "h" and edges[-1] >= 12
+        events = [(k, at, until or steps) for k, (_, at, until) in enumerate(self.header["events"], 1) if at < steps]
         for own in axes:
             own.set_xlim(0, edges[-1])
-            own.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if unit == "h" else [1, 2, 5, 10]))
-            spans = [(at, until or steps) for _, at, until in self.header["events"] if at < steps]
-            for k, (at, until) in enumerate(spans):
-                own.axvspan(
-                    *(edges[1] * np.array([at, until])),
-                    facecolor="#f3f0e6",
-                    edgecolor="#c9c0a0",
-                    lw=0.5,
-                    zorder=-1,
-                    label="Event" if k == 0 and own is axes[0] else None,
-                )
+            own.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if hours else [1, 2, 5, 10]))
+            for k, at, until in events:
+                look: style.Look = {"fc": "#f6f3ea", "ec": "#cfc7aa", "lw": 0.5, "zorder": -1}
+                name = "Event" if k == events[0][0] and own is axes[0] else None
+                own.axvspan(at * edges[1], until * edges[1], label=name, **look)
+        free = 0.0  # each event's number stands above its beginning, or as near as there is room
+        for k, at, _ in sorted(events, key=lambda event: event[1]) if len(events) < 10 else ():
+            free = max(free, at / steps) + 0.02
+            axes[0].text(free - 0.02, 1.01, str(k), transform=axes[0].transAxes, va="bottom", size=6.5)
         return edges
 
 

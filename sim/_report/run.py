@@ -20,8 +20,9 @@ def write_run_report(result: Result, folder: Path) -> None:
         else:
             _other_plant(page, run)
         page.section("Coordination")
-        coordination.disagreement(page, run)
-        coordination.timelines(page, run)
+        if run.header["agents"] > 1 and result.summary["updates"]:
+            coordination.disagreement(page, run)
+            coordination.timelines(page, run)
         page.section("Inputs and settings")
         summary.settings(page, run)
 
@@ -45,8 +46,13 @@ def _grid(page: Page, run: Run) -> None:
 
 def _other_plant(page: Page, run: Run) -> None:
     page.section("Operation")
+    kind, forecast = run.header["kind"], "forecast" in run.details[0]
+    if kind == "site" and forecast and columns.is_site(run):
+        columns.site(page, run)
+        grid.load(page, run, "load", f"Load ({run.header['plant']['unit']})")
+        return
     columns.own_columns(page, run)
-    if run.header["kind"] == "storage" and "disturbance" in run.steps and "forecast" in run.details[0]:
+    if kind == "storage" and forecast and "disturbance" in run.steps:
         grid.load(page, run, "disturbance", "Disturbance")
     if columns.has_fields(run):
         columns.fields(page, run)

@@ -139,7 +139,7 @@ def _budgets(page: Page, study: _Study) -> None:
     else:
         page.text(f"The smallest budget that gives {aim} is {names[table['first'][0]]}.")
     page.table(
-        "The gap need not fall steadily, so the last column gives the budget from which on every run meets the target",
+        "The gap need not fall steadily. From the budget in the last column upwards, every run meets the target",
         [*(own.key for own in others), "Smallest budget", "Its mean gap (%)", "Met by every run from"],
         [
             [*(own.values[k] for own, k in zip(others, levels, strict=True)), names[first], mean, names[safe]]

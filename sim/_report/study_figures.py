@@ -1,6 +1,7 @@
 """The figures of a study."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,10 +36,15 @@ def curves(table: pd.DataFrame, alone: pd.DataFrame, by: Sequence[Varied], gap: 
             # Words have no order, so their points stand side by side and no line joins them.
             ordered = across.positions is not None
             at = x[line[0]] + (0 if ordered else (k - (len(colours) - 1) / 2) * 0.5 / len(colours))
-            look = {"color": colours[k], "marker": style.MARKERS[k], "linestyle": "-" if ordered else "none"}
+            look: style.Look = {
+                "color": colours[k],
+                "marker": style.MARKERS[k],
+                "linestyle": "-" if ordered else "none",
+            }
             axes.errorbar(at, line["mean"], line["half"].fillna(0), elinewidth=0.7, **look)
             partial = line["missing"].to_numpy() > 0
-            axes.plot(at[partial], line["mean"][partial], **look | {"linestyle": "none"}, mfc="white", zorder=3)
+            look["linestyle"] = "none"
+            axes.plot(at[partial], line["mean"][partial], mfc="white", zorder=3, **look)
         for _, line in baseline.groupby(1) if hue else [(0, baseline)]:
             if np.ptp(line["mean"].to_numpy()) == 0:
                 axes.axhline(line["mean"].iloc[0], color=style.GREY, dashes=(4, 2), lw=1)
@@ -46,9 +52,8 @@ def curves(table: pd.DataFrame, alone: pd.DataFrame, by: Sequence[Varied], gap: 
                 axes.plot(x[line[0]], line["mean"], color=style.GREY, dashes=(4, 2), lw=1, marker="_")
         axes.axhline(gap, color=style.BLACK, dashes=(1, 2), lw=0.9)
         if split:
-            axes.set_title(
-                f"{label(split.key, 24)}{' =' + chr(10) if columns > 2 else ' = '}{label(split.values[panel], 16)}"
-            )
+            long = _LETTER * (len(split.key) + max(map(len, split.values))) > 4.6 / columns
+            axes.set_title(label(split.key, 24) + (" =\n" if long else " = ") + label(split.values[panel], 20))
         if panel % columns == 0:
             axes.set_ylabel(GAP)
     for axes in panels[count:]:
@@ -64,7 +69,7 @@ def curves(table: pd.DataFrame, alone: pd.DataFrame, by: Sequence[Varied], gap: 
     return figure
 
 
-def _colours(hue: Varied | None) -> list:
+def _colours(hue: Varied | None) -> list[Any]:
     if hue is None or hue.positions is None or len(hue.values) < 4:
         return list(style.COLOURS[: len(hue.values) if hue else 1])
     return list(colormaps["viridis"](np.linspace(0, 0.85, len(hue.values))))
@@ -97,7 +102,7 @@ def _name_ticks(axes: Axes, names: Sequence[str], inches: float) -> None:
     every = int(0.2 * len(names) / inches) + 1
     shown = [label(name, 20) for name in names[::every]]
     crowded = _LETTER * (max(map(len, shown)) + 1) * len(shown) > inches
-    look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    look: style.Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axes.set_xticks(range(0, len(names), every), shown, **look)
 
 
@@ -106,11 +111,11 @@ def _scale_gaps(axes: Axes, means: Floats, lows: Floats) -> None:
         return
     if np.nanmin(np.r_[means, lows]) >= linear:
         axes.set_yscale("log")
-        style.plain_ticks(axes.yaxis)
+        style.log_ticks(axes.yaxis)
     else:
         axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
         axes.autoscale(axis="y")
-        style.plain_ticks(axes.yaxis, style.decades(*axes.get_ylim(), linear))
+        style.symmetric_ticks(axes.yaxis, linear)
 
 
 def gap_map(table: pd.DataFrame, across: Varied, up: Varied) -> Figure:
@@ -125,7 +130,7 @@ def gap_map(table: pd.DataFrame, across: Varied, up: Varied) -> Figure:
     figure, axes = _cells(means, norm, text, across, label(up.key), up.values)
     bar = style.colour_bar(axes, axes.images[0], GAP)
     if linear is not None:
-        style.plain_ticks(bar.ax.yaxis, style.decades(low, high, linear))
+        style.symmetric_ticks(bar.ax.yaxis, linear)
     return figure
 
 
@@ -144,7 +149,9 @@ def budget_map(table: pd.DataFrame, budget: Varied, others: Sequence[Varied], ga
     figure, axes = _cells(levels, norm, text, others[0], ",\n".join(label(own.key, 28) for own in others[1:]), names)
     axes.images[0].set_cmap(axes.images[0].get_cmap().resampled(len(budget.values)))
     bar = style.colour_bar(axes, axes.images[0], f"Smallest budget for {gap:g}%")
-    ticks = [int(k) for k in MaxNLocator(8, integer=True).tick_values(0, norm.vmax) if 0 <= k < len(budget.values)]
+    ticks = [
+        int(k) for k in MaxNLocator(8, integer=True).tick_values(0, len(budget.values)) if 0 <= k < len(budget.values)
+    ]
     bar.set_ticks(ticks, labels=[label(budget.values[k], 8) for k in ticks])
     return figure
 

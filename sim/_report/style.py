@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.style
 import numpy as np
@@ -15,9 +15,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hmpc._arrays import Floats
+
+Look: TypeAlias = dict[str, Any]  # matplotlib's keyword arguments
 
 # Okabe and Ito's colours, which stay apart with every common kind of colour blindness. Their yellow is too faint
 # for a thin line, so Tol's indigo takes its place.
@@ -50,10 +53,11 @@ _STYLE = {
     "legend.fontsize": 7.5,
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
-    "savefig.dpi": 200,
+    "figure.dpi": 200,
     "svg.fonttype": "none",  # text stays text, for an editor and for scripts that the font lacks
     "svg.hashsalt": "hmpc",  # so that equal figures are equal files
 }
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _lock = threading.RLock()
 
 
@@ -74,9 +78,9 @@ def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tu
     return figure, axes
 
 
-def legend(axes: Axes, **options: Any) -> None:
+def legend(axes: Axes, **options: Any) -> Legend:
     """To the right of the axes, where it hides nothing."""
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, alignment="left", **options)
+    return axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, alignment="left", **options)
 
 
 def colour_bar(axes: Axes, colours: ScalarMappable, name: str, **options: Any) -> Colorbar:
@@ -86,23 +90,32 @@ def colour_bar(axes: Axes, colours: ScalarMappable, name: str, **options: Any) -
     return bar
 
 
-def plain_ticks(axis: Axis, ticks: Sequence[float] | None = None) -> None:
+def plain_ticks(axis: Axis, ticks: Sequence[float], powers: bool = False) -> None:
     """Labels for a logarithmic axis, whose own ones would need mathematical text."""
-    if ticks is not None:
-        axis.set_ticks(ticks)
-    axis.set_major_formatter(FuncFormatter(_tick))
+    labels = [f"{tick:g}" for tick in ticks]
+    if powers and any("e" in text for text in labels):
+        labels = [
+            "-" * (tick < 0) + "10" + f"{np.log10(abs(tick)):.0f}".translate(_RAISED) if tick else "0" for tick in ticks
+        ]
+    axis.set_ticks(ticks, [text.replace("-", "\N{MINUS SIGN}") for text in labels])
     axis.set_minor_locator(NullLocator())
 
 
-def _tick(value: float, position: int | None = None) -> str:
-    power = np.log10(abs(value) or 1)
-    if -4.5 < power < 5.5 or abs(power - round(power)) > 1e-9:
-        return f"{value + 0.0:g}".replace("-", "\N{MINUS SIGN}")
-    return (
-        "\N{MINUS SIGN}" * bool(value < 0)
-        + "10"
-        + str(round(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    )
+def log_ticks(axis: Axis) -> None:
+    """Widens the axis, if need be, so that it has two ticks."""
+    low, high = np.log10(axis.get_view_interval())
+    if np.floor(high) - np.ceil(low) < 1:
+        low, high = np.floor(low), np.ceil(high)
+        axis.set_view_interval(10**low, 10**high)
+    powers = np.arange(np.floor(high), low - 1e-9, -((high - low) // 7 + 1))
+    plain_ticks(axis, (10**powers).tolist(), powers=True)
+
+
+def symmetric_ticks(axis: Axis, linear: float) -> None:
+    """For a scale that is linear within `linear` of zero, and logarithmic beyond."""
+    low, high = axis.get_view_interval()
+    powers = linear * 10.0 ** np.arange(np.log10(max(-low, high, linear) / linear) + 1)
+    plain_ticks(axis, [float(tick) for tick in (*-powers[::-1], 0, *powers) if low <= tick <= high], powers=True)
 
 
 def linear_within(values: Floats) -> float | None:
@@ -111,12 +124,6 @@ def linear_within(values: Floats) -> float | None:
     if not len(sizes) or sizes.max() < 30 * sizes.min():
         return None
     return float(10 ** np.floor(np.log10(max(sizes.min(), sizes.max() / 1e4))))
-
-
-def decades(low: float, high: float, linear: float) -> list[float]:
-    """Ticks for a scale that is linear near zero and logarithmic beyond."""
-    powers = linear * 10.0 ** np.arange(np.log10(max(-low, high, linear) / linear) + 1)
-    return [float(tick) for tick in (*-powers[::-1], 0, *powers) if low <= tick <= high]
 
 
 def time_unit(seconds: float) -> tuple[str, float]:

@@ -19,6 +19,7 @@ _PLANS = {
     "previous": "the previous step's",
     "central": "the centralized one",
 }
+_FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
 _TROUBLES = {
     "shed_mwh": "{} MWh of load were shed.",
     "spill_mwh": "{} MWh were spilled.",
@@ -36,6 +37,8 @@ def overview(page: Page, run: Run) -> None:
     if "gap_percent" in summary:
         numbers["Gap to centralized"] = percent(summary["gap_percent"])
     numbers["Steps converged"] = f"{steps - summary['unconverged_steps']:,} of {steps:,}"
+    if {"bill", "bill_without_battery"} <= set(summary):
+        numbers["Saved by the battery"] = number(summary["bill_without_battery"] - summary["bill"])
     if summary["messages_sent"]:
         numbers["Messages lost"] = percent(100 * summary["messages_lost"] / summary["messages_sent"])
     page.numbers(numbers | {"Wall time per step": f"{number(summary['step_seconds'], 2)} s"})
@@ -43,13 +46,15 @@ def overview(page: Page, run: Run) -> None:
     who = "The supervisor alone" if set(summary["statuses"]) == {"supervisor"} else who
     text = f"{who} controlled {header['plant'].get('name', 'the plant')} for {count(steps, 'step')}"
     text += f" of {header['control']['step']}"
-    if summary["updates"]:
+    if summary["messages_sent"]:
         text += f", with {count(summary['updates'], 'update')} and {count(summary['messages_sent'], 'message')}"
     if (gap := summary.get("gap_percent")) is not None:
         text += f". That cost {percent(abs(gap))} {'less' if gap < 0 else 'more'} than centralized MPC"
         text += ", allowing for the energy left in store" * ("stored_mwh" in summary)
     page.text(text + ("." if "gap_percent" in summary else ". Add --compare to see what centralized MPC would cost."))
     troubles = [text.format(number(summary[key])) for key, text in _TROUBLES.items() if (summary.get(key) or 0) > 1e-3]
+    if failed := sum(summary["statuses"].get(status, 0) for status in _FAILURES):
+        troubles.append(f"Coordination failed in {count(failed, 'step')}.")
     if troubles:
         page.text(" ".join(troubles), warning=True)
     if "central_cost" in summary:
@@ -70,30 +75,34 @@ def overview(page: Page, run: Run) -> None:
 
 def faults(page: Page, run: Run) -> None:
     steps, period, rows = run.steps, run.header["step_hours"] * HOUR, []
-    for name, at, until in run.header["events"]:
+    for k, (name, at, until) in enumerate(run.header["events"], 1):
         if len(own := steps[int(at) : None if until is None else math.ceil(until)]):
             times = ["the end" if time is None else to_text(round(time * period / 1000) * 1000) for time in (at, until)]
             converged = f"{(own['status'] == 'converged').sum()} of {len(own)}"
-            rows.append([name, *times, stretches(own["step"]), converged, own["messages_lost"].sum(), _plans(own)])
-    page.table("Events", ["Event", "From", "Until", "Steps", "Converged", "Messages lost", "Plans used"], rows)
+            rows.append([k, name, *times, stretches(own["step"]), converged, own["messages_lost"].sum(), _plans(own)])
+    page.table(
+        "Events, numbered as in the figures",
+        ["No.", "Event", "From", "Until", "Steps", "Converged", "Messages lost", "Plans used"],
+        rows,
+    )
     if not rows:
         page.text("No event fell within the run.")
     if steps["source"].nunique() == 1 and "+" not in steps["source"][0]:
         page.text(f"The plan that every step acted on was {_plans(steps)}.")
         return
-    agents = defaultdict(set)
+    agents: dict[str, set[int]] = defaultdict(set)
     for details, mixture in zip(run.details, steps["source"], strict=False):
         agents[mixture] |= {k for k, source in enumerate(details["sources"]) if source != "agent"}
     rows = [
         [_plans(own), len(own), stretches(own["step"]), stretches(sorted(agents[source]))]
         for source, own in steps.groupby("source")
     ]
-    page.table("Whose plan was used", ["Plans", "Steps", "Which", "Agents without their own"], rows)
+    page.table("Whose plan was used", ["Plans", "Steps", "Which steps", "Which agents fell back"], rows)
 
 
 def _plans(steps: pd.DataFrame) -> str:
     sources = {source for mixture in steps["source"].unique() for source in mixture.split("+")}
-    return " and ".join(_PLANS.get(source, source) for source in sorted(sources))
+    return ", ".join(_PLANS.get(source, source) for source in sorted(sources))
 
 
 def settings(page: Page, run: Run) -> None:
@@ -101,7 +110,7 @@ def settings(page: Page, run: Run) -> None:
         page.text(note)
     if not run.header["network"]:
         page.text("There is no [network] table, so messages take no time.")
-    rows = [row for table in ("network", "control") for row in _flat(table, run.header[table])]
+    rows = [row for table in ("run", "load", "network", "control") for row in _flat(table, run.header.get(table))]
     page.table("The settings, with the controller's own choices filled in", ["Key", "Value"], rows, folded=True)
 
 
