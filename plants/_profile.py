@@ -15,7 +15,7 @@ from plants._context import Context
 from plants._timeline import Columns, SeriesFile, Timeline
 
 LOAD_EVENTS = ("load_jump", "forecast_revision")
-_RULES = ("perfect", "persistence")
+RULES = ("perfect", "persistence")
 
 
 class Signal(SeriesFile):
@@ -98,15 +98,15 @@ class Feed:
             if {first, second} <= given:
                 raise InputError(f"{key}.{first} and {key}.{second} both {what}. Remove one of them.")
         if keys.file is None:
-            built_in = {"noise", "scale", "peak", "shape", *["forecast"] * (keys.forecast in _RULES)}
+            built_in = {"noise", "scale", "peak", "shape", *["forecast"] * (keys.forecast in RULES)}
             if needless := sorted(given - built_in):
                 raise InputError(f"{key}.{needless[0]} refers to a file. Add {key}.file, or remove the key.")
             return
-        if keys.forecast in _RULES and keys.forecast_file is not None:
+        if keys.forecast in RULES and keys.forecast_file is not None:
             raise InputError(f'{key}.forecast = "{keys.forecast}" leaves {key}.forecast_file unused. Remove one.')
         wanted: Sequence[str | None] = names or [keys.actual]
         self._actual = self._columns(timeline.open(keys, keys.file), wanted)
-        if keys.forecast_file is not None or keys.forecast not in (None, *_RULES):
+        if keys.forecast_file is not None or keys.forecast not in (None, *RULES):
             table = timeline.open(keys, keys.forecast_file or keys.file)
             lone = self._flat and len(table.names) == 1  # a file of nothing but the forecast needs no name
             wanted = [keys.forecast] if self._flat and (keys.forecast or lone) else forecast_names or wanted

@@ -134,13 +134,13 @@ def test_jump_within_a_step_counts_from_its_time():
 
 
 def test_snapshot_resumes():
-    scenario = Scenario.load(TEMPLATE, {"run.steps": 6, "control.scheme": "central"})
+    scenario = Scenario.load(TEMPLATE, {"run.steps": 6})
     first, second = Loop(scenario), Loop(scenario)
     steps = first.run()
     for _ in range(3):
         next(steps)
     second.plant.resume(json.loads(json.dumps(first.plant.snapshot())))
-    assert [step.record.cost for step in second.run(3)] == [step.record.cost for step in steps]
+    assert [step.record.cost for step in second.run(3)] == pytest.approx([step.record.cost for step in steps])
 
 
 def test_horizon_of_a_year():

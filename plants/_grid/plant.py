@@ -9,22 +9,23 @@ from hmpc import Decision, Plan
 from hmpc._arrays import Floats
 from plants._context import Context
 from plants._events import Event, intervals
+from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
 from plants._grid.settings import GridSettings
 from plants._grid.system import GridState
 from plants._grid.trips import TRIPS, after_jumps, after_trips, check_events
 from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS, read_profile
+from plants._profile import LOAD_EVENTS
 
 
 class Grid(Plant):
     model: GridModel
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
-        self._context, self._system = context, GridSettings.read(table, "plant").system(context)
+        self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
+        self._system, self._profile = self._inputs.system, self._inputs.load
         self._case = case = self._system.case
-        self._profile = read_profile(context, np.ones_like, peak=1.0)
         self._events = context.plant_events((*LOAD_EVENTS, *TRIPS))
         check_events(context.events, case)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
@@ -34,25 +35,29 @@ class Grid(Plant):
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period
         self.model = self._variant(now)[1]
-        forecast = np.outer(self._profile.forecast(step), self._case.buses.load)
-        forecast[0] = self._disturbance(step, now)
+        forecast = self._inputs.forecast(step)
+        forecast[0] = self._jumped(forecast[0], now)
         return self._state, forecast
 
     def apply(self, step: int, decision: Decision) -> Record:
-        """An event within the step acts from its own time on, while the setpoints stay. Powers are means over the step."""
+        """An event acts from its own time on, while the setpoints stay. Powers are means over the step."""
         period, hours, lines = self._context.period, self._context.hours, self._case.lines
         means = {column.name: np.zeros(1) for column in fields(Dispatch)}
         load, levels, cost = 0.0, self._state.levels, 0.0
+        present, capped, available = self._inputs.forecast(step)[0], self._system.capped, 0.0
         for time, share in intervals(self._events, step * period, (step + 1) * period):
-            physics, disturbance = self._variant(time)[0], self._disturbance(step, time)
+            physics, disturbance = self._variant(time)[0], self._jumped(present, time)
             real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, decision.action, share * hours)
             flows = np.zeros(len(lines.row))
             flows[np.isin(lines.row, physics.system.case.lines.row)] = real.flows
             means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
             load, levels, cost = load + share * physics.system.demand(disturbance).sum(), real.levels, cost + real.cost
+            available += share * physics.system.output_limits(disturbance)[1][capped].sum()
         self._state = GridState(levels, real.outputs)
 
         powers = {key: float(means[key].sum()) for key in ("imbalance", "overload", "shed", "spill")}
+        if len(capped):
+            powers["curtailed"] = max(float(available - means["outputs"][capped].sum()), 0.0)
         shortfall = float(decision.plan["shortfall"].sum().round(6))
         columns = {"load_mw": float(load), **{f"{key}_mw": mw for key, mw in powers.items()}}
         details = {
@@ -107,15 +112,31 @@ class Grid(Plant):
         if trips not in self._variants:
             system = after_trips(self._system, trips)
             jumps = [event for event in self._events if event.kind == "load_jump"]
-            factors = np.r_[self._profile.actual, [] if self._profile.predicted is None else self._profile.predicted]
-            loads = np.outer([factors.min(), factors.max()], self._case.buses.load)
+            loads = self._inputs.extremes()
             extremes = np.array([*loads, *(after_jumps(row, [jump], self._case) for row in loads for jump in jumps)])
             self._variants[trips] = Physics(system), GridModel(system, self._context.horizon, extremes)
         return self._variants[trips]
 
-    def _disturbance(self, step: int, time: int) -> Floats:
+    def _jumped(self, disturbance: Floats, time: int) -> Floats:
         jumps = [event for event in self._events if event.kind == "load_jump" and event.holds_at(time)]
-        return after_jumps(self._profile.actual[step] * self._case.buses.load, jumps, self._case)
+        loads, caps = np.split(disturbance, [self._system.buses])
+        return np.concatenate([after_jumps(loads, jumps, self._case), caps])
+
+    def action_limits(self) -> tuple[Floats, Floats]:
+        generators, dc, power = self._case.generators, self._case.dc_lines, self._system.stores.power
+        relief = np.zeros(2 * self._system.buses)
+        return np.r_[generators.minimum, -power, dc.minimum, relief], np.r_[
+            generators.maximum, power, dc.maximum, relief + np.inf
+        ]
+
+    def pack(self, state: GridState) -> Floats:
+        """The levels, the generators' last outputs, and 1 once there are any."""
+        outputs = np.zeros(len(self._case.generators.row)) if state.outputs is None else state.outputs
+        return np.r_[state.levels, outputs, state.outputs is not None]
+
+    def unpack(self, packed: Floats) -> GridState:
+        levels, outputs = np.split(packed[:-1], [len(self._system.stores.bus)])
+        return GridState(levels, outputs if packed[-1] else None)
 
     def time(self, step: int, period: int) -> str:
         return self._profile.time(step)
@@ -128,14 +149,13 @@ class Grid(Plant):
 
     def notes(self) -> list[str]:
         case, stores = self._case, self._system.stores
-        loads = case.buses.load.sum() * self._profile.actual + case.buses.shunt.sum()
         return [
-            f"{case.name}: {self._system.buses} buses in {self._system.island.max() + 1} island(s), {len(case.lines.row)} lines, "
-            f"{len(case.generators.row)} generators of {case.generators.maximum.sum():,.6g} MW, and {case.buses.load.sum():,.6g} MW of load.",
+            f"{case.name}: {self._system.buses} buses in {self._system.island.max() + 1} island(s), "
+            f"{len(case.lines.row)} lines, {len(case.generators.row)} generators of "
+            f"{case.generators.maximum.sum():,.6g} MW, and {case.buses.load.sum():,.6g} MW of load.",
             *(f"{case.name}: {note}" for note in case.notes),
             f"{len(stores.bus)} store(s) of {stores.power.sum():,.6g} MW and {stores.energy.sum():,.6g} MWh.",
-            *self._profile.notes,
-            f"During the run the load lies between {loads.min():,.6g} and {loads.max():,.6g} MW.",
+            *self._inputs.notes(),
         ]
 
     def facts(self) -> dict[str, Any]:

@@ -1,36 +1,24 @@
 """The `[plant]` table of a grid, and the system that it describes."""
 
-from typing import Annotated, Any, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from hmpc import InputError
+from hmpc._arrays import Ints
 from hmpc._schema import Index, Integer, NonNegative, Positive, Table
+from plants._battery import Battery
 from plants._case import Case
-from plants._context import Context
+from plants._grid.caps import CapSettings
 from plants._grid.system import GridSystem, Stores
-from plants._matpower import read_case
 
 _FLEET = {"efficiency": 0.95, "wear": 0.5}
 _FLEET_HOURS = 4
 
 
-class StoreSettings(Table):
+class StoreSettings(Battery):
     bus: Integer
-    power: NonNegative
-    energy: NonNegative
-    efficiency: Annotated[Positive, Field(le=1)] = 1.0
-    wear: NonNegative = 0.0
-    initial: NonNegative | None = None
-    final: NonNegative | None = None
-
-    @model_validator(mode="after")
-    def _check_levels(self) -> Self:
-        for key, level in (("initial", self.initial), ("final", self.final)):
-            if level is not None and level > self.energy:
-                raise ValueError(f"{key} = {level:g} is more than the store holds. Make it {self.energy:g} MWh at most")
-        return self
 
 
 class GridSettings(Table):
@@ -41,6 +29,7 @@ class GridSettings(Table):
     ramp: Any = None  # the share of Pmax per hour, or "case"
     fleet: Index = 0  # standard stores at the buses with the largest loads
     storage: list[StoreSettings] = Field(default_factory=list)
+    cap: list[CapSettings] = Field(default_factory=list)
 
     @field_validator("ramp")
     @classmethod
@@ -49,8 +38,7 @@ class GridSettings(Table):
             return ramp
         raise ValueError('give the share of Pmax by which a generator may move per hour, such as 0.3, or "case"')
 
-    def system(self, context: Context) -> GridSystem:
-        case = read_case(self.case, context.folder)
+    def system(self, case: Case, capped: Ints, hours: float) -> GridSystem:
         generators = case.generators
         ramp = np.full(len(generators.bus), np.inf)
         if self.ramp == "case":
@@ -62,9 +50,7 @@ class GridSettings(Table):
         elif self.ramp is not None:
             ramp = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
         costs = self.shed_cost, self.imbalance_cost, self.overload_cost
-        return GridSystem(
-            case, self._stores(case), context.hours, ramp * context.hours, np.zeros(0, dtype=np.int64), *costs
-        )
+        return GridSystem(case, self._stores(case), hours, ramp * hours, capped, *costs)
 
     def _stores(self, case: Case) -> Stores:
         loads, numbers = case.buses.load, case.buses.number.tolist()
@@ -85,14 +71,5 @@ class GridSettings(Table):
                     f"plant.storage[{count}].bus = {store.bus} is no bus in service in {self.case}. "
                     f"Use a number from mpc.bus, such as {nearest}."
                 )
-        rows = [
-            (
-                own.power,
-                own.energy,
-                own.efficiency,
-                own.wear,
-                *(own.energy / 2 if at is None else at for at in (own.initial, own.final)),
-            )
-            for own in stores
-        ]
+        rows = [(own.power, own.energy, own.efficiency, own.wear, *own.levels) for own in stores]
         return Stores(np.array([position[store.bus] for store in stores], dtype=np.int64), *np.reshape(rows, (-1, 6)).T)

@@ -33,4 +33,5 @@ def read_binary(path: Path) -> CaseFile:
             unreadable = Unreadable(f"{name} is not a matrix of real numbers", remedy=_REMEDY)
             usable = array.ndim == 2 or not array.size
             fields[name.removeprefix(prefix)] = Matrix(np.atleast_2d(array)) if usable else unreadable
-    return CaseFile(path, fields)
+    names = arrays.get(f"{prefix}gen_name", np.empty(0))
+    return CaseFile(path, fields, gen_name=tuple(names.tolist()) if names.dtype.kind == "U" else ())

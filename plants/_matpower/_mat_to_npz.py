@@ -23,8 +23,12 @@ def convert(content: bytes) -> bytes:
 
 
 def _plain(value: Any) -> Any:
-    """A matrix of floats, or for anything else a flat array that only tells whether it was empty."""
+    """A matrix of floats, a list of names, or for anything else a flat array that only tells whether it was empty."""
     array = np.asarray(value.toarray() if issparse(value) and np.prod(value.shape) < 1e7 else value)
+    if array.dtype == object and array.ndim == 2 and array.size:
+        cells = [np.ravel(cell) for cell in (array[0] if len(array) == 1 else array[:, 0])]
+        if all(cell.dtype.kind == "U" for cell in cells):
+            return np.array(["".join(cell) for cell in cells])
     return array.astype(float) if array.dtype.kind in "biuf" and array.ndim == 2 else np.zeros(min(array.size, 1))
 
 

@@ -1,5 +1,7 @@
 """From MATPOWER's tables to the checked network of what is in service."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hmpc._arrays import Bools, Floats, Ints
@@ -23,13 +25,14 @@ _IGNORED = {
 }
 
 
-def build_case(file: CaseFile) -> Case:
+def build_case(file: CaseFile, switched_on: Sequence[int] = ()) -> Case:
+    """`switched_on` are rows of mpc.gen, from 1, that count as in service whatever their status."""
     for name, meaning in _UNSUPPORTED.items():
         if file.holds(name):
             raise InputError(f"{file.path}: mpc.{name} describes {meaning}, which the model lacks. Remove that table.")
     with np.errstate(all="ignore"):  # results are checked instead
         network = _Network(file)
-        generators, lines, dc_lines = network.generators(), network.lines(), network.dc_lines()
+        generators, lines, dc_lines = network.generators(switched_on), network.lines(), network.dc_lines()
     notes = network.notes + [f"Ignored mpc.{name} ({what})." for name, what in _IGNORED.items() if file.holds(name)]
     name = file.path.stem.removeprefix("pglib_opf_")
     return Case(name, network.buses, generators, lines, dc_lines, tuple(notes))
@@ -65,15 +68,15 @@ class _Network:
         table.refuse(position == -2, f"{column} is {{}}, which is not in mpc.bus. Correct it, or add the bus.", number)
         return position
 
-    def in_service(self, table: Table, what: str, status: str, *ends: str) -> Table:
-        on = table.floats(status) > 0
+    def in_service(self, table: Table, what: str, status: str, *ends: str, also: Sequence[int] = ()) -> Table:
+        on = (table.floats(status) > 0) | np.isin(table.rows + 1, also)
         switched_on = table.where(on)
         on[on] = np.all([self.locate(switched_on, end) >= 0 for end in ends], axis=0)
         self.note_count(f"{what} dropped as out of service", ~on)
         return table.where(on)
 
-    def generators(self) -> Generators:
-        table = self.in_service(self.file.table("gen"), "Generators", "GEN_STATUS", "GEN_BUS")
+    def generators(self, switched_on: Sequence[int]) -> Generators:
+        table = self.in_service(self.file.table("gen"), "Generators", "GEN_STATUS", "GEN_BUS", also=switched_on)
         if not len(table):
             raise InputError(f"{self.file.path}: mpc.gen has no generator in service. Add one with GEN_STATUS 1.")
         minimum, maximum = _limits(table)

@@ -9,6 +9,7 @@ import numpy as np
 from hmpc._errors import InputError
 from plants._matpower._columns import CONSTANTS, TABLES
 from plants._matpower._expressions import NAME, evaluate
+from plants._matpower._literals import read_names
 from plants._matpower._statements import Statement, count_lines, split_statements
 from plants._matpower._table import CaseFile, Matrix, Unreadable
 from plants._matpower._workspace import Workspace
@@ -60,19 +61,20 @@ def read_script(source: str, path: Path) -> CaseFile:
         for name in TABLES
         if (lines := workspace.edits.get(prefix + name))
     ]
-    return CaseFile(path, fields, tuple(notes))
+    return CaseFile(path, fields, tuple(notes), script.names.get(f"{prefix}gen_name", ()))
 
 
 class _Script:
     def __init__(self) -> None:
         self.workspace = Workspace()
         self.blocks: list[_Block] = []
+        self.names: dict[str, tuple[str, ...]] = {}  # the variables that are lists of names
         self.prefix: str | None = None  # of the case's fields, from the function's header; empty in format version 1
         self.returned: Unreadable | None = None  # set once the function may have returned
 
     def follow(self, statement: Statement) -> bool:
         """Apply one statement, and say whether the next one can still run."""
-        text, line = statement
+        text, line, _ = statement
         word = re.split(r"\W", text, maxsplit=1)[0]
         rest = text[len(word) :].strip()
         runs = all(block.runs for block in self.blocks)
@@ -143,7 +145,7 @@ class _Script:
                 self.workspace.store(name, Unreadable(f"{name} is set by code that is not supported", line))
 
     def _run(self, statement: Statement, word: str, doubt: Unreadable | None) -> None:
-        text, line = statement
+        text, line, _ = statement
         equals = _ASSIGNMENT.search(text)
         if not doubt and re.fullmatch(r"clear(vars)?(\s+\w+)*", text):
             names = text.split()[1:]
@@ -155,6 +157,8 @@ class _Script:
             target, source = text[: equals.start()], text[equals.end() :].lstrip()
             line += count_lines(text[: len(text) - len(source)])
             self.workspace.assign(target.strip(), source, line, doubt)
+            name = re.split(r"[({]", target)[0].strip()
+            self.names[name] = read_names(source, statement.strings) if name == target.strip() and not doubt else ()
         elif text.removesuffix("()") == "define_constants":
             for name in CONSTANTS.keys() & self.workspace.variables.keys():
                 self.workspace.clear(name)

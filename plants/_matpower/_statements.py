@@ -21,6 +21,7 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 class Statement(NamedTuple):
     text: str  # without comments, and with every string emptied
     line: int
+    strings: tuple[str, ...] = ()  # what they held
 
 
 def count_lines(text: str) -> int:
@@ -30,6 +31,7 @@ def count_lines(text: str) -> int:
 def split_statements(source: str) -> Iterator[Statement]:
     source = _without_block_comments(_COLOUR.sub("", source).replace(JOINT, " ")) + "\n"
     parts: list[str] = []
+    strings: list[str] = []
     brackets: list[re.Match[str]] = []
     position, line = 0, 1
 
@@ -48,15 +50,17 @@ def split_statements(source: str) -> Iterator[Statement]:
         elif mark in ";,\n":
             text = "".join(parts)
             if text.strip():
-                yield Statement(text.strip(), line + count_lines(text[: len(text) - len(text.lstrip())]))
+                indent = text[: len(text) - len(text.lstrip())]
+                yield Statement(text.strip(), line + count_lines(indent), tuple(strings))
             line += count_lines(text + mark)
-            parts = []
+            parts, strings = [], []
         elif mark == "'" and start and _OPERAND_END.match(source, start - 1):
             parts.append(mark)  # a transpose
         elif mark in "'\"":
             if not (string := _STRING.match(source, start)):
                 raise refusal(found, "a string is never closed", f"Add the closing {mark}.")
             parts.append('""')
+            strings.append(string[0][1:-1].replace(2 * mark, mark))
             position = string.end()
         else:
             parts.append(mark)

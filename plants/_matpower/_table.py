@@ -98,6 +98,12 @@ class CaseFile:
     path: Path
     fields: dict[str, Matrix | Unreadable]
     notes: tuple[str, ...] = ()
+    gen_name: tuple[str, ...] = ()
+
+    @property
+    def generator_names(self) -> tuple[str, ...]:
+        """One per row of mpc.gen, or none at all if they do not fit."""
+        return self.gen_name if len(self.gen_name) == len(self.table("gen")) else ()
 
     def holds(self, name: str) -> bool:
         """Whether the field is there and is not empty."""

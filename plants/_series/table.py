@@ -48,8 +48,9 @@ def read_table(
 class Table:
     """Columns of values on a common time axis.
 
-    `names` are the value columns and `notes` say how the file was read. `first` is the start of the first row and `end`
-    the end of the last. All instants are in UTC, or in a stand-in for it if the file does not tell its zone.
+    `names` are the value columns, `filled` those that hold a number, and `notes` say how the file was read. `first` is
+    the start of the first row and `end` the end of the last. All instants are in UTC, or in a stand-in for it if the
+    file does not tell its zone.
     """
 
     def __init__(self, source: Source) -> None:
@@ -57,13 +58,13 @@ class Table:
         stamps = take_times(sheet, source)
         self._source, self._lines, self._order = source, sheet.lines, source.dates or stamps.order
         self._columns = read_numbers(sheet.columns, sheet.separator, source)
-        self._filled = [name for name, column in self._columns.items() if not np.isnan(column.values).all()]
-        self.names = [n for n, c in self._columns.items() if n in self._filled or all(map(is_missing, set(c.cells)))]
-        if not self._filled:
+        self.filled = [name for name, column in self._columns.items() if not np.isnan(column.values).all()]
+        self.names = [n for n, c in self._columns.items() if n in self.filled or all(map(is_missing, set(c.cells)))]
+        if not self.filled:
             for name in self._columns:
                 self._refuse_text(name)
             raise source.error("no column holds numbers. Give a table with a column of times and one of values.")
-        values = np.column_stack([self._columns[name].values for name in self._filled])
+        values = np.column_stack([self._columns[name].values for name in self.filled])
         self._axis = build_axis(stamps, values, sheet.lines, source)
         self.path, self.notes, self.clock = source.path, source.notes, self._axis.clock
         self.first, self.end = to_timestamp(self._axis.starts[0]), to_timestamp(self._axis.ends.max())
@@ -72,15 +73,15 @@ class Table:
         """The column with this name, or whose name starts with it. None stands for the only one."""
         source = self._source
         if name is None:
-            if len(self._filled) > 1:
-                raise source.error(f"there are several columns of values. Name one of: {listing(self._filled)}.")
-            name = self._filled[0]
+            if len(self.filled) > 1:
+                raise source.error(f"there are several columns of values. Name one of: {listing(self.filled)}.")
+            name = self.filled[0]
         elif self.names == [ALL_PERIODS] and name != ALL_PERIODS:
             raise source.error(f"each row is a day of one series, so there is no column {name!r}. Leave the name out.")
         elif name not in self._columns:
             name = source.pick(name, self.names, "column")
         column = self._columns[name]
-        if name not in self._filled:
+        if name not in self.filled:
             self._refuse_text(name)
         if column.doubt is not None:
             problem = f"the mark in {column.cells[column.doubt]!r} could stand before decimals or group thousands."

@@ -110,9 +110,10 @@ class Site(Plant):
     def notes(self) -> list[str]:
         settings, timeline, unit = self._settings, self._timeline, self._settings.unit
         battery, (load, solar) = settings.battery, (own.actual[: timeline.steps] for own in self._profiles[:2])
+        shed_cost = self._meter.shed_cost / settings.price_factor
         notes = [
             f"A battery of {battery.power:g} {unit} and {battery.energy:g} {unit}h. Prices are per "
-            f"{settings.price_per or unit + 'h'}, and shedding costs {self._meter.shed_cost / settings.price_factor:g}.",
+            f"{settings.price_per or unit + 'h'}, and shedding costs {shed_cost:g}.",
             *timeline.notes(),
             *(note for profile in self._profiles for note in profile.notes),
             f"During the run the load lies between {load.min():,.6g} and {load.max():,.6g} {unit}, "

@@ -1,0 +1,68 @@
+"""Reads a grid's case and series together, as each depends on the other."""
+
+from collections import Counter
+
+import numpy as np
+
+from hmpc import InputError
+from hmpc._arrays import Floats
+from plants._context import Context
+from plants._grid.caps import Cap
+from plants._grid.loads import Loads
+from plants._grid.settings import GridSettings
+from plants._matpower import build_case, open_case
+from plants._timeline import Timeline
+
+MAX_BUS_STAGES = 10_000_000  # four times 10,000 buses over 240 stages
+MAX_BUS_STAGE_STEPS = 10**12  # four times that grid over a year of five-minute steps
+
+
+class Inputs:
+    """`system` is the grid, and `load` the profile that its buses follow."""
+
+    def __init__(self, settings: GridSettings, context: Context) -> None:
+        file, timeline = open_case(settings.case, context.folder), Timeline(context)
+        case = build_case(file)
+        _check_size(len(case.buses.number), context)
+        self._loads = Loads(timeline, case.buses)
+        self._caps = [Cap(timeline, f"plant.cap[{k}]", keys, file) for k, keys in enumerate(settings.cap, 1)]
+        rows = Counter(row for cap in self._caps for row in cap.rows)
+        if twice := [row for row, count in rows.items() if count > 1]:
+            raise InputError(f"plant.cap: row {twice[0]} of mpc.gen is capped twice. Keep one of its caps.")
+        if switched_on := sorted(rows.keys() - set(case.generators.row.tolist())):
+            case = build_case(file, switched_on)
+        self.load = self._loads.profile()
+        capped = [position for cap in self._caps for position in cap.bind(case.generators, switched_on)]
+        self.system = settings.system(case, np.array(capped, dtype=np.int64), context.hours)
+
+    def forecast(self, step: int) -> Floats:
+        """The system's disturbance at each stage, before any jump in the load."""
+        return np.hstack([self._loads.at_buses(self.load.forecast(step)), *(cap.available(step) for cap in self._caps)])
+
+    def extremes(self) -> Floats:
+        """Two rows of bus loads that span all that the series hold."""
+        return self._loads.at_buses(self.load.extremes())
+
+    def notes(self) -> list[str]:
+        loads = self._loads.totals(self.load.actual[: self.load.steps]) + self.system.case.buses.shunt.sum()
+        return [
+            *self.load.timeline.notes(),
+            *self.load.notes,
+            *self._loads.notes,
+            f"During the run the load lies between {loads.min():,.6g} and {loads.max():,.6g} MW.",
+            *(note for cap in self._caps for note in cap.notes),
+        ]
+
+
+def _check_size(buses: int, context: Context) -> None:
+    size, steps = f"{buses:,} buses times {context.horizon:,} stages", context.steps or 1
+    if buses * context.horizon > MAX_BUS_STAGES:
+        raise InputError(
+            f"{size} is above the limit of {MAX_BUS_STAGES:,}. Lower control.horizon to {MAX_BUS_STAGES // buses:,} "
+            "or less, with a longer control.step if need be."
+        )
+    if buses * context.horizon * steps > MAX_BUS_STAGE_STEPS:
+        raise InputError(
+            f"{size} times {steps:,} steps is above the limit of {MAX_BUS_STAGE_STEPS:,}. "
+            "Lower run.steps or control.horizon."
+        )
