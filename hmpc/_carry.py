@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmpc._arrays import Floats, Ints
+from hmpc._arrays import Floats
 from hmpc._lifting import Lifting
 from hmpc._problem import Point, Problem
 from hmpc._state import State, Tuning
@@ -34,7 +34,7 @@ class Memory:
 class Carrier:
     """Moves the terms on each link one stage on. Rebuilding them from an unconverged plan would be unstable."""
 
-    def __init__(self, problem: Problem, lifting: Lifting, cell: Ints) -> None:
+    def __init__(self, problem: Problem, lifting: Lifting) -> None:
         self._lifting = lifting
         block, zone = np.divmod(lifting.agent, lifting.partition.zones)
         side = np.unique(np.c_[zone, zone[lifting.peer], lifting.is_copy], axis=0, return_inverse=True)[1].ravel()
@@ -46,16 +46,9 @@ class Carrier:
         spatial = spatial[np.argsort(key[spatial])]
         self._continued = spatial[np.isin(wanted[spatial], key[spatial])]
         self._successor = spatial[np.searchsorted(key[spatial], wanted[self._continued])]
-        labels = problem.variables.take(lifting.variable)
-        cells = np.c_[lifting.agent, lifting.agent[lifting.peer], labels.track, cell[labels.stage]]
-        self._cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
 
     def shift(self, problem: Problem, memory: Memory) -> Memory:
         point = memory.point.shifted(problem)
         held = self._lifting.terms(point)
         held[:, self._continued] = memory.held[:, self._successor]
         return Memory(point, held, memory.tunings)
-
-    def detail(self, held: Floats) -> Floats:
-        """What the supervisor cannot see: the terms less their mean over each of its time cells."""
-        return np.array([row - (np.bincount(self._cell, row) / np.bincount(self._cell))[self._cell] for row in held])

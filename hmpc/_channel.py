@@ -22,6 +22,9 @@ class Channel(Protocol):
     def transit(self, sender: int, receiver: int) -> Sequence[int]:
         """The delay of each copy of a message sent now. A lost message has none."""
 
+    def mean_delay(self, sender: int, receiver: int) -> int:
+        """What agents expect of a link."""
+
     def solve_time(self, agent: int) -> int:
         """How long one update takes."""
 
@@ -56,6 +59,9 @@ class InstantChannel:
 
     def transit(self, sender: int, receiver: int) -> Sequence[int]:
         return (0,)
+
+    def mean_delay(self, sender: int, receiver: int) -> int:
+        return 0
 
     def solve_time(self, agent: int) -> int:
         return 0

@@ -1,7 +1,8 @@
 """Runs the agents of one grid through one step: starts them, carries their messages, and stops them."""
 
 import asyncio
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 
@@ -52,6 +53,7 @@ class Outcome:
     retries: int = 0
     warm_started: bool = False  # every agent took up the supervisor's start
     advice: Point | None = None  # the supervisor's plan, if it reached every zone
+    bound: float = -math.inf  # on the least objective
 
 
 class Coordinator:
@@ -79,6 +81,7 @@ class Coordinator:
         self._returning = 0
         self._advised: set[int] = set()
         self._status: Status | None = None
+        self._last: dict[tuple[int, int], Message] = {}  # the newest on each link that arrives by the deadline
 
     async def run(self) -> Outcome:
         now, runtime = self._channel.now, self._runtime
@@ -91,18 +94,26 @@ class Coordinator:
         try:
             await runtime.run_until(self._is_over)
         except SolveError as error:
-            if error.status != "failed" and self._relaxed:
+            # Terms from the neighbours can make a solver give up, but cannot remove a solution or add an endless one.
+            if self._relaxed and (error.status == "infeasible" or not self._log.updates) and error.status != "failed":
                 raise
-            self._status = "failed" if error.status == "failed" else "infeasible_block"
+            self._status = "failed" if self._relaxed or error.status == "failed" else "infeasible_block"
+        finally:
+            self._workers.abandon()
+        # What is still on its way comes too late for this plan, but in time for the next step's start.
+        for (_, receiver), message in self._last.items():
+            self._deliver(receiver, message)
         return self._outcome()
 
     def send(self, receiver: int, message: Message) -> None:
-        delivered = self._transmit(message.sender, receiver, partial(self._deliver, receiver, message))
+        delays = self._transmit(message.sender, receiver, partial(self._deliver, receiver, message))
+        if delays and self._channel.now + min(delays) <= self._rules.deadline:
+            self._last[message.sender, receiver] = message
         self._log.sent += 1
-        self._log.lost += not delivered
+        self._log.lost += not delays
 
     def compute(self, agent: int, state: State, number: int, settle: bool) -> Callable[[], State]:
-        return self._workers.submit(agent, self._kernels[agent], state, number, settle)
+        return self._workers.submit(self._kernels[agent], state, number, settle)
 
     def report(self, agent: int, state: State, began: int) -> None:
         self._updates[agent] += 1
@@ -173,7 +184,7 @@ class Coordinator:
         if receiver in self._agents:
             self._agents[receiver][0].receive(message)
 
-    def _transmit(self, sender: int, receiver: int, deliver: Callable[[], None]) -> bool:
+    def _transmit(self, sender: int, receiver: int, deliver: Callable[[], None]) -> Sequence[int]:
         now, delays = self._channel.now, self._channel.transit(sender, receiver)
         if not delays:
             self._note("lost", sender, receiver, now, now)
@@ -183,7 +194,7 @@ class Coordinator:
                 self._runtime.after(delay, deliver)
             else:
                 deliver()
-        return bool(delays)
+        return delays
 
     def _note(self, kind: str, agent: int, receiver: int, start: int, end: int) -> None:
         origin = self._log.start

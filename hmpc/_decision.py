@@ -102,6 +102,7 @@ class Decision:
     retries: int = 0  # solves that needed the second solver
     elapsed: float = 0.0  # simulated seconds
     warm_started: bool = False  # whether the supervisor's start reached every agent in time
+    lower_bound: float | None = None  # no plan has a lower objective; the forward scheme proves one
     history: tuple[Sweep, ...] = field(default=(), repr=False)
     activity: tuple[Activity, ...] = field(default=(), repr=False)
 

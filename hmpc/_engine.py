@@ -12,6 +12,7 @@ from hmpc._carry import Memory
 from hmpc._channel import Channel
 from hmpc._coordinator import Log, Outcome
 from hmpc._decision import Decision, Plan, Status, Sweep
+from hmpc._forward_planner import ForwardPlanner
 from hmpc._hierarchy import Hierarchy, Layout, Level
 from hmpc._planner import Planner
 from hmpc._problem import Point, Problem
@@ -31,10 +32,14 @@ class Engine:
         self.problem, self.settings = problem, settings.resolved(problem, networked)
         self.scaling, self._solver = Scaling(problem), Solver(settings.solver)
         self._agreement = self.settings.tolerance or natural_tolerance(problem)
-        self.planner = None
-        if settings.scheme != "central":
+        self.planner: Planner | ForwardPlanner | None = None
+        if self.settings.scheme == "forward":
+            self.planner = ForwardPlanner(self.scaling.scale(problem), self.settings, workers)
+        elif settings.scheme != "central":
             units = problem.variables.unit, problem.rows.unit
             self.planner = Planner(self.scaling.scale(problem), units, self.settings, workers)
+        if self.agents > 1:
+            workers.start()
 
     @property
     def agents(self) -> int:
@@ -112,17 +117,23 @@ class Engine:
         if status != "converged" and self.settings.fallback == "supervisor" and outcome.advice is not None:
             point, sources = outcome.advice, ("supervisor",) * len(sources)
         plan = as_plan(point)
-        counts = (
-            log.updates,
-            log.sent,
-            log.lost,
-            outcome.retries,
-            (channel.now - log.start) / SECOND,
-            outcome.warm_started,
+        decision = Decision(
+            action(plan),
+            plan,
+            status,
+            outcome.disagreement,
+            sources,
+            updates=log.updates,
+            messages_sent=log.sent,
+            messages_lost=log.lost,
+            retries=outcome.retries,
+            elapsed=(channel.now - log.start) / SECOND,
+            warm_started=outcome.warm_started,
+            lower_bound=outcome.bound * problem.cost_unit if outcome.bound > -np.inf else None,
+            history=tuple(history),
+            activity=tuple(log.activity),
         )
-        return Decision(
-            action(plan), plan, status, outcome.disagreement, sources, *counts, tuple(history), tuple(log.activity)
-        ), memory
+        return decision, memory
 
     def _judge(self, outcome: Outcome, history: list[Sweep]) -> Status:
         if outcome.status not in ("budget", "deadline"):

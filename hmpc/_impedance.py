@@ -23,7 +23,6 @@ from hmpc._stiffness import Probe
 
 _RELAXATION = 0.8
 _SETTLING = 1000.0  # the factor on the first stage's impedance
-_LEADING, _FOLLOWING, _FIRM = 0.8, 0.8, 0.0
 _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
 _PERIOD = 4  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
@@ -53,16 +52,21 @@ class ImpedanceKernel:
         heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
         for neighbour, offer in offers.items():
             span, link = self.part.links[neighbour], self._link_of[neighbour]
-            share = np.full(span.stop - span.start, self._relaxation)
+            # With many offers under way at once, they must together move no further than one would in a sweep.
+            share = 1 - (1 - self._relaxation) ** min(1, 2 / offer.trip)
             if offer.settled:
                 settled.add(neighbour)
-            if neighbour in settled:
-                share[self._end_stage[span] == 0] = _FOLLOWING if neighbour < self.agent else _LEADING
             held[:, span] += share * (offer.terms * [[1], [-1]] - held[:, span])
             if offer.stiffness is not None and not np.array_equal(offer.stiffness, heard[link]):
                 heard[link] = offer.stiffness
                 impedance[link] = self.mean(neighbour, tuning.stiffness[link], offer.stiffness)
-        tuning = replace(tuning, heard=tuple(heard), impedance=tuple(impedance), settled=frozenset(settled))
+        tuning = replace(
+            tuning,
+            heard=tuple(heard),
+            impedance=tuple(impedance),
+            settled=frozenset(settled),
+            trip=max(o.trip for o in offers.values()),
+        )
         return replace(state, held=held, tuning=tuning)
 
     def update(self, state: State, number: int, settle: bool) -> State:
@@ -101,13 +105,13 @@ class ImpedanceKernel:
         self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
     ) -> Tuning:
         """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
-        stages = np.unique(self._end_stage)
+        stages, pace = np.unique(self._end_stage), max(1, tuning.trip / 2)
         if len(stages) < len(np.unique(self.probe.stage)):  # a link between time blocks speaks for all their stages
             doubt = np.full(len(doubt), doubt.max())
         fresh = self.probe.curvature(vectors, point, np.clip(doubt, *_DOUBT_RANGE)[self.probe.stage])
-        rate = (1 - _MEMORY) * min(1, 50 / number) ** 0.5
+        rate = (1 - _MEMORY) * min(1, 50 * pace / number) ** 0.5 / pace
         tuning = replace(tuning, curvature=tuning.curvature + rate * (fresh - tuning.curvature), age=tuning.age + 1)
-        if tuning.age < max(_PERIOD, number // 40):
+        if tuning.age < max(_PERIOD * pace, number // 40):
             return tuning
         if number > tuning.age:
             tuning = replace(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
@@ -128,7 +132,7 @@ class ImpedanceKernel:
         entries = [np.zeros(0)]
         for neighbour, link, M in zip(self.part.links, self.panels, impedance, strict=True):
             if neighbour in settled:
-                M = np.where((link.stages == 0)[:, None, None], _SETTLING * M + _FIRM * link.unit, M)
+                M = M * np.where(link.stages == 0, _SETTLING, 1.0)[:, None, None]
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 

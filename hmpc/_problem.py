@@ -9,6 +9,8 @@ import numpy as np
 
 from hmpc._arrays import Bools, Floats, Ints, Sparse
 
+_ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -97,6 +99,22 @@ class Problem:
         level = self.A @ x
         excess = (self.lower - level, level - self.upper, self.lb - x, x - self.ub)
         return float(np.max([part.max(initial=0.0) for part in excess]))
+
+    def lower_bound(self, point: "Point") -> float:
+        """What the duals of `point` prove about the least objective. It is -inf if they prove nothing."""
+        limit = np.where(point.y > 0, self.upper, self.lower)
+        y = np.where(np.isfinite(limit), point.y, 0.0)
+        slope = self.P @ point.x + self.q + self.A.T @ y
+        # The Lagrangian lies above its tangent, and if the cost is separable, above that with its curvature added.
+        curvature = self.P.diagonal() * (self.P.count_nonzero() == np.count_nonzero(self.P.diagonal()))
+        move = np.divide(-slope, curvature, out=np.where(slope > 0, -np.inf, np.inf), where=curvature > 0)
+        move = np.clip(move, self.lb - point.x, self.ub - point.x)
+        endless = np.isinf(move)
+        if np.any(np.abs(slope * self.variables.unit)[endless] > _ROUNDING * self.cost_unit):
+            return -np.inf
+        move[endless] = 0.0
+        slack = self.A @ point.x - np.where(np.isfinite(limit), limit, 0.0)
+        return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
 
     def with_vectors(self, vectors: Vectors) -> "Problem":
         return replace(self, **vectors._asdict())

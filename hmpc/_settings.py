@@ -6,11 +6,14 @@ import numpy as np
 from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
 
 from hmpc._errors import suggest
+from hmpc._forward import runs_forward
 from hmpc._orders import ORDERS
 from hmpc._problem import Problem
 from hmpc._schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
 
 DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
+_LARGE = 1000  # variables per stage
+_BLOCK = 4  # stages, in the forward scheme
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
 
 
@@ -39,9 +42,11 @@ class Settings(Table):
     horizon: Annotated[Count, Field(le=1_000_000)] = 24
     zones: Any = None  # a count, "area", or the zone of each place
     blocks: Count | None = None
-    scheme: Literal["auto", "impedance", "paper", "central"] = "auto"
+    overlap: Index | None = None
+    scheme: Literal["auto", "impedance", "forward", "paper", "central"] = "auto"
     order: Any = None  # a name, or the agents in turn
-    supervisor: Literal["time", "none"] = "time"
+    supervisor: Literal["time", "zonal", "none"] = "time"
+    groups: tuple[tuple[Index, ...], ...] | None = None
     levels: Annotated[Count, Field(le=32)] | None = None
     cycle: Literal["start", "sequential", "v"] = "start"
     coarsen: Literal["time", "space", "both"] | None = None
@@ -57,6 +62,7 @@ class Settings(Table):
     wall_deadline: PositiveDuration | None = None
     fallback: Literal["agents", "supervisor"] = "agents"
     workers: Annotated[Count, Field(le=1024)] = 1
+    scheduler: str | None = None
     solver: Annotated[str, AfterValidator(_installed)] = "piqp"
 
     @field_validator("zones")
@@ -86,6 +92,14 @@ class Settings(Table):
         if self.scheme != "central" and not self.supervised and (self.budget == 0 or self.fallback == "supervisor"):
             key = "budget = 0" if self.budget == 0 else 'fallback = "supervisor"'
             raise ValueError(f'{key} applies the supervisor\'s plan. Set supervisor = "time", with 2 levels or more')
+        if self.scheme == "forward" and (self.zones not in (None, 1) or self.supervisor == "zonal"):
+            raise ValueError('scheme = "forward" splits time alone. Remove zones, or use scheme = "auto"')
+        if self.overlap and self.scheme not in ("forward", "central"):
+            raise ValueError('overlap belongs to scheme = "forward". Set that scheme, or remove overlap')
+        if self.groups and self.supervisor == "time":
+            raise ValueError('groups belong to supervisor = "zonal". Set that supervisor, or remove groups')
+        if self.supervisor == "zonal" and self.levels == 1:
+            raise ValueError('levels = 1 leaves no supervisor. Remove levels, or set supervisor = "none"')
         return self
 
     @property
@@ -95,20 +109,37 @@ class Settings(Table):
     def resolved(self, problem: Problem, networked: bool) -> "Settings":
         """With every open choice made for this problem."""
         spatial = problem.positions is not None and self.zones not in (None, 1)
-        choices = {
+        choices: dict[str, Any] = {
             "zones": 1,
             "blocks": 1,
             "order": "async" if networked else "red_black",
             "levels": 2
             if self.cycle == "start"
             else 2 + max(0, int(np.ceil(np.log(len(problem.q) / _COARSEST / 4) / np.log(4)))),
-            "coarsen": "both" if spatial else "time",
-            "interpolation": "linear" if self.cycle == "v" else "constant",
+            "coarsen": ("space" if self.cycle == "v" else "both") if spatial else "time",
+            "interpolation": "linear" if self.cycle == "v" and (spatial or not problem.limited) else "constant",
             "budget": 100,
             "tolerance": natural_tolerance(problem),
             "deadline": self.deadline or self.step,
         }
-        return self.model_copy(update={key: value for key, value in choices.items() if getattr(self, key) is None})
+        scheme = "forward" if self._suits_forward(problem) else self.scheme
+        if scheme == "forward":
+            choices |= {"blocks": -(-problem.stages // _BLOCK), "overlap": 0, "order": "lexicographic", "budget": 1}
+        choices = {key: value for key, value in choices.items() if getattr(self, key) is None}
+        return self.model_copy(update=choices | {"scheme": scheme})
+
+    def _suits_forward(self, problem: Problem) -> bool:
+        """Whether it was left open how to solve a problem whose stages are large."""
+        undecided = (self.scheme, self.blocks, self.order, self.cycle, self.operators) == (
+            "auto",
+            None,
+            None,
+            "start",
+            None,
+        )
+        large = len(problem.q) >= _LARGE * problem.stages and problem.stages > 1
+        whole = self.zones in (None, 1) and self.supervisor == "time" and problem.positions is None
+        return undecided and large and whole and problem.limited and runs_forward(problem)
 
 
 def natural_tolerance(problem: Problem) -> float:

@@ -27,8 +27,8 @@ class Solver:
     Every problem must have the same `A` and the same pattern of `P`. A `P` with new values must be a new object.
     """
 
-    def __init__(self, name: str = "piqp") -> None:
-        self._name = name
+    def __init__(self, name: str = "piqp", once: bool = False) -> None:
+        self._name, self._once = name, once
         self.retries = 0  # solves that the first method failed on
         self._piqp: Any = None
         self._shape = b""  # which limits were finite or equal when PIQP was set up
@@ -77,27 +77,20 @@ class Solver:
     def _by_piqp(self, problem: Problem, equal: Bools, limited: Bools) -> Point | None:
         limits = (problem.lower, problem.upper, problem.lb, problem.ub)
         shape = np.concatenate([equal, *map(np.isfinite, limits)]).tobytes()
-        if self._piqp is None or shape != self._shape:
+        fresh = self._piqp is None or shape != self._shape
+        if fresh:
             self._piqp, self._shape = piqp.SparseSolver(), shape
             self._piqp.settings.max_iter = 100
             self._matrices = {"A": _sorted(problem.A[equal]), "G": _sorted(problem.A[limited])}
-            self._P = None
-            load = self._piqp.setup
-        else:
-            load = self._piqp.update
         if self._P is None or self._P[0] is not problem.P:
             self._P = (problem.P, _sorted(problem.P))
         # The matrices go in every time: PIQP would otherwise keep a scaling made for an earlier problem.
-        load(
-            P=self._P[1],
-            c=problem.q,
-            b=problem.lower[equal],
-            h_l=problem.lower[limited],
-            h_u=problem.upper[limited],
-            x_l=problem.lb,
-            x_u=problem.ub,
-            **self._matrices,
-        )
+        data = {"P": self._P[1], "c": problem.q, "b": problem.lower[equal], "x_l": problem.lb, "x_u": problem.ub}
+        data |= {"h_l": problem.lower[limited], "h_u": problem.upper[limited], **self._matrices}
+        if fresh:
+            self._piqp.setup(**data)
+        if not (fresh and self._once):  # a solve straight after `setup` differs in its last digits
+            self._piqp.update(**data)
         if self._piqp.solve() != piqp.PIQP_SOLVED:
             return None
         result = self._piqp.result

@@ -16,6 +16,7 @@ class Offer:
     terms: Floats  # two rows: the sender's values, and the prices that it pays for them at the margin
     stiffness: Floats | None = None  # how fast those prices would move with the values
     settled: bool = False  # whether the sender holds the first stage firm
+    trip: int = 1  # how many updates the receiver made while this answer was on its way, the one it answers included
 
     def __post_init__(self) -> None:
         self.terms.flags.writeable = False
@@ -33,6 +34,7 @@ class Tuning:
     anchor: Floats  # the agent's terms when it last measured its stiffness
     age: int = 0  # updates since then
     settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held firm
+    trip: int = 1  # the longest round trip of the offers last heard
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class State:
     terms: Floats  # the terms of its own plan
     tuning: Tuning | None = None
     retries: int = 0  # solves in this step that needed the second solver
+    guess: Point | None = None  # of its next solution, for a solver that can use one
 
 
 class Kernel(Protocol):

@@ -1,16 +1,85 @@
-"""Where the agents' updates are computed."""
+"""Where the agents' updates are computed: in this process, or on the workers of a Dask cluster."""
 
+import pickle
+import uuid
+import weakref
+from collections import Counter, OrderedDict
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
+from typing import Any
 
+from hmpc._cluster import cluster
 from hmpc._state import Kernel, State
+
+_KEPT = 10_000
+_kernels: OrderedDict[str, Kernel] = OrderedDict()  # in a worker: those that it was sent
 
 
 class Workers:
-    """Computes each update in this process, when its result is asked for."""
+    """An update is a pure function, so it gives the same result wherever, and however often, it is computed."""
 
-    def submit(self, agent: int, kernel: Kernel, state: State, number: int, settle: bool) -> Callable[[], State]:
-        return partial(kernel.update, state, number, settle)
+    def __init__(self, count: int = 1, scheduler: str | None = None) -> None:
+        self._count, self._scheduler = count, scheduler
+        self._stack = ExitStack()
+        self._client: Any = None
+        self._load: Counter[str] = Counter()  # updates under way, by worker
+        self._sent: weakref.WeakKeyDictionary[Kernel, tuple[str, set[str]]] = weakref.WeakKeyDictionary()
+        weakref.finalize(self, self._stack.close)
+
+    def start(self) -> None:
+        if self._client is None and (self._count > 1 or self._scheduler):
+            self._client = self._stack.enter_context(cluster(self._count, self._scheduler))
+
+    def submit(self, kernel: Kernel, state: State, number: int, settle: bool) -> Callable[[], State]:
+        """Start an update. The result is a function that waits for it."""
+        here = partial(kernel.update, state, number, settle)
+        if self._client is not None and not self._load.total():
+            self._load = Counter(dict.fromkeys(sorted(self._client.nthreads()), 0))
+        if not self._load:
+            return here
+        key, holders = self._sent.setdefault(kernel, (uuid.uuid4().hex, set()))
+        worker = min(self._load, key=lambda address: (self._load[address], address not in holders))
+        matrices = None if worker in holders else pickle.dumps(kernel)
+        arguments = pickle.dumps((state, number, settle))
+        future = self._client.submit(
+            _update, key, matrices, arguments, workers=[worker], allow_other_workers=True, pure=False
+        )
+        holders.add(worker)
+        self._load[worker] += 1
+
+        def collect() -> State:
+            self._load[worker] = max(self._load[worker] - 1, 0)
+            # Whatever went wrong there is done again here, where a real error shows with its traceback.
+            with suppress(Exception):
+                return pickle.loads(future.result())  # type: ignore[no-any-return]
+            holders.discard(worker)
+            return here()
+
+        return collect
+
+    def abandon(self) -> None:
+        """Forget the updates that are still under way."""
+        self._load.clear()
 
     def close(self) -> None:
-        pass
+        if self._client is not None and self._scheduler:
+            with suppress(Exception):
+                self._client.run(_forget, [key for key, _ in self._sent.values()])
+        self._client = None
+        self._load.clear()
+        self._sent.clear()
+        self._stack.close()
+
+
+def _update(key: str, matrices: bytes | None, arguments: bytes) -> bytes:
+    if matrices is not None:
+        _kernels[key] = pickle.loads(matrices)
+        if len(_kernels) > _KEPT:
+            _kernels.popitem(last=False)
+    return pickle.dumps(_kernels[key].update(*pickle.loads(arguments)))
+
+
+def _forget(keys: list[str]) -> None:
+    for key in keys:
+        _kernels.pop(key, None)

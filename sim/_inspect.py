@@ -25,6 +25,7 @@ def plan(
         "message": decision.message,
         "converged": decision.converged,
         "cost": decision.plan.cost,
+        "lower_bound": decision.lower_bound,
         "violation": decision.plan.violation,
         "disagreement": decision.disagreement,
         "updates": decision.updates,

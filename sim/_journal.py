@@ -13,7 +13,8 @@ from hmpc import InputError
 
 STEPS, DEVICES, DETAILS, MESSAGES = "steps.csv", "devices.csv", "details.jsonl", "messages.jsonl"
 SUMMARY, CHECKPOINT, REPORT, FIGURES = "summary.json", "checkpoint.zip", "report.html", "figures"
-RUN_FILES = (STEPS, DEVICES, DETAILS, MESSAGES, SUMMARY, CHECKPOINT, REPORT, FIGURES)
+PRICES, EXCHANGES = "prices.csv", "exchanges.csv"
+RUN_FILES = (STEPS, DEVICES, PRICES, EXCHANGES, DETAILS, MESSAGES, SUMMARY, CHECKPOINT, REPORT, FIGURES)
 
 
 class Journal:

@@ -3,13 +3,17 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import simpy
 
 import hmpc
+from hmpc._schema import HOUR
 from plants import Record
 from plants._context import DEFAULT_STEPS
+from plants._grid.plant import Grid
 from plants._plant import live
+from sim._market import Market
 from sim._scenario import Scenario
 
 
@@ -38,6 +42,12 @@ class Loop:
             self.setup_seconds = time.perf_counter() - began
             if self._network is not None and self.layout.agents:
                 self._network.connect(self.layout.agents, 0, self.period)
+
+    @cached_property
+    def market(self) -> Market | None:
+        return (
+            Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if isinstance(self.plant, Grid) else None
+        )
 
     def run(self, first: int = 0) -> Iterator[Step]:
         """The steps from `first` on. While the controller decides, it is the one that advances the clock."""

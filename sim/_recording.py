@@ -3,8 +3,9 @@
 from typing import Any
 
 from hmpc._schema import SECOND
-from sim._journal import DETAILS, DEVICES, MESSAGES, STEPS, Journal
+from sim._journal import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, Journal
 from sim._loop import Loop, Step
+from sim._market import exchange_rows
 
 _DETAILED_STEPS = 336  # two weeks of hours; more would not show in a picture
 _TIMELINE = 5000  # updates and messages kept of a step
@@ -30,8 +31,12 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
     journal.rows(DEVICES, ({"step": number, **device} for device in step.record.devices))
     if number == 0:
         journal.lines(DETAILS, [_header(loop)])
+    details = {"step": number, **step.record.details, "sources": decision.sources, "history": decision.history}
+    if loop.market is not None:
+        details["exchanges"] = loop.market.exchanges(details)
+        journal.rows(PRICES, loop.market.prices(number, details))
+        journal.rows(EXCHANGES, exchange_rows(number, details["exchanges"]))
     if number < _DETAILED_STEPS:
-        details = {"step": number, **step.record.details, "sources": decision.sources, "history": decision.history}
         if number == min(1, loop.steps - 1) or any(start <= event.at < end for event in loop.tables.event):
             details["activity"] = decision.activity[:_TIMELINE]
         journal.lines(DETAILS, [details])

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from hmpc import InputError
-from sim._journal import DETAILS, DEVICES, MESSAGES, STEPS, SUMMARY
+from sim._journal import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, SUMMARY
 
 FORMAT = 1
 
@@ -44,6 +44,16 @@ class Result:
     def devices(self) -> pd.DataFrame:
         """One row per step and device, if the plant has devices."""
         return self._table(DEVICES)
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        """For a grid, one row per step and bus."""
+        return self._table(PRICES)
+
+    @cached_property
+    def exchanges(self) -> pd.DataFrame:
+        """For a grid in zones, one row per step, zone and neighbour."""
+        return self._table(EXCHANGES)
 
     @cached_property
     def messages(self) -> pd.DataFrame:

@@ -1,0 +1,141 @@
+"""Makes one step's plan under the forward scheme: it is feasible after the first sweep, and gets better from there."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hmpc import _operators
+from hmpc._agent import Rules
+from hmpc._carry import Memory
+from hmpc._channel import Channel
+from hmpc._coarsening import Coarsening
+from hmpc._coordinator import Coordinator, Log, Outcome, Starts
+from hmpc._errors import SolveError
+from hmpc._forward import Forward
+from hmpc._hierarchy import Hierarchy, Level
+from hmpc._impedance import Impedance
+from hmpc._level import make_states
+from hmpc._orders import make_order
+from hmpc._partition import partition
+from hmpc._planner import briefing_due, is_up
+from hmpc._problem import Point, Problem
+from hmpc._screening import ScreeningSolver
+from hmpc._settings import Settings
+from hmpc._state import Scheme, State
+from hmpc._workers import Workers
+
+_OPENING = 2  # forward sweeps, before impedance sweeps take over the search for prices
+_SEARCH = 7  # impedance sweeps between two forward ones
+_FEASIBLE = 1e-6
+
+
+class _Best:
+    """The cheapest feasible plan so far, and the highest lower bound."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._rank = problem, (math.inf, math.inf)
+        self.point: Point | None = None
+        self.bound = -math.inf
+
+    def consider(self, point: Point) -> Point:
+        problem = self._problem
+        rank = (max(problem.violation(point.x), _FEASIBLE), problem.objective(point.x))
+        self.bound = max(self.bound, problem.lower_bound(point))
+        if self.point is None or rank < self._rank:
+            self.point, self._rank = point, rank
+        return self.point
+
+    @property
+    def gap(self) -> float:
+        violation, objective = self._rank
+        return max(objective - self.bound, 0.0) / max(abs(objective), 1.0) if violation <= _FEASIBLE else math.inf
+
+
+class ForwardPlanner:
+    """Set up once, for every problem that has the matrices of the one given here."""
+
+    def __init__(self, problem: Problem, settings: Settings, workers: Workers) -> None:
+        assert settings.blocks is not None and settings.overlap is not None
+        self._problem, self._settings, self._workers = problem, settings, workers
+        self.partition = partition(problem, 1, settings.blocks)
+        self.scheme = Forward(problem, self.partition, settings.solver, settings.overlap)
+        self._solver, self._coarsening = ScreeningSolver(settings.solver), None
+        if settings.supervised:
+            cells = _operators.time_cells(self.partition.block, settings.cell, settings.budget == 0)
+            self._coarsening = Coarsening(
+                problem, *_operators.operators(problem, _operators.in_time(cells, False), None)
+            )
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        grids = [(self._problem, self.partition.agents)]
+        grids += [(self._coarsening.coarsen(self._problem), 0)] if self._coarsening else []
+        return Hierarchy(tuple(Level(*own.A.shape[::-1], own.stages, own.places, count) for own, count in grids))
+
+    @cached_property
+    def _impedance(self) -> Impedance:
+        return Impedance(self._problem, self.partition, self._settings.solver)
+
+    async def plan(self, problem: Problem, memory: Memory | None, channel: Channel, log: Log) -> tuple[Outcome, Memory]:
+        settings, best, report = self._settings, _Best(problem), log.on_sweep
+        assert settings.budget is not None and settings.tolerance is not None
+        log.on_sweep = lambda point, disagreement: report(best.consider(point), min(disagreement, best.gap))
+        own = memory.point.shifted(problem) if memory and settings.shift else Point.origin(problem)
+        advice = self._advise(problem, own) if is_up(channel) else None
+        states = partial(self.scheme.states, problem, own)
+        starts = Starts(states, states, advice and self.scheme.states(problem, advice))
+        due = briefing_due(settings, channel, starts) if self._coarsening else channel.now
+        first = outcome = await self._sweeps(self.scheme, starts, range(min(settings.budget, 1)), due, channel, log)
+
+        used, retries, searching = 1, first.retries, None
+        while (
+            outcome.status in ("budget", "infeasible_block")
+            and used < settings.budget
+            and best.gap > settings.tolerance
+        ):
+            if used >= _OPENING or outcome.status == "infeasible_block":
+                if used + _SEARCH >= settings.budget:
+                    break
+                searching = searching or self._search_from(problem, outcome.point)
+                starts = Starts(partial(list, searching), partial(list, searching))
+                outcome = await self._sweeps(self._impedance, starts, range(used, used + _SEARCH), 0, channel, log)
+                searching = [new or old for new, old in zip(outcome.states, searching, strict=True)]
+                used += _SEARCH
+            states = partial(self.scheme.states, problem, outcome.point)
+            outcome = await self._sweeps(self.scheme, Starts(states, states), range(used, used + 1), 0, channel, log)
+            used, retries = used + 1, retries + outcome.retries
+
+        if best.point is not None:
+            status = "deadline" if outcome.status == "deadline" else "budget"
+            outcome = replace(
+                outcome, point=best.point, status=status, disagreement=min(outcome.disagreement, best.gap)
+            )
+            outcome = replace(outcome, sources=("agent",) * self.partition.agents, bound=best.bound)
+        outcome = replace(outcome, retries=retries, advice=first.advice, warm_started=first.warm_started)
+        return outcome, Memory(outcome.point, np.zeros((2, 0)), [])
+
+    def _advise(self, problem: Problem, guess: Point) -> Point | None:
+        if self._coarsening is None:
+            return None
+        try:
+            return self._coarsening.refine(
+                self._solver.solve(self._coarsening.coarsen(problem), self._coarsening.restrict(guess))
+            )
+        except SolveError:
+            return None
+
+    def _search_from(self, problem: Problem, point: Point) -> list[State]:
+        scheme = self._impedance
+        tunings = scheme.tune(problem, point if point.y.any() else None, [None] * self.partition.agents)
+        return make_states(scheme, problem, point, scheme.lifting.terms(point), tunings)
+
+    async def _sweeps(
+        self, scheme: Scheme, starts: Starts, sweeps: range, due: int, channel: Channel, log: Log
+    ) -> Outcome:
+        settings = self._settings
+        assert settings.budget is not None and settings.deadline is not None
+        order = make_order("lexicographic", scheme.lifting, self._problem)
+        rules = Rules(settings.budget, sweeps, order, log.start, log.start + settings.deadline, due, settle=False)
+        return await Coordinator(scheme, starts, rules, 0.0, channel, self._workers, log).run()

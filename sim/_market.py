@@ -1,0 +1,47 @@
+"""Nodal prices, and what zones exchange and pay at their interfaces."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hmpc._arrays import Ints
+
+
+class Market:
+    """For a plant whose facts have `buses` and `lines`, and whose records have `prices` and `flows` as details."""
+
+    def __init__(self, facts: dict[str, Any], zone: Ints, hours: float) -> None:
+        self._buses, self._zone, self._hours = facts["buses"], zone, hours
+        ends = np.array(facts["lines"], dtype=np.int64).reshape(-1, 2)
+        self._ties = np.flatnonzero(zone[ends[:, 0]] != zone[ends[:, 1]])
+        self._ends = ends[self._ties]
+        self._pairs, self._pair = np.unique(np.sort(zone[self._ends]), axis=0, return_inverse=True)
+        self._sign = np.where(zone[self._ends[:, 0]] < zone[self._ends[:, 1]], 1.0, -1.0)
+
+    def prices(self, step: int, details: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        for bus, zone, price in zip(self._buses, self._zone.tolist(), details["prices"], strict=True):
+            yield {"step": step, "bus": bus, "zone": zone, "price": price}
+
+    def exchanges(self, details: dict[str, Any]) -> list[list[Any]]:
+        """For each pair of neighbours: both zones, the MW from the first to the second, and what the second pays.
+
+        Each line's real flow is paid at the mean of the prices at its two ends, so the zones share its congestion rent.
+        """
+        flows = self._sign * np.array(details["flows"])[self._ties]
+        payments = self._hours * flows * np.array(details["prices"])[self._ends].mean(axis=1)
+        totals = (np.bincount(self._pair.ravel(), values).tolist() for values in (flows, payments))
+        return [[*pair, mw, payment] for pair, mw, payment in zip(self._pairs.tolist(), *totals, strict=True)]
+
+
+def exchange_rows(step: int, exchanges: list[list[Any]]) -> Iterator[dict[str, Any]]:
+    """Each exchange as both of its zones see it."""
+    for first, second, mw, payment in exchanges:
+        for zone, neighbour, sign in ((first, second, 1), (second, first, -1)):
+            yield {
+                "step": step,
+                "zone": zone,
+                "neighbour": neighbour,
+                "export_mw": sign * mw,
+                "payment": -sign * payment,
+            }
