@@ -18,7 +18,9 @@ from hmpc._stiffness import springs
 
 _NESTED_SWEEPS = 3  # on each grid between the coarsest and the finest, in a warm start
 _COARSEST_SWEEPS, _COARSEST_TOLERANCE = 500, 1e-9
+_LIMITED_SWEEPS, _LIMITED_TOLERANCE = 30, 1e-2
 _DOUBT = 1e-3
+_SHARES = (1.0, 0.5, 0.25)  # of a correction under limits, tried in turn
 
 
 class Supervisor:
@@ -49,6 +51,9 @@ class Supervisor:
         for level in range(len(self._grids), 0, -1):
             if level == len(self._grids) and not sequential:
                 point = await self._solve_coarsest(problems[level])
+            elif sequential and problem.limited and self._settings.scheme != "paper":
+                # After one sweep under limits, prices are still those of shedding, and would mislead the next grid.
+                point = await self._sweep(level, problems[level], point, _LIMITED_SWEEPS, _LIMITED_TOLERANCE)
             else:
                 point = await self._sweep(level, problems[level], point, 1 if sequential else _NESTED_SWEEPS)
             if on_level:
@@ -69,7 +74,12 @@ class Supervisor:
         for grid in self._grids:
             grids.append(replace(grid, coarsening=Coarsening(coarse, grid.coarsening.T, grid.coarsening.U)))
             coarse = grids[-1].coarsening.coarsen(coarse)
-        return await Supervisor(grids, self._settings)._descend(0, linear)
+        change = await Supervisor(grids, self._settings)._descend(0, linear)
+        # Springs hold only near `point`. A change that breaks limits or misprices them is cut back, or dropped.
+        nothing = Point(0 * point.x, 0 * point.y, 0 * point.z)
+        before = _defect(problem, point)
+        share = next((share for share in _SHARES if _defect(problem, point.plus(change, share)) <= before), 0.0)
+        return nothing.plus(change, share) if share else nothing
 
     async def _descend(self, level: int, residual: Problem) -> Point:
         coarsening = self._grids[level].coarsening
@@ -97,6 +107,14 @@ class Supervisor:
         while level:
             point, level = self._grids[level - 1].coarsening.refine(point), self._grids[level - 1].parent
         return point
+
+
+def _defect(problem: Problem, point: Point) -> float:
+    """How far a point is from the optimality conditions. It is zero only at the optimum."""
+    x, level = point.x, problem.A @ point.x
+    gradient = problem.P @ x + problem.q + problem.A.T @ point.y
+    on_variables = x - np.clip(x - gradient, problem.lb, problem.ub)
+    return float(np.linalg.norm(np.r_[on_variables, level - np.clip(level + point.y, problem.lower, problem.upper)]))
 
 
 def _with_springs(problem: Problem, point: Point) -> Problem:

@@ -47,18 +47,20 @@ class MeshSettings(Table):
         return (side[:, None] * self.size + side).ravel()
 
 
-def load_field(size: int, moved: float = 0.0) -> Floats:
-    """Two waves and four bumps, as a matrix. `moved` shifts them along the first axis, by that share of the side."""
+def load_parts(size: int, moved: float = 0.0) -> Floats:
+    """Two matrices that sum to the load: two waves, and four bumps.
+
+    `moved` shifts them along the first axis, by that share of the side.
+    """
     j = np.arange(1.0, size + 1)
     i = j[:, None] - moved * size
-    field = sum(
-        -height * np.sin(waves * np.pi * i / (size + 1)) * np.sin(waves * np.pi * j / (size + 1))
-        for height, waves in ((8, 4), (1, 32))
-    )
+    parts = np.zeros((2, size, size))
+    for height, waves in ((8, 4), (1, 32)):
+        parts[0] -= height * np.sin(waves * np.pi * i / (size + 1)) * np.sin(waves * np.pi * j / (size + 1))
     for height, row, column, spread in _BUMPS:
         along = (100 * i / size - row + 50) % 100 - 50  # a bump that leaves at one edge comes back at the other
-        field = field + height * np.exp(-(along**2 + (100 * j / size - column) ** 2) / spread)
-    return np.asarray(field)
+        parts[1] += height * np.exp(-(along**2 + (100 * j / size - column) ** 2) / spread)
+    return parts
 
 
 class MeshModel:
@@ -145,7 +147,7 @@ class Mesh(Plant):
         return Record(cost, columns, details={"potential": _brief(potential[shown]), "load": _brief(load[shown])})
 
     def _field(self, step: int) -> Floats:
-        return load_field(self._settings.size, step * self._settings.drift).ravel()
+        return np.ravel(load_parts(self._settings.size, step * self._settings.drift).sum(axis=0))
 
     def _load(self, step: int, time: int) -> Floats:
         load = self._profile.actual[step] * self._field(step)

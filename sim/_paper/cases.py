@@ -15,10 +15,12 @@ from hmpc._engine import Engine
 from hmpc._operators import indicator, operators
 from hmpc._settings import Settings
 from hmpc._workers import Workers
-from plants._mesh import MeshModel, MeshSettings, load_field
+from plants._mesh import MeshModel, MeshSettings, load_parts
 from plants._storage import StorageModel, StorageSettings, paper_signal
 
-SWEEPS = 30
+SWEEPS, ACCURACY = 30, 1e-6
+CYCLES: dict[str, Any] = {"supervisor": "time", "cycle": "v", "coarsen": "space", "order": "red_black"}
+BEST_IN_TIME: dict[str, Any] = {"scheme": "impedance"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +62,19 @@ class Case:
     def run(self, **changes: Any) -> list[Floats]:
         """The plan after each coarse grid of the start, and after each sweep."""
         plans: list[Plan] = []
-        work = self.engine(**changes).decide(self.problem, lambda plan: plan.x, None, InstantChannel(), observer=plans.append)
+        work = self.engine(**changes).decide(
+            self.problem, lambda plan: plan.x, None, InstantChannel(), observer=plans.append
+        )
         decision = block_on(work)[0]
         return [plan.x for plan in plans or [decision.plan]]
 
     def errors(self, plans: list[Floats]) -> list[float]:
         return [float(np.linalg.norm(x - self.optimum)) for x in plans]
+
+    def sweeps_needed(self, errors: list[float]) -> int | None:
+        """The first sweep whose error is at most `ACCURACY` times the optimum's size."""
+        limit = ACCURACY * np.linalg.norm(self.optimum)
+        return next((number for number, error in enumerate(errors, 1) if error <= limit), None)
 
 
 def temporal(partitions: int = 10, points: int = 100) -> Case:
@@ -76,5 +85,5 @@ def temporal(partitions: int = 10, points: int = 100) -> Case:
 
 def spatial(partitions: int = 10, points: int = 10, diffusion: float = 1.0) -> Case:
     settings = MeshSettings(size=partitions * points, diffusion=diffusion)
-    field = load_field(settings.size)
+    field = load_parts(settings.size).sum(axis=0)
     return Case(MeshModel(settings, 1).problem(np.zeros(0), field, 1, None), field, partitions, points, diffusion)
