@@ -158,6 +158,7 @@ def test_horizon_of_a_year():
         ({"plant.export_price": {"scale": 2}}, "plant.export_price.file is missing"),
         ({"plant.battery.initial": 11}, "more than the store holds"),
         ({"plant.solar.actual": "PV"}, "plant.solar.actual refers to a file"),
+        ({"plant.solar.shape": None}, "plant.solar has no values"),
         ({"plant.shed_cost": 0.2}, "below a price"),
     ],
 )

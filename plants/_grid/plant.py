@@ -76,7 +76,7 @@ class Grid(Plant):
     def _devices(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:
         case, stores = self._case, self._system.stores
         outputs, storing, sent, shed, spill = self._system.split_action(action)
-        groups = [
+        groups: list[tuple[Any, ...]] = [
             ("generator", case.generators.row, case.generators.bus, outputs, means["outputs"]),
             ("storage", np.arange(1, len(levels) + 1), stores.bus, storing, means["stores"]),
             # A DC line is two injections, so that the powers in a step add up to its load.

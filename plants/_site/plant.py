@@ -30,6 +30,8 @@ class Site(Plant):
         self._timeline = timeline = Timeline(context, open_ended=True)
         load, solar = Load.read(context.load or {}, "load"), settings.solar or Load(scale=0)
         feeds = Feed(timeline, "load", load), Feed(timeline, "plant.solar", solar)
+        if settings.solar is not None and solar.file is None and solar.shape is None:
+            raise InputError('plant.solar has no values. Give it a file, or shape = "daily".')
         tariffs = [read_tariff(timeline, f"plant.{key}", getattr(settings, key)) for key in Conditions._fields[2:]]
         unsized = load.peak is None and load.scale is None
         self._profiles = (

@@ -30,6 +30,9 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
     An observation has the measured "state" and, if the plant has one, the "forecast". A seed stands for `run.seed`.
     """
 
+    observation_space: Any
+    _steps: int
+
     def __init__(
         self, scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
     ) -> None:
