@@ -22,10 +22,9 @@ from scipy.spatial.distance import pdist
 import sim
 from plants import Record
 from plants._storage import Storage
-from sim._report import network, write_study_report
+from sim._report import write_study_report
 from sim._report.gaps import Varied, estimates, smallest_budgets
 from sim._report.layout import positions
-from sim._report.page import Page
 from sim._report.reading import Run
 
 MARKUP, TEX = "<img src=x onerror=alert(1)>", r"$\oops{$"
@@ -187,14 +186,11 @@ def test_the_dispatch_adds_up_to_the_load(grid):
     assert levels[1].to_numpy() == pytest.approx(grid[0].steps["stored_mwh"].to_numpy())
 
 
-def test_exchanges_are_summed_by_pair_and_direction(grid, tmp_path):
-    run, page = Run.read(grid[0]), Page("", tmp_path)
-    for step, details in enumerate(run.details):
-        details["exchanges"] = [[0, 1, 10.0 if step else -4.0, 100.0]]
-    (tmp_path / "figures").mkdir()
-    page.section("")
-    network.exchanges(page, run)
-    assert page.sections[""][1]["rows"] == [["0", "1", "50", "4", "600"]]
+def test_the_exchanges_add_up_to_those_in_their_file(grid):
+    own, rows = grid[0].exchanges.query("zone == 0"), Document(grid[1]).rows
+    shown = rows[rows.index(["Zone A", "Zone B", "A to B (MWh)", "B to A (MWh)", "B pays A, net"]) + 1]
+    totals = [0, 1, own["export_mw"].clip(lower=0).sum(), -own["export_mw"].clip(upper=0).sum(), -own["payment"].sum()]
+    assert [float(cell.replace(",", "")) for cell in shown] == pytest.approx(totals, rel=1e-3)
 
 
 def test_a_long_run_takes_no_more_memory_for_its_devices(grid, tmp_path):

@@ -26,6 +26,9 @@ def own_columns(page: Page, run: Run) -> None:
         quantity, unit = split_unit(name)
         stem = re.sub(r"[\W_]*\d+\]?(?=_|$)", "", quantity) or quantity
         groups[_QUANTITIES.get(unit, stem) if stem == quantity else stem, unit].append(name)
+    outputs, targets = ("y", ""), ("reference", "")
+    if outputs in groups and targets in groups and len(groups[outputs] + groups[targets]) <= _LINES:
+        groups[outputs] += groups.pop(targets)
     panels, idle = [], []
     for title, own in groups.items():
         if (run.steps[own] == 0).all(axis=None):

@@ -93,7 +93,7 @@ def storage(page: Page, run: Run, levels: pd.DataFrame) -> None:
 
 
 def prices(page: Page, run: Run) -> None:
-    values, zone = pd.DataFrame(run.stacked("prices")), np.array(run.header["zone"])
+    values, zone = pd.DataFrame(run.stacked("prices").round(4)), np.array(run.header["zone"])
     figure, (axes,) = style.panels(2.2)
     edges, middle = run.time_axis([axes]), values.median(axis=1)
     lines = {f"Bus {bus}": values[k] for k, bus in enumerate(run.header["plant"]["buses"][:_LINES])}

@@ -38,7 +38,9 @@ class Page:
     def numbers(self, numbers: dict[str, str]) -> None:
         self._blocks.append({"kind": "numbers", "numbers": numbers})
 
-    def table(self, caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], folded: bool = False) -> None:
+    def table(
+        self, caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], folded: bool = False, digits: int = 4
+    ) -> None:
         if not (rows := list(rows)):
             return
         self._blocks.append(
@@ -47,7 +49,7 @@ class Page:
                 "caption": caption + (f" (the first {_ROWS} of {len(rows):,} rows)" if len(rows) > _ROWS else ""),
                 "header": header,
                 "numeric": [any(isinstance(cell, Real) for cell in column) for column in zip(*rows, strict=True)],
-                "rows": [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows[:_ROWS]],
+                "rows": [[number(cell, digits) for cell in row] for row in rows[:_ROWS]],
                 "folded": folded or len(rows) > _OPEN_ROWS,
             }
         )

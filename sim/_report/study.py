@@ -107,6 +107,8 @@ def _curves(page: Page, study: _Study) -> None:
         figure = curves(table, study.estimates(by, "supervisor_gap_percent"), by, study.target)
         if figure.axes[0].get_yscale() == "symlog":
             caption += " The vertical scale is logarithmic, except between the ticks next to 0."
+        if (table["mean"] - table["half"]).min() < figure.axes[0].get_ylim()[0]:
+            caption += " Intervals that reach the lower edge go on below it."
         page.figure(figure, f"gap_{across.key}", f"Gap against {across.key}", caption)
 
 

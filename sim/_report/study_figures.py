@@ -115,6 +115,8 @@ def _scale_gaps(axes: Axes, means: Floats, lows: Floats) -> None:
     else:
         axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
         axes.autoscale(axis="y")
+        # With few seeds, intervals that reach far below zero would take half of the picture.
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], min(10 * np.nanmin(means), -1.5 * linear)))
         style.symmetric_ticks(axes.yaxis, linear)
 
 
@@ -148,7 +150,11 @@ def budget_map(table: pd.DataFrame, budget: Varied, others: Sequence[Varied], ga
     norm = Normalize(-0.5, len(budget.values) - 0.5)
     figure, axes = _cells(levels, norm, text, others[0], ",\n".join(label(own.key, 28) for own in others[1:]), names)
     axes.images[0].set_cmap(axes.images[0].get_cmap().resampled(len(budget.values)))
-    bar = style.colour_bar(axes, axes.images[0], f"Smallest budget for {gap:g}%")
+    axes.set_title(f"Smallest budget for a mean gap of at most {gap:g}%")
+    if axes.texts:  # the cells say it themselves
+        figure.set_figheight(figure.get_figheight() - 0.9 * (len(settings) == 1))
+        return figure
+    bar = style.colour_bar(axes, axes.images[0], "Budget")
     ticks = [
         int(k) for k in MaxNLocator(8, integer=True).tick_values(0, len(budget.values)) if 0 <= k < len(budget.values)
     ]

@@ -59,18 +59,18 @@ def overview(page: Page, run: Run) -> None:
         page.text(" ".join(troubles), warning=True)
     if "central_cost" in summary:
         rows = [
-            ["This run", number(summary["cost"], 6), summary["gap_percent"]],
-            ["Centralized MPC", number(summary["central_cost"], 6), 0],
-            ["Supervisor alone", number(summary.get("supervisor_cost"), 6), summary.get("supervisor_gap_percent")],
+            ["This run", summary["cost"], summary["gap_percent"]],
+            ["Centralized MPC", summary["central_cost"], 0],
+            ["Supervisor alone", summary.get("supervisor_cost"), summary.get("supervisor_gap_percent")],
         ]
-        page.table("On the same disturbances", ["Controller", "Cost", "Gap (%)"], rows)
+        page.table("On the same disturbances", ["Controller", "Cost", "Gap (%)"], rows, digits=6)
     rows = [
         [status, len(own), stretches(own["step"]), EXPLANATIONS.get(status, "")]
         for status, own in run.steps.groupby("status")
     ]
     page.table("How the steps ended", ["Status", "Steps", "Which", "Meaning"], rows)
     totals = [[key, value] for key, value in summary.items() if not isinstance(value, dict | list) and key != "format"]
-    page.table("All numbers of summary.json", ["Key", "Value"], totals, folded=True)
+    page.table("All numbers of summary.json", ["Key", "Value"], totals, folded=True, digits=6)
 
 
 def faults(page: Page, run: Run) -> None:

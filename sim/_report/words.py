@@ -22,7 +22,7 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def percent(value: float | None) -> str:
-    return "undefined" if value is None else f"{number(value, 3)}%"
+    return "undefined" if value is None else f"{number(round(value, 6), 3)}%"
 
 
 def count(amount: int, noun: str) -> str:
