@@ -10,12 +10,25 @@ from hmpc._arrays import Floats
 
 _SMALL = 400  # up to this size all eigenvalues are cheaper than a few
 _WARM_UP, _POWERS = 60, 2000
+_MARGIN = {True: 1e-7, False: 1e-2}  # how far from 1 a radius must be to prove anything, by whether it is exact
 _KRYLOV, _RESTARTS = 60, 25
 
 
 class Radius(NamedTuple):
     value: float
     exact: bool = True  # else it is a rate of growth over many steps
+
+    @property
+    def contracts(self) -> bool:
+        return self.value < 1 - _MARGIN[self.exact]
+
+    @property
+    def expands(self) -> bool:
+        return self.value > 1 + _MARGIN[self.exact]
+
+    def __str__(self) -> str:
+        near_one = 1e-8 < abs(self.value - 1) < 1e-4
+        return f"{'' if self.exact else 'about '}{self.value:.{8 if near_one else 4}f}"
 
 
 def spectral_radius(apply: Callable[[Floats], Floats], size: int) -> Radius:

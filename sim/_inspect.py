@@ -43,9 +43,10 @@ def plan(
 def check(
     scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
 ) -> dict[str, Any]:
-    """How the inputs were read and the problem is split. The result is what `hmpc check --json` prints."""
+    """How the inputs were read, the problem is split, and whether it converges: what `hmpc check --json` prints."""
     loop = Loop(Scenario.load(scenario, changes, plant))
-    layout = loop.layout
+    with loop.scenario.blamed(), loop.controller as controller:
+        layout, certificate = loop.layout, controller.certify(*loop.plant.observe(0, loop.horizon))
     result = {
         "inputs": loop.plant.notes(),
         "steps": loop.steps,
@@ -59,5 +60,15 @@ def check(
         "links": [{"between": pair, "values": count} for pair, count in layout.links.items()],
         "levels": [level._asdict() for level in layout.hierarchy.levels],
         "hierarchy": str(layout.hierarchy),
+        "certificate": {
+            "guaranteed": certificate.guaranteed,
+            "radius": certificate.radius,
+            "delay_radius": certificate.delay_radius,
+            "tolerance": certificate.tolerance,
+            "sweeps": certificate.sweeps(),
+            "holds": certificate.holds,
+            "does_not_hold": certificate.does_not_hold,
+            "text": str(certificate),
+        },
     }
     return dict(plain(result))

@@ -23,7 +23,7 @@ from hmpc._schema import SECOND
 from hmpc._settings import Settings
 from hmpc._workers import Workers
 
-_KEYS = ("scheme", "order", "solver", "workers", "deadline", "wall_deadline")
+_KEYS = ("scheme", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken
 _REMOTE = 1e6  # units; limits further off than this only trouble the solvers, unless they bind
 
@@ -48,7 +48,7 @@ def solve_qp(
 
     `partitions` is a count, or a label for each variable. Each agent solves at most `budget` times. `tolerance` bounds
     the relative residuals and duality gap. `settings` are the controller's `scheme`, `order`, `solver`, `workers`,
-    `deadline` and `wall_deadline`. Wrong arguments raise an `InputError`; all else is told by the solution's status.
+    `scheduler`, `deadline` and `wall_deadline`. Wrong arguments raise an `InputError`; the status tells all else.
     """
     began, control = time.monotonic(), _control(settings, budget, tolerance, network)
     problem, equalities = read(P, q, G, h, A, b, lb, ub)
@@ -62,7 +62,7 @@ def solve_qp(
     sweeps, status, point = 0, "budget", None
     for attempt in (_without_remote_limits(problem), problem):
         changes = {"zones": tuple(range(part.max() + 1)), "budget": int(budget) - sweeps}
-        judge = _Judge(attempt, Split(attempt, part), tolerance)
+        judge = _Judge(attempt, Split(attempt, part), tolerance, budget - sweeps)
         status, point = _run(judge, control.model_copy(update=changes), network, until), judge.best
         sweeps += judge.sweeps
         beyond = point is not None and _breaks_dropped(problem, attempt, point)
@@ -103,6 +103,8 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
         raise InputError(f"{key} is not a key of solve_qp. {suggest(key, known)}")
     if network is not None and not hasattr(network, "connect"):
         raise InputError(f"network is a {type(network).__name__}. Give a sim.Network, or None.")
+    if settings.get("scheme") == "forward":
+        raise InputError('scheme = "forward" needs stages, and a QP has none. Use "impedance" or "paper".')
     if budget is None or tolerance is None or budget == 0:
         raise InputError("solve_qp needs a budget of at least 1, and a number for tolerance.")
     # A QP has no stages to merge, and no next step to be in time for.
@@ -113,13 +115,13 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
 class _Judge:
     """Looks at the plan after each sweep, and ends the run once it proves something about the original problem."""
 
-    def __init__(self, problem: Problem, split: Split, tolerance: float) -> None:
+    def __init__(self, problem: Problem, split: Split, tolerance: float, budget: int) -> None:
         self.verdict: str | None = None
         self.best: Point | None = None
         self.sweeps = 0
         self._problem, self._scaled = problem, Scaling(problem).scale(problem)
         self.split, self._tolerance, self._error = split, tolerance, math.inf
-        self._earlier: Point | None = None
+        self._earlier, self._budget = (Point.origin(self._scaled), math.inf), budget
 
     def see(self, plan: Plan) -> None:
         if self.verdict:
@@ -133,8 +135,11 @@ class _Judge:
         self.sweeps += 1
         if error <= self._tolerance:
             self.verdict = "converged"
-        elif self.sweeps < _LAG or self.sweeps % _LAG == 0:
-            drift, self._earlier = point.plus(self._earlier, -1) if self._earlier else point, point
+        elif self.sweeps % _LAG == 0 or self.sweeps == self._budget:
+            (earlier, earlier_error), self._earlier = self._earlier, (point, error)
+            if error < earlier_error / 2 < math.inf:  # a run that gains is not drifting
+                return
+            drift = point.plus(earlier, -1)
             if rays.proves_infeasible(self._scaled, point, drift.y):
                 self.verdict = "infeasible"
             elif rays.proves_unbounded(self._scaled, point, drift.x):
@@ -142,7 +147,7 @@ class _Judge:
 
 
 def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:
-    problem, workers = judge.split.problem, Workers(settings.workers)
+    problem, workers = judge.split.problem, Workers(settings.workers, settings.scheduler)
     try:
         engine = Engine(problem, settings, network is not None, workers)
         channel = network.connect(engine.agents, 0, settings.step) if network and engine.agents else InstantChannel()

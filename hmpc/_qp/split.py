@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymetis
 import scipy.sparse as sp
 
 from hmpc._arrays import Ints, Sparse
 from hmpc._errors import InputError
-from hmpc._partition import cut_graph
 from hmpc._problem import Point, Problem
 from hmpc._qp.arguments import labels
 
@@ -19,16 +19,7 @@ def assign(problem: Problem, partitions: Any) -> Ints:
     """Each variable's partition, numbered from 0: by METIS for a count, else in the order of the given labels."""
     size = len(problem.q)
     if isinstance(partitions, int | np.integer) and not isinstance(partitions, bool) and partitions >= 1:
-        if partitions >= size:
-            return np.arange(size)
-        coupled = problem.P - sp.diags_array(problem.P.diagonal())
-        rows = problem.A[np.diff(problem.A.indptr) > 1]
-        graph = sp.csr_array((sp.block_array([[coupled, rows.T], [rows, None]]) != 0).astype(np.int64))
-        part = cut_graph(graph, int(partitions))[:size]
-        for empty in np.setdiff1d(np.arange(partitions), part):  # it got rows only
-            largest = np.flatnonzero(part == np.bincount(part).argmax())
-            part[largest[len(largest) // 2 :]] = empty
-        return part
+        return np.arange(size) if partitions >= size else _cut(problem, int(partitions))
     try:
         given = np.asarray(partitions)
         if given.shape == (size,) and (given == given).all():
@@ -38,6 +29,22 @@ def assign(problem: Problem, partitions: Any) -> Ints:
     raise InputError(
         f"partitions = {partitions!r:.60}: give a count of at least 1, or one label for each of the {size} variables."
     )
+
+
+def _cut(problem: Problem, count: int) -> Ints:
+    """Equal shares of the variables. They need not be connected: one row may be all that joins them."""
+    size, coupled = len(problem.q), problem.P - sp.diags_array(problem.P.diagonal())
+    rows = problem.A[np.diff(problem.A.indptr) > 1]
+    graph = sp.csr_array(sp.block_array([[coupled, rows.T], [rows, None]]) != 0)
+    adjacency, weights = pymetis.CSRAdjacency(graph.indptr, graph.indices), [1] * size + [0] * rows.shape[0]
+    cut = pymetis.part_graph(
+        count, adjacency, vweights=weights, recursive=True, options=pymetis.Options(seed=0, ncuts=4)
+    )
+    part = np.array(cut.vertex_part, dtype=np.int64)[:size]
+    for empty in np.setdiff1d(np.arange(count), part):
+        largest = np.flatnonzero(part == np.bincount(part).argmax())
+        part[largest[len(largest) // 2 :]] = empty
+    return part
 
 
 class Split:
@@ -57,7 +64,9 @@ class Split:
         row, owner = np.divmod(pairs, count)
         summed, link = (lengths >= _LONG) & (owner != holder[row]), holder[row] * count + owner
         copies = np.unique((link[group] * size + A.col)[summed[group]]) // size
-        summed &= 2 * np.bincount(link[summed], minlength=count**2)[link] <= np.bincount(copies, minlength=count**2)[link]
+        summed &= (
+            2 * np.bincount(link[summed], minlength=count**2)[link] <= np.bincount(copies, minlength=count**2)[link]
+        )
 
         sums, moved = np.arange(summed.sum()), summed[group]
         target = np.where(moved, rows + np.cumsum(summed)[group] - 1, A.row)

@@ -66,11 +66,12 @@ def _by_largest(problem: Problem) -> tuple[Floats, Floats, float]:
 def _by_size(problem: Problem) -> tuple[Floats, Floats, float]:
     """One factor on all values and one on the cost, so that values and prices are likely to be near 1."""
     curvature, q = problem.P.diagonal(), np.abs(problem.q)
-    forced = np.maximum(np.r_[problem.lower, problem.lb], -np.r_[problem.upper, problem.ub])
+    reach = np.maximum(abs(problem.A).sum(axis=1), 1.0)  # how far each row moves if all its variables move by 1
+    forced = np.r_[np.maximum(problem.lower, -problem.upper) / reach, np.maximum(problem.lb, -problem.ub)]
     forced = forced[forced > 0]
     needed = float(forced @ forced / forced.sum()) if len(forced) else 0.0
     wanted = _typical(q[curvature > 0] / curvature[curvature > 0])
-    room = _typical(problem.upper[problem.upper != problem.lower]), _typical(np.r_[-problem.lb, problem.ub])
+    room = _typical((problem.upper / reach)[problem.upper != problem.lower]), _typical(np.r_[-problem.lb, problem.ub])
     value = max(needed, min(filter(None, (wanted, *room)), default=0.0)) or 1.0
     # Many of the costs may be penalties, which a solution never pays.
     price = _typical(q + curvature * value, 0.25) or 1.0

@@ -19,7 +19,8 @@ def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fal
     _section("Control", [_keys(result["control"])])
     _section("Network", [network])
     _section("Split", _split(result))
-    print("Levels", textwrap.indent(result["hierarchy"], "  "), sep="\n")
+    print("Levels", textwrap.indent(result["hierarchy"], "  "), "", sep="\n")
+    _section("Convergence", result["certificate"]["text"].splitlines())
 
 
 def _split(result: dict[str, Any]) -> list[str]:
@@ -27,7 +28,8 @@ def _split(result: dict[str, Any]) -> list[str]:
         return ["None: the problem is solved centrally."]
     zones, blocks, links = result["zones"], result["blocks"], result["links"]
     lines = [
-        f"{result['agents']} agent(s): {len(zones)} zone(s) of {_span(zones)} place(s), by {len(blocks)} block(s) of {_span(blocks)} stage(s)."
+        f"{result['agents']} agent(s): {len(zones)} zone(s) of {_span(zones)} place(s), "
+        f"by {len(blocks)} block(s) of {_span(blocks)} stage(s)."
     ]
     if links:
         pairs = f": {', '.join('{}-{}'.format(*link['between']) for link in links)}" if len(links) <= 20 else ""
