@@ -30,7 +30,7 @@ def sweeps() -> None:
 def loop() -> None:
     print("Cost above centralized MPC on `hmpc new mesh`: D = 100, budget 3")
     scenario = str(files("sim") / "_templates" / "mesh.toml")
-    for scheme in ("auto", "paper", "impedance"):
+    for scheme in ("paper", "impedance"):
         gaps = [
             sim.run(scenario, {"control.scheme": scheme, **changes}, compare=True).summary["gap_percent"]
             for changes in ({"control.supervisor": "none", "control.cycle": "start"}, {"control.cycle": "v"})
@@ -59,9 +59,8 @@ def speed(partitions: int, points: int, varied: bool) -> None:
     cycles = time.perf_counter() - began
     size, error = partitions * points, np.linalg.norm(x - optimum) / np.linalg.norm(optimum)
     print(f"{size} x {size} mesh, D = 100, {partitions**2} agents, set-up included")
-    print(
-        f"  splu {direct:.2f} s, cycles {cycles:.2f} s ({needed} sweeps, error {error:.1e}): {direct / cycles:.1f} times"
-    )
+    print(f"  {needed} sweeps reach an error of {error:.1e}")
+    print(f"  splu {direct:.2f} s, cycles {cycles:.2f} s: {direct / cycles:.1f} times faster")
 
 
 if __name__ == "__main__":

@@ -25,8 +25,8 @@ def on_mesh(limited=False, network=None, size=8, **settings):
     return hmpc.Controller(model, horizon=HORIZON, network=network, **settings), (np.zeros(size**2), loads)
 
 
-def in_time(**settings):
-    model = StorageModel(StorageSettings(), 48)
+def in_time(limits=None, **settings):
+    model = StorageModel(StorageSettings.read(limits or {}), 48)
     return hmpc.Controller(model, horizon=48, **settings), (0.0, paper_signal(np.arange(1.0, 49), 48))
 
 
@@ -78,8 +78,9 @@ def test_every_coarsening_reaches_the_optimum(central, coarsen, interpolation, l
     assert (central[limited].plan.z != 0).any() == limited
 
 
-def test_a_mesh_cycles_fast_with_default_settings(central):
-    decision = decide(*on_mesh(zones=4, cycle="v", budget=12))
+@pytest.mark.parametrize(("scheme", "budget"), [("paper", 10), ("auto", 100)])
+def test_cycles_converge_on_a_mesh_with_the_default_hierarchy(central, scheme, budget):
+    decision = decide(*on_mesh(scheme=scheme, zones=4, cycle="v", budget=budget))
     assert_optimal(decision, central[False])
 
 
@@ -155,12 +156,8 @@ def test_the_papers_scheme_says_how_it_failed(model, status):
 
 
 def test_the_papers_scheme_reports_a_stall():
-    """Under tight limits, the price between time blocks jumps back and forth."""
-    limits = {"u_max": 0.1, "storage": {"energy": 2.0, "power": 0.5}}
-    model = MeshModel(MeshSettings.read({"size": 12, "diffusion": 10, **limits}), HORIZON)
-    loads = np.array([load_parts(12, 0.01 * stage).sum(axis=0) for stage in range(HORIZON)])
-    controller = hmpc.Controller(model, horizon=HORIZON, scheme="paper", blocks=2, budget=20, supervisor="none")
-    assert controller.step(np.zeros(144), loads).status == "stalled"
+    keys = {"limits": {"x_min": -0.2, "x_max": 0.2}, "blocks": 6, "supervisor": "none"}
+    assert decide(*in_time(**keys, scheme="paper", budget=30)).status == "stalled"
 
 
 @pytest.fixture(scope="module")

@@ -61,8 +61,9 @@ def test_a_record_shows_at_most_50_nodes_per_side():
     assert {np.shape(field) for field in first_step(plant)[1].details.values()} == {(50, 50)}
 
 
-def test_cycles_leave_a_tenth_of_the_gap_in_closed_loop():
-    short = {"run.steps": 4, "plant.size": 16}
+@pytest.mark.parametrize("scheme", ["paper", "auto"])
+def test_cycles_leave_a_tenth_of_the_gap_in_closed_loop(scheme):
+    short = {"run.steps": 4, "plant.size": 16, "control.scheme": scheme}
     central, cycles, alone = (
         sim.run(SCENARIO, short | changes).summary["cost"]
         for changes in ({"control.scheme": "central"}, {}, {"control.supervisor": "none"})

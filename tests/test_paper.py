@@ -59,7 +59,7 @@ def test_the_temporal_optimum(in_time):
     assert in_time.summary()["objective"] == to_digits("8205.324643794")
     assert in_time.case.optimum[99] == to_digits("-0.28110983606")
     assert in_time.case.optimum[1000] == to_digits("-1.02513709338")
-    assert in_time.radius == pytest.approx(0.90487, abs=1e-5)
+    assert in_time.radius == pytest.approx(1.005 - 0.1 * np.sqrt(1.0025), abs=1e-7)  # the closed loop's pole
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from plants._mesh import MeshModel, MeshSettings, load_parts
 from plants._storage import StorageModel, StorageSettings, paper_signal
 
 SWEEPS, ACCURACY = 30, 1e-6
-CYCLES: dict[str, Any] = {"supervisor": "time", "cycle": "v", "coarsen": "space", "order": "red_black"}
+CYCLES: dict[str, Any] = {"supervisor": "time", "cycle": "v", "order": "red_black"}
 BEST_IN_TIME: dict[str, Any] = {"scheme": "impedance"}
 
 

@@ -63,7 +63,7 @@ def _in_space(study: Study) -> Iterator[tuple[str, Figure]]:
     errors = {plan: field - case.state(case.optimum) for plan, field in fields.items()}
     titles = {"coarse": "coarse problem", "first": "sweep 1", "tenth": "sweep 10"}
     potentials = {f"Potential, {title}": fields[plan] for plan, title in titles.items()}
-    yield "solutions", _fields(4.0, potentials, {f"Error, {t}": errors[plan] for plan, t in titles.items()}, own=True)
+    yield "solutions", _fields(3.9, potentials, {f"Error, {t}": errors[plan] for plan, t in titles.items()}, own=True)
     first = {"Error after sweep 1, coarse start": errors["first"], "Error after sweep 1, cold start": errors["cold"]}
     yield "error_fields", _fields(3.0, first)
 
@@ -80,7 +80,7 @@ def _fields(height: float, *rows: dict[str, Floats], own: bool = False) -> Figur
             axes.grid(False)
             axes.label_outer()
             if own or axes is line[-1]:
-                figure.colorbar(image, ax=axes, shrink=0.8).outline.set_visible(False)
+                figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1))).outline.set_visible(False)
     return figure
 
 
