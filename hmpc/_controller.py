@@ -81,7 +81,7 @@ class Controller:
         """
         began = time.monotonic()
         with self._busy:
-            decision, self._state = self._decide(self._model, x, forecast, previous, began, [])
+            decision, self._state = self._decide(self._model, x, forecast, previous, began, [], False)
         return decision
 
     async def astep(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
@@ -97,7 +97,7 @@ class Controller:
             with self._busy:
                 if cancelled:
                     raise asyncio.CancelledError
-                decision, state = self._decide(model, inputs[0], inputs[1], inputs[2], began, cancelled)
+                decision, state = self._decide(model, inputs[0], inputs[1], inputs[2], began, cancelled, True)
                 with self._changing:
                     if not cancelled:
                         taken.append((self._state, state))
@@ -195,17 +195,19 @@ class Controller:
             return held, state
         return problem, replace(state, units=Units.of(problem), memory=None)
 
-    def _set_up(self, problem: Problem, state: Checkpoint) -> Setup:
-        if self._setup is None or not self._setup.fits(problem):
-            self._setup = Setup(problem, self._settings, state.zone, self._network is not None, self._workers)
+    def _set_up(self, problem: Problem, state: Checkpoint, background: bool = False) -> Setup:
+        if self._setup is None or not self._setup.fits(problem, background):
+            self._setup = Setup(
+                problem, self._settings, state.zone, self._network is not None, self._workers, background
+            )
         return self._setup
 
     def _decide(
-        self, model: Model, x: Any, forecast: Any, previous: Any, began: float, cancelled: list[bool]
+        self, model: Model, x: Any, forecast: Any, previous: Any, began: float, cancelled: list[bool], background: bool
     ) -> tuple[Decision, Checkpoint]:
         """An entry in `cancelled` ends it early."""
         problem, state = self._problem(model, x, forecast, previous)
-        setup, limit = self._set_up(problem, state), self._settings.wall_deadline
+        setup, limit = self._set_up(problem, state, background), self._settings.wall_deadline
         engine = setup.engine
 
         def interrupted() -> bool:

@@ -11,9 +11,15 @@ from hmpc._problem import Problem
 from hmpc._settings import Settings, natural_tolerance
 from hmpc._workers import Workers
 
+_LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of milliseconds
+
 
 class Setup:
-    """An engine. With `shortcut`, an agent that has nobody to talk to and no clock to watch is just one solve."""
+    """An engine. With `shortcut`, an agent that has nobody to talk to and no clock to watch is just one solve.
+
+    PIQP holds the interpreter's lock while it solves. In the `background` of an event loop, one long solve of the whole
+    problem therefore goes to Clarabel, which does not.
+    """
 
     def __init__(
         self,
@@ -22,10 +28,16 @@ class Setup:
         zone: tuple[int, ...] | None,
         networked: bool,
         workers: Workers,
+        background: bool = False,
         shortcut: bool = True,
     ) -> None:
         self._settings, chosen = settings, settings.resolved(problem, networked)
         self._direct = shortcut and not networked and _is_one_solve(chosen)
+        whole = chosen.scheme == "central" or (chosen.zones, chosen.blocks) == (1, 1)
+        self._long = whole and problem.A.nnz >= _LONG_SOLVE and "solver" not in settings.model_fields_set
+        self._background = background
+        if self._long and background:
+            settings = settings.model_copy(update={"solver": "clarabel"})
         if self._direct:
             settings = settings.model_copy(update={"scheme": "central"})
         elif zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones:
@@ -34,10 +46,10 @@ class Setup:
         self.zone = tuple(self.engine.planner.partition.zone.tolist()) if self.engine.planner else None
         self._tolerance = natural_tolerance(problem) if self.engine.agents > 1 else None
 
-    def fits(self, problem: Problem) -> bool:
+    def fits(self, problem: Problem, background: bool) -> bool:
         """Whether it would decide as a new set-up would. Only then does a restored controller continue exactly."""
         own = self.engine.problem
-        if not self.engine.fits(problem):
+        if not self.engine.fits(problem) or (self._long and background != self._background):
             return False
         labels = (
             (own.variables.place, problem.variables.place),
@@ -68,6 +80,6 @@ class Setup:
 
 
 def _is_one_solve(settings: Settings) -> bool:
-    plain = settings.model_fields_set & {"operators", "groups"} == set() and isinstance(settings.order, str)
+    plain = settings.operators is None and settings.groups is None and isinstance(settings.order, str)
     alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
-    return plain and alone and settings.budget != 0 and settings.scheme != "central"
+    return plain and alone and settings.budget != 0 and settings.scheme not in ("central", "forward")
