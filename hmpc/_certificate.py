@@ -37,7 +37,8 @@ _FORWARD_UNPROVEN = (
     "`hmpc plan` measures the result."
 )
 _NO_BUDGET = "Optimality. With budget = 0 the plan is the supervisor's coarse one."
-_CYCLES = 'Anything about the corrections of cycle = "v". All of the above is about the sweeps alone.'
+_CYCLES = 'A proof for the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
+_USE_START = 'The sweeps alone are covered, as with cycle = "start".'
 _USE_DEFAULT = 'For a guarantee, use scheme = "impedance" with a fixed order such as "red_black".'
 _USE_ORDER = 'For a guarantee, use a fixed order such as order = "red_black". Agents then wait for each other.'
 
@@ -95,7 +96,7 @@ def certify(engine: Engine, problem: Problem) -> Certificate:
         order = make_order(settings.order, planner.scheme.lifting, scaled)
         result = (_for_paper if settings.scheme == "paper" else _for_impedance)(planner.scheme, scaled, order)
         if settings.cycle == "v" and settings.supervised:
-            result = _lacking(result, _CYCLES)
+            result = replace(_lacking(result, _CYCLES), guaranteed=False, advice=result.advice or _USE_START)
     return replace(result, tolerance=tolerance)
 
 

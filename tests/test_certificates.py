@@ -196,6 +196,7 @@ def test_a_singular_block_is_named():
         ({"scheme": "impedance"}, True, "Holds: Convergence of sweeps in one fixed order"),
         ({"scheme": "impedance", "order": "async"}, False, "only observed"),
         ({"scheme": "impedance", "order": "forward_backward"}, False, "order that alternates"),
+        ({"scheme": "impedance", "supervisor": "time", "cycle": "v"}, False, "sweeps alone"),
         ({"scheme": "forward"}, False, "Holds: A feasible plan"),
         ({"scheme": "central"}, True, "exact"),
         ({"scheme": "auto", "blocks": 1}, True, "exact"),
