@@ -20,7 +20,7 @@ def block_on(coroutine: Coroutine[Any, Any, Result], abandon: Callable[[], None]
     else:
         with ThreadPoolExecutor(1) as thread:
             try:
-                return thread.submit(block_on, coroutine).result()
+                return thread.submit(lambda: block_on(coroutine)).result()
             except BaseException:
                 abandon()
                 raise

@@ -33,7 +33,7 @@ class _Groups:
             raise InputError("unit is not positive. Give the typical size of each item.")
         if (low > high).any():
             raise InputError("{1} is above {2}. Keep {1} <= {2}.".format(*values))
-        columns = (stages[:, None], place, len(self._groups), track, unit, low, high, *others)
+        columns: tuple[Any, ...] = (stages[:, None], place, len(self._groups), track, unit, low, high, *others)
         self._groups.append([np.broadcast_to(column, shape).ravel() for column in columns])
         index = self.size + np.arange(shape[0] * shape[1]).reshape(shape)
         self.size += index.size

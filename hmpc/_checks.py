@@ -96,7 +96,7 @@ def weight(name: str, value: Any, size: int) -> Floats | Sparse:
     return result
 
 
-def dense(value: Floats | Sparse) -> Floats:
+def dense(value: Any) -> Floats:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 

@@ -107,7 +107,7 @@ class LinearModel:
             raise InputError(f"step = {step!r} is not the system's own sampling time of {system.dt}. Leave it out.")
         names, inputs = list(getattr(system, "input_labels", ())), range(B.shape[1])
         listed = [disturbances] if isinstance(disturbances, str | int) else disturbances
-        chosen = [names.index(item) if item in names else item for item in listed]
+        chosen: list[Any] = [names.index(item) if item in names else item for item in listed]
         if not all(isinstance(item, int | np.integer) and item in inputs for item in chosen):
             raise InputError(f"disturbances = {disturbances!r}: give positions below {len(inputs)}, or of {names}.")
         return cls(A, B[:, [k for k in inputs if k not in chosen]], B[:, chosen] if chosen else None, **terms)
