@@ -60,7 +60,7 @@ def speed(partitions: int, points: int, varied: bool) -> None:
     size, error = partitions * points, np.linalg.norm(x - optimum) / np.linalg.norm(optimum)
     print(f"{size} x {size} mesh, D = 100, {partitions**2} agents, set-up included")
     print(f"  {needed} sweeps reach an error of {error:.1e}")
-    print(f"  splu {direct:.2f} s, cycles {cycles:.2f} s: {direct / cycles:.1f} times faster")
+    print(f"  splu {direct:.2f} s, cycles {cycles:.2f} s: {direct / cycles:.1f} times as fast")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,8 @@ class Grid:
 
 def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: Settings) -> list[Grid]:
     """The grids below a scaled problem. `units` are what its variables and rows were divided by."""
-    problems, partitions, grids = [problem], [fine], []
+    problems, partitions = [problem], [fine]
+    grids: list[Grid] = []
     assert settings.levels is not None
     for number in range(settings.levels - 1 if settings.operators is None else len(settings.operators)):
         if settings.operators is None:

@@ -113,7 +113,7 @@ def test_bad_operators_are_named(pair, words):
 
 
 def test_sweeps_on_the_coarsest_grid_match_a_central_solve():
-    keys = {"scheme": "paper", "zones": 4, "budget": 0}
+    keys = {"scheme": "paper", "zones": 4, "budget": 0, "interpolation": "constant"}
     direct, swept = (decide(*on_mesh(**keys, coarse_solver=solver)).plan.x for solver in ("central", "sweeps"))
     assert np.abs(direct).max() > 0.1
     assert swept == pytest.approx(direct, abs=1e-7)

@@ -69,3 +69,10 @@ def test_cycles_leave_a_tenth_of_the_gap_in_closed_loop(scheme):
         for changes in ({"control.scheme": "central"}, {}, {"control.supervisor": "none"})
     )
     assert abs(cycles - central) < (alone - central) / 10
+
+
+@pytest.mark.parametrize(("cycle", "budget"), [("v", 3), ("v", 1), ("start", 1)])
+def test_corrections_do_not_build_up_under_the_default_scheme(tmp_path, cycle, budget):
+    (path := tmp_path / "mesh.toml").write_text('[plant]\nkind = "mesh"\nsize = 40\ndiffusion = 100\n')
+    changes = {"control.horizon": 1, "control.zones": 16, "control.cycle": cycle, "control.budget": budget}
+    assert abs(sim.run(path, changes | {"run.steps": 10}, compare=True).summary["gap_percent"]) < 10 / budget**2

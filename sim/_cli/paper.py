@@ -76,7 +76,7 @@ def paper(
     for name, summary in results.items():
         print(f"{name}: objective {summary['objective']:,.6f}\n{'error after sweep':<20}", end="")
         print(*(f"{sweep:>11}" for sweep in (1, 2, 5, 10, 30)))
-        for run, errors in summary["errors"].items():
+        for run, errors in studies[name].errors.items():
             print(f"  {run:<18}", end="")
             print(*(f"{errors[sweep - 1]:>11.6g}" for sweep in (1, 2, 5, 10, 30)))
         print()

@@ -99,8 +99,8 @@ def _errors(study: Study) -> Iterator[tuple[str, Figure]]:
 
 def _curves(axes: Axes, study: Study, title: str, labels: dict[str, str]) -> None:
     for number, (name, label) in enumerate(labels.items()):
-        look = {"color": style.COLOURS[number], "marker": style.MARKERS[number], "markevery": (number, 6)}
-        axes.plot(range(1, SWEEPS + 1), np.maximum(study.errors[name], 1e-16), label=label, **look)
+        errors, colour, marker = np.maximum(study.errors[name], 1e-16), style.COLOURS[number], style.MARKERS[number]
+        axes.plot(range(1, SWEEPS + 1), errors, color=colour, marker=marker, markevery=(number, 6), label=label)
     axes.set(title=title, xlabel="sweep", ylabel="error", yscale="log")
     style.log_ticks(axes.yaxis)
     style.legend(axes)
