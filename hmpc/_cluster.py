@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _START_SECONDS, _POLL_SECONDS = 5, 120, 0.05
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_CONFIG = {
+_CONFIG: dict[str, object] = {
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.worker-ttl": None,  # a long solve may keep a worker from sending heartbeats
     "distributed.worker.http.routes": [],
@@ -71,10 +71,10 @@ def cluster(workers: int, scheduler: str | None = None) -> Iterator["Client"]:
 
 def _connect(address: str) -> "Client":
     from distributed import Client
+    from distributed.comm import get_address_host_port
 
     try:
-        if not isinstance(address, str) or not address.strip():
-            raise ValueError("it is no address")
+        get_address_host_port(address)  # a client that fails on a malformed address cannot be closed again
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # Dask has no one type for a wrong address, a wrong protocol and a silent host
         raise InputError(

@@ -95,7 +95,7 @@ class Coordinator:
             await runtime.run_until(self._is_over)
         except SolveError as error:
             # Terms from the neighbours can make a solver give up, but cannot remove a solution or add an endless one.
-            if self._relaxed and (error.status == "infeasible" or not self._log.updates) and error.status != "failed":
+            if self._relaxed and (error.status == "infeasible" or not min(self._updates)) and error.status != "failed":
                 raise
             self._status = "failed" if self._relaxed or error.status == "failed" else "infeasible_block"
         finally:

@@ -38,7 +38,7 @@ class ImpedanceKernel:
     def __init__(self, agent: int, part: Part, solver: str, relaxation: float, adaptive: bool) -> None:
         self.agent, self.part, self._relaxation, self._adaptive = agent, part, relaxation, adaptive
         self._end_stage = part.template.variables.stage[part.ends]
-        self.panels = [Panels(span, self._end_stage, part.weight) for span in part.links.values()]
+        self.panels = [Panels(span, part) for span in part.links.values()]
         self.probe = Probe(part, self.panels)
         self._link_of = {neighbour: link for link, neighbour in enumerate(part.links)}
         none = np.zeros(0, dtype=np.int64)

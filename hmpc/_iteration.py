@@ -115,7 +115,7 @@ def of_impedance(scheme: Scheme, problem: Problem) -> Iteration:
 def _impedance(part: Part, tuning: Tuning) -> Sparse:
     M = sp.csr_array((len(part.ends),) * 2)
     for span, matrices in zip(part.links.values(), tuning.impedance, strict=True):
-        link = Panels(span, part.template.variables.stage[part.ends], part.weight)
+        link = Panels(span, part)
         M += sp.csr_array((matrices[link.pairs], (link.rows, link.columns)), shape=M.shape)
     return M
 

@@ -15,6 +15,8 @@ from hmpc._costs import members_of
 from hmpc._partition import Partition
 from hmpc._problem import Point, Problem, Vectors
 
+_WIDEST = 200  # ends in a panel that spans stages
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -27,6 +29,7 @@ class Part:
     ends: Ints  # the local variable at each of its ends
     weight: Floats  # at each end, how far a row moves with the copy, at most
     links: dict[int, slice]  # its ends toward each neighbour
+    panel: Ints  # at each end, the first stage of the ends that share a matrix with it
 
     def vectors(self, problem: Problem) -> Vectors:
         """This share of a problem's costs and limits. Copies have no bounds and no linear cost."""
@@ -104,12 +107,28 @@ def lift(problem: Problem, partition: Partition, costs: list[Sparse]) -> Lifting
     ends, other, weight = np.concatenate([*copies, local[copied]])[order], other[order], weight[order]
 
     spans = _runs(agent[order], np.arange(partition.agents))
-    parts = []
+    parts, timed = [], _timed(problem)
     for own, own_rows, (variables, template, _), span in zip(owned, rows, shares, spans, strict=True):
         neighbours = np.unique(other[span])
         links = dict(zip(neighbours.tolist(), _runs(other[span], neighbours), strict=True))
-        parts.append(Part(variables, own_rows, len(own), template, ends[span], weight[span], links))
+        linked = variables[ends[span]]
+        panel = problem.variables.stage[linked]
+        for link in links.values():
+            # Dynamics make a link far stiffer for slow changes than for fast ones, which no single stage can show.
+            if timed[linked[link]].any():
+                stages, counts = np.unique(panel[link], return_counts=True)
+                length = max(1, _WIDEST // counts.max())
+                panel[link] -= (panel[link] - stages[0]) % length
+        parts.append(Part(variables, own_rows, len(own), template, ends[span], weight[span], links, panel))
     return Lifting(partition, parts, spans, variable[order], agent[order], order < len(copied), peer, weight)
+
+
+def _timed(problem: Problem) -> Bools:
+    """The variables of the rows that join stages."""
+    A = problem.A.tocoo()
+    joining = np.zeros(A.shape[0], dtype=bool)
+    joining[A.row[problem.rows.stage[A.row] != problem.variables.stage[A.col]]] = True
+    return np.bincount(A.col, joining[A.row], A.shape[1]) > 0
 
 
 def _runs(ascending: Ints, names: Ints) -> list[slice]:

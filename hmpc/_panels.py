@@ -1,10 +1,11 @@
-"""Matrices on a link. A link has one small dense matrix per stage, its panel, and they are worked on as one stack."""
+"""Matrices on a link. A link has one small dense matrix per stage or run of stages, its panel. They form one stack."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from hmpc._arrays import Floats, Ints
+from hmpc._arrays import Floats
+from hmpc._lifting import Part
 
 _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
 
@@ -12,15 +13,17 @@ _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows tha
 class Panels:
     """The layout of one link's ends, which `span` picks from an agent's ends. Panels are padded to one width."""
 
-    def __init__(self, span: slice, stage: Ints, weight: Floats) -> None:
-        self.stages, counts = np.unique(stage[span], return_counts=True)
+    def __init__(self, span: slice, part: Part) -> None:
+        self.stages, counts = np.unique(part.panel[span], return_counts=True)
+        spanning = (part.panel[span] != part.template.variables.stage[part.ends[span]]).any()
+        self._stiffest = _STIFFEST**2 if spanning else _STIFFEST  # slow changes add up over the stages
         self.filled = np.arange(counts.max()) < counts[:, None]
         self.ends = np.full(self.filled.shape, span.start)
         self.ends[self.filled] = np.arange(span.start, span.stop)
         self.pairs = self.filled[:, :, None] & self.filled[:, None, :]
         self.rows = np.broadcast_to(self.ends[:, :, None], self.pairs.shape)[self.pairs]
         self.columns = np.broadcast_to(self.ends[:, None, :], self.pairs.shape)[self.pairs]
-        padded = np.where(self.filled, weight[self.ends], 1.0)
+        padded = np.where(self.filled, part.weight[self.ends], 1.0)
         self._weights = padded[:, :, None] * padded[:, None, :]
         self.unit = self._weights * np.eye(counts.max())
         alike = np.append((np.diff(self.stages) == 1) & (np.diff(counts) == 0), False)
@@ -42,7 +45,7 @@ class Panels:
         share = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
         ratio = spectral(share, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
         return (
-            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, _STIFFEST)) * self._weights
+            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest)) * self._weights
         )
 
 

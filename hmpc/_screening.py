@@ -89,7 +89,7 @@ class ScreeningSolver:
         if not len(free) or (watched & elimination.touched).sum() * len(free) / stages > _DENSE * problem.A.nnz:
             return None
         T = sp.csr_array((np.ones(len(free)), (free, np.arange(len(free)))), shape=(len(fixed), len(free)))
-        x, solver = np.where(fixed, at, 0.0), Solver(self._name, once=True)
+        x, solver = np.where(fixed, at, 0.0), Solver(self._name)
         part = replace(elimination.reduce(problem, rows, T, x), lb=problem.lb[free], ub=problem.ub[free])
         point = solver.solve(part)
         self._retries += solver.retries

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
 
+from hmpc._elimination import passive
 from hmpc._errors import suggest
 from hmpc._forward import runs_forward
 from hmpc._orders import ORDERS
@@ -139,10 +140,15 @@ class Settings(Table):
         )
         large = len(problem.q) >= _LARGE * problem.stages and problem.stages > 1
         whole = self.zones in (None, 1) and self.supervisor == "time" and problem.positions is None
-        return undecided and large and whole and problem.limited and runs_forward(problem)
+        return undecided and large and whole and _is_flat(problem) and passive(problem).any() and runs_forward(problem)
 
 
 def natural_tolerance(problem: Problem) -> float:
-    """Bounded variables with purely linear costs make plans degenerate, so that the last digits come slowly."""
-    flat = (problem.P.diagonal() == 0) & (problem.q != 0) & (np.isfinite(problem.lb) | np.isfinite(problem.ub))
-    return 1e-4 if flat.any() else 1e-6
+    """Flat costs make plans degenerate, so that the last digits come slowly."""
+    return 1e-4 if _is_flat(problem) else 1e-6
+
+
+def _is_flat(problem: Problem) -> bool:
+    """Whether some bounded variable has a purely linear cost."""
+    bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
+    return bool(np.any(bounded & (problem.P.diagonal() == 0) & (problem.q != 0)))

@@ -27,11 +27,10 @@ class Solver:
     Every problem must have the same `A` and the same pattern of `P`. A `P` with new values must be a new object.
     """
 
-    def __init__(self, name: str = "piqp", once: bool = False) -> None:
-        self._name, self._once = name, once
+    def __init__(self, name: str = "piqp") -> None:
+        self._name = name
         self.retries = 0  # solves that the first method failed on
-        self._piqp: Any = None
-        self._shape = b""  # which limits were finite or equal when PIQP was set up
+        self._shape = b""  # which rows were equal or limited when the matrices were split
         self._matrices: dict[str, Sparse] = {}
         self._P: tuple[Sparse, Sparse] | None = None  # as given, and as PIQP wants it
         self._factored: tuple[Sparse, bytes, Sparse, Any] | None = None
@@ -75,25 +74,20 @@ class Solver:
         return Point(solution[:size], y, np.zeros(size))
 
     def _by_piqp(self, problem: Problem, equal: Bools, limited: Bools) -> Point | None:
-        limits = (problem.lower, problem.upper, problem.lb, problem.ub)
-        shape = np.concatenate([equal, *map(np.isfinite, limits)]).tobytes()
-        fresh = self._piqp is None or shape != self._shape
-        if fresh:
-            self._piqp, self._shape = piqp.SparseSolver(), shape
-            self._piqp.settings.max_iter = 100
+        shape = equal.tobytes() + limited.tobytes()
+        if not self._matrices or shape != self._shape:
+            self._shape = shape
             self._matrices = {"A": _sorted(problem.A[equal]), "G": _sorted(problem.A[limited])}
         if self._P is None or self._P[0] is not problem.P:
             self._P = (problem.P, _sorted(problem.P))
-        # The matrices go in every time: PIQP would otherwise keep a scaling made for an earlier problem.
         data = {"P": self._P[1], "c": problem.q, "b": problem.lower[equal], "x_l": problem.lb, "x_u": problem.ub}
         data |= {"h_l": problem.lower[limited], "h_u": problem.upper[limited], **self._matrices}
-        if fresh:
-            self._piqp.setup(**data)
-        if not (fresh and self._once):  # a solve straight after `setup` differs in its last digits
-            self._piqp.update(**data)
-        if self._piqp.solve() != piqp.PIQP_SOLVED:
+        solver = piqp.SparseSolver()  # after `update`, the last digits would depend on the earlier problems
+        solver.settings.max_iter = 100
+        solver.setup(**data)
+        if solver.solve() != piqp.PIQP_SOLVED:
             return None
-        result = self._piqp.result
+        result = solver.result
         y = np.zeros(len(equal))
         y[equal], y[limited] = result.y, result.z_u - result.z_l
         # `result.x` is a view that the next solve overwrites; clipping copies it.

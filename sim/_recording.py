@@ -61,6 +61,8 @@ def _header(loop: Loop) -> dict[str, Any]:
         "notes": loop.plant.notes(),
         "plant": loop.plant.facts(),
         "control": layout.settings,
+        "run": loop.tables.run.model_dump(mode="json", exclude_none=True),
+        "load": loop.tables.load,
         "network": loop.tables.network,
         "agents": layout.agents,
         "zone": layout.zone,

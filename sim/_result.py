@@ -70,7 +70,7 @@ class Result:
 
     def _table(self, name: str) -> pd.DataFrame:
         content = self._read(name)
-        return pd.read_csv(io.BytesIO(content), float_precision="round_trip") if content else pd.DataFrame()
+        return pd.read_csv(io.BytesIO(content)) if content else pd.DataFrame()
 
     def _objects(self, name: str) -> list[dict[str, Any]]:
         return [json.loads(line) for line in self._read(name).splitlines()]

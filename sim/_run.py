@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from hmpc import InputError
 from plants._events import NETWORK_KINDS
-from sim import _checkpoint
+from sim import _checkpoint, _identity
 from sim._journal import CHECKPOINT, RUN_FILES, SUMMARY, Journal, make_room, plain, write_whole
 from sim._loop import Loop
 from sim._recording import record
@@ -43,7 +43,7 @@ def run(
     """
     loaded = Scenario.load(scenario, changes, plant)
     loop, folder = Loop(loaded), None if out is None else Path(out).absolute()
-    identity = f"{loaded.fingerprint}/{log_messages}"
+    identity = f"{_identity.identity(loaded)}/{log_messages}" if folder else ""
     if resume and folder is None:
         raise InputError("resume needs the folder of the interrupted run. Give it as out.")
     if resume and folder is not None and (folder / CHECKPOINT).exists():

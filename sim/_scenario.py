@@ -1,8 +1,6 @@
 """Reads a scenario, applies changes to it, and checks all that does not depend on the plant."""
 
 import copy
-import hashlib
-import json
 import os
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
@@ -90,16 +88,6 @@ class Scenario:
     @property
     def tables(self) -> _Tables:
         return _Tables.read(self.values)
-
-    @property
-    def fingerprint(self) -> str:
-        """Equal for scenarios that give the same run, as long as their files are the same."""
-        control = {
-            key: value for key, value in self.values.get("control", {}).items() if key not in ("workers", "scheduler")
-        }
-        return hashlib.sha256(
-            json.dumps(self.values | {"control": control}, sort_keys=True, default=str).encode()
-        ).hexdigest()
 
     def plant(self) -> Plant:
         tables = self.tables

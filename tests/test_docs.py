@@ -1,0 +1,43 @@
+"""Runs the examples in the README and the docs.
+
+A page's `python` blocks run in order as one script. So does each `$` line of a `console` block, in a shell. A `toml`
+block that begins with a comment naming a file is first written to that file.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|console|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+RUNNABLE = [page for page in PAGES if re.search(r"^```(python|console)$", page.read_text("utf-8"), re.MULTILINE)]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    commands, script = [], ""
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            script += text
+        elif language == "console":
+            commands += re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.MULTILINE)
+        elif name := re.match(r"# (\S+\.toml)\n", text):
+            (tmp_path / name[1]).write_text(text, "utf-8")
+    (tmp_path / "page.py").write_text(script, "utf-8")
+    for command in [*commands, "python page.py"]:
+        result = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert result.returncode == 0, f"{command}\n{result.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
