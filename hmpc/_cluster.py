@@ -1,5 +1,6 @@
 """Dask workers: processes on this machine, or those of a cluster that is already running."""
 
+import asyncio
 import logging
 import os
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
@@ -46,7 +48,7 @@ os._exit(0)
 def cluster(workers: int, scheduler: str | None = None) -> Iterator["Client"]:
     """A client of the `scheduler` at that address, or else of `workers` new processes with one thread each."""
     import dask
-    from distributed import LocalCluster
+    from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
         logger = logging.getLogger("distributed")
@@ -64,23 +66,34 @@ def cluster(workers: int, scheduler: str | None = None) -> Iterator["Client"]:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="hmpc-", ignore_cleanup_errors=True))
         pool = _Pool(workers, local.scheduler_address, scratch)
         stack.callback(pool.close)
-        client = stack.enter_context(_connect(local.scheduler_address))
+        client = stack.enter_context(Client(local.scheduler_address, set_as_default=False))
         pool.attend(client)
         yield client
 
 
 def _connect(address: str) -> "Client":
     from distributed import Client
-    from distributed.comm import get_address_host_port
 
     try:
-        get_address_host_port(address)  # a client that fails on a malformed address cannot be closed again
+        with ThreadPoolExecutor(1) as thread:  # the caller's own event loop may be running
+            thread.submit(asyncio.run, _greet(address)).result()
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # Dask has no one type for a wrong address, a wrong protocol and a silent host
         raise InputError(
-            f"No Dask scheduler answers at {address!r} ({error}). "
+            f"No Dask scheduler answers at {address!r} ({str(error) or 'timed out'}). "
             "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
         ) from None
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts and stays silent."""
+    from distributed import Security, rpc
+    from distributed.comm import get_address_host_port
+
+    get_address_host_port(address)
+    async with rpc(address, connection_args=Security().get_connection_args("client")) as peer:
+        if (await asyncio.wait_for(peer.identity(), _CONNECT_SECONDS))["type"] in ("Worker", "Nanny"):
+            raise ValueError("that is a worker")
 
 
 class _Pool:

@@ -249,10 +249,13 @@ def test_values_are_cut_at_the_outer_commas():
             _parse_axes(wrong)
 
 
-def test_a_scheduler_that_does_not_answer_is_bad_input(tmp_path, monkeypatch):
+@pytest.mark.parametrize("listens", [False, True])
+def test_a_scheduler_that_does_not_answer_is_bad_input(tmp_path, monkeypatch, listens):
     monkeypatch.setattr("hmpc._cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
+        if listens:
+            silent.listen()
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(hmpc.InputError, match="No Dask scheduler answers"):
             sim.study(scenario(tmp_path), {}, scheduler=address, out=tmp_path / "out")

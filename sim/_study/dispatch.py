@@ -38,9 +38,10 @@ def dispatch(
 
 def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[tuple[Job, Outcome]]:
     import cloudpickle
-    from distributed import KilledWorker, as_completed
+    from distributed import Future, KilledWorker, as_completed
 
-    running, completed = {}, as_completed(loop=client.loop)
+    running: dict[Future, Job] = {}
+    completed = as_completed(loop=client.loop)
     while pending or running:
         while pending and len(running) < at_once:
             job = pending.popleft()
@@ -54,7 +55,7 @@ def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[t
             outcome = {"error": "The worker process died each time it tried this run. It may lack memory."}
         except Exception as error:
             raise Error(
-                f"The cluster failed: {failure(error)['error']}. Check that it is running, and that its workers have "
+                f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and that its workers have "
                 "this version of hmpc. Then run the study again."
             ) from None
         yield running.pop(future), outcome

@@ -70,7 +70,7 @@ def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
     if "error" in central:
         row["error"] = f"Centralized MPC failed: {central['error']}"
     else:
-        row |= comparison(summary, central["summary"], alone.get("summary", central["summary"]))
+        row |= comparison(summary, central["summary"], (central if "error" in alone else alone)["summary"])
         if "error" in alone:  # the run and its gap are good all the same
             row |= {"supervisor_cost": None, "supervisor_gap_percent": None, "supervisor_error": alone["error"]}
     del summary["format"]
