@@ -55,8 +55,8 @@ def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[t
             outcome = {"error": "The worker process died each time it tried this run. It may lack memory."}
         except Exception as error:
             raise Error(
-                f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and that its workers have "
-                "this version of hmpc. Then run the study again."
+                f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and "
+                "that its workers have this version of hmpc. Then run the study again."
             ) from None
         yield running.pop(future), outcome
 
