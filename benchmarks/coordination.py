@@ -19,7 +19,8 @@ from sim._loop import Loop
 from sim._run import centralized, summarize
 from sim._tally import gap_percent
 
-HOURS = "24_ieee_rts 30_ieee 57_ieee 73_ieee_rts 89_pegase 118_ieee 179_goc 200_activ 300_ieee 500_goc".split()
+HOURS = ["24_ieee_rts", "30_ieee", "57_ieee", "73_ieee_rts", "89_pegase", "118_ieee", "179_goc", "200_activ"]
+HOURS += ["300_ieee", "500_goc"]
 LOOPS = {"73_ieee_rts": 3, "118_ieee": 4}
 PLANS = LOOPS | {"500_goc": 6, "30_ieee": 3, "57_ieee": 3, "89_pegase": 4, "162_ieee_dtc": 4, "179_goc": 4}
 PLANS |= {"200_activ": 4, "240_pserc": 4, "300_ieee": 5, "73_ieee_rts__api": 3, "118_ieee__api": 4}
@@ -36,7 +37,9 @@ def against_central(tables: dict[str, Any]) -> str:
 
 def hour(case: str) -> str:
     control = {"horizon": 1, "zones": 4, "supervisor": "none", "budget": 2000}
-    return f"hour {case}: {against_central({'plant': {'kind': 'grid', 'case': f'pglib:case{case}'}, 'control': control})}"
+    return (
+        f"hour {case}: {against_central({'plant': {'kind': 'grid', 'case': f'pglib:case{case}'}, 'control': control})}"
+    )
 
 
 def plan(load: Path, case: str) -> str:

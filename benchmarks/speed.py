@@ -62,7 +62,8 @@ def peer(name: str, tolerance: float, sequence: list[Any]) -> dict[str, Any]:
 
 def line(name: str, result: dict[str, Any], optimum: float, own: float) -> str:
     accuracy = f"{100 * (result['cost'] / optimum - 1):+.4f}%, violation {result['violation']:.1e} MW"
-    return f"  {name:<18}{result['seconds']:7.2f} s, {result['seconds'] / own:5.1f} x ours, {accuracy}, {result['mib']:.0f} MiB"
+    times = f"{result['seconds']:7.2f} s, {result['seconds'] / own:5.1f} x ours"
+    return f"  {name:<18}{times}, {accuracy}, {result['mib']:.0f} MiB"
 
 
 def plan(load: Path, case: str) -> dict[str, tuple[float, float]]:
@@ -70,7 +71,9 @@ def plan(load: Path, case: str) -> dict[str, tuple[float, float]]:
     first, mine = problems(load, case, 1), isolated(ours, load, case, {})
     scaling, began = Scaling(first[0]), time.perf_counter()
     optimum = first[0].cost(scaling.restore(ScreeningSolver("piqp").solve(scaling.scale(first[0]))).x)
-    print(f"{case}, {len(first[0].q):,} variables; our screening, with time unsplit: {time.perf_counter() - began:.2f} s")
+    print(
+        f"{case}, {len(first[0].q):,} variables; our screening, with time unsplit: {time.perf_counter() - began:.2f} s"
+    )
     print(line("hmpc", mine, optimum, mine["seconds"]), flush=True)
     finished: dict[str, tuple[float, float]] = {}
     for name in PEERS:
@@ -141,7 +144,9 @@ def workers(load: Path, count: int) -> dict[str, Any]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="*", default=["plan", "loop", "scale", "overhead", "workers", "mesh", "linear"])
+    arguments.add_argument(
+        "parts", nargs="*", default=["plan", "loop", "scale", "overhead", "workers", "mesh", "linear"]
+    )
     arguments.add_argument("--steps", type=int, default=24, help="of the closed loop")
     arguments.add_argument("--cases", nargs="+", default=LARGE)
     options = arguments.parse_args()
@@ -156,7 +161,7 @@ def main() -> None:
         print(f"case73_ieee_rts, closed loop: {isolated(overhead, load)['share']:.1%} outside the local solvers")
     if "workers" in parts:
         one, two = isolated(workers, load, 1), isolated(workers, load, 2)
-        print(f"{LARGE[1]}, red-black: 1 worker {one['seconds']:.1f} s, 2 workers {one['seconds'] / two['seconds']:.2f} x as fast")
+        print(f"{LARGE[1]}, red-black: 1 worker {one['seconds']:.1f} s, 2 workers {two['seconds']:.1f} s")
         print(f"  starting them {two['setup'] - one['setup']:.1f} s; same cost: {one['cost'] == two['cost']}")
         print(f"  critical path {one['critical']:.1f} s, {one['seconds'] / one['critical']:.1f} x as fast")
     for part, script in (("mesh", "multigrid.py"), ("linear", "do_mpc_peer.py")):

@@ -28,7 +28,7 @@ class Memory:
         for span, state in zip(lifting.spans, states, strict=True):
             if state is not None:
                 held[:, span] = state.held
-        return Memory(point, held, [state and state.tuning for state in states])
+        return Memory(point, held, [state.tuning if state else None for state in states])
 
 
 class Carrier:

@@ -11,7 +11,7 @@ from hmpc._arrays import Floats, Sparse
 from hmpc._carry import Memory
 from hmpc._channel import Channel
 from hmpc._coordinator import Log, Outcome
-from hmpc._decision import Decision, Plan, Status, Sweep
+from hmpc._decision import Decision, Plan, Source, Status, Sweep
 from hmpc._forward_planner import ForwardPlanner
 from hmpc._hierarchy import Hierarchy, Layout, Level
 from hmpc._planner import Planner
@@ -73,7 +73,7 @@ class Engine:
             key: to_text(value) if value is not None and key in DURATIONS else value for key, value in settings.items()
         }
         if self.planner is None:
-            hierarchy = Hierarchy((Level(*own.A.shape[::-1], own.stages, own.places, 0),))
+            hierarchy = Hierarchy((Level.of(own, 0),))
             return Layout(
                 settings, np.zeros(own.places, dtype=np.int64), np.zeros(own.stages, dtype=np.int64), 0, {}, hierarchy
             )
@@ -93,7 +93,8 @@ class Engine:
         observer: Callable[[Plan], None] | None = None,
     ) -> tuple[Decision, Memory | None]:
         """One step. `observer` sees the plan after each coarse grid of a cold start, and after each sweep."""
-        scaled, history = self.scaling.scale(problem), []
+        scaled = self.scaling.scale(problem)
+        history: list[Sweep] = []
 
         def as_plan(point: Point) -> Plan:
             point = self.scaling.restore(point)
@@ -115,7 +116,8 @@ class Engine:
         outcome, memory = await self.planner.plan(scaled, memory, channel, log)
         status, point, sources = self._judge(outcome, history), outcome.point, outcome.sources
         if status != "converged" and self.settings.fallback == "supervisor" and outcome.advice is not None:
-            point, sources = outcome.advice, ("supervisor",) * len(sources)
+            source: Source = "supervisor"
+            point, sources = outcome.advice, (source,) * len(sources)
         plan = as_plan(point)
         decision = Decision(
             action(plan),

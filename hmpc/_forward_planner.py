@@ -8,10 +8,12 @@ import numpy as np
 
 from hmpc import _operators
 from hmpc._agent import Rules
+from hmpc._briefing import briefing_due, is_up
 from hmpc._carry import Memory
 from hmpc._channel import Channel
 from hmpc._coarsening import Coarsening
 from hmpc._coordinator import Coordinator, Log, Outcome, Starts
+from hmpc._decision import Source, Status
 from hmpc._errors import SolveError
 from hmpc._forward import Forward
 from hmpc._hierarchy import Hierarchy, Level
@@ -19,10 +21,9 @@ from hmpc._impedance import Impedance
 from hmpc._level import make_states
 from hmpc._orders import make_order
 from hmpc._partition import partition
-from hmpc._planner import briefing_due, is_up
 from hmpc._problem import Point, Problem
 from hmpc._screening import ScreeningSolver
-from hmpc._settings import Settings
+from hmpc._settings import Choices
 from hmpc._state import Scheme, State
 from hmpc._workers import Workers
 
@@ -56,8 +57,7 @@ class _Best:
 class ForwardPlanner:
     """Set up once, for every problem that has the matrices of the one given here."""
 
-    def __init__(self, problem: Problem, settings: Settings, workers: Workers) -> None:
-        assert settings.blocks is not None and settings.overlap is not None
+    def __init__(self, problem: Problem, settings: Choices, workers: Workers) -> None:
         self._problem, self._settings, self._workers = problem, settings, workers
         self.partition = partition(problem, 1, settings.blocks)
         self.scheme = Forward(problem, self.partition, settings.solver, settings.overlap)
@@ -72,7 +72,7 @@ class ForwardPlanner:
     def hierarchy(self) -> Hierarchy:
         grids = [(self._problem, self.partition.agents)]
         grids += [(self._coarsening.coarsen(self._problem), 0)] if self._coarsening else []
-        return Hierarchy(tuple(Level(*own.A.shape[::-1], own.stages, own.places, count) for own, count in grids))
+        return Hierarchy(tuple(Level.of(own, count) for own, count in grids))
 
     @cached_property
     def _impedance(self) -> Impedance:
@@ -80,13 +80,12 @@ class ForwardPlanner:
 
     async def plan(self, problem: Problem, memory: Memory | None, channel: Channel, log: Log) -> tuple[Outcome, Memory]:
         settings, best, report = self._settings, _Best(problem), log.on_sweep
-        assert settings.budget is not None and settings.tolerance is not None
         log.on_sweep = lambda point, disagreement: report(best.consider(point), min(disagreement, best.gap))
         own = memory.point.shifted(problem) if memory and settings.shift else Point.origin(problem)
         advice = self._advise(problem, own) if is_up(channel) else None
         states = partial(self.scheme.states, problem, own)
-        starts = Starts(states, states, advice and self.scheme.states(problem, advice))
-        due = briefing_due(settings, channel, starts) if self._coarsening else channel.now
+        starts = Starts(states, states, self.scheme.states(problem, advice) if advice else None)
+        due = briefing_due(settings, channel, advice is not None) if self._coarsening else channel.now
         first = outcome = await self._sweeps(self.scheme, starts, range(min(settings.budget, 1)), due, channel, log)
 
         used, retries, searching = 1, first.retries, None
@@ -108,11 +107,12 @@ class ForwardPlanner:
             used, retries = used + 1, retries + outcome.retries
 
         if best.point is not None:
-            status = "deadline" if outcome.status == "deadline" else "budget"
+            status: Status = "deadline" if outcome.status == "deadline" else "budget"
             outcome = replace(
                 outcome, point=best.point, status=status, disagreement=min(outcome.disagreement, best.gap)
             )
-            outcome = replace(outcome, sources=("agent",) * self.partition.agents, bound=best.bound)
+            source: Source = "agent"
+            outcome = replace(outcome, sources=(source,) * self.partition.agents, bound=best.bound)
         outcome = replace(outcome, retries=retries, advice=first.advice, warm_started=first.warm_started)
         return outcome, Memory(outcome.point, np.zeros((2, 0)), [])
 
@@ -135,7 +135,6 @@ class ForwardPlanner:
         self, scheme: Scheme, starts: Starts, sweeps: range, due: int, channel: Channel, log: Log
     ) -> Outcome:
         settings = self._settings
-        assert settings.budget is not None and settings.deadline is not None
         order = make_order("lexicographic", scheme.lifting, self._problem)
         rules = Rules(settings.budget, sweeps, order, log.start, log.start + settings.deadline, due, settle=False)
         return await Coordinator(scheme, starts, rules, 0.0, channel, self._workers, log).run()

@@ -12,7 +12,7 @@ from hmpc._coarsening import Coarsening
 from hmpc._errors import InputError
 from hmpc._partition import Partition, partition
 from hmpc._problem import Problem
-from hmpc._settings import Settings
+from hmpc._settings import Choices
 
 _ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
 
@@ -25,6 +25,10 @@ class Level(NamedTuple):
     stages: int
     places: int
     agents: int  # 0 where it is solved centrally
+
+    @staticmethod
+    def of(problem: Problem, agents: int) -> "Level":
+        return Level(len(problem.q), len(problem.lower), problem.stages, problem.places, agents)
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,10 @@ class Grid:
     partition: Partition
 
 
-def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: Settings) -> list[Grid]:
+def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: Choices) -> list[Grid]:
     """The grids below a scaled problem. `units` are what its variables and rows were divided by."""
     problems, partitions = [problem], [fine]
     grids: list[Grid] = []
-    assert settings.levels is not None
     for number in range(settings.levels - 1 if settings.operators is None else len(settings.operators)):
         if settings.operators is None:
             parent, (T, U) = number, _built_in(problems[-1], partitions[-1], settings, number)
@@ -86,13 +89,13 @@ def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition
     return grids
 
 
-def cells(split: Partition, settings: Settings, number: int = 0) -> Ints:
+def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
     """The first stages stay fine on the first coarse grid: they are the ones that get applied."""
     graded = number == 0 and (settings.cycle == "start" or settings.coarsen == "both")
     return _operators.time_cells(split.block, settings.cell, graded)
 
 
-def _built_in(problem: Problem, split: Partition, settings: Settings, number: int) -> tuple[Sparse, Sparse]:
+def _built_in(problem: Problem, split: Partition, settings: Choices, number: int) -> tuple[Sparse, Sparse]:
     linear = settings.interpolation == "linear"
     stages = None if settings.coarsen == "space" else _operators.in_time(cells(split, settings, number), linear)
     places = None if settings.coarsen == "time" else _operators.in_space(problem, 2, linear)
@@ -100,7 +103,7 @@ def _built_in(problem: Problem, split: Partition, settings: Settings, number: in
 
 
 def _given(
-    settings: Settings, number: int, problems: list[Problem], units: tuple[Floats, Floats]
+    settings: Choices, number: int, problems: list[Problem], units: tuple[Floats, Floats]
 ) -> tuple[int, Sparse, Sparse]:
     """A user's pair starts from the grid before it, or, in sequential coarsening, from the finest."""
     assert settings.operators is not None

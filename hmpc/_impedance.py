@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from hmpc._arrays import Floats, Sparse
 from hmpc._costs import split_cost
+from hmpc._errors import SolveError
 from hmpc._lifting import Part, lift
 from hmpc._panels import Panels
 from hmpc._partition import Partition
@@ -23,13 +24,15 @@ from hmpc._stiffness import Probe
 
 _RELAXATION = 0.8
 _SETTLING = 1000.0  # the factor on the first stage's impedance
+_CLOSING, _LONG = 30.0, 100  # the factor on the other stages, if settling goes on beyond this many updates
+_SOFTENINGS = (1.0, 1e-2, 1e-4)  # factors on M, for as long as it is too stiff for every solver
 _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
 _PERIOD = 4  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
 _MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
 _DOUBT_COLD, _DOUBT_GUIDED, _DOUBT_RANGE = 0.3, 0.01, (1e-4, 1.0)
 _BALANCE = 0.2
-_BALANCE_RANGE = (0.1, 100.0)
+_BALANCE_RANGE = (0.1, 1e4)  # shedding and spilling put prices far above the typical one
 
 
 class ImpedanceKernel:
@@ -73,19 +76,29 @@ class ImpedanceKernel:
         tuning, ends = _tuning(state), self.part.ends
         if settle and self.part.template.settle:
             tuning = replace(tuning, settled=frozenset(self.part.links))
-        M, problem = self._load(tuning)
-        (value, price), origin, retries = state.held, state.point.x, self._solver.retries
-        q = state.vectors.q + np.bincount(ends, price - M @ value, len(origin))
-        # Solving for the displacement keeps the solver's tolerances meaningful when M is large.
-        move = self._solver.solve(problem.with_vectors(state.vectors._replace(q=q)).around(origin))
-        point = replace(move, x=np.clip(origin + move.x, state.vectors.lb, state.vectors.ub))
+        retries, (value, price) = self._solver.retries, state.held
+        for softening in _SOFTENINGS:
+            M, problem = self._load(tuning, softening, _CLOSING if number > _LONG else 1.0)
+            try:
+                point = self._solve(problem, state, price - M @ value)
+                break
+            except SolveError as error:
+                if error.status != "failed" or softening == _SOFTENINGS[-1]:
+                    raise
         mismatch = point.x[ends] - value
         force = M @ mismatch
         terms = np.array([point.x[ends], price + force])
         if self._adaptive and number < _LAST_MEASUREMENT and len(ends):
-            doubt = np.bincount(self._end_stage, mismatch * force, len(tuning.balance))
+            doubt = np.bincount(self._end_stage, mismatch * force, len(tuning.balance)).astype(float)
             tuning = self._learn(tuning, state.vectors, point, terms, doubt, number)
         return State(state.vectors, point, state.held, terms, tuning, state.retries + self._solver.retries - retries)
+
+    def _solve(self, problem: Problem, state: State, slope: Floats) -> Point:
+        """Solving for the move from the last plan keeps the solver's tolerances meaningful when M is large."""
+        vectors, origin = state.vectors, state.point.x
+        q = vectors.q + np.bincount(self.part.ends, slope, len(origin))
+        move = self._solver.solve(problem.with_vectors(vectors._replace(q=q)).around(origin))
+        return replace(move, x=np.clip(origin + move.x, vectors.lb, vectors.ub))
 
     def offer(self, state: State, neighbour: int) -> Offer:
         tuning = _tuning(state)
@@ -128,20 +141,20 @@ class ImpedanceKernel:
             prices[link.stages] += (price * np.linalg.solve(M, price)).sum(axis=(1, 2))
         return np.clip(tuning.balance**0.9 * np.clip((prices / values) ** _BALANCE, 1 / 3, 3), *_BALANCE_RANGE)
 
-    def _entries(self, impedance: tuple[Floats, ...], settled: frozenset[int]) -> Floats:
+    def _entries(self, impedance: tuple[Floats, ...], settled: frozenset[int], closing: float = 1.0) -> Floats:
         entries = [np.zeros(0)]
         for neighbour, link, M in zip(self.part.links, self.panels, impedance, strict=True):
             if neighbour in settled:
-                M = M * np.where(link.stages == 0, _SETTLING, 1.0)[:, None, None]
+                M = M * np.where(link.stages == 0, _SETTLING, closing)[:, None, None]
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
     def _matrix(self, entries: Floats) -> Sparse:
         return sp.coo_array((entries, (self._rows, self._columns)), shape=(len(self.part.ends),) * 2)
 
-    def _load(self, tuning: Tuning) -> tuple[Sparse, Problem]:
+    def _load(self, tuning: Tuning, softening: float, closing: float) -> tuple[Sparse, Problem]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
-        entries = self._entries(tuning.impedance, tuning.settled)
+        entries = softening * self._entries(tuning.impedance, tuning.settled, closing)
         if self._loaded is None or not np.array_equal(entries, self._loaded[0]):
             own, ends = self.part.template.P.tocoo(), self.part.ends
             where = np.r_[own.row, ends[self._rows]], np.r_[own.col, ends[self._columns]]

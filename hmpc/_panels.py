@@ -45,7 +45,8 @@ class Panels:
         share = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
         ratio = spectral(share, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
         return (
-            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest)) * self._weights
+            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest))
+            * self._weights
         )
 
 

@@ -14,6 +14,7 @@ from hmpc._errors import InputError
 from hmpc._problem import Labels, Problem
 
 _METIS_TRIALS = 8
+_STIFF = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +60,21 @@ def partition(problem: Problem, zones: int | str | Sequence[int], blocks: int) -
 
 
 def place_graph(problem: Problem) -> Sparse:
-    """The symmetric adjacency of places that share a row or a term of the cost."""
+    """The symmetric adjacency of places that share a row or a term of the cost.
+
+    An edge weighs 1, or more if its coefficient is far above 1: a link through a near short circuit converges badly.
+    """
     A, P = problem.A.tocoo(), problem.P.tocoo()
-    place = problem.variables.place
+    place, places = problem.variables.place, problem.places
     source, target = np.r_[problem.rows.place[A.row], place[P.row]], place[np.r_[A.col, P.col]]
     apart = source != target
-    graph = sp.csr_array((np.ones(apart.sum()), (source[apart], target[apart])), shape=(problem.places,) * 2)
-    return sp.csr_array(((graph + graph.T) > 0).astype(np.int64))
+    edges, edge = np.unique(source[apart] * places + target[apart], return_inverse=True)
+    weight = np.ones(len(edges), dtype=np.int64)
+    np.maximum.at(
+        weight, edge, np.minimum(np.abs(np.r_[A.data, np.zeros(P.nnz)][apart]) / _STIFF, 100).astype(np.int64)
+    )
+    graph = sp.csr_array((weight, np.divmod(edges, places)), shape=(places, places))
+    return sp.csr_array(graph.maximum(graph.T))
 
 
 def _cut(problem: Problem, zones: int) -> Ints:
@@ -93,7 +102,10 @@ def cut_graph(graph: Sparse, zones: int) -> Ints:
     connected = connected_components(graph, directed=False)[0] == 1
     options = pymetis.Options(seed=0, ncuts=_METIS_TRIALS, ufactor=200, contig=int(connected))
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    zone = np.array(pymetis.part_graph(zones, adjacency, recursive=False, options=options).vertex_part, dtype=np.int64)
+    zone = np.array(
+        pymetis.part_graph(zones, adjacency, eweights=graph.data, recursive=False, options=options).vertex_part,
+        dtype=np.int64,
+    )
     # On a small graph METIS leaves parts empty. Each takes half of the largest.
     for empty in np.setdiff1d(np.arange(zones), zone):
         largest = np.flatnonzero(zone == np.bincount(zone).argmax())

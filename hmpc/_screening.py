@@ -24,7 +24,7 @@ _DENSE = 15  # the reduced matrix may have this many times the entries of the wh
 
 
 class ScreeningSolver:
-    """The result depends on the problem and the guess alone. Every problem must have the same `A` and pattern of `P`."""
+    """The result depends on the problem and the guess alone. All problems must share `A` and the pattern of `P`."""
 
     def __init__(self, name: str) -> None:
         self._name, self._whole = name, Solver(name)

@@ -1,5 +1,6 @@
 """The keys of `[control]`, which are also the controller's keyword arguments."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from hmpc._problem import Problem
 from hmpc._schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
 
 DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
+_AGENTS = 20_000
 _LARGE = 1000  # variables per stage
 _BLOCK = 4  # stages, in the forward scheme
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
@@ -43,7 +45,7 @@ class Settings(Table):
     horizon: Annotated[Count, Field(le=1_000_000)] = 24
     zones: Any = None  # a count, "area", or the zone of each place
     blocks: Count | None = None
-    overlap: Index | None = None
+    overlap: Index = 0
     scheme: Literal["auto", "impedance", "forward", "paper", "central"] = "auto"
     order: Any = None  # a name, or the agents in turn
     supervisor: Literal["time", "zonal", "none"] = "time"
@@ -93,6 +95,8 @@ class Settings(Table):
         if self.scheme != "central" and not self.supervised and (self.budget == 0 or self.fallback == "supervisor"):
             key = "budget = 0" if self.budget == 0 else 'fallback = "supervisor"'
             raise ValueError(f'{key} applies the supervisor\'s plan. Set supervisor = "time", with 2 levels or more')
+        if (self.blocks or 1) * (self.zones if isinstance(self.zones, int) else 1) > _AGENTS:
+            raise ValueError(f"zones times blocks is more than {_AGENTS:,} agents. Use fewer")
         if self.scheme == "forward" and (self.zones not in (None, 1) or self.supervisor == "zonal"):
             raise ValueError('scheme = "forward" splits time alone. Remove zones, or use scheme = "auto"')
         if self.overlap and self.scheme not in ("forward", "central"):
@@ -107,40 +111,45 @@ class Settings(Table):
     def supervised(self) -> bool:
         return self.supervisor != "none" and self.levels != 1
 
-    def resolved(self, problem: Problem, networked: bool) -> "Settings":
+    def resolved(self, problem: Problem, networked: bool) -> "Choices":
         """With every open choice made for this problem."""
-        spatial = problem.positions is not None and self.zones not in (None, 1)
+        spatial, cycling = problem.positions is not None and self.zones not in (None, 1), self.cycle == "v"
+        quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
         choices: dict[str, Any] = {
             "zones": 1,
             "blocks": 1,
             "order": "async" if networked else "red_black",
-            "levels": 2
-            if self.cycle == "start"
-            else 2 + max(0, int(np.ceil(np.log(len(problem.q) / _COARSEST / 4) / np.log(4)))),
-            "coarsen": ("space" if self.cycle == "v" else "both") if spatial else "time",
-            "interpolation": "linear" if self.cycle == "v" and (spatial or not problem.limited) else "constant",
+            "levels": 2 if self.cycle == "start" else 1 + quarterings,
+            "coarsen": ("space" if cycling else "both") if spatial else "time",
+            "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
             "budget": 100,
             "tolerance": natural_tolerance(problem),
-            "deadline": self.deadline or self.step,
+            "deadline": self.step,
         }
         scheme = "forward" if self._suits_forward(problem) else self.scheme
         if scheme == "forward":
-            choices |= {"blocks": -(-problem.stages // _BLOCK), "overlap": 0, "order": "lexicographic", "budget": 1}
-        choices = {key: value for key, value in choices.items() if getattr(self, key) is None}
-        return self.model_copy(update=choices | {"scheme": scheme})
+            choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
+        given = {key: value for key, value in self if value is not None}
+        return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 
     def _suits_forward(self, problem: Problem) -> bool:
-        """Whether it was left open how to solve a problem whose stages are large."""
-        undecided = (self.scheme, self.blocks, self.order, self.cycle, self.operators) == (
-            "auto",
-            None,
-            None,
-            "start",
-            None,
-        )
+        """Whether it was left open how to solve a network whose stages are large."""
+        unset = self.blocks is None and self.order is None and self.operators is None and self.zones in (None, 1)
+        usual = (self.scheme, self.supervisor, self.cycle) == ("auto", "time", "start")
         large = len(problem.q) >= _LARGE * problem.stages and problem.stages > 1
-        whole = self.zones in (None, 1) and self.supervisor == "time" and problem.positions is None
-        return undecided and large and whole and _is_flat(problem) and passive(problem).any() and runs_forward(problem)
+        return (
+            unset and usual and large and _is_flat(problem) and bool(passive(problem).any()) and runs_forward(problem)
+        )
+
+
+class Choices(Settings):
+    """Settings with nothing left open."""
+
+    blocks: int
+    levels: int
+    budget: int
+    tolerance: float
+    deadline: int
 
 
 def natural_tolerance(problem: Problem) -> float:

@@ -106,11 +106,12 @@ def _by_qpsolvers(problem: Problem, equal: Bools, solver: str) -> Point:
 
     above, below = ~equal & np.isfinite(problem.upper), ~equal & np.isfinite(problem.lower)
     G, h = sp.vstack([problem.A[above], -problem.A[below]]), np.r_[problem.upper[above], -problem.lower[below]]
-    rows = [(_sorted(M), v) if len(v) else (None, None) for M, v in ((G, h), (problem.A[equal], problem.lower[equal]))]
+    rows: dict[str, Any] = {"G": _sorted(G), "h": h} if len(h) else {}
+    rows |= {"A": _sorted(problem.A[equal]), "b": problem.lower[equal]} if equal.any() else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it warns of the statuses that are read below
         result = qpsolvers.solve_problem(
-            qpsolvers.Problem(_sorted(problem.P), problem.q, *rows[0], *rows[1], problem.lb, problem.ub),
+            qpsolvers.Problem(_sorted(problem.P), problem.q, lb=problem.lb, ub=problem.ub, **rows),
             solver,
             **_OPTIONS.get(solver, {}),
         )

@@ -72,4 +72,4 @@ class Scheme(Protocol):
     def kernels(self) -> list[Kernel]: ...
 
     def tune(self, problem: Problem, guide: Point | None, earlier: list[Tuning | None]) -> list[Tuning | None]:
-        """The agents' tunings for a step: from a good guess of its plan, else from the step before, else from nothing."""
+        """The agents' tunings for a step: from a good guess of its plan, or the step before, or nothing."""

@@ -86,7 +86,7 @@ def _groups(problem: Problem, zone: Ints, merged: Bools, width: Floats) -> Ints:
     step = np.where(merged[first], 0, _STEPS + np.arange(len(first)))
     for name in np.unique(family[merged[first]]):
         own = np.flatnonzero(merged[first] & (family == name))
-        costs, level = np.unique(cost[own].round(9), return_inverse=True)
+        level = np.unique(cost[own].round(9), return_inverse=True)[1]
         capacity = np.bincount(level, size[own])
         if capacity.sum() > 0:
             step[own] = (_STEPS * (np.cumsum(capacity) - capacity / 2) / capacity.sum() * (1 - 1e-9)).astype(np.int64)[

@@ -12,7 +12,7 @@ from hmpc._coarsening import Coarsening
 from hmpc._hierarchy import Grid
 from hmpc._level import make_scheme, sweep
 from hmpc._problem import Point, Problem
-from hmpc._settings import Settings
+from hmpc._settings import Choices
 from hmpc._state import Scheme
 from hmpc._stiffness import springs
 
@@ -26,7 +26,7 @@ _SHARES = (1.0, 0.5, 0.25)  # of a correction under limits, tried in turn
 class Supervisor:
     """Works on any scaled problem that has the matrices from which `grids` were made."""
 
-    def __init__(self, grids: list[Grid], settings: Settings) -> None:
+    def __init__(self, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
         self._solver = BlockSolver(settings.solver)
         self._schemes: dict[int, Scheme] = {}

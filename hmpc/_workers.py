@@ -52,7 +52,7 @@ class Workers:
             self._load[worker] = max(self._load[worker] - 1, 0)
             # Whatever went wrong there is done again here, where a real error shows with its traceback.
             with suppress(Exception):
-                return pickle.loads(future.result())  # type: ignore[no-any-return]
+                return pickle.loads(future.result())
             holders.discard(worker)
             return here()
 

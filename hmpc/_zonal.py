@@ -9,7 +9,7 @@ from hmpc._errors import InputError
 from hmpc._level import make_scheme, sweep
 from hmpc._partition import Partition
 from hmpc._problem import Point, Problem
-from hmpc._settings import Settings
+from hmpc._settings import Choices
 from hmpc._solver import Solver
 from hmpc._summary import Summary
 
@@ -19,7 +19,7 @@ _SWEEPS = 5  # in which the supervisors of one tier refine what the tier above g
 class ZonalSupervisor:
     """`settings.groups` has one list per tier above the zones: for each member of the tier below, its supervisor."""
 
-    def __init__(self, problem: Problem, in_time: Coarsening, zone: Ints, settings: Settings) -> None:
+    def __init__(self, problem: Problem, in_time: Coarsening, zone: Ints, settings: Choices) -> None:
         if not passive(problem).any():
             raise InputError('supervisor = "zonal" needs a grid or a mesh. Use supervisor = "time".')
         self._in_time, self._solver, self._tiers = in_time, settings.solver, [zone]

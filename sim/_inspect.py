@@ -48,7 +48,7 @@ def check(
     with loop.scenario.blamed(), loop.controller as controller:
         layout, certificate = loop.layout, controller.certify(*loop.plant.observe(0, loop.horizon))
     result = {
-        "inputs": loop.plant.notes(),
+        "inputs": loop.notes,
         "steps": loop.steps,
         "start": loop.plant.time(0, loop.period),
         "events": [str(event) for event in loop.tables.event],

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import simpy
 
@@ -34,6 +35,7 @@ class Loop:
         self.steps = self.plant.steps or self.tables.run.steps or DEFAULT_STEPS
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
+            self.notes = self.plant.notes()
             observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
             self.controller = hmpc.Controller(
                 self.plant.model, network=self._network, **scenario.values.get("control", {})
@@ -58,9 +60,9 @@ class Loop:
         with self.controller:
             for number in range(first, self.steps):
                 env.process(live(self.plant, env, number, self.period, self.horizon, sensors, actuators))
-                observation = env.run(sensors.get())
+                observation: Any = env.run(sensors.get())
                 self.controller.model, began = self.plant.model, time.perf_counter()
                 decision = self.controller.step(*observation)
                 seconds = time.perf_counter() - began
                 actuators.put(decision)
-                yield Step(number, decision, env.run(sensors.get()), seconds)
+                yield Step(number, decision, cast(Record, env.run(sensors.get())), seconds)

@@ -58,7 +58,7 @@ def _header(loop: Loop) -> dict[str, Any]:
         "scenario": loop.scenario.name,
         "kind": loop.tables.plant.get("kind", "custom"),
         "step_hours": loop.period / SECOND / 3600,
-        "notes": loop.plant.notes(),
+        "notes": loop.notes,
         "plant": loop.plant.facts(),
         "control": layout.settings,
         "run": loop.tables.run.model_dump(mode="json", exclude_none=True),

@@ -102,7 +102,7 @@ class Scenario:
         tables = self.tables
         if tables.network is None and not any(event.kind in NETWORK_KINDS for event in tables.event):
             return None
-        settings = {"solve_time": 0} if tables.network is None else copy.deepcopy(tables.network)
+        settings: dict[str, Any] = {"solve_time": 0} if tables.network is None else copy.deepcopy(tables.network)
         for key, remedy in (("seed", "Use run.seed"), ("events", "Use [[event]] tables")):
             if key in settings:
                 raise InputError(f"network.{key} is not a known key. {remedy}.")
@@ -155,7 +155,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
         if not isinstance(table, list | dict):
             raise InputError(f"{key}: there is no table that could hold {step!r}. Check the key.")
         parent, table = table, table[int(step) - 1] if isinstance(table, list) else table.setdefault(step, {})
-    place = int(last) - 1 if isinstance(parent, list) else last
+    place: Any = int(last) - 1 if isinstance(parent, list) else last
     parent[place] = value
     if value is None:
         del parent[place]

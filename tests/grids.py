@@ -47,7 +47,9 @@ def random_grid(seed, folder, buses=9, size=1.0):
         "run": {"steps": 4},
         "control": {"horizon": 6},
     }
-    return SimpleNamespace(tables=tables, loads=loads, generators=generators, lines=lines, stores=stores, factors=factors)
+    return SimpleNamespace(
+        tables=tables, loads=loads, generators=generators, lines=lines, stores=stores, factors=factors
+    )
 
 
 def distribution_factors(grid):
@@ -68,7 +70,9 @@ def optimum(grid, stages, ramp=None):
     bounds = [
         bound
         for load in loads
-        for bound in [g[1:3] for g in grid.generators] + [(0, s["power"]) for s in stores] * 2 + [(0, mw) for mw in load]
+        for bound in [g[1:3] for g in grid.generators]
+        + [(0, s["power"]) for s in stores] * 2
+        + [(0, mw) for mw in load]
     ]
     limits = np.array([line[3] for line in grid.lines])
     factors, limits = distribution_factors(grid)[limits > 0], np.tile(limits[limits > 0], stages)
@@ -83,4 +87,6 @@ def optimum(grid, stages, ramp=None):
         rows += [change, -change]
         sides += [np.tile([ramp * g[2] for g in grid.generators], stages - 1)] * 2
     balance = np.kron(each, injection.sum(axis=0))
-    return linprog(np.tile(cost, stages), np.vstack(rows), np.concatenate(sides), balance, loads.sum(axis=1), bounds).fun
+    return linprog(
+        np.tile(cost, stages), np.vstack(rows), np.concatenate(sides), balance, loads.sum(axis=1), bounds
+    ).fun

@@ -139,7 +139,9 @@ def test_a_run_resumes_from_any_step_to_the_same_files(scenario, tmp_path, monke
 def test_a_killed_run_keeps_its_steps_and_resumes(scenario, tmp_path, name):
     steps, changes = tmp_path / "out" / "steps.csv", {"run.steps": 40}
     arguments = [sys.executable, "-m", "sim", "run", scenario, "--out", steps.parent, "--set", "run.steps=40"]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    with subprocess.Popen(
+        arguments, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
         while process.poll() is None and (not steps.exists() or steps.read_bytes().count(b"\n") < 4):
             time.sleep(0.005)
         process.send_signal(getattr(signal, name))

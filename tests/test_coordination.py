@@ -68,14 +68,19 @@ def test_a_warm_start_is_not_convergence_and_tolerance_zero_uses_the_whole_budge
 
 
 def test_the_supervisor_earns_its_place_at_budget_one():
-    gaps = [sim.run(DAY, {"control.budget": 1, "control.supervisor": own}, compare=True).summary["gap_percent"] for own in ("time", "none")]
+    gaps = [
+        sim.run(DAY, {"control.budget": 1, "control.supervisor": own}, compare=True).summary["gap_percent"]
+        for own in ("time", "none")
+    ]
     assert abs(gaps[0]) < 0.1
     assert gaps[1] > 10 * abs(gaps[0])
 
 
 def test_the_shift_earns_its_place_without_the_supervisor():
     changes = {"control.budget": 6, "control.supervisor": "none"}
-    shifted, cold = (sim.run(DAY, changes | {"control.shift": shift}).steps.imbalance_mw[2:].sum() for shift in (True, False))
+    shifted, cold = (
+        sim.run(DAY, changes | {"control.shift": shift}).steps.imbalance_mw[2:].sum() for shift in (True, False)
+    )
     assert shifted < cold / 3
 
 

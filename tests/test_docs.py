@@ -28,7 +28,7 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         if language == "python":
             script += text
         elif language == "console":
-            commands += re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.MULTILINE)
+            commands += re.findall(r"^\$ (?:\./dev )?(.*)", text.replace("\\\n", ""), re.MULTILINE)
         elif name := re.match(r"# (\S+\.toml)\n", text):
             (tmp_path / name[1]).write_text(text, "utf-8")
     (tmp_path / "page.py").write_text(script, "utf-8")

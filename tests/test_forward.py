@@ -39,12 +39,16 @@ def test_it_converges_with_ramps_without_the_supervisor_and_under_loss(tmp_path,
     grid = random_grid(5, tmp_path)
     plan = sim.plan(grid.tables, FORWARD | changes | {"control.budget": 400})
     assert plan["violation"] < 1e-4
-    assert plan["cost"] == pytest.approx(sim.plan(grid.tables, FORWARD | changes | {"control.scheme": "central"})["cost"], rel=2e-4)
+    assert plan["cost"] == pytest.approx(
+        sim.plan(grid.tables, FORWARD | changes | {"control.scheme": "central"})["cost"], rel=2e-4
+    )
 
 
 def test_it_solves_the_papers_temporal_problem():
     control = {"scheme": "forward", "horizon": 1000, "blocks": 10, "overlap": 50, "budget": 20}
-    assert sim.plan({"plant": {"kind": "storage"}, "control": control})["cost"] == pytest.approx(8205.324643794, rel=1e-6)
+    assert sim.plan({"plant": {"kind": "storage"}, "control": control})["cost"] == pytest.approx(
+        8205.324643794, rel=1e-6
+    )
 
 
 def test_only_a_large_problem_takes_it_unasked():

@@ -90,7 +90,12 @@ def test_the_forecast_is_neither_early_nor_late(tmp_path):
     grid = random_grid(0, tmp_path)
     rows = "".join(f"2030-01-15 {hour:02}:00,{10 + hour},{50 + hour}\n" for hour in range(11))
     (tmp_path / "load.csv").write_text(f"time,actual,expected\n{rows}")
-    changes = {"load.actual": "actual", "load.forecast": "expected", "run.start": "2030-01-15 01:00", "control.horizon": 3}
+    changes = {
+        "load.actual": "actual",
+        "load.forecast": "expected",
+        "run.start": "2030-01-15 01:00",
+        "control.horizon": 3,
+    }
     _, forecast = Scenario.load(grid.tables, changes).plant().observe(2, 3)
     assert forecast.sum(axis=1) / grid.loads.sum() * 20 == pytest.approx([13, 54, 55])
 
@@ -115,12 +120,18 @@ def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed)
     def table(kind, column):
         return devices[devices.kind == kind].pivot(index="step", columns="id", values=column).to_numpy()
 
-    outputs, powers, levels = table("generator", "power_mw"), table("storage", "power_mw"), table("storage", "level_mwh")
+    outputs, powers, levels = (
+        table("generator", "power_mw"),
+        table("storage", "power_mw"),
+        table("storage", "level_mwh"),
+    )
     _, least, most, price = np.array(grid.generators).T
     assert np.all((least - 1e-9 <= outputs) & (outputs <= most + 1e-9))
     assert np.all(np.abs(np.diff(outputs, axis=0)) <= 0.15 * most + 1e-9)
     assert np.all((np.abs(powers) <= 20) & (levels >= 0) & (levels <= 50))
-    assert np.diff(levels, axis=0, prepend=25) == pytest.approx(-np.where(powers > 0, powers / 0.9, powers * 0.9), abs=1e-8)
+    assert np.diff(levels, axis=0, prepend=25) == pytest.approx(
+        -np.where(powers > 0, powers / 0.9, powers * 0.9), abs=1e-8
+    )
 
     injections = -np.outer(grid.factors[:4], grid.loads)
     np.add.at(injections, (devices.step, devices.bus - 1), devices.power_mw)

@@ -73,7 +73,9 @@ KEYS += [f"network.{key}" for key in ("delay", "link", "agent", "supervisor", "t
 KEYS += ["run.start", "run.steps", "run.seed"]
 WORDS = st.sampled_from(["1h", "area", "zonal", "forward", "paper", "v", "space", "none", "daily", "case"])
 SCALARS = st.one_of(st.integers(-2, 6), st.floats(), st.booleans(), st.text(max_size=4), WORDS)
-VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=4)
+VALUES = st.recursive(
+    SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2), max_leaves=4
+)
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)

@@ -70,7 +70,9 @@ def test_the_agents_still_end_at_the_optimum(tmp_path, seed):
     assert sim.plan(grid.tables, changes)["cost"] == pytest.approx(optimum(grid, 6, 0.3), rel=2e-4)
 
 
-@pytest.mark.parametrize(("changes", "words"), [({"control.zones": 1}, "2 zones"), ({"control.groups": [[0, 1]]}, "each of the 3")])
+@pytest.mark.parametrize(
+    ("changes", "words"), [({"control.zones": 1}, "2 zones"), ({"control.groups": [[0, 1]]}, "each of the 3")]
+)
 def test_a_wrong_hierarchy_is_refused(changes, words):
     with pytest.raises(hmpc.InputError, match=words):
         sim.check(RTS, changes)

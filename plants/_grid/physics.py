@@ -89,7 +89,8 @@ class Physics:
         system, dc = self.system, self.system.case.dc_lines
         bus = np.r_[np.arange(system.buses), system.case.generators.bus, system.stores.bus, dc.source, dc.target]
         power = np.r_[-demand, outputs, storing, -sent, sent * (1 - dc.loss_rate)]
-        return np.bincount(bus, np.maximum(-power, 0)), np.bincount(bus, np.maximum(power, 0))
+        drawn, given = (np.bincount(bus, np.maximum(sign * power, 0)).astype(float) for sign in (-1, 1))
+        return drawn, given
 
     def _flows(self, injection: Floats) -> Floats:
         system, angles = self.system, np.zeros(self.system.buses)

@@ -63,7 +63,9 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         )
         lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone"))
     if "bill" in summary:
-        lines.append(("bill", f"{summary['bill']:,.2f}, against {summary['bill_without_battery']:,.2f} without the battery"))
+        lines.append(
+            ("bill", f"{summary['bill']:,.2f}, against {summary['bill_without_battery']:,.2f} without the battery")
+        )
     if energies := [f"{key[:-4]} {round(value, 5):,.6g}" for key, value in summary.items() if key.endswith("_mwh")]:
         lines.append(("MWh", ", ".join(energies)))
     work = f"{summary['updates']:,} updates, {summary['messages_sent']:,} messages ({summary['messages_lost']:,} lost)"
