@@ -9,6 +9,7 @@ mesh      cycles beside a sparse LU, on a mesh of 500 by 500
 linear    a small linear plant beside do-mpc
 """
 
+import functools
 import subprocess
 import sys
 import time
@@ -114,6 +115,7 @@ def scale(load: Path) -> None:
 def timed(owner: type, method: str, times: list[tuple[Any, float]]) -> Any:
     original = getattr(owner, method)
 
+    @functools.wraps(original)
     def wrapper(self: Any, *arguments: Any) -> Any:
         began = time.perf_counter()
         result = original(self, *arguments)
@@ -124,16 +126,16 @@ def timed(owner: type, method: str, times: list[tuple[Any, float]]) -> Any:
 
 
 def overhead(load: Path) -> dict[str, Any]:
-    own, times = scenario(load, "case73_ieee_rts", zones=3, budget=10), []
+    own, times = Loop(scenario(load, "case73_ieee_rts", zones=3, budget=10)), []
     with timed(Solver, "solve", times):
         began = time.perf_counter()
-        sim.run(own.values)
+        list(own.run())
     return {"share": 1 - sum(seconds for _, seconds in times) / (time.perf_counter() - began)}
 
 
 def workers(load: Path, count: int) -> dict[str, Any]:
     """The critical path takes the longest update of each colour, and all that is no update."""
-    control = {"blocks": 12, "scheme": "impedance", "order": "red_black", "budget": 6, "supervisor": "none"}
+    control = {"blocks": 12, "scheme": "impedance", "order": "red_black", "budget": 4, "supervisor": "none"}
     own, times = Loop(scenario(load, LARGE[1], 1.0, workers=count, **control).changed({"run.steps": 1})), []
     with timed(ImpedanceKernel, "update", times):
         step = next(own.run())
@@ -164,10 +166,10 @@ def main() -> None:
         print(f"{LARGE[1]}, red-black: 1 worker {one['seconds']:.1f} s, 2 workers {two['seconds']:.1f} s")
         print(f"  starting them {two['setup'] - one['setup']:.1f} s; same cost: {one['cost'] == two['cost']}")
         print(f"  critical path {one['critical']:.1f} s, {one['seconds'] / one['critical']:.1f} x as fast")
-    for part, script in (("mesh", "multigrid.py"), ("linear", "do_mpc_peer.py")):
+    for part, script in (("mesh", ["multigrid.py", "speed"]), ("linear", ["do_mpc_peer.py"])):
         if part in parts:
             sys.stdout.flush()
-            subprocess.run([sys.executable, Path(__file__).with_name(script)], check=True)
+            subprocess.run([sys.executable, Path(__file__).with_name(script[0]), *script[1:]], check=True)
 
 
 if __name__ == "__main__":

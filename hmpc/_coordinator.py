@@ -113,7 +113,7 @@ class Coordinator:
         self._log.lost += not delays
 
     def compute(self, agent: int, state: State, number: int, settle: bool) -> Callable[[], State]:
-        return self._workers.submit(self._kernels[agent], state, number, settle)
+        return self._workers.submit(self._kernels[agent].update, state, number, settle)
 
     def report(self, agent: int, state: State, began: int) -> None:
         self._updates[agent] += 1

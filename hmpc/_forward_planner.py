@@ -1,6 +1,7 @@
 """Makes one step's plan under the forward scheme: it is feasible after the first sweep, and gets better from there."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -11,18 +12,17 @@ from hmpc._agent import Rules
 from hmpc._briefing import briefing_due, is_up
 from hmpc._carry import Memory
 from hmpc._channel import Channel
-from hmpc._coarsening import Coarsening
 from hmpc._coordinator import Coordinator, Log, Outcome, Starts
 from hmpc._decision import Source, Status
 from hmpc._errors import SolveError
 from hmpc._forward import Forward
+from hmpc._guide import Guide
 from hmpc._hierarchy import Hierarchy, Level
 from hmpc._impedance import Impedance
 from hmpc._level import make_states
 from hmpc._orders import make_order
 from hmpc._partition import partition
 from hmpc._problem import Point, Problem
-from hmpc._screening import ScreeningSolver
 from hmpc._settings import Choices
 from hmpc._state import Scheme, State
 from hmpc._workers import Workers
@@ -61,31 +61,28 @@ class ForwardPlanner:
         self._problem, self._settings, self._workers = problem, settings, workers
         self.partition = partition(problem, 1, settings.blocks)
         self.scheme = Forward(problem, self.partition, settings.solver, settings.overlap)
-        self._solver, self._coarsening = ScreeningSolver(settings.solver), None
-        if settings.supervised:
-            cells = _operators.time_cells(self.partition.block, settings.cell, settings.budget == 0)
-            self._coarsening = Coarsening(
-                problem, *_operators.operators(problem, _operators.in_time(cells, False), None)
-            )
+        cells = _operators.time_cells(self.partition.block, settings.cell, settings.budget == 0)
+        self._guide = Guide(problem, cells, settings.solver) if settings.supervised else None
 
     @property
     def hierarchy(self) -> Hierarchy:
-        grids = [(self._problem, self.partition.agents)]
-        grids += [(self._coarsening.coarsen(self._problem), 0)] if self._coarsening else []
-        return Hierarchy(tuple(Level.of(own, count) for own, count in grids))
+        return Hierarchy((Level.of(self._problem, self.partition.agents), *(self._guide.levels if self._guide else ())))
 
     @cached_property
     def _impedance(self) -> Impedance:
-        return Impedance(self._problem, self.partition, self._settings.solver)
+        return Impedance(self._problem, self.partition, self._settings.solver, self._workers)
 
     async def plan(self, problem: Problem, memory: Memory | None, channel: Channel, log: Log) -> tuple[Outcome, Memory]:
         settings, best, report = self._settings, _Best(problem), log.on_sweep
         log.on_sweep = lambda point, disagreement: report(best.consider(point), min(disagreement, best.gap))
         own = memory.point.shifted(problem) if memory and settings.shift else Point.origin(problem)
-        advice = self._advise(problem, own) if is_up(channel) else None
+        advice = None
+        if self._guide and is_up(channel):
+            with suppress(SolveError):
+                advice = await self._guide.plan(problem, own)
         states = partial(self.scheme.states, problem, own)
         starts = Starts(states, states, self.scheme.states(problem, advice) if advice else None)
-        due = briefing_due(settings, channel, advice is not None) if self._coarsening else channel.now
+        due = briefing_due(settings, channel, advice is not None) if self._guide else channel.now
         first = outcome = await self._sweeps(self.scheme, starts, range(min(settings.budget, 1)), due, channel, log)
 
         used, retries, searching = 1, first.retries, None
@@ -115,16 +112,6 @@ class ForwardPlanner:
             outcome = replace(outcome, sources=(source,) * self.partition.agents, bound=best.bound)
         outcome = replace(outcome, retries=retries, advice=first.advice, warm_started=first.warm_started)
         return outcome, Memory(outcome.point, np.zeros((2, 0)), [])
-
-    def _advise(self, problem: Problem, guess: Point) -> Point | None:
-        if self._coarsening is None:
-            return None
-        try:
-            return self._coarsening.refine(
-                self._solver.solve(self._coarsening.coarsen(problem), self._coarsening.restrict(guess))
-            )
-        except SolveError:
-            return None
 
     def _search_from(self, problem: Problem, point: Point) -> list[State]:
         scheme = self._impedance

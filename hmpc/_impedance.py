@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._arrays import Floats, Sparse
 from hmpc._costs import split_cost
@@ -17,17 +16,20 @@ from hmpc._errors import SolveError
 from hmpc._lifting import Part, lift
 from hmpc._panels import Panels
 from hmpc._partition import Partition
+from hmpc._pattern import Pattern
 from hmpc._problem import Point, Problem, Vectors
+from hmpc._screening import is_large_network
 from hmpc._solver import Solver
 from hmpc._state import Kernel, Offer, State, Tuning
 from hmpc._stiffness import Probe
+from hmpc._workers import Workers
 
 _RELAXATION = 0.8
 _SETTLING = 1000.0  # the factor on the first stage's impedance
 _CLOSING, _LONG = 30.0, 100  # the factor on the other stages, if settling goes on beyond this many updates
 _SOFTENINGS = (1.0, 1e-2, 1e-4)  # factors on M, for as long as it is too stiff for every solver
 _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
-_PERIOD = 4  # updates between measurements, at first
+_PERIOD = 6  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
 _MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
 _DOUBT_COLD, _DOUBT_GUIDED, _DOUBT_RANGE = 0.3, 0.01, (1e-4, 1.0)
@@ -43,10 +45,14 @@ class ImpedanceKernel:
         self._end_stage = part.template.variables.stage[part.ends]
         self.panels = [Panels(span, part) for span in part.links.values()]
         self.probe = Probe(part, self.panels)
+        self._has_unlinked_stages = not np.isin(self.probe.stage, self._end_stage).all()
         self._link_of = {neighbour: link for link, neighbour in enumerate(part.links)}
         none = np.zeros(0, dtype=np.int64)
-        self._rows = np.concatenate([none, *(link.rows for link in self.panels)])
-        self._columns = np.concatenate([none, *(link.columns for link in self.panels)])
+        rows = np.concatenate([none, *(link.rows for link in self.panels)])
+        columns = np.concatenate([none, *(link.columns for link in self.panels)])
+        own = part.template.P.tocoo()
+        self._own_cost, self._links = own.data, Pattern(rows, columns, len(part.ends))
+        self._with_links = Pattern(np.r_[own.row, part.ends[rows]], np.r_[own.col, part.ends[columns]], own.shape[0])
         self._solver = Solver(solver)
         self._loaded: tuple[Floats, Sparse, Problem] | None = None
 
@@ -111,15 +117,15 @@ class ImpedanceKernel:
 
     def measure(self, vectors: Vectors, tuning: Tuning, reach: float = _REACH) -> tuple[Floats, ...]:
         springs = np.exp(tuning.curvature) * tuning.balance[self.probe.stage]
-        links = self._matrix(self._entries(tuning.impedance, frozenset()))
+        links = self._links.filled(self._entries(tuning.impedance, frozenset())).tocoo()
         return self.probe.stiffness(vectors, springs, links, tuning.impedance, reach)
 
     def _learn(
         self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
     ) -> Tuning:
         """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
-        stages, pace = np.unique(self._end_stage), max(1, tuning.trip / 2)
-        if len(stages) < len(np.unique(self.probe.stage)):  # a link between time blocks speaks for all their stages
+        pace = max(1, tuning.trip / 2)
+        if self._has_unlinked_stages:  # a link between time blocks speaks for all their stages
             doubt = np.full(len(doubt), doubt.max())
         fresh = self.probe.curvature(vectors, point, np.clip(doubt, *_DOUBT_RANGE)[self.probe.stage])
         rate = (1 - _MEMORY) * min(1, 50 * pace / number) ** 0.5 / pace
@@ -149,17 +155,12 @@ class ImpedanceKernel:
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
-    def _matrix(self, entries: Floats) -> Sparse:
-        return sp.coo_array((entries, (self._rows, self._columns)), shape=(len(self.part.ends),) * 2)
-
     def _load(self, tuning: Tuning, softening: float, closing: float) -> tuple[Sparse, Problem]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
         entries = softening * self._entries(tuning.impedance, tuning.settled, closing)
         if self._loaded is None or not np.array_equal(entries, self._loaded[0]):
-            own, ends = self.part.template.P.tocoo(), self.part.ends
-            where = np.r_[own.row, ends[self._rows]], np.r_[own.col, ends[self._columns]]
-            P = sp.csc_array((np.r_[own.data, entries], where), shape=own.shape)
-            self._loaded = (entries, self._matrix(entries).tocsr(), replace(self.part.template, P=P))
+            P = self._with_links.filled(np.concatenate([self._own_cost, entries]))
+            self._loaded = (entries, self._links.filled(entries), replace(self.part.template, P=P))
         return self._loaded[1:]
 
 
@@ -173,7 +174,8 @@ class Impedance:
 
     relaxed = True
 
-    def __init__(self, problem: Problem, partition: Partition, solver: str) -> None:
+    def __init__(self, problem: Problem, partition: Partition, solver: str, workers: Workers) -> None:
+        self._workers = workers
         self.lifting = lift(
             problem, partition, split_cost(problem.P, partition.owners(problem.variables), partition.agents)
         )
@@ -196,9 +198,11 @@ class Impedance:
             return self._fixed
         carried = [tuning and _shifted(kernel, tuning) for kernel, tuning in zip(self._kernels, earlier, strict=True)]
         known = [tuning for tuning in carried if tuning] if all(carried) else None
+        # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
+        rounds = 1 if known or (self.lifting.partition.zones == 1 and is_large_network(problem)) else 4
         if guide is not None:
-            return self._matched(problem, guide, _DOUBT_GUIDED, known, 1 if known else 4, _REACH)
-        cold = carried if known else self._matched(problem, _neutral(problem), _DOUBT_COLD, None, 4, _REACH)
+            return self._matched(problem, guide, _DOUBT_GUIDED, known, rounds, _REACH)
+        cold = carried if known else self._matched(problem, _neutral(problem), _DOUBT_COLD, None, rounds, _REACH)
         return [own or fresh for own, fresh in zip(carried, cold, strict=True)]
 
     def _matched(
@@ -212,10 +216,13 @@ class Impedance:
             curvature = kernel.probe.curvature(own, kernel.part.view(guide), doubt)
             tunings.append(Tuning(M, M, M, curvature, np.ones(problem.stages), np.zeros((2, len(kernel.part.ends)))))
         for _ in range(rounds):
+            results = [
+                self._workers.submit(own.measure, vectors[a], tunings[a], reach) for a, own in enumerate(kernels)
+            ]
             measured = {
                 (kernel.agent, neighbour): stiffness
-                for kernel, own, tuning in zip(kernels, vectors, tunings, strict=True)
-                for neighbour, stiffness in zip(kernel.part.links, kernel.measure(own, tuning, reach), strict=True)
+                for kernel, result in zip(kernels, results, strict=True)
+                for neighbour, stiffness in zip(kernel.part.links, result(), strict=True)
             }
             means = {(a, b): kernels[a].mean(b, S, measured[b, a]) for (a, b), S in measured.items() if a < b}
             tunings = [

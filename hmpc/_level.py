@@ -1,6 +1,6 @@
 """One grid of the hierarchy with its agents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from hmpc._agent import Rules
@@ -17,9 +17,13 @@ from hmpc._state import Scheme, State, Tuning
 from hmpc._workers import Workers
 
 
-def make_scheme(name: str, problem: Problem, partition: Partition, solver: str) -> Scheme:
+def make_scheme(
+    name: str, problem: Problem, partition: Partition, solver: str, workers: Workers | None = None
+) -> Scheme:
     """An agent that is alone has no interface, and so nothing to tune."""
-    return (GaussSeidel if name == "paper" or partition.agents == 1 else Impedance)(problem, partition, solver)
+    if name == "paper" or partition.agents == 1:
+        return GaussSeidel(problem, partition, solver)
+    return Impedance(problem, partition, solver, workers or Workers())
 
 
 def make_states(
@@ -39,6 +43,12 @@ async def sweep(
     """Improve `point` on a coarse grid. Its agents all sit with the supervisor, so their messages are instant."""
     tunings = scheme.tune(problem, point if point.y.any() else None, [None] * len(scheme.kernels))
     states = partial(make_states, scheme, problem, point, scheme.lifting.terms(point), tunings)
+    return await run_sweeps(scheme, order, problem, states, sweeps, tolerance)
+
+
+async def run_sweeps(
+    scheme: Scheme, order: str, problem: Problem, states: Callable[[], list[State]], sweeps: int, tolerance: float = 0.0
+) -> Point:
     rules = Rules(sweeps, range(sweeps), make_order(order, scheme.lifting, problem), 0, 1, 0, settle=False)
     outcome = await Coordinator(
         scheme, Starts(states, states), rules, tolerance, InstantChannel(), Workers(), Log(0)

@@ -31,7 +31,7 @@ class Planner:
         self.partition = partition(problem, settings.zones, settings.blocks)
         if settings.supervisor == "zonal" and self.partition.zones == 1:
             raise InputError('supervisor = "zonal" needs 2 zones or more. Set zones, or use supervisor = "time".')
-        self.scheme = make_scheme(settings.scheme, problem, self.partition, settings.solver)
+        self.scheme = make_scheme(settings.scheme, problem, self.partition, settings.solver, workers)
         make_order(settings.order, self.scheme.lifting, problem)  # refuses a wrong list of agents now
         # An agent that is alone solves the whole problem at once. It needs a supervisor only to stand in for it.
         needed = self.partition.agents > 1 or settings.budget == 0 or settings.fallback == "supervisor"

@@ -117,7 +117,9 @@ class Problem:
         return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
 
     def with_vectors(self, vectors: Vectors) -> "Problem":
-        return replace(self, **vectors._asdict())
+        changed = object.__new__(Problem)  # every update comes here, and `replace` takes ten times as long
+        changed.__dict__.update(self.__dict__, **vectors._asdict())
+        return changed
 
     def residual(self, point: "Point") -> "Problem":
         """The problem whose solution is what `point` lacks, in values and in duals, if there are no limits."""

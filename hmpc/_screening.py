@@ -15,12 +15,18 @@ from hmpc._errors import SolveError
 from hmpc._problem import Point, Problem
 from hmpc._solver import Solver
 
+_LARGE = 1000  # variables per stage
 _NEAR = 0.02  # a row this close to a limit, as a share of its range, is watched from the start
 _DEAR = 0.6  # a variable whose reduced cost exceeds this, in typical prices, starts fixed at its bound
 _EXOTIC = 30.0  # the same for its own cost, when there is no guess
 _FEASIBLE, _OPTIMAL = 1e-7, 1e-6
 _NEW_TRACKS, _ROUNDS = 25, 25
 _DENSE = 15  # the reduced matrix may have this many times the entries of the whole one
+
+
+def is_large_network(problem: Problem) -> bool:
+    """Whether screening is likely to pay."""
+    return len(problem.q) >= _LARGE * problem.stages and problem.limited and bool(passive(problem).any())
 
 
 class ScreeningSolver:

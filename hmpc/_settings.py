@@ -6,16 +6,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
 
-from hmpc._elimination import passive
 from hmpc._errors import suggest
 from hmpc._forward import runs_forward
 from hmpc._orders import ORDERS
 from hmpc._problem import Problem
 from hmpc._schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
+from hmpc._screening import is_large_network
 
 DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
 _AGENTS = 20_000
-_LARGE = 1000  # variables per stage
 _BLOCK = 4  # stages, in the forward scheme
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
 
@@ -136,10 +135,8 @@ class Settings(Table):
         """Whether it was left open how to solve a network whose stages are large."""
         unset = self.blocks is None and self.order is None and self.operators is None and self.zones in (None, 1)
         usual = (self.scheme, self.supervisor, self.cycle) == ("auto", "time", "start")
-        large = len(problem.q) >= _LARGE * problem.stages and problem.stages > 1
-        return (
-            unset and usual and large and _is_flat(problem) and bool(passive(problem).any()) and runs_forward(problem)
-        )
+        staged = problem.stages > 1 and _is_flat(problem)
+        return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
 
 
 class Choices(Settings):

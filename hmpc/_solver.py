@@ -14,6 +14,7 @@ from hmpc._errors import SolveError
 from hmpc._problem import Point, Problem
 
 _ACCEPTED_RESIDUAL = 1e-6
+_GAP = 1e-10  # per variable
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"max_threads": 1},  # threads would change the order of sums from run to run
     "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},  # its own default is 1e-3
@@ -84,6 +85,7 @@ class Solver:
         data |= {"h_l": problem.lower[limited], "h_u": problem.upper[limited], **self._matrices}
         solver = piqp.SparseSolver()  # after `update`, the last digits would depend on the earlier problems
         solver.settings.max_iter = 100
+        solver.settings.eps_duality_gap_abs = max(1e-8, _GAP * len(problem.q))
         solver.setup(**data)
         if solver.solve() != piqp.PIQP_SOLVED:
             return None

@@ -10,6 +10,7 @@ from hmpc._panels import Panels
 from hmpc._problem import Point, Problem, Vectors
 
 _REGULARIZATION = 1e-9
+_LU = {"panel_size": 1, "relax": 1}  # these matrices are too sparse for supernodes to pay
 _NEGLIGIBLE = 1e-12
 # A store looks soft in any one stage, yet cannot give way in all of them. Its limits are never taken as sharp.
 _STATE_DOUBT = 0.3
@@ -22,8 +23,11 @@ def springs(problem: Problem, point: Point, doubt: Floats | float) -> Floats:
     must climb to the next device, or a value that must travel to the next limit, then gets there in about one update.
     """
     level = np.concatenate([point.x, problem.A @ point.x])
-    slack = np.minimum(level - np.r_[problem.lb, problem.lower], np.r_[problem.ub, problem.upper] - level)
-    return np.asarray((np.r_[point.z, point.y] ** 2 + doubt) / (np.maximum(slack, 0) ** 2 + doubt) + _NEGLIGIBLE)
+    least, most = np.concatenate([problem.lb, problem.lower]), np.concatenate([problem.ub, problem.upper])
+    slack = np.minimum(level - least, most - level)
+    return np.asarray(
+        (np.concatenate([point.z, point.y]) ** 2 + doubt) / (np.maximum(slack, 0) ** 2 + doubt) + _NEGLIGIBLE
+    )
 
 
 class Probe:
@@ -60,7 +64,7 @@ class Probe:
             index, ends = np.arange(len(diagonal)), self._part.ends
             entries = np.r_[values, links.data, diagonal]
             where = np.r_[rows, ends[links.row], index], np.r_[columns, ends[links.col], index]
-            factors[apart] = splu(sp.csc_array((entries, where), shape=(len(diagonal),) * 2))
+            factors[apart] = splu(sp.csc_array((entries, where), shape=(len(diagonal),) * 2), **_LU)
         result = []
         for link, apart, matrices in zip(self._panels, self._apart, impedance, strict=True):
             variables, compliance = self._part.ends[link.ends], np.empty(matrices.shape)

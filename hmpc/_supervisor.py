@@ -12,6 +12,7 @@ from hmpc._coarsening import Coarsening
 from hmpc._hierarchy import Grid
 from hmpc._level import make_scheme, sweep
 from hmpc._problem import Point, Problem
+from hmpc._screening import ScreeningSolver, is_large_network
 from hmpc._settings import Choices
 from hmpc._state import Scheme
 from hmpc._stiffness import springs
@@ -29,6 +30,7 @@ class Supervisor:
     def __init__(self, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
         self._solver = BlockSolver(settings.solver)
+        self._screening = ScreeningSolver(settings.solver)
         self._schemes: dict[int, Scheme] = {}
         named = isinstance(settings.order, str) and settings.order != "async"
         self._order = settings.order if named else "lexicographic"
@@ -91,7 +93,7 @@ class Supervisor:
 
     async def _solve_coarsest(self, problem: Problem) -> Point:
         if not self.sweeps_coarsest:
-            return self._solver.solve(problem)
+            return (self._screening if is_large_network(problem) else self._solver).solve(problem)
         return await self._sweep(
             len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE
         )

@@ -7,11 +7,12 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from hmpc._cluster import cluster
-from hmpc._state import Kernel, State
+from hmpc._state import Kernel
 
+Result = TypeVar("Result")
 _KEPT = 10_000
 _kernels: OrderedDict[str, Kernel] = OrderedDict()  # in a worker: those that it was sent
 
@@ -31,24 +32,23 @@ class Workers:
         if self._client is None and (self._count > 1 or self._scheduler):
             self._client = self._stack.enter_context(cluster(self._count, self._scheduler))
 
-    def submit(self, kernel: Kernel, state: State, number: int, settle: bool) -> Callable[[], State]:
-        """Start an update. The result is a function that waits for it."""
-        here = partial(kernel.update, state, number, settle)
+    def submit(self, method: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+        """Start a call of a kernel's method. The result is a function that waits for it."""
+        here = partial(method, *arguments)
         if self._client is not None and not self._load.total():
             self._load = Counter(dict.fromkeys(sorted(self._client.nthreads()), 0))
         if not self._load:
             return here
+        kernel = method.__self__  # type: ignore[attr-defined]
         key, holders = self._sent.setdefault(kernel, (uuid.uuid4().hex, set()))
         worker = min(self._load, key=lambda address: (self._load[address], address not in holders))
         matrices = None if worker in holders else pickle.dumps(kernel)
-        arguments = pickle.dumps((state, number, settle))
-        future = self._client.submit(
-            _update, key, matrices, arguments, workers=[worker], allow_other_workers=True, pure=False
-        )
+        call = pickle.dumps((method.__name__, arguments))
+        future = self._client.submit(_call, key, matrices, call, workers=[worker], allow_other_workers=True, pure=False)
         holders.add(worker)
         self._load[worker] += 1
 
-        def collect() -> State:
+        def collect() -> Result:
             self._load[worker] = max(self._load[worker] - 1, 0)
             # Whatever went wrong there is done again here, where a real error shows with its traceback.
             with suppress(Exception):
@@ -72,12 +72,13 @@ class Workers:
         self._stack.close()
 
 
-def _update(key: str, matrices: bytes | None, arguments: bytes) -> bytes:
+def _call(key: str, matrices: bytes | None, call: bytes) -> bytes:
     if matrices is not None:
         _kernels[key] = pickle.loads(matrices)
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
-    return pickle.dumps(_kernels[key].update(*pickle.loads(arguments)))
+    name, arguments = pickle.loads(call)
+    return pickle.dumps(getattr(_kernels[key], name)(*arguments))
 
 
 def _forget(keys: list[str]) -> None:

@@ -1,6 +1,6 @@
 """A year of a home battery: how much of the saving with full hindsight does a horizon of a week reach?
 
-    python benchmarks/site.py citylearn_2022_building_1.csv
+    python benchmarks/home_battery.py citylearn_2022_building_1.csv
 
 The file is Building_1.csv of the data set citylearn_challenge_2022_phase_1 in intelligent-environments-lab/CityLearn.
 """
