@@ -96,6 +96,8 @@ def loop(load: Path, case: str, steps: int, finished: dict[str, tuple[float, flo
     own = scenario(load, case, 1.0).changed({"run.steps": steps})
     mine, alone, sequence = summarize(own), summarize(supervisor_alone(own)), problems(load, case, 3)
     print(f"{case}, closed loop: {mine['step_seconds']:.2f} s per step; supervisor alone {alone['step_seconds']:.2f} s")
+    if not sequence[0].P.count_nonzero():  # however slow its first solve, the simplex method can warm-start
+        finished = {"HiGHS": (TOLERANCES[2], 0.0)} | finished
     for name, (tolerance, _) in finished.items():
         later = median(isolated(peer, name, tolerance, sequence)["later"])
         print(f"  {name:<18}{later:7.2f} s per step, {later / mine['step_seconds']:5.1f} x ours", flush=True)
@@ -134,10 +136,10 @@ def overhead(load: Path) -> dict[str, Any]:
 
 
 def workers(load: Path, count: int) -> dict[str, Any]:
-    """The critical path takes the longest update of each colour, and all that is no update."""
+    """The critical path takes the longest job of each six, which are one colour, and all that is no job."""
     control = {"blocks": 12, "scheme": "impedance", "order": "red_black", "budget": 4, "supervisor": "none"}
     own, times = Loop(scenario(load, LARGE[1], 1.0, workers=count, **control).changed({"run.steps": 1})), []
-    with timed(ImpedanceKernel, "update", times):
+    with timed(ImpedanceKernel, "update", times), timed(ImpedanceKernel, "measure", times):
         step = next(own.run())
     rounds = [[seconds for _, seconds in times[first : first + 6]] for first in range(0, len(times), 6)]
     critical = step.seconds - sum(map(sum, rounds)) + sum(map(max, rounds))

@@ -60,9 +60,12 @@ class ImpedanceKernel:
         tuning, held = _tuning(state), state.held.copy()
         heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
         for neighbour, offer in offers.items():
+            lost = neighbour in tuning.unheard
+            if offer.blank and not lost:  # an offer made from nothing would undo what this agent still knows
+                continue
             span, link = self.part.links[neighbour], self._link_of[neighbour]
             # With many offers under way at once, they must together move no further than one would in a sweep.
-            share = 1 - (1 - self._relaxation) ** min(1, 2 / offer.trip)
+            share = 1.0 if lost else 1 - (1 - self._relaxation) ** min(1, 2 / offer.trip)
             if offer.settled:
                 settled.add(neighbour)
             held[:, span] += share * (offer.terms * [[1], [-1]] - held[:, span])
@@ -74,7 +77,8 @@ class ImpedanceKernel:
             heard=tuple(heard),
             impedance=tuple(impedance),
             settled=frozenset(settled),
-            trip=max(o.trip for o in offers.values()),
+            trip=max(offer.trip for offer in offers.values()),
+            unheard=tuning.unheard.difference(offers),
         )
         return replace(state, held=held, tuning=tuning)
 
@@ -109,7 +113,8 @@ class ImpedanceKernel:
     def offer(self, state: State, neighbour: int) -> Offer:
         tuning = _tuning(state)
         stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
-        return Offer(state.terms[:, self.part.links[neighbour]], stiffness, neighbour in tuning.settled)
+        terms = state.terms[:, self.part.links[neighbour]]
+        return Offer(terms, stiffness, neighbour in tuning.settled, blank=neighbour in tuning.unheard)
 
     def mean(self, neighbour: int, own: Floats, heard: Floats) -> Floats:
         pair = (own, heard) if self.agent < neighbour else (heard, own)
@@ -203,7 +208,10 @@ class Impedance:
         if guide is not None:
             return self._matched(problem, guide, _DOUBT_GUIDED, known, rounds, _REACH)
         cold = carried if known else self._matched(problem, _neutral(problem), _DOUBT_COLD, None, rounds, _REACH)
-        return [own or fresh for own, fresh in zip(carried, cold, strict=True)]
+        return [
+            own or (fresh and replace(fresh, unheard=frozenset(n for n in kernel.part.links if carried[n])))
+            for kernel, own, fresh in zip(self._kernels, carried, cold, strict=True)
+        ]
 
     def _matched(
         self, problem: Problem, guide: Point, doubt: float, known: list[Tuning] | None, rounds: int, reach: float

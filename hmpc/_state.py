@@ -16,6 +16,7 @@ class Offer:
     terms: Floats  # two rows: the sender's values, and the prices that it pays for them at the margin
     stiffness: Floats | None = None  # how fast those prices would move with the values
     settled: bool = False  # whether the sender holds the first stage firm
+    blank: bool = False  # whether the sender has lost its memory, and not yet heard from the receiver
     trip: int = 1  # how many updates the receiver made while this answer was on its way, the one it answers included
 
     def __post_init__(self) -> None:
@@ -35,6 +36,7 @@ class Tuning:
     age: int = 0  # updates since then
     settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held firm
     trip: int = 1  # the longest round trip of the offers last heard
+    unheard: frozenset[int] = frozenset()  # the neighbours whose terms it has lost in a crash
 
 
 @dataclass(frozen=True, eq=False)

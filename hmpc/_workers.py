@@ -2,6 +2,7 @@
 
 import pickle
 import uuid
+import warnings
 import weakref
 from collections import Counter, OrderedDict
 from collections.abc import Callable
@@ -44,7 +45,11 @@ class Workers:
         worker = min(self._load, key=lambda address: (self._load[address], address not in holders))
         matrices = None if worker in holders else pickle.dumps(kernel)
         call = pickle.dumps((method.__name__, arguments))
-        future = self._client.submit(_call, key, matrices, call, workers=[worker], allow_other_workers=True, pure=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # the matrices go to each worker once
+            future = self._client.submit(
+                _call, key, matrices, call, workers=[worker], allow_other_workers=True, pure=False
+            )
         holders.add(worker)
         self._load[worker] += 1
 

@@ -1,7 +1,9 @@
 """The options and the output that the commands share."""
 
 import json
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +17,8 @@ from hmpc import InputError
 from sim import _run
 from sim._journal import plain
 from sim._scenario import parse_value
+
+_interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A TOML file. `hmpc new` prints one.")]
 Changes = Annotated[
@@ -51,6 +55,8 @@ def progress_bars() -> Iterator[_run.Progress]:
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bars:
 
         def show(name: str, done: int, total: int) -> None:
+            if _interrupted.is_set():
+                raise KeyboardInterrupt
             if name not in tasks:
                 tasks[name] = bars.add_task(name, total=total)
             bars.update(tasks[name], completed=done, total=total)
@@ -62,11 +68,22 @@ def progress_bars() -> Iterator[_run.Progress]:
 def resumable(out: Path | None, remedy: str) -> Iterator[None]:
     """Say what is kept when Ctrl-C or a full disk ends the work."""
     kept = f" What was finished is in {out}. {remedy}" if out else ""
+
+    def interrupt(*details: object) -> None:
+        _interrupted.set()
+        raise KeyboardInterrupt
+
+    _interrupted.clear()
+    before = signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     except KeyboardInterrupt:
-        sys.exit(f"Interrupted.{kept}")
+        _interrupted.set()
     except OSError as error:
         sys.exit(
             f"error: cannot write the results: {error.strerror or error}. Free some space, or fix the folder.{kept}"
         )
+    finally:
+        signal.signal(signal.SIGINT, before)
+        if _interrupted.is_set():
+            sys.exit(f"Interrupted.{kept}")
