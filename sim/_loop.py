@@ -37,9 +37,10 @@ class Loop:
         with scenario.blamed():
             self.notes = self.plant.notes()
             observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
-            self.controller = hmpc.Controller(
-                self.plant.model, network=self._network, **scenario.values.get("control", {})
-            )
+            control = scenario.values.get("control", {})
+            if self._network is not None and self.tables.network is None and control.keys() & {"zones", "blocks"}:
+                control = {"order": "red_black"} | control  # a fault alone must not change how the agents work
+            self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
             self.layout = self.controller.prepare(*observation)
             self.setup_seconds = time.perf_counter() - began
             if self._network is not None and self.layout.agents:

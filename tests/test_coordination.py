@@ -108,3 +108,13 @@ def test_zones_can_be_the_areas_of_the_case(tmp_path):
     assert result.prices.price.tolist() == pytest.approx([10, 10, 30, 30], rel=1e-3)
     assert result.exchanges.export_mw.tolist() == pytest.approx([30, -30], rel=1e-3)
     assert result.exchanges.payment.tolist() == pytest.approx([-600, 600], rel=1e-3)
+
+
+@pytest.mark.parametrize("fault", [{"kind": "agent_crash", "agent": 1}, {"kind": "link_outage"}])
+def test_agents_recover_from_a_fault_without_the_supervisor(fault):
+    changes = {"control.supervisor": "none", "control.budget": 10, "control.horizon": 8}
+    healthy = sim.run(DAY, changes).steps.disagreement
+    faulty = sim.run(DAY | {"event": [{**fault, "at": "2h", "duration": "3h"}]}, changes).steps.disagreement
+    assert faulty[:2].tolist() == healthy[:2].tolist()
+    assert faulty[4] > 5 * healthy[2:].max()
+    assert faulty[7] <= healthy[2:].max()
