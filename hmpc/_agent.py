@@ -11,7 +11,7 @@ from hmpc._runtime import Runtime
 from hmpc._state import Kernel, Offer, State
 
 _SETTLING_SHARE, _SETTLING_TRIPS = 0.3, 40  # the end of the budget, or of the time, that settles the first stage
-_WORTHWHILE = 10  # round trips
+_WORTHWHILE = 12  # round trips
 _WARY = 10  # updates after the supervisor's start in which offers made without it are ignored, as they would undo it
 _RESENDS = 12  # unanswered ones, after which an agent stops waiting for that neighbour
 
