@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import grids
 import numpy as np
 import pandas as pd
 
@@ -21,7 +22,7 @@ import sim
 from plants import Record
 from plants._grid.plant import Grid
 
-CASES = {"case73_ieee_rts": (7, 3), "case118_ieee": (12, 4)}  # stores and zones
+CASES = {"case73_ieee_rts": 3, "case118_ieee": 4}  # zones
 SOLVE_MS, TARGET_GAP, TARGET_RATIO = 100, 0.5, 1.6
 
 
@@ -46,15 +47,9 @@ class AuditedGrid(Grid):
 
 
 def scenario(case: str, load: Path, steps: int) -> dict[str, Any]:
-    fleet, zones = CASES[case]
-    columns = {"actual": "Actual Total Load", "forecast": "Day-ahead Total Load Forecast"}
-    return {
-        "plant": {"kind": "grid", "case": f"pglib:{case}", "fleet": fleet},
-        "load": {"file": str(load.absolute()), "peak": 1.15, **columns},
-        "run": {"start": "2020-01-06 00:00", "steps": steps},
-        "control": {"horizon": 24, "zones": zones},
-        "network": {"solve_time": f"{SOLVE_MS}ms", "jitter": "1h"},  # delays are uniform from 0 to twice their mean
-    }
+    # With this jitter, delays are uniform from 0 to twice their mean.
+    changes = {"run.steps": steps, "network.solve_time": f"{SOLVE_MS}ms", "network.jitter": "1h"}
+    return grids.scenario(load.absolute(), case, zones=CASES[case]).changed(changes).values
 
 
 def show_progress(name: str, done: int, total: int) -> None:

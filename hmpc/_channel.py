@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from hmpc._errors import InputError
+
 SUPERVISOR = -1  # its address; agents count from 0
 
 
@@ -40,6 +42,11 @@ class Links(Protocol):
 
     def connect(self, agents: int, step: int, period: int) -> Channel:
         """The channel for control step number `step`, where steps are `period` ticks apart."""
+
+
+def check_network(network: object) -> None:
+    if network is not None and not hasattr(network, "connect"):
+        raise InputError(f"network is a {type(network).__name__}. Give a sim.Network, or None.")
 
 
 class InstantChannel:

@@ -90,7 +90,7 @@ def weight(name: str, value: Any, size: int) -> Floats | Sparse:
         scaled = result * inverse * inverse[:, None]
         if abs(scaled - scaled.T).max() > 1e3 * _ROUNDING:
             raise InputError(f"{name} is not symmetric. Give ({name} + {name}.T) / 2.")
-        convex = _definite((scaled + scaled.T) / 2 + _ROUNDING * sp.eye_array(size))
+        convex = is_definite((scaled + scaled.T) / 2 + _ROUNDING * sp.eye_array(size))
     if not convex:
         raise InputError(f"{name} has a negative eigenvalue, so it is not convex. Make it positive semidefinite.")
     return result
@@ -100,7 +100,7 @@ def dense(value: Any) -> Floats:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 
-def _definite(symmetric: Floats | Sparse) -> bool:
+def is_definite(symmetric: Floats | Sparse) -> bool:
     """It is, if elimination along the diagonal meets only positive pivots."""
     try:
         factors = splu(sp.csc_array(symmetric), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

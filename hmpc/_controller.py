@@ -16,7 +16,7 @@ import numpy as np
 from hmpc._arrays import Floats
 from hmpc._blocking import at_once, block_on
 from hmpc._certificate import Certificate, certify
-from hmpc._channel import Channel, InstantChannel, Links
+from hmpc._channel import Channel, InstantChannel, Links, check_network
 from hmpc._checkpoint import Checkpoint
 from hmpc._decision import Decision, Plan
 from hmpc._errors import InputError
@@ -49,8 +49,7 @@ class Controller:
     """
 
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
-        if network is not None and not hasattr(network, "connect"):
-            raise InputError(f"network is a {type(network).__name__}. Give a sim.Network, or None.")
+        check_network(network)
         self.model, self._network = model, network
         self._settings = own = Settings.read(settings)
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"

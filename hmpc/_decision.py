@@ -12,6 +12,8 @@ Status: TypeAlias = Literal[
 ]
 Source: TypeAlias = Literal["agent", "supervisor", "previous", "central"]
 
+FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
+
 _USE_DEFAULT = 'Use the default scheme, scheme = "auto", whose soft interfaces converge on every convex problem.'
 EXPLANATIONS: dict[Status, str] = {
     "converged": "The plan is optimal within the tolerance.",

@@ -106,7 +106,11 @@ def cut_graph(graph: Sparse, zones: int) -> Ints:
         pymetis.part_graph(zones, adjacency, eweights=graph.data, recursive=False, options=options).vertex_part,
         dtype=np.int64,
     )
-    # On a small graph METIS leaves parts empty. Each takes half of the largest.
+    return fill_empty(zone, zones)
+
+
+def fill_empty(zone: Ints, zones: int) -> Ints:
+    """On a small graph METIS leaves parts empty. Each takes half of the largest, in place."""
     for empty in np.setdiff1d(np.arange(zones), zone):
         largest = np.flatnonzero(zone == np.bincount(zone).argmax())
         zone[largest[len(largest) // 2 :]] = empty

@@ -92,7 +92,7 @@ class Solver:
         result = solver.result
         y = np.zeros(len(equal))
         y[equal], y[limited] = result.y, result.z_u - result.z_l
-        # `result.x` is a view that the next solve overwrites; clipping copies it.
+        # `result.x` is a view into the solver's own memory; clipping copies it.
         return Point(np.clip(result.x, problem.lb, problem.ub), y, result.z_bu - result.z_bl)
 
 

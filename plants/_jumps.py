@@ -1,9 +1,14 @@
-"""Load jumps at a plant that has a single load."""
+"""Load jumps at a plant without buses."""
+
+from typing import TypeVar
 
 from hmpc import InputError
+from hmpc._arrays import Floats
 from plants._context import Context
 from plants._events import Event
 from plants._profile import LOAD_EVENTS
+
+Value = TypeVar("Value", float, Floats)
 
 
 def load_jumps(context: Context) -> list[Event]:
@@ -13,7 +18,7 @@ def load_jumps(context: Context) -> list[Event]:
     return [event for event in events if event.kind == "load_jump"]
 
 
-def jumped(load: float, jumps: list[Event], time: int) -> float:
+def jumped(load: Value, jumps: list[Event], time: int) -> Value:
     for event in jumps:
         if event.holds_at(time):
             load = load + (event.add or 0.0) if event.factor is None else load * event.factor

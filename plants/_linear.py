@@ -16,8 +16,9 @@ from hmpc._linear.model import sampled
 from hmpc._schema import SECOND, Index, Table
 from plants._context import Context
 from plants._events import intervals
+from plants._jumps import jumped, load_jumps
 from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS, Profile, read_profile
+from plants._profile import LOAD_EVENTS, RULES, Profile, read_profile
 
 _DYNAMICS = ("A", "B", "E", "c")
 _COLUMNS = 50  # states, inputs or outputs of each kind in steps.csv
@@ -61,8 +62,7 @@ class Linear(Plant):
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._events = context, context.plant_events(LOAD_EVENTS)
-        if any(event.bus is not None for event in self._events):
-            raise InputError("event: the linear plant has no buses. Remove the key bus.")
+        self._jumps = load_jumps(context)
         own = LinearSettings.read(table, "plant")
         given = {name: getattr(own, name) for name in _MODEL_KEYS}
         with _below("plant"):
@@ -160,10 +160,7 @@ class Linear(Plant):
 
     def _disturbance(self, step: int, time: int) -> Floats:
         value = _window(self._pattern, step, 1)[0] * [profile.actual[step] for profile in self._profiles]
-        for event in self._events:
-            if event.kind == "load_jump" and event.holds_at(time):
-                value = value + (event.add or 0.0) if event.factor is None else value * event.factor
-        return np.asarray(value)
+        return np.asarray(jumped(value, self._jumps, time))
 
     def time(self, step: int, period: int) -> str:
         return self._profiles[0].time(step)
@@ -224,7 +221,7 @@ def _read_profiles(context: Context, columns: list[str] | None, count: int) -> l
         raise InputError(
             f"plant.columns needs {count} name(s), one per column of E, and load.file without load.actual."
         )
-    if load.get("forecast", "perfect") not in ("perfect", "persistence"):
+    if load.get("forecast", "perfect") not in RULES:
         raise InputError(
             'load.forecast names one column, but plant.columns has several. Use "perfect" or "persistence".'
         )

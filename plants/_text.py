@@ -5,7 +5,7 @@ import re
 import stat
 from pathlib import Path
 
-from hmpc._errors import InputError
+from hmpc import InputError
 
 SIZE_LIMIT = 512 * 2**20  # bytes
 

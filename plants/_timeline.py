@@ -15,6 +15,7 @@ from hmpc._schema import HOUR, PositiveDuration, Table, to_text
 from plants import _series
 from plants._context import DEFAULT_STEPS, Context
 from plants._series.clock import to_instant
+from plants._series.source import abridged
 
 DAY = 24 * HOUR
 MAX_VALUES = 250_000_000  # steps times columns; a year of hours at 10,000 buses is a third of it
@@ -43,9 +44,7 @@ class Columns:
     fill: Literal["linear", "previous"] | None
 
     def __str__(self) -> str:
-        names = [repr(own.name) for own in self.series]
-        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-        return f"{', '.join(names[:8])}{more} of {self.table.path.name}"
+        return f"{abridged([repr(own.name) for own in self.series])} of {self.table.path.name}"
 
 
 class Timeline:

@@ -6,7 +6,8 @@ import zipfile
 from pathlib import Path
 
 from hmpc import InputError
-from sim._journal import CHECKPOINT, Journal, write_whole
+from sim._files import CHECKPOINT, write_whole
+from sim._journal import Journal
 from sim._loop import Loop
 from sim._tally import Tally
 

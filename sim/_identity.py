@@ -8,14 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sim._journal import plain
-from sim._scenario import Scenario
+from sim._files import plain
+from sim._scenario import SPREADING, Scenario
 
 
 def identity(scenario: Scenario) -> str:
     """Equal for scenarios that give the same run. Where it is computed makes no difference."""
-    control = scenario.values.get("control", {})
-    values = scenario.values | {"control": {key: control[key] for key in control.keys() - {"workers", "scheduler"}}}
+    values = scenario.without(SPREADING).values
     files = [digest for path in named_paths(scenario) if (digest := file_digest(path))]
     return hashlib.sha256(json.dumps([plain(values), files], sort_keys=True, default=str).encode()).hexdigest()
 

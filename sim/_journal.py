@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -10,11 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from hmpc import InputError
-
-STEPS, DEVICES, DETAILS, MESSAGES = "steps.csv", "devices.csv", "details.jsonl", "messages.jsonl"
-SUMMARY, CHECKPOINT, REPORT, FIGURES = "summary.json", "checkpoint.zip", "report.html", "figures"
-PRICES, EXCHANGES = "prices.csv", "exchanges.csv"
-RUN_FILES = (STEPS, DEVICES, PRICES, EXCHANGES, DETAILS, MESSAGES, SUMMARY, CHECKPOINT, REPORT, FIGURES)
+from sim._files import plain
 
 
 class Journal:
@@ -24,14 +19,17 @@ class Journal:
         self.folder = folder
         self._files: dict[str, IO[bytes]] = {}
         self._columns: dict[str, list[str]] = {}
-        for name, size in (sizes or {}).items():
-            assert folder is not None
+        if folder is not None and sizes:
+            self._cut_back(folder, sizes)
+
+    def _cut_back(self, folder: Path, sizes: Mapping[str, int]) -> None:
+        """All files are checked before any is changed."""
+        for name, size in sizes.items():
             if not (folder / name).is_file() or (folder / name).stat().st_size < size:
                 raise InputError(
                     f"{folder / name} is shorter than when the run stopped. Start again, without --resume."
                 )
-        for name, size in (sizes or {}).items():
-            assert folder is not None
+        for name, size in sizes.items():
             os.truncate(folder / name, size)
             self._files[name] = (folder / name).open("ab")
             if name.endswith(".csv"):
@@ -82,37 +80,3 @@ def cell(value: Any) -> str:
     if isinstance(value, str):
         return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
     return "" if value is None else str(value)
-
-
-def plain(value: Any) -> Any:
-    """A value as strict JSON holds it: a number that is not finite becomes null."""
-    if isinstance(value, float):
-        return value if abs(value) < float("inf") else None
-    if isinstance(value, Mapping):
-        return {str(key): plain(own) for key, own in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(own) for own in value]
-    return plain(value.tolist()) if hasattr(value, "tolist") else value
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Replace a file so that, whenever the process ends, it is either the old one or the new one."""
-    draft = path.with_name(f"{path.name}.part")
-    draft.write_bytes(content)
-    draft.replace(path)
-
-
-def make_room(folder: Path, names: Iterable[str]) -> Path | None:
-    """Create `folder`, and move earlier results in it to a new subfolder, which is returned."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        earlier = [name for name in names if (folder / name).exists()]
-        if not earlier:
-            return None
-        aside = next(path for count in itertools.count(1) if not (path := folder / f"earlier-{count}").exists())
-        aside.mkdir()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Give another folder for the output.") from None
-    for name in earlier:
-        (folder / name).rename(aside / name)
-    return aside

@@ -11,7 +11,6 @@ import simpy
 import hmpc
 from hmpc._schema import HOUR
 from plants import Record
-from plants._context import DEFAULT_STEPS
 from plants._grid.plant import Grid
 from plants._plant import live
 from sim._market import Market
@@ -32,7 +31,7 @@ class Loop:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.tables = scenario, scenario.tables
         self.plant, self._network = scenario.plant(), scenario.network()
-        self.steps = self.plant.steps or self.tables.run.steps or DEFAULT_STEPS
+        self.steps = scenario.steps(self.plant)
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
             self.notes = self.plant.notes()

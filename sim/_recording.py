@@ -3,7 +3,8 @@
 from typing import Any
 
 from hmpc._schema import SECOND
-from sim._journal import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, Journal
+from sim._files import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS
+from sim._journal import Journal
 from sim._loop import Loop, Step
 from sim._market import exchange_rows
 

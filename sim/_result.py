@@ -6,12 +6,12 @@ import os
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
 from hmpc import InputError
-from sim._journal import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, SUMMARY
+from sim._files import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, SUMMARY
 
 FORMAT = 1
 
@@ -76,6 +76,11 @@ class Result:
         return [json.loads(line) for line in self._read(name).splitlines()]
 
     def _read(self, name: str) -> bytes:
+        with self._open(name) as file:
+            return file.read()
+
+    def _open(self, name: str) -> IO[bytes]:
+        """A file that the run did not write is empty."""
         if isinstance(self._files, Path):
-            return (self._files / name).read_bytes() if (self._files / name).exists() else b""
-        return self._files.get(name, b"")
+            return (self._files / name).open("rb") if (self._files / name).exists() else io.BytesIO()
+        return io.BytesIO(self._files.get(name, b""))

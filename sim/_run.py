@@ -12,7 +12,8 @@ from typing import Any, TypeAlias
 from hmpc import InputError
 from plants._events import NETWORK_KINDS
 from sim import _checkpoint, _identity
-from sim._journal import CHECKPOINT, RUN_FILES, SUMMARY, Journal, make_room, plain, write_whole
+from sim._files import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
+from sim._journal import Journal
 from sim._loop import Loop
 from sim._recording import record
 from sim._result import Result

@@ -5,7 +5,7 @@ import os
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -16,6 +16,7 @@ from hmpc import InputError
 from hmpc._schema import Count, Index, Table
 from hmpc._settings import Settings
 from plants import Context, Plant
+from plants._context import DEFAULT_STEPS
 from plants._events import NETWORK_KINDS, Event
 from plants._kinds import make_plant
 from plants._text import read_text
@@ -23,6 +24,7 @@ from sim._network import Network
 
 VERSION = 1
 MAX_STEPS = 10_000_000
+SPREADING = ("workers", "scheduler")  # keys of [control] that say where a run is computed, and change no result
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 PlantFactory: TypeAlias = Callable[[dict[str, Any], Context], Plant]
 
@@ -85,6 +87,11 @@ class Scenario:
             scenario.network()
         return scenario
 
+    def without(self, keys: tuple[str, ...]) -> "Scenario":
+        """An unchecked copy that lacks these keys of `[control]`."""
+        control = {key: value for key, value in self.values.get("control", {}).items() if key not in keys}
+        return replace(self, values=self.values | {"control": control})
+
     @property
     def tables(self) -> _Tables:
         return _Tables.read(self.values)
@@ -97,6 +104,10 @@ class Scenario:
         )
         with self.blamed():
             return self.factory(tables.plant, context)
+
+    def steps(self, plant: Plant) -> int:
+        """How many the run has."""
+        return plant.steps or self.tables.run.steps or DEFAULT_STEPS
 
     def network(self) -> Network | None:
         tables = self.tables

@@ -7,13 +7,16 @@ from scipy.optimize import linprog
 
 
 def write_case(path, loads, generators, lines, areas=None):
-    """Generators are (bus, min, max, price) and lines (from, to, reactance, limit). Buses count from 1."""
+    """Buses count from 1, and lines are (from, to, reactance, limit).
+
+    Generators are (bus, min, max, price), or (bus, min, max, quadratic cost, price).
+    """
     areas = areas or [1] * len(loads)
     tables = {
         "bus": [(k + 1, 1 + 2 * (k == 0), mw, 0, 0, 0, areas[k], 1, 0, 230, 1, 1.1, 0.9) for k, mw in enumerate(loads)],
-        "gen": [(bus, 0, 0, 0, 0, 1, 100, 1, most, least) for bus, least, most, _ in generators],
+        "gen": [(bus, 0, 0, 0, 0, 1, 100, 1, most, least) for bus, least, most, *_ in generators],
         "branch": [(a, b, 0, x, 0, limit, 0, 0, 0, 0, 1, -360, 360) for a, b, x, limit in lines],
-        "gencost": [(2, 0, 0, 2, price, 0) for *_, price in generators],
+        "gencost": [(2, 0, 0, len(costs) + 1, *costs, 0) for _, _, _, *costs in generators],
     }
     text = "function mpc = grid\nmpc.version = '2';\nmpc.baseMVA = 100;\n"
     for name, rows in tables.items():

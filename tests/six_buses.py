@@ -1,5 +1,6 @@
 """A ring of five buses with a sixth on a spur, in three areas. Its optimum has a closed form."""
 
+import grids
 import numpy as np
 
 LOAD = np.array([0, 60, 40, 50, 30, 20.0])
@@ -10,20 +11,14 @@ _LINES = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 1), (5, 6)]
 
 
 def write_case(folder, load=LOAD):
-    tables = {
-        "bus": [f"{k + 1} {1 if k else 3} {mw} 0 0 0 {k // 2 + 1} 1 0 230 1 1.1 0.9" for k, mw in enumerate(load)],
-        "gen": [f"{bus} 0 0 0 0 1 100 1 {mw} 0" for bus, mw in zip((1, 3, 5), MAXIMUM, strict=True)],
-        "branch": [f"{a} {b} 0 0.1 0 0 0 0 0 0 1 -360 360" for a, b in _LINES],
-        "gencost": [f"2 0 0 3 {a} {b} 0" for a, b in zip(QUADRATIC, LINEAR, strict=True)],
-    }
-    text = "".join(f"mpc.{name} = [\n" + ";\n".join(rows) + "\n];\n" for name, rows in tables.items())
-    (folder / "six.m").write_text(f"function mpc = six\nmpc.version = '2';\nmpc.baseMVA = 100;\n{text}")
-    return folder / "six.m"
+    generators = list(zip((1, 3, 5), (0, 0, 0), MAXIMUM, QUADRATIC, LINEAR, strict=True))
+    lines = [(a, b, 0.1, 0) for a, b in _LINES]
+    return grids.write_case(folder / "six.m", load, generators, lines, areas=[1, 1, 2, 2, 3, 3])
 
 
 def scenario(folder, *events, steps=3, plain=False):
     """With `plain`, the load is constant and nothing stores energy."""
-    plant = {"kind": "grid", "case": str(write_case(folder))}
+    plant = {"kind": "grid", "case": write_case(folder)}
     tables = {
         "plant": plant if plain else plant | {"storage": [{"bus": 4, "power": POWER, "energy": ENERGY, "wear": 0.1}]},
         "run": {"steps": steps},

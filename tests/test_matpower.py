@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy.io import savemat
 
-from hmpc._errors import InputError
+from hmpc import InputError
 from plants._matpower import read_case
 
 CASE = """\

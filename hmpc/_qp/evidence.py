@@ -2,9 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from hmpc._arrays import Floats, Sparse
+from hmpc._checks import is_definite
 from hmpc._problem import Point, Problem
 
 _ROUNDING = 1e-9  # a negative eigenvalue this small, beside a diagonal of ones, is taken for 0
@@ -19,12 +19,7 @@ def is_convex(P: Sparse) -> bool:
     if ((diagonal <= 0) & (sums > 0)).any():
         return False
     scale = sp.diags_array(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
-    shifted = sp.csc_array(scale @ P @ scale + _ROUNDING * sp.eye_array(len(diagonal)))
-    try:  # without pivoting, the pivots have the signs of the eigenvalues
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+    return is_definite(scale @ P @ scale + _ROUNDING * sp.eye_array(len(diagonal)))
 
 
 def has_empty_range(problem: Problem) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hmpc._blocking import block_on
-from hmpc._channel import InstantChannel, Links
+from hmpc._channel import InstantChannel, Links, check_network
 from hmpc._decision import Plan
 from hmpc._engine import Engine
 from hmpc._errors import InputError, SolveError, suggest
@@ -101,8 +101,7 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
     for key in settings.keys() - _KEYS:
         known = [*_KEYS, "partitions", "budget", "tolerance", "network"]
         raise InputError(f"{key} is not a key of solve_qp. {suggest(key, known)}")
-    if network is not None and not hasattr(network, "connect"):
-        raise InputError(f"network is a {type(network).__name__}. Give a sim.Network, or None.")
+    check_network(network)
     if settings.get("scheme") == "forward":
         raise InputError('scheme = "forward" needs stages, and a QP has none. Use "impedance" or "paper".')
     if budget is None or tolerance is None or budget == 0:

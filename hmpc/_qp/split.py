@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from hmpc._arrays import Ints, Sparse
 from hmpc._errors import InputError
+from hmpc._partition import fill_empty
 from hmpc._problem import Point, Problem
 from hmpc._qp.arguments import labels
 
@@ -40,11 +41,7 @@ def _cut(problem: Problem, count: int) -> Ints:
     cut = pymetis.part_graph(
         count, adjacency, vweights=weights, recursive=True, options=pymetis.Options(seed=0, ncuts=4)
     )
-    part = np.array(cut.vertex_part, dtype=np.int64)[:size]
-    for empty in np.setdiff1d(np.arange(count), part):
-        largest = np.flatnonzero(part == np.bincount(part).argmax())
-        part[largest[len(largest) // 2 :]] = empty
-    return part
+    return fill_empty(np.array(cut.vertex_part, dtype=np.int64)[:size], count)
 
 
 class Split:

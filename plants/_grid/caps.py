@@ -13,7 +13,7 @@ from hmpc._errors import suggest
 from plants._case import Generators
 from plants._matpower import CaseFile
 from plants._profile import RULES, Feed, Signal
-from plants._series.source import listing
+from plants._series.source import abridged, listing
 from plants._timeline import Timeline
 
 _ROW = re.compile(r"(?i)(?:gen|generator)?[\s_#-]*(\d{1,9})")
@@ -101,7 +101,7 @@ class Cap:
         return positions
 
     def _labels(self, rows: list[int]) -> str:
-        return ", ".join(map(self._label, rows[:8])) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")
+        return abridged([self._label(row) for row in rows])
 
     def available(self, step: int) -> Floats:
         """MW by stage and generator, as expected at `step`. The first stage is what there really is."""

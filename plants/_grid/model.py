@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc import Builder, Plan, Problem
 from hmpc._arrays import Floats
-from hmpc._builder import Builder
-from hmpc._decision import Plan
-from hmpc._problem import Problem
 from plants._grid.offers import make_offers
 from plants._grid.system import GridState, GridSystem
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hmpc._errors import InputError
+from hmpc import InputError
 from plants._matpower._table import CaseFile, Matrix, Unreadable
 from plants._text import read_bytes
 

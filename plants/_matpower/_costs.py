@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmpc import InputError
 from hmpc._arrays import Floats
-from hmpc._errors import InputError
 from plants._matpower._table import CaseFile, Table
 
 _PIECEWISE, _POLYNOMIAL = 1, 2

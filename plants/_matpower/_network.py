@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hmpc import InputError
 from hmpc._arrays import Bools, Floats, Ints
-from hmpc._errors import InputError
 from plants._case import Buses, Case, DcLines, Generators, Lines
 from plants._matpower._costs import read_costs
 from plants._matpower._table import CaseFile, Table

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from hmpc._errors import InputError, suggest
+from hmpc import InputError
+from hmpc._errors import suggest
 
 PREFIX = "pglib:"
 

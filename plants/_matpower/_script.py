@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hmpc._errors import InputError
+from hmpc import InputError
 from plants._matpower._columns import CONSTANTS, TABLES
 from plants._matpower._expressions import NAME, evaluate
 from plants._matpower._literals import read_names

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hmpc import InputError
 from hmpc._arrays import Bools, Floats, Ints
-from hmpc._errors import InputError
 from plants._matpower._columns import TABLES
 
 

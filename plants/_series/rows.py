@@ -10,7 +10,7 @@ from decimal import Decimal
 from math import isfinite
 from typing import TypeAlias
 
-from hmpc._errors import InputError
+from hmpc import InputError
 from plants._series.numbers import is_number
 from plants._series.source import Source, listing
 from plants._series.stamps import is_stamp

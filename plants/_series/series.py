@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from hmpc import InputError
 from hmpc._arrays import Floats, Ints
-from hmpc._errors import InputError
 from plants._series.axis import Axis
 from plants._series.clock import TICK, to_instant, to_timestamp
 from plants._series.numbers import Column, is_missing

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hmpc._errors import InputError
+from hmpc import InputError
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -52,7 +52,11 @@ class Source:
 
 
 def listing(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:30])) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+    return abridged([repr(name) for name in names], 30)
+
+
+def abridged(texts: list[str], most: int = 8) -> str:
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
 def spoken(duration: int) -> str:

@@ -5,9 +5,8 @@ import sys
 import numpy as np
 
 import sim
+from hmpc._decision import FAILURES
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json, print_pairs
-
-_FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
 
 
 def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
@@ -37,5 +36,5 @@ def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fals
         if result.get("shortfall_mwh"):
             lines.append(("shortfall", f"the stores end {result['shortfall_mwh']:,.2f} MWh below their final levels"))
         print_pairs(lines)
-    if result["status"] in _FAILURES:
+    if result["status"] in FAILURES:
         sys.exit(f"error: {result['message']}")

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from hmpc import Activity
 from hmpc._channel import SUPERVISOR
-from hmpc._decision import Activity
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run

@@ -1,10 +1,8 @@
 """What a run's report is drawn from. However long the run is, only its first steps are read in detail."""
 
-import io
 import json
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hmpc._arrays import Floats
-from sim._journal import DETAILS, DEVICES
+from sim._files import DETAILS, DEVICES
 from sim._report import style
 from sim._report.words import label
 from sim._result import Result
@@ -29,7 +27,7 @@ class Run:
 
     @staticmethod
     def read(result: Result) -> "Run":
-        with _open(result, DETAILS) as lines:
+        with result._open(DETAILS) as lines:
             header = json.loads(next(lines))
             details: list[dict[str, Any]] = []
             for own in map(json.loads, lines):
@@ -66,7 +64,7 @@ class Run:
         """In the window, by step: the power of each kind of device in each zone, and the level of each store."""
         zone = pd.Series(self.header["zone"], self.header["plant"]["buses"])
         powers, levels = [], []
-        with _open(self.result, DEVICES) as file:
+        with self.result._open(DEVICES) as file:
             for chunk in pd.read_csv(file, chunksize=_CHUNK) if file.read(1) and not file.seek(0) else ():
                 own = chunk[chunk["step"] < len(self.details)]
                 powers.append(own.groupby(["step", "kind", own["bus"].map(zone)])["power_mw"].sum())
@@ -103,10 +101,3 @@ class Run:
 def _is_grid(header: dict[str, Any]) -> bool:
     """A user's own plant may take any name for its kind, so the facts have to be there too."""
     return header["kind"] == "grid" and {"buses", "lines", "line_rows", "store_energy"} <= set(header["plant"])
-
-
-def _open(result: Result, name: str) -> IO[bytes]:
-    files = result._files
-    if isinstance(files, Path):
-        return (files / name).open("rb") if (files / name).exists() else io.BytesIO()
-    return io.BytesIO(files.get(name, b""))

@@ -25,7 +25,7 @@ Look: TypeAlias = dict[str, Any]  # matplotlib's keyword arguments
 # Okabe and Ito's colours, which stay apart with every common kind of colour blindness. Their yellow is too faint
 # for a thin line, so Tol's indigo takes its place.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#332288")
-BLUE, ORANGE, GREEN, PINK, SKY, RED, INDIGO = COLOURS
+BLUE, ORANGE, _, _, SKY, RED, _ = COLOURS
 BLACK, GREY, PALE = "#1a1a1a", "#808080", "#d9d9d9"
 MARKERS = "os^Dv<>"
 WIDTH = 7.0  # inches: the two columns of a journal's page

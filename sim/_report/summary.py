@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hmpc._decision import EXPLANATIONS
+from hmpc._decision import EXPLANATIONS, FAILURES
 from hmpc._schema import HOUR, to_text
 from sim._report.page import Page
 from sim._report.reading import Run
@@ -19,7 +19,6 @@ _PLANS = {
     "previous": "the previous step's",
     "central": "the centralized one",
 }
-_FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
 _TROUBLES = {
     "shed_mwh": "{} MWh of load were shed.",
     "spill_mwh": "{} MWh were spilled.",
@@ -53,7 +52,7 @@ def overview(page: Page, run: Run) -> None:
         text += ", allowing for the energy left in store" * ("stored_mwh" in summary)
     page.text(text + ("." if "gap_percent" in summary else ". Add --compare to see what centralized MPC would cost."))
     troubles = [text.format(number(summary[key])) for key, text in _TROUBLES.items() if (summary.get(key) or 0) > 1e-3]
-    if failed := sum(summary["statuses"].get(status, 0) for status in _FAILURES):
+    if failed := sum(summary["statuses"].get(status, 0) for status in FAILURES):
         troubles.append(f"Coordination failed in {count(failed, 'step')}.")
     if troubles:
         page.text(" ".join(troubles), warning=True)

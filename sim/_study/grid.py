@@ -15,11 +15,10 @@ from hmpc import InputError
 from hmpc._schema import to_text, to_ticks
 from sim._loop import Loop
 from sim._run import centralized, supervisor_alone
-from sim._scenario import PlantFactory, Scenario, Source
+from sim._scenario import SPREADING, PlantFactory, Scenario, Source
 from sim._study.job import Job, Jobs
 
 MAX_RUNS = 100_000
-_SPREADING = ("workers", "scheduler")  # keys of [control]; a study spreads whole runs instead
 _STOPPING = ("budget", "tolerance", "deadline")  # keys of [control] that cannot make the set-up fail
 
 
@@ -51,7 +50,7 @@ def expand(
         setting = dict(zip(axes, values, strict=True))
         labels = {key: _label(value) for key, value in setting.items()}
         try:
-            scenario = _without(Scenario.load(source, copy.deepcopy({**changes, **setting}), plant), _SPREADING)
+            scenario = Scenario.load(source, copy.deepcopy({**changes, **setting}), plant).without(SPREADING)
             _check(scenario, jobs, agents)
         except InputError as error:
             where = ", ".join(f"{key} = {label}" for key, label in labels.items())
@@ -64,7 +63,7 @@ def expand(
 
 
 def _values(key: str, values: Any) -> list[Any]:
-    if key in (f"control.{own}" for own in _SPREADING):
+    if key in (f"control.{own}" for own in SPREADING):
         raise InputError(f"{key} changes no result, and each run of a study has one process. Vary another key.")
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise InputError(f"{key} is to be varied over {values!r:.80}. Give a list of values.")
@@ -92,14 +91,9 @@ def _label(value: Any) -> Any:
     return value if isinstance(value, int | float) else "unset" if value is None else str(value)
 
 
-def _without(scenario: Scenario, keys: tuple[str, ...]) -> Scenario:
-    control = {key: value for key, value in scenario.values.get("control", {}).items() if key not in keys}
-    return replace(scenario, values=scenario.values | {"control": control})
-
-
 def _check(scenario: Scenario, jobs: Jobs, agents: dict[str, int]) -> None:
     """Set up each distinct plant and controller once. `agents` remembers those that are done."""
-    bare = _without(scenario, _STOPPING)
+    bare = scenario.without(_STOPPING)
     key = jobs(replace(bare, values=bare.values | {"network": None})).key
     if key not in agents:
         try:

@@ -9,7 +9,6 @@ from hmpc import Controller, Decision, InputError, Plan
 from hmpc._arrays import Floats
 from hmpc._problem import Point
 from plants import Plant
-from plants._context import DEFAULT_STEPS
 from sim._scenario import PlantFactory, Scenario, Source
 from sim.adapters._extras import MissingExtra
 
@@ -86,10 +85,9 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         return observation, -float(record.cost), False, self._step == self._steps, dict(record.columns)
 
     def _begin(self) -> None:
-        tables = self._scenario.tables
         self._plant: Plant = self._scenario.plant()
-        self._step, self._steps = 0, self._plant.steps or tables.run.steps or DEFAULT_STEPS
-        self._horizon = tables.control.horizon
+        self._step, self._steps = 0, self._scenario.steps(self._plant)
+        self._horizon = self._scenario.tables.control.horizon
         self._blank: tuple[object, Plan] | None = None
 
     def _observe(self, step: int) -> Observation:
