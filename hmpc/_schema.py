@@ -85,9 +85,10 @@ def _explain(table: type[Table] | None, key: str, problem: Any) -> tuple[str, st
     remedy = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] in ("model_type", "dict_type"):
         remedy = "it must be a table of keys"
+    remedy += "" if remedy.endswith((".", "?")) else "."
     if isinstance(problem["input"], Mapping) and problem["type"] == "value_error":
-        return key, f"{key}: {remedy}.".removeprefix(": ")
-    return key, f"{key} = {problem['input']!r:.80}: {remedy}."
+        return key, f"{key}: {remedy}".removeprefix(": ")
+    return key, f"{key} = {problem['input']!r:.80}: {remedy}"
 
 
 def _table_in(annotation: Any) -> type[Table] | None:

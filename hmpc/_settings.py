@@ -24,9 +24,7 @@ def _installed(solver: str) -> str:
         import qpsolvers
 
         if solver not in qpsolvers.sparse_solvers:
-            raise ValueError(
-                f"qpsolvers has no such sparse solver here. {suggest(solver, qpsolvers.sparse_solvers)[:-1]}"
-            )
+            raise ValueError(f"qpsolvers has no such sparse solver here. {suggest(solver, qpsolvers.sparse_solvers)}")
     return solver
 
 

@@ -71,6 +71,7 @@ class Storage(Plant):
         self._settings = settings = StorageSettings.read(table, "plant")
         self._profile = read_profile(context, lambda step: paper_signal(step + 1, settings.period))
         self._events, self._period = load_jumps(context), context.period
+        self._daily = (context.load or {}).get("shape") is not None
         self.steps, self._level = self._profile.steps, settings.initial
         size = max(float(np.abs(self._profile.forecast(0)).max()), abs(settings.initial))
         self.model = StorageModel(settings, context.horizon, size or 1.0)
@@ -101,6 +102,8 @@ class Storage(Plant):
         return self._profile.time(step)
 
     def notes(self) -> list[str]:
+        if self._daily:
+            return ["The disturbance is a made-up day."]
         return self._profile.notes or [
             f"The disturbance is the paper's two sine waves, over {self._settings.period} steps."
         ]

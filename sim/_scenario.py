@@ -165,6 +165,8 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{key}: that is a list of {len(table)}. Pick an entry by its number, from 1.")
         if not isinstance(table, list | dict):
             raise InputError(f"{key}: there is no table that could hold {step!r}. Check the key.")
+        if value is None and isinstance(table, dict) and step not in table:
+            return  # an empty table on the way would switch on a network, a load or stores
         parent, table = table, table[int(step) - 1] if isinstance(table, list) else table.setdefault(step, {})
     place: Any = int(last) - 1 if isinstance(parent, list) else last
     parent[place] = value

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import hmpc
 import sim
 from hmpc._settings import Settings
+from sim._cli.run import _lines
 from sim._scenario import Scenario, parse_value
 
 TEXT = '# Größe\n[plant]\nkind = "storage"\n[control]\nhorizon = 5\n'
@@ -85,3 +86,26 @@ def test_any_value_gives_a_result_or_an_error_of_ours(changes):
         assert sim.check(GRID, changes)["steps"] >= 1
     except hmpc.Error as error:
         assert str(error).startswith("scenario: ")  # noqa: PT017
+
+
+@pytest.mark.parametrize("key", ["network.delay", "load.noise", "plant.storage.wear"])
+def test_removing_an_absent_key_adds_no_table(key):
+    tables = {"plant": {"kind": "mesh"}}
+    assert Scenario.load(tables, {key: None}).values == tables
+
+
+def test_a_suggestion_ends_the_message():
+    with pytest.raises(hmpc.InputError, match=r"Did you mean 'red_black'\?$"):
+        Settings.read({"order": "redblack"})
+
+
+def test_a_store_names_the_disturbance_that_it_has():
+    tables = {"plant": {"kind": "storage"}}
+    assert "sine waves" in sim.check(tables)["inputs"][0]
+    assert sim.check(tables, {"load.shape": "daily"})["inputs"] == ["The disturbance is a made-up day."]
+
+
+def test_a_gap_that_is_undefined_is_not_printed():
+    summary = sim.run({"plant": {"kind": "storage"}, "run": {"steps": 1}}).summary
+    lines = _lines(summary | {"central_cost": 0.0, "gap_percent": 0.0, "supervisor_gap_percent": None})
+    assert [text for _, text in lines if "%" in text] == ["+0.0000% against centralized MPC, which costs 0.00"]

@@ -175,7 +175,7 @@ def test_run_past_the_data_is_refused(tmp_path):
 def test_real_building_saves_what_hindsight_does(data, tmp_path):
     lines = (data / "series" / "citylearn_2022_building_1.csv").read_text().splitlines()
     (tmp_path / "building.csv").write_text("\n".join(lines[: 1 + 8 * 24]))
-    found = runpy.run_path(str(ROOT / "benchmarks" / "site.py"))["measure"](tmp_path / "building.csv")
+    found = runpy.run_path(str(ROOT / "benchmarks" / "home_battery.py"))["measure"](tmp_path / "building.csv")
     assert found["the same, by hmpc"] == pytest.approx(found["bill without a battery"])
     assert 99 <= found["percent of the saving"] <= 100.001
 

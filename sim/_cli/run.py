@@ -61,6 +61,7 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
                 f"{summary['gap_percent']:+.4f}% against centralized MPC, which costs {summary['central_cost']:,.2f}",
             )
         )
+    if summary.get("supervisor_gap_percent") is not None:
         lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone"))
     if "bill" in summary:
         lines.append(
