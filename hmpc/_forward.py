@@ -32,7 +32,7 @@ def runs_forward(problem: Problem) -> bool:
 class ForwardKernel:
     """One block's arithmetic. Its state's vectors and guess cover its window: its own stages, then the overlap."""
 
-    def __init__(self, problem: Problem, part: Part, variables: Ints, rows: Ints, later: Ints) -> None:
+    def __init__(self, problem: Problem, part: Part, variables: Ints, rows: Ints, later: Ints, solver: str) -> None:
         self._part, self._variables, self._rows, self._later = part, variables, rows, later
         A = problem.A[rows]
         self._is_copy = part.ends >= part.owned
@@ -49,7 +49,7 @@ class ForwardKernel:
             variables=problem.variables.take(variables),
             rows=problem.rows.take(rows),
         )
-        self.solver = ScreeningSolver("piqp")
+        self.solver = ScreeningSolver(solver)
 
     @property
     def pattern(self) -> bytes:
@@ -109,8 +109,8 @@ class Forward:
         for part, end in zip(self.lifting.parts, np.cumsum(np.bincount(partition.block)), strict=True):
             stop = min(end + overlap, problem.stages)
             own = np.concatenate([part.variables[: part.owned], *variables[end:stop]])
-            kernel = ForwardKernel(problem, part, own, np.concatenate([part.rows, *rows[end:stop]]), rows[stop])
-            kernel.solver = solvers.setdefault(kernel.pattern, ScreeningSolver(solver))
+            kernel = ForwardKernel(problem, part, own, np.concatenate([part.rows, *rows[end:stop]]), rows[stop], solver)
+            kernel.solver = solvers.setdefault(kernel.pattern, kernel.solver)
             self._kernels.append(kernel)
 
     @property
