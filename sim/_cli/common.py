@@ -1,9 +1,11 @@
 """The options and the output that the commands share."""
 
 import json
+import logging
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -86,4 +88,7 @@ def resumable(out: Path | None, remedy: str) -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, before)
         if _interrupted.is_set():
+            # Ctrl-C can land between making a coroutine and starting it. Its remains are no news at exit.
+            warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
+            logging.getLogger("asyncio").disabled = True
             sys.exit(f"Interrupted.{kept}")
