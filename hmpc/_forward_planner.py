@@ -19,12 +19,12 @@ from hmpc._forward import Forward
 from hmpc._guide import Guide
 from hmpc._hierarchy import Hierarchy, Level
 from hmpc._impedance import Impedance
-from hmpc._level import make_states
+from hmpc._level import states_at
 from hmpc._orders import make_order
 from hmpc._partition import partition
 from hmpc._problem import Point, Problem
 from hmpc._settings import Choices
-from hmpc._state import Scheme, State
+from hmpc._state import Scheme
 from hmpc._workers import Workers
 
 _OPENING = 2  # forward sweeps, before impedance sweeps take over the search for prices
@@ -94,7 +94,7 @@ class ForwardPlanner:
             if used >= _OPENING or outcome.status == "infeasible_block":
                 if used + _SEARCH >= settings.budget:
                     break
-                searching = searching or self._search_from(problem, outcome.point)
+                searching = searching or states_at(self._impedance, problem, outcome.point)
                 starts = Starts(partial(list, searching), partial(list, searching))
                 outcome = await self._sweeps(self._impedance, starts, range(used, used + _SEARCH), 0, channel, log)
                 searching = [new or old for new, old in zip(outcome.states, searching, strict=True)]
@@ -112,11 +112,6 @@ class ForwardPlanner:
             outcome = replace(outcome, sources=(source,) * self.partition.agents, bound=best.bound)
         outcome = replace(outcome, retries=retries, advice=first.advice, warm_started=first.warm_started)
         return outcome, Memory(outcome.point, np.zeros((2, 0)), [])
-
-    def _search_from(self, problem: Problem, point: Point) -> list[State]:
-        scheme = self._impedance
-        tunings = scheme.tune(problem, point if point.y.any() else None, [None] * self.partition.agents)
-        return make_states(scheme, problem, point, scheme.lifting.terms(point), tunings)
 
     async def _sweeps(
         self, scheme: Scheme, starts: Starts, sweeps: range, due: int, channel: Channel, log: Log

@@ -1,7 +1,6 @@
 """One grid of the hierarchy with its agents."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 from hmpc._agent import Rules
 from hmpc._arrays import Floats
@@ -37,13 +36,18 @@ def make_states(
     ]
 
 
+def states_at(scheme: Scheme, problem: Problem, point: Point) -> list[State]:
+    """The states of agents that begin from `point`, with no memory."""
+    tunings = scheme.tune(problem, point if point.y.any() else None, [None] * len(scheme.kernels))
+    return make_states(scheme, problem, point, scheme.lifting.terms(point), tunings)
+
+
 async def sweep(
     scheme: Scheme, order: str, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0
 ) -> Point:
     """Improve `point` on a coarse grid. Its agents all sit with the supervisor, so their messages are instant."""
-    tunings = scheme.tune(problem, point if point.y.any() else None, [None] * len(scheme.kernels))
-    states = partial(make_states, scheme, problem, point, scheme.lifting.terms(point), tunings)
-    return await run_sweeps(scheme, order, problem, states, sweeps, tolerance)
+    states = states_at(scheme, problem, point)
+    return await run_sweeps(scheme, order, problem, lambda: states, sweeps, tolerance)
 
 
 async def run_sweeps(

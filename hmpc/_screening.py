@@ -65,9 +65,10 @@ class ScreeningSolver:
         fixable = abs(problem.A[~elimination.touched]).sum(axis=0) == 0
         fixed = fixable & (np.abs(pull) > _DEAR) & np.isfinite(at)
 
+        stages = len(np.unique(problem.variables.stage))
         for _ in range(_ROUNDS):
             try:
-                point = self._solve_part(problem, elimination, watched, fixed, at)
+                point = self._solve_part(problem, elimination, watched, fixed, at, stages)
             except SolveError:
                 ordinary = fixed & (np.abs(problem.q) < _EXOTIC)
                 if not fixed.any():
@@ -87,11 +88,10 @@ class ScreeningSolver:
         return self._whole.solve(problem)
 
     def _solve_part(
-        self, problem: Problem, elimination: Elimination, watched: Bools, fixed: Bools, at: Floats
+        self, problem: Problem, elimination: Elimination, watched: Bools, fixed: Bools, at: Floats, stages: int
     ) -> Point | None:
         """None if the part has become harder than the whole."""
         free, rows = np.flatnonzero(elimination.kept & ~fixed), np.flatnonzero(watched)
-        stages = len(np.unique(problem.variables.stage))
         if not len(free) or (watched & elimination.touched).sum() * len(free) / stages > _DENSE * problem.A.nnz:
             return None
         T = sp.csr_array((np.ones(len(free)), (free, np.arange(len(free)))), shape=(len(fixed), len(free)))
