@@ -1,0 +1,102 @@
+"""What the examples in `fixtures/version1` were saved from, and a description of the public interface.
+
+`python tests/released.py FOLDER` saves such examples with the hmpc that is installed. FOLDER must hold `ring.toml`.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import six_buses
+import typer
+
+import hmpc
+import sim
+from sim._cli import app
+
+MODULES = ("hmpc", "plants", "sim", "sim.adapters.gymnasium", "sim.adapters.mosaik", "sim.adapters.simpy")
+NO_NETWORK = {"network.delay": None, "network.jitter": None, "network.loss": None, "network.supervisor": None}
+NO_NETWORK |= {"network.solve_time": 0, "event.1": None, "control.order": "red_black", "control.supervisor": "none"}
+RUNS = {"rough": {}, "instant": NO_NETWORK}
+STUDY = {"control.budget": [1, 3]}
+_LIMITS = {"u_min": -1, "u_max": 1}
+CONTROLLERS = {
+    "whole": (_LIMITS | {"du_max": 0.3}, {}),
+    "blocks": ({}, {"blocks": 3, "scheme": "paper"}),
+    "zones_and_blocks": (_LIMITS, {"zones": 2, "blocks": 2, "supervisor": "none"}),
+    "forward": (_LIMITS, {"scheme": "forward", "blocks": 3, "supervisor": "none", "budget": 1}),
+}
+
+
+def controller(name):
+    limits, settings = CONTROLLERS[name]
+    model = hmpc.LinearModel([[0.9, 0.2], [0.1, 0.8]], np.eye(2), **limits)
+    return hmpc.Controller(model, **{"horizon": 6, "budget": 2} | settings)
+
+
+def plans(own, steps):
+    return [own.step([3 * np.cos(k / 2), -2]).plan.x.tolist() for k in steps]
+
+
+def interface():
+    """Each public name with its parameters, as (name, kind, whether it is needed), or None if it has none."""
+    found = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = _parameters(value)
+            if inspect.isclass(value):
+                found |= {f"{path}.{member}": _parameters(own) for member, own in _members(value)}
+    for name, command in typer.main.get_command(app).commands.items():
+        found |= {f"hmpc {name} {flag}": None for parameter in command.params for flag in parameter.opts}
+    return found
+
+
+def _members(kind):
+    if dataclasses.is_dataclass(kind):
+        yield from ((field.name, None) for field in dataclasses.fields(kind) if not field.name.startswith("_"))
+    for base in kind.__mro__:
+        if base.__module__.split(".")[0] in ("hmpc", "plants", "sim"):
+            yield from ((name, getattr(kind, name)) for name in vars(base) if not name.startswith("_"))
+
+
+def _parameters(value):
+    with contextlib.suppress(TypeError, ValueError):
+        listed = inspect.signature(value).parameters.values()
+        return [[own.name, own.kind.name, own.default is own.empty and "VAR" not in own.kind.name] for own in listed]
+    return None
+
+
+def _interrupt(name, done, steps):
+    if done == 1:
+        raise KeyboardInterrupt
+
+
+def save_examples(folder):
+    six_buses.write_case(folder)
+    os.chdir(folder)
+    expected = {}
+    for name, changes in RUNS.items():
+        expected[name] = sim.run("ring.toml", changes).steps.cost.tolist()
+        with contextlib.suppress(KeyboardInterrupt):
+            sim.run("ring.toml", changes, out=f"interrupted_{name}", log_messages=True, progress=_interrupt)
+    sim.run("ring.toml", out="results", compare=True, log_messages=True, report=False)
+    sim.study("ring.toml", STUDY, out="study", workers=1, report=False)
+    for name in CONTROLLERS:
+        own = controller(name)
+        plans(own, range(2))
+        own.save(f"controller_{name}.zip")
+        expected[name] = plans(own, range(2, 4))
+    for name, content in (("continuations", expected), ("interface", interface())):
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    save_examples(Path(sys.argv[1]).absolute())

@@ -1,0 +1,121 @@
+"""What was released keeps working: its names, arguments, flags and keys, and one example of each stored format."""
+
+import json
+import re
+import shutil
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import released
+from six_buses import assert_within_limits
+
+import hmpc
+import sim
+
+SAVED = Path(__file__).parent / "fixtures" / "version1"
+EXPECTED, INTERFACE, KEYS = (
+    json.loads((SAVED / f"{name}.json").read_text()) for name in ("continuations", "interface", "scenario_keys")
+)
+
+
+@pytest.fixture
+def saved(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SAVED, tmp_path / "saved"))
+
+
+def breaks(old, new):
+    """What a program that was written against the `old` interface could miss in the `new` one."""
+    found = [name for name in old if name not in new]
+    for name in old.keys() & new.keys():
+        if old[name] is None:
+            continue
+        before, now = old[name], new[name] or []
+        positional = [own[:2] for own in before if "POSITIONAL" in own[1]]
+        keywords = {own[0] for own in now if own[1] in ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")}
+        kept = [
+            [own[:2] for own in now[: len(positional)]] == positional,
+            {own[0] for own in before if own[1] == "KEYWORD_ONLY"} <= keywords,
+            {own[1] for own in before if "VAR" in own[1]} <= {own[1] for own in now},
+            {own[0] for own in now if own[2]} <= {own[0] for own in before if own[2]},
+        ]
+        found += [name] * (not all(kept))
+    return found
+
+
+def test_every_public_name_argument_and_flag_is_still_there():
+    assert breaks(INTERFACE, released.interface()) == []
+
+
+def test_a_missing_name_or_a_changed_argument_is_noticed():
+    step = INTERFACE["hmpc.Controller.step"]
+    for changed in (step[:-1], [step[0], step[2], step[1], step[3]], [*step, ["more", "KEYWORD_ONLY", True]]):
+        assert breaks(INTERFACE, INTERFACE | {"hmpc.Controller.step": changed}) == ["hmpc.Controller.step"]
+    assert breaks(INTERFACE | {"hmpc run --gone": None}, INTERFACE) == ["hmpc run --gone"]
+
+
+def complaints(where, table):
+    """What is said of a template with this table in it. A stray key shows that the table was really read."""
+    kind, path = where.split(":")
+    tables = tomllib.loads((files("sim") / "_templates" / f"{kind}.toml").read_text())
+    table = table | {"stray": 1} | ({"kind": kind} if path == "plant" else {})
+    changes = {path.removesuffix("[1]"): [table] if path.endswith("]") else table}
+    with pytest.raises(hmpc.InputError) as error:
+        sim.check(tables, changes) if "." in path else sim.check(tables | (changes if path else table))
+    return str(error.value)
+
+
+@pytest.mark.parametrize("where", KEYS)
+def test_every_scenario_key_and_choice_is_still_known(where):
+    said = complaints(where, dict.fromkeys(KEYS[where], 1))
+    assert re.findall(r"(\w+) is not a known key", said) == ["stray"]
+    for key, choices in KEYS[where].items():
+        for choice in choices:
+            assert f"{key} = " not in complaints(where, {key: choice})
+
+
+def test_a_scenario_runs(saved):
+    result = sim.run("ring.toml")
+    assert_within_limits(result)
+    assert result.steps.source.tolist() == ["agent", "agent+supervisor", "agent", "agent"]
+    assert result.steps.cost.tolist() == pytest.approx(EXPECTED["rough"], rel=0.02)
+
+
+def test_results_open_whole():
+    result = sim.Result.load(SAVED / "results")
+    assert result.summary == json.loads((SAVED / "results" / "summary.json").read_text())
+    assert result.steps.cost.tolist() == pytest.approx(EXPECTED["rough"])
+    sizes = [len(own) for own in (result.devices, result.prices, result.exchanges, result.details)]
+    assert sizes == [4 * 4, 4 * 6, 4 * 6, 1 + 4]
+    assert len(result.messages.query("sender >= 0")) == result.summary["messages_sent"]
+
+
+@pytest.mark.parametrize(("name", "accuracy"), [("instant", 1e-6), ("rough", 0.02)])
+def test_an_interrupted_run_continues(saved, name, accuracy):
+    folder = Path(f"interrupted_{name}")
+    before = {path: path.read_bytes() for path in folder.iterdir() if path.suffix != ".zip"}
+    result = sim.run("ring.toml", released.RUNS[name], out=folder, log_messages=True, resume=True)
+    assert all(path.read_bytes().startswith(content) for path, content in before.items())
+    assert result.steps.cost.tolist() == pytest.approx(EXPECTED[name], rel=accuracy)
+    assert result.summary["cost"] == pytest.approx(result.steps.cost.sum())
+    assert (folder / "report.html").exists()
+
+
+@pytest.mark.parametrize("name", released.CONTROLLERS)
+def test_a_saved_controller_continues_as_it_would_have(name):
+    controller = released.controller(name)
+    controller.restore(SAVED / f"controller_{name}.zip")
+    np.testing.assert_allclose(released.plans(controller, range(2, 4)), EXPECTED[name], atol=1e-6)
+    assert np.abs(np.subtract(released.plans(released.controller(name), [2]), EXPECTED[name][0])).max() > 1e-4
+
+
+def test_a_study_opens_whole_and_grows(saved):
+    before = pd.read_csv("study/results.csv")
+    results = sim.study("ring.toml", {"control.budget": [1, 3, 5]}, out="study", workers=1, report=False)
+    assert results.attrs["reused"] == 2
+    numbers = before.select_dtypes("number").dropna(axis="columns")
+    np.testing.assert_allclose(results[:2][numbers.columns], numbers, rtol=1e-9)
+    assert results.gap_percent.notna().all()
