@@ -15,9 +15,9 @@ import numpy as np
 from grids import parser, scenario
 
 import sim
+from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize
-from sim._tally import gap_percent
 
 HOURS = ["24_ieee_rts", "30_ieee", "57_ieee", "73_ieee_rts", "89_pegase", "118_ieee", "179_goc", "200_activ"]
 HOURS += ["300_ieee", "500_goc"]

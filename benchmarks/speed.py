@@ -23,13 +23,13 @@ from isolated import isolated
 from peers import PEERS
 
 import sim
-from hmpc._impedance import ImpedanceKernel
-from hmpc._scaling import Scaling
-from hmpc._screening import ScreeningSolver
-from hmpc._solver import Solver
+from hmpc._problem.scaling import Scaling
+from hmpc._schemes.impedance import ImpedanceKernel
+from hmpc._solvers.screening import ScreeningSolver
+from hmpc._solvers.solver import Solver
+from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize, supervisor_alone
-from sim._tally import gap_percent
 
 LARGE = ("case1354_pegase", "case2000_goc")
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)

@@ -1,6 +1,6 @@
 """Plants for closed-loop runs: each is a model that the controller believes, and a process that really happens."""
 
-from plants._context import Context
-from plants._plant import Plant, Record
+from plants._base.context import Context
+from plants._base.plant import Plant, Record
 
 __all__ = ["Context", "Plant", "Record"]

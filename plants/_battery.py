@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from hmpc._schema import NonNegative, Positive, Table
+from hmpc._base.schema import NonNegative, Positive, Table
 
 
 class Battery(Table):

@@ -3,10 +3,10 @@
 from typing import TypeVar
 
 from hmpc import InputError
-from hmpc._arrays import Floats
-from plants._context import Context
-from plants._events import Event
-from plants._profile import LOAD_EVENTS
+from hmpc._base.arrays import Floats
+from plants._base.context import Context
+from plants._base.events import Event
+from plants._readers.profile import LOAD_EVENTS
 
 Value = TypeVar("Value", float, Floats)
 

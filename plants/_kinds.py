@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from hmpc import InputError
-from hmpc._errors import suggest
-from plants._context import Context
+from hmpc._base.errors import suggest
+from plants._base.context import Context
+from plants._base.plant import Plant
 from plants._grid.plant import Grid
 from plants._linear import Linear
 from plants._mesh import Mesh
-from plants._plant import Plant
 from plants._site import Site
 from plants._storage import Storage
 

@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import StrictBool, create_model
 
 from hmpc import Decision, InputError, KalmanFilter, LinearModel
-from hmpc._arrays import Floats
-from hmpc._checks import dense, matrix, schedule, vector
+from hmpc._base.arrays import Floats
+from hmpc._base.checks import dense, matrix, schedule, vector
+from hmpc._base.schema import SECOND, Index, Table
 from hmpc._linear.data import KEYS, SCHEDULES, over_horizon
 from hmpc._linear.model import sampled
-from hmpc._schema import SECOND, Index, Table
-from plants._context import Context
-from plants._events import intervals
+from plants._base.context import Context
+from plants._base.events import intervals
+from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
-from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS, RULES, Profile, read_profile
+from plants._readers.profile import LOAD_EVENTS, RULES, Profile, read_profile
 
 _DYNAMICS = ("A", "B", "E", "c")
 _COLUMNS = 50  # states, inputs or outputs of each kind in steps.csv

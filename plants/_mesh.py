@@ -9,12 +9,12 @@ from pydantic import Field
 from scipy.fft import dstn, idstn
 
 from hmpc import Builder, Decision, InputError, Plan, Problem
-from hmpc._arrays import Floats, Ints
-from hmpc._schema import Count, NonNegative, Number, Positive, Table
-from plants._context import Context
-from plants._events import intervals
-from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS, read_profile
+from hmpc._base.arrays import Floats, Ints
+from hmpc._base.schema import Count, NonNegative, Number, Positive, Table
+from plants._base.context import Context
+from plants._base.events import intervals
+from plants._base.plant import Plant, Record
+from plants._readers.profile import LOAD_EVENTS, read_profile
 
 _BUMPS = ((60, 60, 25, 10), (-50, 25, 50, 5), (40, 70, 70, 10), (-40, 20, 10, 3))  # height, centre in %, spread
 _SHOWN = 50  # nodes per side in a record

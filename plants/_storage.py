@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import model_validator
 
 from hmpc import Builder, Decision, Plan, Problem
-from hmpc._arrays import Floats
-from hmpc._schema import Count, Number, Positive, Table
-from plants._context import Context
-from plants._events import intervals
+from hmpc._base.arrays import Floats
+from hmpc._base.schema import Count, Number, Positive, Table
+from plants._base.context import Context
+from plants._base.events import intervals
+from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
-from plants._plant import Plant, Record
-from plants._profile import read_profile
+from plants._readers.profile import read_profile
 
 
 class StorageSettings(Table):

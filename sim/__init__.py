@@ -1,8 +1,8 @@
 """Experiments with the controller: closed-loop runs over a simulated network."""
 
+from sim._files.result import Result
 from sim._inspect import check, plan
-from sim._network import Network
-from sim._result import Result
+from sim._network.network import Network
 from sim._run import run
 from sim._study import study
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sim._files import plain
+from sim._files.names import plain
 from sim._loop import Loop
 from sim._scenario import PlantFactory, Scenario, Source
 

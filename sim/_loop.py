@@ -9,10 +9,10 @@ from typing import Any, cast
 import simpy
 
 import hmpc
-from hmpc._schema import HOUR
+from hmpc._base.schema import HOUR
 from plants import Record
+from plants._base.plant import live
 from plants._grid.plant import Grid
-from plants._plant import live
 from sim._market import Market
 from sim._scenario import Scenario
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._arrays import Ints
+from hmpc._base.arrays import Ints
 
 
 class Market:

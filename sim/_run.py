@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from hmpc import InputError
-from plants._events import NETWORK_KINDS
-from sim import _checkpoint, _identity
-from sim._files import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
-from sim._journal import Journal
+from plants._base.events import NETWORK_KINDS
+from sim._files import checkpoint
+from sim._files.identity import identity
+from sim._files.journal import Journal
+from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
+from sim._files.recording import record
+from sim._files.result import Result
+from sim._files.tally import Tally, gap_percent
 from sim._loop import Loop
-from sim._recording import record
-from sim._result import Result
 from sim._scenario import PlantFactory, Scenario, Source
-from sim._tally import Tally, gap_percent
 
 Progress: TypeAlias = Callable[[str, int, int], None]  # what is running, its steps so far, and all its steps
 _CHECKPOINT_SECONDS = 1.0
@@ -44,11 +45,11 @@ def run(
     """
     loaded = Scenario.load(scenario, changes, plant)
     loop, folder = Loop(loaded), None if out is None else Path(out).absolute()
-    identity = f"{_identity.identity(loaded)}/{log_messages}" if folder else ""
+    name = f"{identity(loaded)}/{log_messages}" if folder else ""
     if resume and folder is None:
         raise InputError("resume needs the folder of the interrupted run. Give it as out.")
     if resume and folder is not None and (folder / CHECKPOINT).exists():
-        tally, journal = _checkpoint.restore(folder, identity, loop)
+        tally, journal = checkpoint.restore(folder, name, loop)
     else:
         if folder is not None and (aside := make_room(folder, RUN_FILES)):
             _log.warning("Moved the earlier results to %s.", aside)
@@ -60,7 +61,7 @@ def run(
             tally.add(loop, step)
             record(journal, loop, step, log_messages)
             if folder is not None and (time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps):
-                _checkpoint.save(folder, identity, loop, tally, journal)
+                checkpoint.save(folder, name, loop, tally, journal)
                 saved = time.monotonic()
             if progress:
                 progress("run", tally.steps, loop.steps)

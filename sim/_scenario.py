@@ -13,14 +13,14 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import Field, field_validator
 
 from hmpc import InputError
-from hmpc._schema import Count, Index, Table
-from hmpc._settings import Settings
+from hmpc._base.schema import Count, Index, Table
+from hmpc._base.settings import Settings
 from plants import Context, Plant
-from plants._context import DEFAULT_STEPS
-from plants._events import NETWORK_KINDS, Event
+from plants._base.context import DEFAULT_STEPS
+from plants._base.events import NETWORK_KINDS, Event
+from plants._base.text import read_text
 from plants._kinds import make_plant
-from plants._text import read_text
-from sim._network import Network
+from sim._network.network import Network
 
 VERSION = 1
 MAX_STEPS = 10_000_000

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import hmpc
 import sim
-from hmpc._spectrum import spectral_radius
+from hmpc._certificates.spectrum import spectral_radius
 
 
 class Fixed:

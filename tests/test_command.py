@@ -14,7 +14,8 @@ from grids import random_grid
 import hmpc
 import sim
 from plants._kinds import KINDS
-from sim import _cli, _journal, _run
+from sim import _cli, _run
+from sim._files import journal
 
 SCENARIO = """
 [plant]
@@ -165,7 +166,7 @@ def test_a_full_disk_gives_a_message(command, scenario, tmp_path, monkeypatch):
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(_journal.Journal, "lines", fail)
+    monkeypatch.setattr(journal.Journal, "lines", fail)
     status, _, err = command("run", scenario, "--out", tmp_path / "out")
     assert status == 1
     assert "No space left" in err

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hmpc
 import sim
-from hmpc._options import Options
-from hmpc._settings import Settings
+from hmpc._base.options import Options
+from hmpc._base.settings import Settings
 
 A = np.array([[1, 0.1, 0], [0, 0.9, 0.05], [0.02, 0, 0.8]])
 B, E = np.array([[0, 0], [0.1, 0], [0, 0.2]]), np.array([[0], [0.1], [0]])

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 import hmpc
 import sim
-from hmpc._block_solver import BlockSolver
-from hmpc._orders import ORDERS
-from hmpc._solver import Solver
+from hmpc._solvers.block import BlockSolver
+from hmpc._solvers.solver import Solver
+from hmpc._splitting.orders import ORDERS
 from plants._mesh import MeshModel, MeshSettings, load_parts
 from plants._storage import StorageModel, StorageSettings, paper_signal
 from sim._paper.cases import spatial

@@ -6,9 +6,9 @@ from grids import optimum, random_grid
 
 import hmpc
 import sim
-from hmpc._scaling import Scaling
-from hmpc._screening import ScreeningSolver
-from hmpc._solver import Solver
+from hmpc._problem.scaling import Scaling
+from hmpc._solvers.screening import ScreeningSolver
+from hmpc._solvers.solver import Solver
 from sim._scenario import Scenario
 
 FORWARD = {"control.scheme": "forward", "control.horizon": 12}

@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 import hmpc
 import sim
-from plants._matpower import open_case
+from plants._readers.matpower import open_case
 from sim._scenario import Scenario
 
 # Gas costs 50 and is always there. The two wind farms are free and out of service.

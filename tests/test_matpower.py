@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy.io import savemat
 
 from hmpc import InputError
-from plants._matpower import read_case
+from plants._readers.matpower import read_case
 
 CASE = """\
 function mpc = village

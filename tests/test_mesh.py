@@ -8,7 +8,7 @@ import pytest
 import hmpc
 import sim
 from plants import Context
-from plants._events import Event
+from plants._base.events import Event
 from plants._mesh import Mesh
 
 SCENARIO = str(files("sim") / "_templates" / "mesh.toml")

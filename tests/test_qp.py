@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import hmpc
 import sim
-from hmpc._costs import split_cost
+from hmpc._splitting.costs import split_cost
 
 
 def random_qp(seed, size=16, rank=None, without=""):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import hmpc
 import sim
-from hmpc._settings import Settings
+from hmpc._base.settings import Settings
 from sim._cli.run import _lines
 from sim._scenario import Scenario, parse_value
 

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hmpc import InputError
-from plants._series import read_table
+from plants._readers.series import read_table
 
 HOUR = timedelta(hours=1)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hmpc import InputError
-from plants._series import read_table
+from plants._readers.series import read_table
 
 HOUR = timedelta(hours=1)
 read = cache(read_table)

@@ -9,8 +9,8 @@ from grids import random_grid
 
 import hmpc
 import sim
-from hmpc._scaling import Scaling
-from hmpc._solver import Solver
+from hmpc._problem.scaling import Scaling
+from hmpc._solvers.solver import Solver
 from sim._scenario import Scenario
 
 

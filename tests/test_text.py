@@ -4,8 +4,8 @@ import gzip
 import pytest
 
 from hmpc import InputError
-from plants import _text
-from plants._text import read_text
+from plants._base import text as reader
+from plants._base.text import read_text
 
 TEXT = "Zeit;Größe in €\n1;2\n"
 
@@ -66,7 +66,7 @@ def test_paths_that_cannot_be_read(path, monkeypatch):
         read_text(path)
     with pytest.raises(InputError, match="is a folder"):
         read_text(path.parent)
-    monkeypatch.setattr(_text, "SIZE_LIMIT", 3)
+    monkeypatch.setattr(reader, "SIZE_LIMIT", 3)
     path.write_bytes(b"abcd")
     with pytest.raises(InputError, match="above the limit"):
         read_text(path)

@@ -8,10 +8,10 @@ from grids import optimum, random_grid
 
 import hmpc
 import sim
-from hmpc._partition import partition
-from hmpc._scaling import Scaling
-from hmpc._solver import Solver
-from hmpc._summary import Summary
+from hmpc._problem.scaling import Scaling
+from hmpc._solvers.solver import Solver
+from hmpc._splitting.partition import partition
+from hmpc._supervisors.summary import Summary
 from sim._scenario import Scenario
 
 RTS = {

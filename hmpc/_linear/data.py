@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hmpc._arrays import Floats
-from hmpc._checks import dense, matrix, schedule, weight
-from hmpc._errors import InputError, suggest
+from hmpc._base.arrays import Floats
+from hmpc._base.checks import dense, matrix, schedule, weight
+from hmpc._base.errors import InputError, suggest
 
 # What each has one value for, and that value when it is left out.
 SCHEDULES = {

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from hmpc._arrays import Floats
-from hmpc._errors import InputError
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import InputError
 from hmpc._linear.steady import inverse_and_null
 
 _PACE = 0.2  # about the share of a new disturbance that the filter learns in one step

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from hmpc._arrays import Floats, Sparse
-from hmpc._checks import dense, matrix, numbers, vector
-from hmpc._decision import Plan
-from hmpc._errors import InputError
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.checks import dense, matrix, numbers, vector
+from hmpc._base.errors import InputError
+from hmpc._base.schema import SECOND, to_ticks
 from hmpc._linear.data import KEYS, STRUCTURE, checked
 from hmpc._linear.staging import Staged, Structure
-from hmpc._problem import Problem
-from hmpc._schema import SECOND, to_ticks
+from hmpc._problem.decision import Plan
+from hmpc._problem.problem import Problem
 
 Matrix: TypeAlias = ArrayLike | Sparse
 Limit: TypeAlias = ArrayLike | Sequence[float | None] | None

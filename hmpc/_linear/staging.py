@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._arrays import Bools, Floats, Ints, Sparse
-from hmpc._builder import Builder
+from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._linear import units
 from hmpc._linear.data import over_horizon, riccati, sizes
-from hmpc._problem import Problem
+from hmpc._problem.builder import Builder
+from hmpc._problem.problem import Problem
 
 
 class Structure:

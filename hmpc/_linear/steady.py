@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmpc._arrays import Floats
-from hmpc._builder import Builder
-from hmpc._checks import dense
-from hmpc._errors import SolveError
+from hmpc._base.arrays import Floats
+from hmpc._base.checks import dense
+from hmpc._base.errors import SolveError
 from hmpc._linear import units
 from hmpc._linear.staging import Structure
-from hmpc._solver import Solver
+from hmpc._problem.builder import Builder
+from hmpc._solvers.solver import Solver
 
 _RANK = 1e-10
 

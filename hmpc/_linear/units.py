@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._arrays import Floats, Sparse
-from hmpc._errors import InputError
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.errors import InputError
 
 _MOST = 1e100
 _LEAST = 1e-6  # of the tightest limit; smaller units would put the limits out of a solver's range

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._arrays import Floats, Ints, Sparse
-from hmpc._errors import InputError
-from hmpc._problem import Labels, Problem
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.errors import InputError
+from hmpc._problem.problem import Labels, Problem
 
 _INFINITE = 1e20  # as most solvers and collections of problems write it
 

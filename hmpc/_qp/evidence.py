@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._arrays import Floats, Sparse
-from hmpc._checks import is_definite
-from hmpc._problem import Point, Problem
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.checks import is_definite
+from hmpc._problem.problem import Point, Problem
 
 _ROUNDING = 1e-9  # a negative eigenvalue this small, beside a diagonal of ones, is taken for 0
 _SMALLEST = 1e-3  # in units; below this, values and prices are compared absolutely

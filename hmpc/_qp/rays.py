@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from hmpc._arrays import Floats, Sparse
-from hmpc._problem import Point, Problem
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._problem.problem import Point, Problem
 from hmpc._qp.evidence import bounding, limits, signed
 
 _ROUNDING = 1e-10

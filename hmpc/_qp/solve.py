@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._blocking import block_on
-from hmpc._channel import InstantChannel, Links, check_network
-from hmpc._decision import Plan
-from hmpc._engine import Engine
-from hmpc._errors import InputError, SolveError, suggest
-from hmpc._problem import Point, Problem
+from hmpc._agents.channel import InstantChannel, Links, check_network
+from hmpc._agents.workers import Workers
+from hmpc._base.errors import InputError, SolveError, suggest
+from hmpc._base.schema import SECOND
+from hmpc._base.settings import Settings
+from hmpc._control.blocking import block_on
+from hmpc._control.engine import Engine
+from hmpc._problem.decision import Plan
+from hmpc._problem.problem import Point, Problem
+from hmpc._problem.scaling import Scaling
 from hmpc._qp import evidence, rays
 from hmpc._qp.arguments import read
 from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
 from hmpc._qp.units import with_units
-from hmpc._scaling import Scaling
-from hmpc._schema import SECOND
-from hmpc._settings import Settings
-from hmpc._workers import Workers
 
 _KEYS = ("scheme", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken

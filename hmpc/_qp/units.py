@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from hmpc._arrays import Floats
-from hmpc._problem import Problem
-from hmpc._scaling import Scaling
+from hmpc._base.arrays import Floats
+from hmpc._problem.problem import Problem
+from hmpc._problem.scaling import Scaling
 
 _ROUNDS = 10
 _HINT = 0.1  # the weight of the vectors, which often hold rounding noise or a huge number for no limit

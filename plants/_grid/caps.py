@@ -8,13 +8,13 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from hmpc import InputError
-from hmpc._arrays import Floats, Ints
-from hmpc._errors import suggest
-from plants._case import Generators
-from plants._matpower import CaseFile
-from plants._profile import RULES, Feed, Signal
-from plants._series.source import abridged, listing
-from plants._timeline import Timeline
+from hmpc._base.arrays import Floats, Ints
+from hmpc._base.errors import suggest
+from plants._readers.case import Generators
+from plants._readers.matpower import CaseFile
+from plants._readers.profile import RULES, Feed, Signal
+from plants._readers.series.source import abridged, listing
+from plants._readers.timeline import Timeline
 
 _ROW = re.compile(r"(?i)(?:gen|generator)?[\s_#-]*(\d{1,9})")
 

@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 
 from hmpc import InputError
-from hmpc._arrays import Floats
-from plants._context import Context
+from hmpc._base.arrays import Floats
+from plants._base.context import Context
 from plants._grid.caps import Cap
 from plants._grid.loads import Loads
 from plants._grid.settings import GridSettings
-from plants._matpower import build_case, open_case
-from plants._timeline import Timeline
+from plants._readers.matpower import build_case, open_case
+from plants._readers.timeline import Timeline
 
 MAX_BUS_STAGES = 10_000_000  # four times 10,000 buses over 240 stages
 MAX_BUS_STAGE_STEPS = 10**12  # four times that grid over a year of five-minute steps

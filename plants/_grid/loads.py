@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc import InputError
-from hmpc._arrays import Floats
-from plants import _series
-from plants._case import Buses
-from plants._profile import RULES, Feed, Load, Profile, made_up
-from plants._series.source import listing
-from plants._timeline import Timeline
+from hmpc._base.arrays import Floats
+from plants._readers import series as _series
+from plants._readers.case import Buses
+from plants._readers.profile import RULES, Feed, Load, Profile, made_up
+from plants._readers.series.source import listing
+from plants._readers.timeline import Timeline
 
 _NUMBERED = re.compile(r"(?i)(?:(?:area|bus|zone|region|node|load)[\s_#-]*)*(\d{1,15})(?:[\s_]*[(\[]?MW[)\]]?)?")
 

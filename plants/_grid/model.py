@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc import Builder, Plan, Problem
-from hmpc._arrays import Floats
+from hmpc._base.arrays import Floats
 from plants._grid.offers import make_offers
 from plants._grid.system import GridState, GridSystem
 

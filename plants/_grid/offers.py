@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmpc._arrays import Bools, Floats, Ints
-from plants._case import Generators
+from hmpc._base.arrays import Bools, Floats, Ints
+from plants._readers.case import Generators
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc import InputError
-from hmpc._arrays import Floats, Ints
+from hmpc._base.arrays import Floats, Ints
 from plants._grid.system import GridState, GridSystem
 
 _UNLIMITED = 1e9  # MW of headroom for a generator without a limit

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from hmpc import Decision, Plan
-from hmpc._arrays import Floats
-from plants._context import Context
-from plants._events import Event, intervals
+from hmpc._base.arrays import Floats
+from plants._base.context import Context
+from plants._base.events import Event, intervals
+from plants._base.plant import Plant, Record
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
 from plants._grid.settings import GridSettings
 from plants._grid.system import GridState
 from plants._grid.trips import TRIPS, after_jumps, after_trips, check_events
-from plants._plant import Plant, Record
-from plants._profile import LOAD_EVENTS
+from plants._readers.profile import LOAD_EVENTS
 
 
 class Grid(Plant):

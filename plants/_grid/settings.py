@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from hmpc import InputError
-from hmpc._arrays import Ints
-from hmpc._schema import Index, Integer, NonNegative, Positive, Table
+from hmpc._base.arrays import Ints
+from hmpc._base.schema import Index, Integer, NonNegative, Positive, Table
 from plants._battery import Battery
-from plants._case import Case
 from plants._grid.caps import CapSettings
 from plants._grid.system import GridSystem, Stores
+from plants._readers.case import Case
 
 _FLEET = {"efficiency": 0.95, "wear": 0.5}
 _FLEET_HOURS = 4

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from hmpc._arrays import Floats, Ints, Sparse
-from plants._case import Case
+from hmpc._base.arrays import Floats, Ints, Sparse
+from plants._readers.case import Case
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import fields, replace
 import numpy as np
 
 from hmpc import InputError
-from hmpc._arrays import Floats
-from plants._case import Case, Lines
-from plants._events import Event
+from hmpc._base.arrays import Floats
+from plants._base.events import Event
 from plants._grid.system import GridSystem
+from plants._readers.case import Case, Lines
 
 TRIPS = ("generator_trip", "line_trip")
 

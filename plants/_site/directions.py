@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmpc._arrays import Bools, Floats
+from hmpc._base.arrays import Bools, Floats
 from plants._site.meter import Conditions, Meter
 
 _LEVELS = 129

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hmpc import Builder, Plan, Problem
-from hmpc._arrays import Floats
+from hmpc._base.arrays import Floats
 from plants._site.directions import bar_directions
 from plants._site.meter import Conditions, Meter
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from hmpc import Decision, InputError, Plan
-from hmpc._arrays import Floats
-from plants._context import Context
-from plants._events import intervals
+from hmpc._base.arrays import Floats
+from plants._base.context import Context
+from plants._base.events import intervals
+from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
-from plants._plant import Plant, Record
-from plants._profile import Feed, Load, made_up, middle_hours
+from plants._readers.profile import Feed, Load, made_up, middle_hours
+from plants._readers.timeline import Timeline
 from plants._site.meter import Conditions, Meter
 from plants._site.model import SiteModel
 from plants._site.settings import WATTS, SiteSettings
 from plants._site.tariff import read_tariff
-from plants._timeline import Timeline
 
 _SHED_PRICES = 100  # shedding costs this many times the highest price, unless the scenario says
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from hmpc._schema import HOUR, SECOND, NonNegative, Number, Positive, Table
+from hmpc._base.schema import HOUR, SECOND, NonNegative, Number, Positive, Table
 from plants._battery import Battery
-from plants._profile import Load
+from plants._readers.profile import Load
 
 WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hmpc import InputError
-from hmpc._arrays import Floats
-from hmpc._schema import HOUR, SECOND
-from plants._profile import Feed, Profile, Signal
+from hmpc._base.arrays import Floats
+from hmpc._base.schema import HOUR, SECOND
+from plants._readers.profile import Feed, Profile, Signal
+from plants._readers.timeline import DAY, Timeline
 from plants._site.settings import Rate
-from plants._timeline import DAY, Timeline
 
 
 def read_tariff(timeline: Timeline, key: str, value: Any) -> Callable[[], Profile]:

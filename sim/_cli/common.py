@@ -17,7 +17,7 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from hmpc import InputError
 from sim import _run
-from sim._files import plain
+from sim._files.names import plain
 from sim._scenario import parse_value
 
 _interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error

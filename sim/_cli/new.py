@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hmpc import InputError
-from hmpc._errors import suggest
+from hmpc._base.errors import suggest
 from plants._kinds import KINDS
 
 

@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 from hmpc import InputError
-from hmpc._errors import suggest
+from hmpc._base.errors import suggest
 from sim._cli.common import AsJson, print_json, progress_bars
-from sim._files import FIGURES, SUMMARY, make_room, plain, write_whole
+from sim._files.names import FIGURES, SUMMARY, make_room, plain, write_whole
 from sim._paper import cases
 from sim._paper.claims import as_table, claims
 from sim._paper.study import run_study

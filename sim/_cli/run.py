@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import sim
-from hmpc._decision import EXPLANATIONS
+from hmpc._problem.decision import EXPLANATIONS
 from sim._cli.common import (
     AsJson,
     Changes,

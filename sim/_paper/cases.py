@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc import Plan, Problem
-from hmpc._arrays import Floats, Sparse
-from hmpc._blocking import block_on
-from hmpc._channel import InstantChannel
-from hmpc._engine import Engine
-from hmpc._operators import indicator, operators
-from hmpc._settings import Settings
-from hmpc._workers import Workers
+from hmpc._agents.channel import InstantChannel
+from hmpc._agents.workers import Workers
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.settings import Settings
+from hmpc._control.blocking import block_on
+from hmpc._control.engine import Engine
+from hmpc._supervisors.operators import indicator, operators
 from plants._mesh import MeshModel, MeshSettings, load_parts
 from plants._storage import StorageModel, StorageSettings, paper_signal
 

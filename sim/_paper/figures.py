@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hmpc._arrays import Floats
-from hmpc._orders import ORDERS
+from hmpc._base.arrays import Floats
+from hmpc._splitting.orders import ORDERS
 from plants._mesh import load_parts
 from plants._storage import paper_signal
 from sim._paper.cases import SWEEPS

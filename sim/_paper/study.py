@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from hmpc._arrays import Floats
-from hmpc._certificate import certify
-from hmpc._orders import ORDERS
+from hmpc._base.arrays import Floats
+from hmpc._certificates.certificate import certify
+from hmpc._splitting.orders import ORDERS
 from sim._paper.cases import BEST_IN_TIME, CYCLES, SWEEPS, Case
 
 

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from hmpc import Activity
-from hmpc._channel import SUPERVISOR
+from hmpc._agents.channel import SUPERVISOR
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run

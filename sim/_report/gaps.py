@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from hmpc._arrays import Floats
-from hmpc._schema import SECOND, to_ticks
+from hmpc._base.arrays import Floats
+from hmpc._base.schema import SECOND, to_ticks
 from sim._report.style import time_unit
 from sim._report.words import label, number
 

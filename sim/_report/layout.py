@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_matrix, csgraph, csr_matrix
 from scipy.spatial.distance import cdist
 
-from hmpc._arrays import Floats, Ints
+from hmpc._base.arrays import Floats, Ints
 
 _PIVOTS = 40
 _REFINED = 600  # buses up to which all distances are fitted

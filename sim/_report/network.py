@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial.distance import cdist
 
-from hmpc._arrays import Ints
+from hmpc._base.arrays import Ints
 from sim._report import style
 from sim._report.layout import positions
 from sim._report.page import Page

@@ -13,7 +13,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from sim._files import FIGURES, REPORT, write_whole
+from sim._files.names import FIGURES, REPORT, write_whole
 from sim._report.style import styled
 from sim._report.words import number
 

@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hmpc._arrays import Floats
-from sim._files import DETAILS, DEVICES
+from hmpc._base.arrays import Floats
+from sim._files.names import DETAILS, DEVICES
+from sim._files.result import Result
 from sim._report import style
 from sim._report.words import label
-from sim._result import Result
 
 _CHUNK = 20_000  # rows of devices.csv
 FIELDS = ("load", "potential")

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from sim._files.result import Result
 from sim._report import columns, coordination, grid, network, summary
 from sim._report.page import Page, report
 from sim._report.reading import Run
-from sim._result import Result
 
 
 def write_run_report(result: Result, folder: Path) -> None:

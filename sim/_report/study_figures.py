@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from hmpc._arrays import Floats
+from hmpc._base.arrays import Floats
 from sim._report import style
 from sim._report.gaps import Varied
 from sim._report.words import label, number

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from hmpc._arrays import Floats
+from hmpc._base.arrays import Floats
 
 Look: TypeAlias = dict[str, Any]  # matplotlib's keyword arguments
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from hmpc._decision import EXPLANATIONS, FAILURES
-from hmpc._schema import HOUR, to_text
+from hmpc._base.schema import HOUR, to_text
+from hmpc._problem.decision import EXPLANATIONS, FAILURES
 from sim._report.page import Page
 from sim._report.reading import Run
 from sim._report.words import count, number, percent, stretches

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import Field
 
-from hmpc._schema import Count, NonNegative, Table
+from hmpc._base.schema import Count, NonNegative, Table
 from sim._run import Progress
 from sim._scenario import PlantFactory, Source
 from sim._study.dispatch import dispatch

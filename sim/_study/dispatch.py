@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from hmpc import Error
-from hmpc._cluster import cluster
+from hmpc._base.cluster import cluster
 from sim._study.job import Job, Outcome, failure
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hmpc import InputError
-from hmpc._schema import to_text, to_ticks
+from hmpc._base.schema import to_text, to_ticks
 from sim._loop import Loop
 from sim._run import centralized, supervisor_alone
 from sim._scenario import SPREADING, PlantFactory, Scenario, Source

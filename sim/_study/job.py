@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 
 import hmpc
 from plants import Context
-from sim._files import plain
-from sim._identity import file_digest, named_paths
+from sim._files.identity import file_digest, named_paths
+from sim._files.names import plain
 from sim._run import summarize
 from sim._scenario import PlantFactory, Scenario
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sim._files import RUN_FILES, make_room, write_whole
-from sim._journal import Journal
+from sim._files.journal import Journal
+from sim._files.names import RUN_FILES, make_room, write_whole
 from sim._study.job import Job, Outcome
 
 FORMAT = 1

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hmpc import Controller, InputError
-from hmpc._schema import SECOND, to_text
+from hmpc._base.schema import SECOND, to_text
 from sim.adapters._extras import MissingExtra
 
 try:

@@ -8,7 +8,7 @@ import simpy
 from pydantic import Field
 
 from hmpc import Controller, Decision
-from hmpc._schema import SECOND, Duration, Table
+from hmpc._base.schema import SECOND, Duration, Table
 
 __all__ = ["control", "decide"]
 

@@ -1,0 +1,1 @@
+"""Nodes and their messages, the agents, and the simulation that they run in."""

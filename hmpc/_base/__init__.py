@@ -1,0 +1,1 @@
+"""What all three packages share: errors, array types, checked tables and the settings."""

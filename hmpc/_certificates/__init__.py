@@ -1,0 +1,1 @@
+"""What can be proven about convergence before a run."""

@@ -1,0 +1,1 @@
+"""Commissions the nodes once. Then a measurement goes in, and a decision comes out."""

@@ -1,0 +1,254 @@
+"""The receding-horizon controller."""
+
+import asyncio
+import contextlib
+import copy
+import os
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any, Protocol, Self, Unpack
+
+import numpy as np
+
+from hmpc._agents.channel import Channel, InstantChannel, Links, check_network
+from hmpc._agents.workers import Workers
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import InputError
+from hmpc._base.options import Options
+from hmpc._base.schema import SECOND
+from hmpc._base.settings import Settings
+from hmpc._certificates.certificate import Certificate, certify
+from hmpc._control.blocking import at_once, block_on
+from hmpc._control.checkpoint import Checkpoint
+from hmpc._control.setup import Setup
+from hmpc._linear import LinearModel
+from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.problem import Problem
+from hmpc._problem.units import Units
+from hmpc._supervisors.hierarchy import Layout
+
+
+class Model(Protocol):
+    """What a controller believes about its plant."""
+
+    def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
+        """This step's QP, given the `previous` action. Set-up is reused for as long as its matrices stay the same."""
+
+    def action(self, plan: Plan) -> Floats:
+        """What to apply now."""
+
+
+class Controller:
+    """Plans over a horizon at every step. `settings` are the keys of a scenario's `[control]` table.
+
+    A step that raises an error, or is cancelled, leaves the controller as it was. `model` may be replaced or changed
+    between steps. Steps that overlap are taken one after the other.
+    """
+
+    def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
+        check_network(network)
+        self.model, self._network = model, network
+        self._settings = own = Settings.read(settings)
+        self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
+        self._workers = Workers(self._settings.workers, self._settings.scheduler)
+        self._setup: Setup | None = None
+        self._state = Checkpoint()
+        self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
+        self._changing = threading.Lock()  # held only while the state is replaced
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @model.setter
+    def model(self, model: Model) -> None:
+        if isinstance(model, type) or not (hasattr(model, "problem") and hasattr(model, "action")):
+            raise InputError(f"model is a {type(model).__name__}. Give an hmpc.LinearModel, or your own hmpc.Model.")
+        self._model = model
+
+    @property
+    def horizon(self) -> int:
+        return self._settings.horizon
+
+    def step(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
+        """The decision for the measured state `x`. `forecast` has one row per stage, the present one first.
+
+        `previous` is the action that was really applied, if it is not the one last decided.
+        """
+        began = time.monotonic()
+        with self._busy:
+            decision, self._state = self._decide(self._model, x, forecast, previous, began, [], False)
+        return decision
+
+    async def astep(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
+        """`step`, computed in a thread so that the caller's event loop stays free."""
+        # The caller's other tasks go on, and may change what was handed in.
+        model = copy.copy(self._model) if isinstance(self._model, LinearModel) else self._model
+        inputs = [copy.deepcopy(own) if isinstance(own, np.ndarray | list) else own for own in (x, forecast, previous)]
+        began = time.monotonic()
+        cancelled: list[bool] = []
+        taken: list[tuple[Checkpoint, Checkpoint]] = []
+
+        def work() -> Decision:
+            with self._busy:
+                if cancelled:
+                    raise asyncio.CancelledError
+                decision, state = self._decide(model, inputs[0], inputs[1], inputs[2], began, cancelled, True)
+                with self._changing:
+                    if not cancelled:
+                        taken.append((self._state, state))
+                        self._state = state
+            return decision
+
+        try:
+            return await asyncio.to_thread(work)
+        except BaseException:
+            with self._changing:
+                cancelled.append(True)
+                if taken and self._state is taken[0][1]:  # it had just finished, but nobody got its decision
+                    self._state = taken[0][0]
+            raise
+
+    def prepare(self, x: Any, forecast: Any = None) -> Layout:
+        """Do the set-up ahead of the first step, for a typical state, and say how the problem is split."""
+        with self._busy:
+            problem, state = self._problem(self._model, x, forecast, None)
+            layout = self._set_up(problem, state).layout
+            self._state = state
+            return layout
+
+    def certify(self, x: Any, forecast: Any = None) -> Certificate:
+        """Whether, and how fast, coordination will converge on this step's problem."""
+        with self._busy:
+            problem, state = self._problem(self._model, x, forecast, None)
+            setup = self._set_up(problem, state)
+            if setup.engine.planner is None:
+                setup = Setup(problem, self._settings, None, self._network is not None, self._workers, shortcut=False)
+            return certify(setup.engine, problem)
+
+    def reset(self) -> None:
+        """Forget all earlier steps."""
+        self._continue_from(Checkpoint())
+
+    def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write what the controller carries from step to step. The model and the settings are no part of it."""
+        content = self._state.to_bytes()
+        if not isinstance(file, str | os.PathLike):
+            _on_stream(lambda: file.write(content))
+            return
+        draft = Path(f"{os.fspath(file)}.{os.getpid()}.{threading.get_ident()}.part")
+        try:
+            draft.write_bytes(content)
+            draft.replace(file)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            raise InputError(f"Cannot write {file}: {error.strerror}. Give a path in a folder with room.") from None
+
+    def restore(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Continue from a saved state. With the same model and settings, it continues exactly as the original would."""
+        if isinstance(file, str | os.PathLike):
+            try:
+                name, content = os.fspath(file), Path(file).read_bytes()
+            except OSError as error:
+                raise InputError(f"Cannot read {file}: {error.strerror}. Give a file that `save` wrote.") from None
+        else:
+            name, content = "file", _on_stream(lambda: file.read())
+        state = Checkpoint.from_bytes(content, name)
+        for saved, own in ((state.model, _describe(self._model)), (state.split, self._split)):
+            if saved and own and saved != own:
+                raise InputError(
+                    f"{name} was saved with {saved:.200}, but this controller has {own:.200}. "
+                    "Build it with the model and the settings of the saved one."
+                )
+        self._continue_from(state)
+
+    def close(self) -> None:
+        """End the worker processes, if there are any."""
+        self._workers.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+    def _continue_from(self, state: Checkpoint) -> None:
+        with self._busy:
+            if self._setup is not None and state.zone != self._setup.zone:
+                self._setup = None
+            self._state = state
+
+    def _problem(self, model: Model, x: Any, forecast: Any, previous: Any) -> tuple[Problem, Checkpoint]:
+        """This step's problem, and as much of the state as still applies to it."""
+        state, kind = self._state, _describe(model)
+        if state.model != kind or not state.split:
+            state = Checkpoint(state.steps, kind, self._split)
+        if previous is None and state.action is not None:
+            previous = state.action.copy()
+        problem = _checked(model.problem(x, forecast, self.horizon, previous))
+        if held := state.units and state.units.imposed(problem):
+            return held, state
+        return problem, replace(state, units=Units.of(problem), memory=None)
+
+    def _set_up(self, problem: Problem, state: Checkpoint, background: bool = False) -> Setup:
+        if self._setup is None or not self._setup.fits(problem, background):
+            self._setup = Setup(
+                problem, self._settings, state.zone, self._network is not None, self._workers, background
+            )
+        return self._setup
+
+    def _decide(
+        self, model: Model, x: Any, forecast: Any, previous: Any, began: float, cancelled: list[bool], background: bool
+    ) -> tuple[Decision, Checkpoint]:
+        """An entry in `cancelled` ends it early."""
+        problem, state = self._problem(model, x, forecast, previous)
+        setup, limit = self._set_up(problem, state, background), self._settings.wall_deadline
+        engine = setup.engine
+
+        def interrupted() -> bool:
+            return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
+
+        channel: Channel = InstantChannel()
+        if engine.planner is None:
+            (decision, memory), signature = at_once(engine.decide(problem, model.action, None, channel)), ""
+        else:
+            if self._network is not None:
+                channel = self._network.connect(engine.agents, state.steps, self._settings.step)
+            signature = engine.signature
+            memory = state.memory if state.signature == signature else None
+            work = engine.decide(problem, model.action, memory, channel, interrupted)
+            decision, memory = block_on(work, lambda: cancelled.append(True))
+        action = np.array(decision.action, dtype=float)
+        state = replace(
+            state, steps=state.steps + 1, zone=setup.zone, signature=signature, memory=memory, action=action
+        )
+        return setup.reported(decision), state
+
+
+def _describe(model: Model) -> str:
+    """What a saved action must fit. Nothing is known of a user's own model."""
+    return LinearModel.__repr__(model) if isinstance(model, LinearModel) else ""
+
+
+def _checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"model.problem returned a {type(problem).__name__}. Return what hmpc.Builder builds.")
+    if not np.shape(problem.q) == np.shape(problem.lb) == np.shape(problem.ub) == problem.A.shape[1:]:
+        raise InputError("model.problem returned q, lb or ub of a wrong shape. Give one value per variable.")
+    if not np.shape(problem.lower) == np.shape(problem.upper) == problem.A.shape[:1]:
+        raise InputError("model.problem returned lower or upper of a wrong shape. Give one value per row.")
+    low, high = np.concatenate([problem.lower, problem.lb]), np.concatenate([problem.upper, problem.ub])
+    if not (np.isfinite(problem.q).all() and low.max() < np.inf and high.min() > -np.inf):
+        raise InputError("x, forecast or the model has a value that is too large or not finite. Give finite numbers.")
+    return problem
+
+
+def _on_stream(use: Callable[[], Any]) -> Any:
+    try:
+        return use()
+    except (AttributeError, TypeError, ValueError, OSError) as error:
+        raise InputError(f"file cannot be used ({error}). Give a path, or a file opened in binary mode.") from None

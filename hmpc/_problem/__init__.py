@@ -1,0 +1,1 @@
+"""The staged QP, its units, and the plans and decisions that are made for it."""

@@ -1,0 +1,157 @@
+"""Assembles a staged QP from named groups of variables and rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.checks import numbers, weight
+from hmpc._base.errors import InputError
+from hmpc._problem.problem import Labels, Problem
+
+
+class _Groups:
+    """Groups of variables, or of rows, each laid out by stage and item."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._tracks = 0
+        self._groups: list[list[Any]] = []
+
+    def add(self, stages: Ints, places: ArrayLike, **values: ArrayLike) -> Ints:
+        """`values` are the unit, the lower limit, the upper limit, and any others."""
+        given = np.atleast_1d(numbers("places", places))
+        place = given.astype(np.int64)
+        if place.ndim != 1 or (place != given).any() or (place < 0).any():
+            raise InputError("places must be whole numbers from 0. Give one, or a list with one per item.")
+        shape = (len(stages), len(place))
+        track = self._tracks + np.arange(len(place))
+        unit, low, high, *others = (_spread(name, value, shape) for name, value in values.items())
+        if not (unit > 0).all():
+            raise InputError("unit is not positive. Give the typical size of each item.")
+        if (low > high).any():
+            raise InputError("{1} is above {2}. Keep {1} <= {2}.".format(*values))
+        columns: tuple[Any, ...] = (stages[:, None], place, len(self._groups), track, unit, low, high, *others)
+        self._groups.append([np.broadcast_to(column, shape).ravel() for column in columns])
+        index = self.size + np.arange(shape[0] * shape[1]).reshape(shape)
+        self.size += index.size
+        self._tracks += len(place)
+        return index
+
+    def columns(self) -> list[Any]:
+        return [np.concatenate(column) for column in zip(*self._groups, strict=True)]
+
+
+class Builder:
+    """Builds a `Problem` over `stages` stages.
+
+    `variables` and `rows` return positions with one row per stage and one column per item. Their values broadcast to
+    that shape.
+    """
+
+    def __init__(self, stages: int) -> None:
+        if not isinstance(stages, int | np.integer) or stages < 1:
+            raise InputError(f"stages = {stages!r}: give a whole number of at least 1.")
+        self._stages = np.arange(stages)
+        self._variables, self._rows = _Groups(), _Groups()
+        self._named: dict[str, Ints] = {}
+        self._constraints: list[tuple[Ints, Ints, Floats]] = []
+        self._costs: list[tuple[Ints, Ints, Floats]] = []
+
+    def variables(
+        self,
+        name: str,
+        places: ArrayLike,
+        lb: ArrayLike = -np.inf,
+        ub: ArrayLike = np.inf,
+        *,
+        cost: ArrayLike = 0.0,
+        unit: ArrayLike = 1.0,
+        stages: slice = slice(None),
+    ) -> Ints:
+        """Add one variable per stage at each of `places`, with a linear `cost`. A plan lists them by `name`."""
+        if name in self._named:
+            raise InputError(f"name = {name!r} is taken. Give each group of variables its own.")
+        self._named[name] = self._variables.add(self._stages[stages], places, unit=unit, lb=lb, ub=ub, cost=cost)
+        return self._named[name]
+
+    def rows(
+        self,
+        places: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        unit: ArrayLike = 1.0,
+        stages: slice = slice(None),
+    ) -> Ints:
+        """Add one row per stage at each of `places`. `couple` fills them."""
+        return self._rows.add(self._stages[stages], places, unit=unit, lower=lower, upper=upper)
+
+    def couple(self, rows: Ints, variables: Ints, coefficients: Any = 1.0) -> None:
+        """At each stage, add `coefficients @ variables` to `rows`. A number or a vector stands for a diagonal."""
+        self._constraints.append(_entries("coefficients", rows, variables, coefficients))
+
+    def square(self, variables: Ints, weights: Any) -> None:
+        """At each stage, add `variables' weights variables` to the cost. A number or a vector stands for a diagonal."""
+        entries = _entries("weights", variables, variables, weights)
+        if np.ndim(weights) == 2:
+            matrix = weights if sp.issparse(weights) else np.asarray(weights)
+            weight("weights", matrix + matrix.T, matrix.shape[0])
+        elif (entries[2] < 0).any():
+            raise InputError("weights has a negative entry, so the cost is not convex. Give weights of 0 or more.")
+        self._costs.append(entries)
+
+    def build(self, **details: Any) -> Problem:
+        """The problem. `details` are further fields of `Problem`."""
+        if not self._variables.size:
+            raise InputError("The problem has no variables. Add some with `variables`.")
+        if not self._rows.size:
+            self.rows([], 0.0, 0.0)
+        *variables, lb, ub, q = self._variables.columns()
+        *rows, lower, upper = self._rows.columns()
+        half = _matrix(self._costs, (len(q), len(q)))
+        A = _matrix(self._constraints, (len(lower), len(q)))
+        return Problem(
+            sp.csr_array(half + half.T),
+            q,
+            A,
+            lower,
+            upper,
+            lb,
+            ub,
+            Labels(*variables),
+            Labels(*rows),
+            groups=dict(self._named),
+            **details,
+        )
+
+
+def _spread(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = numbers(name, value, infinite=name in ("lb", "ub", "lower", "upper"))
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}. Give a number, or values that fit {shape}.") from None
+
+
+def _entries(name: str, rows: Ints, columns: Ints, coefficients: Any) -> tuple[Ints, Ints, Floats]:
+    if np.ndim(coefficients) == 2:
+        fitting = (rows.shape[-1], columns.shape[-1])
+        if np.shape(coefficients) != fitting:
+            raise InputError(f"{name} has shape {np.shape(coefficients)}. Give a matrix of shape {fitting}.")
+        matrix = sp.coo_array(coefficients)
+        rows, columns, coefficients = rows[..., matrix.row], columns[..., matrix.col], matrix.data
+    if rows.size != columns.size:
+        raise InputError(f"rows and variables have shapes {rows.shape} and {columns.shape}. Give equally many of each.")
+    return rows.ravel(), columns.ravel(), _spread(name, coefficients, rows.shape).ravel()
+
+
+def _matrix(entries: list[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> Sparse:
+    if not entries:
+        return sp.csr_array(shape)
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,157 @@
+"""The staged QP: the one problem type that every part of the library works on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+
+_ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Where each variable, or each row, of a problem belongs."""
+
+    stage: Ints
+    place: Ints
+    kind: Ints  # shared by like quantities at all places, such as every bus angle
+    track: Ints  # shared by one quantity at all stages, such as one bus's angle
+    unit: Floats  # its typical size, so that results do not depend on the choice of units
+
+    def __len__(self) -> int:
+        return len(self.stage)
+
+    def take(self, index: Ints | Bools) -> "Labels":
+        return Labels(self.stage[index], self.place[index], self.kind[index], self.track[index], self.unit[index])
+
+    @cached_property
+    def successor(self) -> Ints:
+        """The position of the same quantity one stage later, or its own position where there is none."""
+        order = np.lexsort((self.stage, self.track))
+        follows = (np.diff(self.track[order]) == 0) & (np.diff(self.stage[order]) == 1)
+        successor = np.arange(len(self))
+        successor[order[:-1][follows]] = order[1:][follows]
+        return successor
+
+
+class Vectors(NamedTuple):
+    """The part of a problem that changes from step to step."""
+
+    q: Floats
+    lower: Floats
+    upper: Floats
+    lb: Floats
+    ub: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimize `1/2 x'Px + q'x + offset` with `lower <= Ax <= upper` and `lb <= x <= ub`.
+
+    A row with `lower == upper` is an equality. Duals satisfy `Px + q + A'y + z = 0`, so the price of a row is `-y`.
+    """
+
+    P: Sparse
+    q: Floats
+    A: Sparse
+    lower: Floats
+    upper: Floats
+    lb: Floats
+    ub: Floats
+    variables: Labels
+    rows: Labels
+    offset: float = 0.0
+    cost_unit: float = 1.0  # the typical cost of moving a variable by its unit
+    penalties: Ints | None = None  # variables whose linear cost steers the plan but is not paid
+    areas: Ints | None = None  # the area of each place, for `zones = "area"`
+    positions: Floats | None = None  # the coordinates of each place, one row each, if they lie on a mesh
+    settle: bool = False  # whether agents that disagree about the first stage cost more than a poorer plan does
+    groups: Mapping[str, Ints] = field(default_factory=dict)  # named variables, by stage and item
+
+    @property
+    def stages(self) -> int:
+        return int(self.variables.stage.max()) + 1
+
+    @property
+    def places(self) -> int:
+        return int(max(self.variables.place.max(), self.rows.place.max(initial=0))) + 1
+
+    @property
+    def limited(self) -> bool:
+        """Whether there is any bound or inequality."""
+        rows = (self.lower != self.upper) & (np.isfinite(self.lower) | np.isfinite(self.upper))
+        return bool(rows.any() or np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
+
+    def objective(self, x: Floats) -> float:
+        return float(x @ (0.5 * (self.P @ x) + self.q) + self.offset)
+
+    def cost(self, x: Floats) -> float:
+        """The objective without its penalties."""
+        unpaid = 0.0 if self.penalties is None else float(self.q[self.penalties] @ x[self.penalties])
+        return self.objective(x) - unpaid
+
+    def violation(self, x: Floats) -> float:
+        """The largest amount by which `x` breaks a row or a bound."""
+        level = self.A @ x
+        excess = (self.lower - level, level - self.upper, self.lb - x, x - self.ub)
+        return float(np.max([part.max(initial=0.0) for part in excess]))
+
+    def lower_bound(self, point: "Point") -> float:
+        """What the duals of `point` prove about the least objective. It is -inf if they prove nothing."""
+        limit = np.where(point.y > 0, self.upper, self.lower)
+        y = np.where(np.isfinite(limit), point.y, 0.0)
+        slope = self.P @ point.x + self.q + self.A.T @ y
+        # The Lagrangian lies above its tangent, and if the cost is separable, above that with its curvature added.
+        curvature = self.P.diagonal() * (self.P.count_nonzero() == np.count_nonzero(self.P.diagonal()))
+        move = np.divide(-slope, curvature, out=np.where(slope > 0, -np.inf, np.inf), where=curvature > 0)
+        move = np.clip(move, self.lb - point.x, self.ub - point.x)
+        endless = np.isinf(move)
+        if np.any(np.abs(slope * self.variables.unit)[endless] > _ROUNDING * self.cost_unit):
+            return -np.inf
+        move[endless] = 0.0
+        slack = self.A @ point.x - np.where(np.isfinite(limit), limit, 0.0)
+        return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
+
+    def with_vectors(self, vectors: Vectors) -> "Problem":
+        changed = object.__new__(Problem)  # every update comes here, and `replace` takes ten times as long
+        changed.__dict__.update(self.__dict__, **vectors._asdict())
+        return changed
+
+    def residual(self, point: "Point") -> "Problem":
+        """The problem whose solution is what `point` lacks, in values and in duals, if there are no limits."""
+        moved = self.around(point.x)
+        return replace(moved, q=moved.q + self.A.T @ point.y + point.z)
+
+    def around(self, x: Floats) -> "Problem":
+        """The same problem in the displacement from `x`, up to a constant cost."""
+        level = self.A @ x
+        return self.with_vectors(
+            Vectors(self.q + self.P @ x, self.lower - level, self.upper - level, self.lb - x, self.ub - x)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values `x` with the duals `y` of the rows and `z` of the bounds."""
+
+    x: Floats
+    y: Floats
+    z: Floats
+
+    @staticmethod
+    def origin(problem: Problem) -> "Point":
+        """The point nearest to zero within the bounds."""
+        zeros = np.zeros(len(problem.q))
+        return Point(np.clip(zeros, problem.lb, problem.ub), np.zeros(len(problem.lower)), zeros)
+
+    def plus(self, change: "Point", share: float = 1.0) -> "Point":
+        return Point(self.x + share * change.x, self.y + share * change.y, self.z + share * change.z)
+
+    def shifted(self, problem: Problem) -> "Point":
+        """This point one stage later. The last stage repeats."""
+        variables, rows = problem.variables.successor, problem.rows.successor
+        return Point(np.clip(self.x[variables], problem.lb, problem.ub), self.y[rows], self.z[variables])

@@ -1,0 +1,1 @@
+"""What an agent's update computes. Nothing here waits or sends."""

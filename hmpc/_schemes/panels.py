@@ -1,0 +1,56 @@
+"""Matrices on a link. A link has one small dense matrix per stage or run of stages, its panel. They form one stack."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hmpc._base.arrays import Floats
+from hmpc._splitting.lifting import Part
+
+_SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
+
+
+class Panels:
+    """The layout of one link's ends, which `span` picks from an agent's ends. Panels are padded to one width."""
+
+    def __init__(self, span: slice, part: Part) -> None:
+        self.stages, counts = np.unique(part.panel[span], return_counts=True)
+        spanning = (part.panel[span] != part.template.variables.stage[part.ends[span]]).any()
+        self._stiffest = _STIFFEST**2 if spanning else _STIFFEST  # slow changes add up over the stages
+        self.filled = np.arange(counts.max()) < counts[:, None]
+        self.ends = np.full(self.filled.shape, span.start)
+        self.ends[self.filled] = np.arange(span.start, span.stop)
+        self.pairs = self.filled[:, :, None] & self.filled[:, None, :]
+        self.rows = np.broadcast_to(self.ends[:, :, None], self.pairs.shape)[self.pairs]
+        self.columns = np.broadcast_to(self.ends[:, None, :], self.pairs.shape)[self.pairs]
+        padded = np.where(self.filled, part.weight[self.ends], 1.0)
+        self._weights = padded[:, :, None] * padded[:, None, :]
+        self.unit = self._weights * np.eye(counts.max())
+        alike = np.append((np.diff(self.stages) == 1) & (np.diff(counts) == 0), False)
+        self.successor = np.arange(len(counts)) + alike
+
+    def gather(self, values: Floats) -> Floats:
+        """Values at an agent's ends, as one column per panel."""
+        return (values[self.ends] * self.filled)[..., None]
+
+    def impedance(self, first: Floats, second: Floats) -> Floats:
+        """The geometric mean of two stiffnesses. Both ends of a link must give them in the same order."""
+        root = np.linalg.cholesky(first)
+        inverse = np.linalg.inv(root)
+        return root @ spectral(inverse @ second @ inverse.mT, lambda w: np.sqrt(np.maximum(w, 1e-12))) @ root.mT
+
+    def stiffness(self, compliance: Floats, impedance: Floats, reach: float) -> Floats:
+        """An agent's own stiffness, within a factor `reach` of the impedance with which `compliance` was measured."""
+        root = np.linalg.cholesky(impedance)
+        share = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
+        ratio = spectral(share, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
+        return (
+            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest))
+            * self._weights
+        )
+
+
+def spectral(matrices: Floats, function: Callable[[Floats], Floats]) -> Floats:
+    """Apply a function to the eigenvalues of each symmetric matrix."""
+    values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
+    return (vectors * function(values)[:, None, :]) @ vectors.mT

@@ -1,0 +1,1 @@
+"""One QP in, one point out."""

@@ -1,0 +1,19 @@
+"""A sparse matrix whose values change while its pattern stays."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._base.arrays import Floats, Ints, Sparse
+
+
+class Pattern:
+    """A square matrix with an entry at each of `rows` and `columns`. Entries at one position add up."""
+
+    def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
+        positions, self._slot = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+        self._indices = (positions % max(size, 1)).astype(np.int32)
+        self._starts = np.searchsorted(positions, np.arange(size + 1) * size).astype(np.int32)
+
+    def filled(self, values: Floats) -> Sparse:
+        data = np.bincount(self._slot, values, len(self._indices)).astype(float, copy=False)
+        return sp.csc_array((data, self._indices, self._starts), shape=(len(self._starts) - 1,) * 2)

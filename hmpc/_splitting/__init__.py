@@ -1,0 +1,1 @@
+"""Cuts a problem into one share per agent, and puts the agents in order."""

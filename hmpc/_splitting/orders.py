@@ -1,0 +1,79 @@
+"""The orders in which agents take their turns. Agents that are no neighbours never wait for each other."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from hmpc._base.arrays import Ints
+from hmpc._base.errors import InputError
+from hmpc._problem.problem import Problem
+from hmpc._splitting.lifting import Lifting
+
+Order: TypeAlias = list[list[int]]  # each agent's rank in a sweep; sweeps take these lists in turn
+
+
+def _colours(lifting: Lifting, problem: Problem) -> Ints:
+    """A greedy colouring, breadth first, which needs only two colours wherever two suffice."""
+    colour = np.full(len(lifting.parts), -1)
+    for root in range(len(colour)):
+        queue = [root]
+        for agent in queue:
+            if colour[agent] < 0:
+                neighbours = list(lifting.parts[agent].links)
+                colour[agent] = min(set(range(len(neighbours) + 1)) - set(colour[neighbours]))
+                queue += neighbours
+    return np.argsort(colour, kind="stable")
+
+
+def _spiral(lifting: Lifting, problem: Problem) -> Ints:
+    """From the first agent along the rim and inward. Without a mesh, the agents form a grid of blocks by zones."""
+    partition = lifting.partition
+    block, zone = np.divmod(np.arange(partition.agents), partition.zones)
+    if problem.positions is None or problem.positions.shape[1] != 2:
+        layer, centres = np.zeros_like(block), np.array([block, zone])
+    else:
+        counts = np.bincount(partition.zone)
+        layer, centres = (
+            block,
+            np.array([(np.bincount(partition.zone, axis) / counts)[zone] for axis in problem.positions.T]),
+        )
+    row, column = (np.unique(axis.round(6), return_inverse=True)[1] for axis in centres)
+    distances = np.array([row, column.max() - column, row.max() - row, column])  # to the four sides, clockwise
+    side = distances.argmin(axis=0)
+    return np.lexsort((np.choose(side, [column, row, -column, -row]), side, distances.min(axis=0), layer))
+
+
+def _by_disturbance(lifting: Lifting, problem: Problem) -> Ints:
+    """The agent with the largest right-hand sides first."""
+    load = np.where(problem.lower == problem.upper, problem.lower, 0.0)
+    return np.argsort([-np.linalg.norm(load[part.rows]) for part in lifting.parts], kind="stable")
+
+
+def _lexicographic(lifting: Lifting, problem: Problem) -> Ints:
+    return np.arange(len(lifting.parts))
+
+
+def _reverse(lifting: Lifting, problem: Problem) -> Ints:
+    return np.arange(len(lifting.parts))[::-1]
+
+
+ORDERS: dict[str, tuple[Callable[[Lifting, Problem], Ints], ...]] = {
+    "lexicographic": (_lexicographic,),
+    "reverse": (_reverse,),
+    "forward_backward": (_lexicographic, _reverse),
+    "red_black": (_colours,),
+    "spiral": (_spiral,),
+    "by_disturbance": (_by_disturbance,),
+}
+
+
+def make_order(name: str | Sequence[int], lifting: Lifting, problem: Problem) -> Order | None:
+    """A named order, or the one in which the agents are listed. None stands for free running."""
+    if name == "async":
+        return None
+    if isinstance(name, str):
+        return [np.argsort(sequence(lifting, problem)).tolist() for sequence in ORDERS[name]]
+    if sorted(name) != list(range(len(lifting.parts))):
+        raise InputError(f"order must list each of the agents 0 to {len(lifting.parts) - 1} once.")
+    return [np.argsort(name).tolist()]

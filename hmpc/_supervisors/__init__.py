@@ -1,0 +1,1 @@
+"""Coarse problems, and the nodes that solve them."""

@@ -1,0 +1,128 @@
+"""The grids of a problem, from the finest to the coarsest, and the operators between them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.errors import InputError
+from hmpc._base.settings import Choices
+from hmpc._problem.problem import Problem
+from hmpc._splitting.partition import Partition, partition
+from hmpc._supervisors import operators as _operators
+from hmpc._supervisors.coarsening import Coarsening
+
+_ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
+
+
+class Level(NamedTuple):
+    """The size of one grid."""
+
+    variables: int
+    rows: int
+    stages: int
+    places: int
+    agents: int  # 0 where it is solved centrally
+
+    @staticmethod
+    def of(problem: Problem, agents: int) -> "Level":
+        return Level(len(problem.q), len(problem.lower), problem.stages, problem.places, agents)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Prints as a table of its levels, the finest first."""
+
+    levels: tuple[Level, ...]
+
+    def __str__(self) -> str:
+        lines = [f"{'level':>5} {'variables':>10} {'rows':>10} {'stages':>7} {'places':>7}  solved by"]
+        for number, (variables, rows, stages, places, agents) in enumerate(self.levels):
+            solver = f"{agents} agents" if agents > 1 else "one solve"
+            lines.append(f"{number:>5} {variables:>10,} {rows:>10,} {stages:>7,} {places:>7,}  {solver}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a controller has split its problem. Agent `block * zones + zone` has that block of that zone."""
+
+    settings: dict[str, Any]  # with every default filled in
+    zone: Ints  # of each place
+    block: Ints  # of each stage
+    agents: int
+    links: dict[tuple[int, int], int]  # how many values each pair of neighbours shares
+    hierarchy: Hierarchy
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A coarse grid. It is made from grid number `parent`, where the finest is 0."""
+
+    coarsening: Coarsening
+    parent: int
+    partition: Partition
+
+
+def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: Choices) -> list[Grid]:
+    """The grids below a scaled problem. `units` are what its variables and rows were divided by."""
+    problems, partitions = [problem], [fine]
+    grids: list[Grid] = []
+    for number in range(settings.levels - 1 if settings.operators is None else len(settings.operators)):
+        if settings.operators is None:
+            parent, (T, U) = number, _built_in(problems[-1], partitions[-1], settings, number)
+            if grids and T.shape[1] == T.shape[0]:
+                break
+        else:
+            parent, T, U = _given(settings, number, problems, units)
+        coarsening = Coarsening(problems[parent], T, U)
+        problems.append(coarsening.coarsen(problems[parent]))
+        split = coarsening.partition(partitions[parent])
+        if settings.cycle == "v" and problems[-1].places < min(problems[parent].places, _ZONE * split.zones):
+            # Fewer zones keep each agent as large as on the finer grid, so that its work outweighs its messages.
+            zones = max(1, round(split.zones * problems[-1].places / problems[parent].places))
+            split = Partition(partition(problems[-1], zones, 1).zone, split.block)
+        partitions.append(split)
+        grids.append(Grid(coarsening, parent, split))
+    return grids
+
+
+def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
+    """The first stages stay fine on the first coarse grid: they are the ones that get applied."""
+    graded = number == 0 and (settings.cycle == "start" or settings.coarsen == "both")
+    return _operators.time_cells(split.block, settings.cell, graded)
+
+
+def _built_in(problem: Problem, split: Partition, settings: Choices, number: int) -> tuple[Sparse, Sparse]:
+    linear = settings.interpolation == "linear"
+    stages = None if settings.coarsen == "space" else _operators.in_time(cells(split, settings, number), linear)
+    places = None if settings.coarsen == "time" else _operators.in_space(problem, 2, linear)
+    return _operators.operators(problem, stages, places)
+
+
+def _given(
+    settings: Choices, number: int, problems: list[Problem], units: tuple[Floats, Floats]
+) -> tuple[int, Sparse, Sparse]:
+    """A user's pair starts from the grid before it, or, in sequential coarsening, from the finest."""
+    assert settings.operators is not None
+    name = f"operators[{number}]"
+    try:
+        T, U = (sp.csr_array(matrix, dtype=float) for matrix in settings.operators[number])
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (T, U) of matrices.") from None
+    parent = 0 if settings.cycle == "sequential" and T.shape[0] == len(problems[0].q) else number
+    scaled = []
+    for letter, matrix, size, factor in zip(
+        "TU", (T, U), problems[parent].A.shape[::-1], (1 / units[0], units[1]), strict=True
+    ):
+        if matrix.ndim != 2 or matrix.shape[0] != size:
+            raise InputError(f"{letter} in {name} has shape {matrix.shape}. Give it {size} rows, one per fine item.")
+        totals = abs(matrix).sum(axis=0)
+        if not np.all(np.isfinite(totals) & (totals > 0)):
+            raise InputError(f"{letter} in {name} has a column that is empty or not finite. Give it full column rank.")
+        if parent == 0:
+            matrix = sp.diags_array(factor) @ matrix @ sp.diags_array(totals / (abs(matrix).T @ factor))
+        scaled.append(matrix)
+    return parent, scaled[0], scaled[1]

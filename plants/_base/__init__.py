@@ -1,0 +1,1 @@
+"""What plants share with each other and with `sim`."""

@@ -1,0 +1,38 @@
+"""What a plant is told about the run that it is built for."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from hmpc import InputError
+from hmpc._base.schema import HOUR
+from plants._base.events import NETWORK_KINDS, Event
+
+DEFAULT_STEPS = 24
+
+
+@dataclass(frozen=True)
+class Context:
+    """The parts of a scenario, beyond `[plant]`, that a plant may need."""
+
+    folder: Path = Path()  # paths are relative to it
+    period: int = HOUR  # of a step, in nanoseconds
+    horizon: int = 24
+    steps: int | None = None
+    start: str | datetime | date | int | None = None
+    seed: int = 0
+    load: dict[str, Any] | None = None  # the `[load]` table, unchecked
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def hours(self) -> float:
+        return self.period / HOUR
+
+    def plant_events(self, kinds: Collection[str]) -> list[Event]:
+        """The events that concern the plant, which can only be of these kinds."""
+        for number, event in enumerate(self.events, 1):
+            if event.kind not in (*kinds, *NETWORK_KINDS):
+                raise InputError(f"event[{number}]: this plant cannot have a {event.kind}. Remove the event.")
+        return [event for event in self.events if event.kind in kinds]

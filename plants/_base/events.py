@@ -1,0 +1,81 @@
+"""Things that happen during a run: the `[[event]]` tables of a scenario."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, model_validator
+
+from hmpc._base.schema import Count, Duration, Index, Integer, NonNegative, Number, PositiveDuration, Table
+
+FOREVER = 10**30  # ticks
+NETWORK_KINDS = ("link_outage", "agent_crash", "supervisor_outage")
+_KEYS = {  # those that a kind needs, and those that it may have
+    "link_outage": ((), ("between",)),
+    "agent_crash": (("agent",), ()),
+    "supervisor_outage": ((), ()),
+    "load_jump": ((), ("factor", "add", "bus")),
+    "forecast_revision": (("factor",), ("ahead",)),
+    "generator_trip": (("id",), ()),
+    "line_trip": (("id",), ()),
+}
+
+
+def _two_agents(pair: tuple[int, ...]) -> tuple[int, ...]:
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError("give two different agents, such as [0, 1]")
+    return pair
+
+
+Pair = Annotated[tuple[Index, ...], AfterValidator(_two_agents)]
+
+
+class Event(Table):
+    """It begins `at` a time since the start of the run, and without a `duration` lasts to the end."""
+
+    kind: Literal[
+        "link_outage",
+        "agent_crash",
+        "supervisor_outage",
+        "load_jump",
+        "forecast_revision",
+        "generator_trip",
+        "line_trip",
+    ]
+    at: Duration
+    duration: PositiveDuration | None = None
+    between: Pair | None = None  # without it, every link between agents
+    agent: Index | None = None
+    factor: NonNegative | None = None
+    add: Number | None = None  # in the load's unit
+    bus: Integer | None = None
+    ahead: Duration | None = None  # the revised period begins this long after `at`
+    id: Count | None = None  # the row in mpc.gen or mpc.branch
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        needed, allowed = _KEYS[self.kind]
+        given = {key for key, value in self if value is not None} - {"kind", "at", "duration"}
+        if missing := set(needed) - given:
+            raise ValueError(f"a {self.kind} needs the key {missing.pop()}. Add it")
+        if extra := sorted(given - {*needed, *allowed}):
+            raise ValueError(f"a {self.kind} has no key {extra[0]}. Remove it")
+        if self.kind == "load_jump" and (self.factor is None) == (self.add is None):
+            raise ValueError("a load_jump needs either factor or add. Give one of them")
+        return self
+
+    @property
+    def until(self) -> int:
+        return FOREVER if self.duration is None else self.at + (self.ahead or 0) + self.duration
+
+    def holds_at(self, time: int) -> bool:
+        return self.at <= time < self.until
+
+    def __str__(self) -> str:
+        subject = [self.agent, self.id, self.between and "-".join(map(str, self.between))]
+        return " ".join([self.kind, *(str(item) for item in subject if item is not None)])
+
+
+def intervals(events: list[Event], start: int, end: int) -> list[tuple[int, float]]:
+    """The pieces into which events cut a step: when each begins, and its share of the step."""
+    times = sorted({start, end, *(time for event in events for time in (event.at, event.until) if start < time < end)})
+    return [(first, (second - first) / (end - start)) for first, second in pairwise(times)]

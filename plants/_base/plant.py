@@ -1,0 +1,95 @@
+"""What every plant is: a model that the controller believes, and a process that really happens."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import simpy
+
+from hmpc import Decision, Model, Plan
+from hmpc._base.arrays import Floats
+from hmpc._base.schema import to_text
+
+
+@dataclass(frozen=True)
+class Record:
+    """What happened in one step."""
+
+    cost: float
+    columns: dict[str, float] = field(default_factory=dict)  # for steps.csv
+    totals: dict[str, float] = field(default_factory=dict)  # summed over the run, for its summary
+    devices: Sequence[dict[str, Any]] = ()  # rows for devices.csv
+    details: dict[str, Any] = field(default_factory=dict)  # numbers and lists for the report
+
+
+class Plant(ABC):
+    """Subclasses give `model`, `observe` and `apply`. Steps count from 0."""
+
+    model: Model  # read again at every step, so `observe` may replace it
+    steps: int | None = None  # how many the run has, if the plant's data decides that
+
+    @abstractmethod
+    def observe(self, step: int, horizon: int) -> tuple[Any, Any]:
+        """The measured state, and the forecast for `horizon` stages from this one on. It changes nothing real."""
+
+    @abstractmethod
+    def apply(self, step: int, decision: Decision) -> Record:
+        """Live through one step with `decision.action`."""
+
+    def time(self, step: int, period: int) -> str:
+        """When a step begins, for the records. `period` is in nanoseconds."""
+        return to_text(step * period)
+
+    def stored(self) -> float | None:
+        """The energy in store, if a comparison of costs has to allow for it."""
+        return None
+
+    def price(self, plan: Plan) -> float:
+        """What a unit of stored energy is worth, according to a plan."""
+        return 0.0
+
+    def notes(self) -> list[str]:
+        """Sentences on how the inputs were understood."""
+        return []
+
+    def facts(self) -> dict[str, Any]:
+        """What a report needs to know of the plant itself, as numbers, text and lists."""
+        return {}
+
+    def action_limits(self) -> tuple[Floats, Floats] | None:
+        """The least and the greatest value of each entry of an action, for a Gymnasium environment."""
+        return None
+
+    def pack(self, state: Any) -> Floats:
+        """A measured state as an array of one shape at every step, for a Gymnasium environment."""
+        return np.array(state, dtype=float)
+
+    def unpack(self, packed: Floats) -> Any:
+        """The state again, as the model takes it."""
+        return packed
+
+    def snapshot(self) -> Any:
+        """All that changes during a run, as numbers, text and lists. With None, a run cannot be resumed."""
+        return None
+
+    def resume(self, snapshot: Any) -> None:
+        """Go back to a snapshot."""
+        raise NotImplementedError
+
+
+def live(
+    plant: Plant,
+    env: simpy.Environment,
+    step: int,
+    period: int,
+    horizon: int,
+    sensors: simpy.Store,
+    actuators: simpy.Store,
+) -> Generator[simpy.Event, Any, None]:
+    """One step of a plant as a SimPy process: it puts out its measurement, gets a decision, and puts out a record."""
+    yield sensors.put(plant.observe(step, horizon))
+    decision = yield actuators.get()
+    yield env.timeout((step + 1) * period - env.now)
+    yield sensors.put(plant.apply(step, decision))

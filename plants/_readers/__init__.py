@@ -1,0 +1,1 @@
+"""Reads users' files: grid cases and time series."""

@@ -1,0 +1,72 @@
+"""A power network in MATPOWER's DC model, holding only what is in service."""
+
+from dataclasses import dataclass
+
+from hmpc._base.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Buses:
+    """One entry per bus. Devices refer to a bus by its position here, not by its number."""
+
+    number: Ints
+    load: Floats  # Pd, MW
+    shunt: Floats  # Gs, MW drawn
+    area: Ints
+    reference: Bools  # type 3 in the file
+
+
+@dataclass(frozen=True)
+class Generators:
+    """One entry per generator. It costs `quadratic p^2 + linear p + constant` per hour, plus its curve if it has one.
+
+    A curve is an array of (MW, cost per hour) points. It is convex, and runs from `minimum` to `maximum` exactly, so
+    it has a single point if they are equal.
+    """
+
+    row: Ints  # in mpc.gen, from 1
+    bus: Ints
+    minimum: Floats  # MW
+    maximum: Floats
+    ramp: Floats  # MW per hour, inf where the file gives none
+    quadratic: Floats
+    linear: Floats
+    constant: Floats
+    curves: dict[int, Floats]  # by position here
+
+
+@dataclass(frozen=True)
+class Lines:
+    """One entry per branch. It carries `susceptance * (angle[source] - angle[target] - shift)` MW."""
+
+    row: Ints  # in mpc.branch, from 1
+    source: Ints
+    target: Ints
+    susceptance: Floats  # MW per radian
+    shift: Floats  # radians
+    limit: Floats  # MW, inf for none
+
+
+@dataclass(frozen=True)
+class DcLines:
+    """One entry per DC line. It takes `p` MW at the source and gives `p - loss - loss_rate * p` at the target."""
+
+    row: Ints  # in mpc.dcline, from 1
+    source: Ints
+    target: Ints
+    minimum: Floats
+    maximum: Floats
+    loss: Floats
+    loss_rate: Floats
+
+
+@dataclass(frozen=True)
+class Case:
+    """A network as read from a file. `notes` say what the reader converted, dropped or ignored."""
+
+    name: str
+    buses: Buses
+    generators: Generators
+    lines: Lines
+    dc_lines: DcLines
+    notes: tuple[str, ...] = ()

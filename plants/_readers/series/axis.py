@@ -1,0 +1,166 @@
+"""Put the rows on one continuous axis, across clock changes."""
+
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from hmpc._base.arrays import Bools, Floats, Ints
+from plants._readers.series import zones
+from plants._readers.series.clock import Clock
+from plants._readers.series.source import DAY, Source, spoken
+from plants._readers.series.stamps import Stamps, spacing
+
+_RUN = 6  # this many equal steps in a row are a new spacing, and fewer are gaps
+
+
+@dataclass
+class Axis:
+    """The rows in order of time. A row for a skipped hour, or a repeat, has no length."""
+
+    rows: Ints  # the place of each in the file's table
+    starts: Ints
+    ends: Ints
+    lines: Ints
+    clock: Clock
+
+
+@dataclass
+class _Placing:
+    """Where one zone puts the rows."""
+
+    zone: tzinfo
+    instants: Ints
+    skipped: Bools
+    live: Ints  # the rows that take up time, in order
+    lengths: Ints  # of those
+    flaws: int
+
+
+def build_axis(stamps: Stamps, values: Floats, lines: Ints, source: Source) -> Axis:
+    """`values` has a row for each stamp; it tells placeholders and repeats from real rows."""
+    count = len(lines)
+    steps = np.diff(stamps.wall + stamps.elapsed)
+    rows = np.arange(count)
+    if (steps < 0).sum() > (steps > 0).sum():
+        rows = rows[::-1]
+        source.note("The newest row comes first.")
+    empty = np.asarray(np.isnan(values).all(axis=1))
+    stated = np.full(count, np.nan) if stamps.offsets is None else stamps.offsets
+    marked = not np.isnan(stated).any()
+
+    given = [zones.named(source.timezone, source)] if source.timezone is not None and stamps.dated else []
+    known = given or ([UTC] if marked else zones.hinted(stamps.hint))
+    best = None
+    for zone in known or [UTC, *(map(ZoneInfo, zones.PATTERNS) if stamps.dated else ())]:
+        placing = _place(stamps, stated, zone, rows, empty, source)
+        if best is None or placing.flaws < best.flaws:
+            best = placing
+        if not best.flaws:
+            break
+    assert best is not None
+    _check(best, values, empty, lines, source)
+
+    instants, live = best.instants, best.live
+    if not known and not np.isnan(stated).all():
+        row = np.flatnonzero(np.isnan(stated))[0]
+        raise source.error('only some times have an offset from UTC. Set timezone, as in "Europe/Berlin".', lines[row])
+    if marked and not given:
+        offsets = stated[live].astype(np.int64)
+        changes = np.flatnonzero(np.diff(offsets)) + 1
+        clock = Clock(None, instants[live][changes].tolist(), offsets[np.r_[0, changes]].tolist(), dated=stamps.dated)
+        source.note("The times state their offset from UTC.")
+    else:
+        clock = Clock(best.zone, anchored=bool(known), dated=stamps.dated)
+        if known:
+            source.note(f"The clock is that of {best.zone}.")
+        elif best.zone is not UTC:
+            source.note(f"The rows show the clock changes of {zones.PATTERNS[str(best.zone)]}.")
+    if (np.diff(instants[rows][np.isin(rows, live)]) < 0).any():
+        source.note("The rows are out of order, and were sorted.")
+    _describe(best, clock, source)
+
+    lengths = np.zeros(count, np.int64)
+    lengths[live] = best.lengths
+    order = np.lexsort((lengths, instants))
+    return Axis(order, instants[order], (instants + lengths)[order], lines[order], clock)
+
+
+def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bools, source: Source) -> _Placing:
+    instants, skipped = _localize(stamps.wall, zone, rows)
+    marked = ~np.isnan(stated)
+    instants[marked] = stamps.wall[marked] - stated[marked].astype(np.int64)
+    instants += stamps.elapsed
+    skipped &= ~marked
+    real = rows[~skipped[rows]]
+    if not len(real):
+        raise source.error(f"all times lie in an hour that the clock of {zone} skips. Check the key timezone.")
+    ordered = real[np.lexsort((empty[real], instants[real]))]
+    fresh = np.r_[True, np.diff(instants[ordered]) > 0]
+    live = ordered[fresh]
+    lengths = _lengths(instants[live], None if stamps.spans is None else stamps.spans[live], source)
+
+    clashes = (~empty[ordered[~fresh]]).sum() + (skipped & ~empty).sum()
+    gaps = (np.diff(instants[live]) > lengths[:-1]).sum() + (np.diff(empty[live].astype(int)) > 0).sum()
+    backward = (np.diff(instants[real[~empty[real]]]) < 0).sum()
+    instants[skipped] = instants[live][np.searchsorted(instants[live], instants[skipped]).clip(max=len(live) - 1)]
+    return _Placing(zone, instants, skipped, live, lengths, int(2 * clashes + gaps + backward))
+
+
+def _localize(wall: Ints, zone: tzinfo, rows: Ints) -> tuple[Ints, Bools]:
+    """The instant of each wall time, and whether the clock skips it. `rows` orders an hour that comes twice."""
+    index = pd.DatetimeIndex(wall.astype("datetime64[us]"))
+    local = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    instants, skipped = local.asi8.copy(), np.zeros(len(wall), bool)
+    clock = Clock(zone)
+    latest: dict[int, int] = {}
+    for row in rows[local.isna()[rows]]:
+        time = int(wall[row])
+        before, after = clock.offset(time - DAY), clock.offset(time + DAY)
+        skipped[row] = after > before
+        again = time // DAY in latest and time <= latest[time // DAY]
+        latest[time // DAY] = max(time, latest.get(time // DAY, time))
+        instants[row] = time - (after if again or skipped[row] else before)
+    return instants, skipped
+
+
+def _lengths(starts: Ints, spans: Ints | None, source: Source) -> Ints:
+    """A row lasts until the next one, unless that is half as far again as it should be."""
+    steps = np.diff(starts)
+    usual = np.full(len(starts), float(spacing(starts) or source.interval or 0))
+    runs = np.cumsum(np.diff(steps, prepend=0) != 0)
+    steady = np.bincount(runs)[runs] >= _RUN
+    if steady.any():
+        usual = pd.Series(np.r_[np.where(steady, steps, np.nan), np.nan]).ffill().bfill().to_numpy()
+    elif len(steps) and not (steps % steps.min()).any():
+        usual[:] = steps.min()
+    lengths = usual.astype(np.int64) if spans is None else np.where(spans > 0, spans, usual).astype(np.int64)
+    if not lengths.all():
+        raise source.error('all rows have the same time. If there is just one, give its length, as in interval = "1h".')
+    lengths[:-1] = np.where(steps < 1.5 * lengths[:-1], steps, lengths[:-1])
+    return lengths
+
+
+def _check(placing: _Placing, values: Floats, empty: Bools, lines: Ints, source: Source) -> None:
+    for row in np.flatnonzero(placing.skipped & ~empty)[:1]:
+        remedy = 'Set timezone to the right zone, or to an offset like "+01:00" if the clock never changes.'
+        raise source.error(f"the clock of {placing.zone} skips this time. {remedy}", lines[row])
+    spare = ~empty
+    spare[placing.live] = False
+    twins = placing.live[np.searchsorted(placing.instants[placing.live], placing.instants[spare])]
+    for row, twin in zip(np.flatnonzero(spare), twins, strict=True):
+        if not np.array_equal(values[row], values[twin], equal_nan=True):
+            remedy = 'Keep one row per time or, if the clock went back, set timezone, as in "Europe/Berlin".'
+            raise source.error(f"the time is that of line {lines[twin]}, with other values. {remedy}", lines[row])
+    if spare.any():
+        source.note(f"Rows that repeat another count once, the first at line {lines[spare][0]}.")
+
+
+def _describe(placing: _Placing, clock: Clock, source: Source) -> None:
+    starts = placing.instants[placing.live]
+    lengths, counts = np.unique(placing.lengths, return_counts=True)
+    size = spoken(int(lengths[counts.argmax()]))
+    span = f"from {clock.label(int(starts[0]))} to {clock.label(int(starts[-1] + placing.lengths[-1]))}"
+    source.note(f"There are {len(starts)} rows{', mostly' if len(lengths) > 1 else ''} of {size}, {span}.")

@@ -1,0 +1,163 @@
+"""Find the table among the rows: its header, and the data without titles, comments and totals."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from hmpc._base.arrays import Ints
+from plants._readers.series.numbers import is_missing, is_number
+from plants._readers.series.rows import Rows, read_rows
+from plants._readers.series.source import Source
+from plants._readers.series.stamps import is_stamp
+from plants._readers.series.zones import hinted
+
+_UNIT = re.compile(r"(?i)\[.*\]|\(.*\)|([kmg]?(wh?|var?)|eur|usd|[€$£%-]|°c|p\.?u\.?)(/\w+)?|units?|utc")
+_SHEET_ERROR = re.compile(r"#N/?[AV]|#[A-Z/0]+[!?]|#{3,}")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|min|max)\b")
+
+
+@dataclass
+class Sheet:
+    columns: dict[str, Sequence[str]]
+    lines: Ints
+    separator: str | None
+
+
+def read_sheet(source: Source) -> Sheet:
+    everything, separator = read_rows(source)
+    rows = [row for row in everything if any(row[1])]
+    is_data, dated = _data_test([row for row in rows if not _is_comment(row[1])], source)
+    marks = (i for i, (_, cells) in enumerate(rows) if is_data(cells) and not _is_title(rows[i : i + 4], is_data))
+    first = next(marks, len(rows))
+    if not dated and first > 1:
+        # Below a full row of names, a row with some numbers is data that has a typo.
+        names, cells = rows[first - 2][1], rows[first - 1][1]
+        first -= any(map(is_number, cells)) and _filled(names) == len(cells) and not any(map(is_number, names))
+    body = [row for row in rows[first:] if not _is_comment(row[1])]
+    while body and (not is_data(body[-1][1]) or (_TOTAL.match(body[-1][1][0]) and not _TOTAL.match(body[0][1][0]))):
+        source.note(f"Line {body.pop()[0]} is not data and is left out.")
+    if not body:
+        raise source.error("there are no rows of numbers. Give a table with one row per time.")
+
+    width = max(_width(cells) for _, cells in sample(body))
+    header = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
+    if first > 1:
+        source.note(f"The data begins at line {body[0][0]}.")
+    # Joined exports repeat their header.
+    above = [cells for _, cells in rows[:first]][-3:]
+    body = [row for row in body if row[1] not in above]
+    if not body:
+        raise source.error("there are no rows below the header. Give a table with one row per time.")
+    if separator in (",", " ") and header:
+        for line, cells in body:
+            if any(cells[len(header) :]):
+                raise source.error(
+                    f"there are {_width(cells)} cells, but the header has {len(header)}. "
+                    "Name every column, and put quotes around cells that contain the separator.",
+                    line,
+                )
+    if not dated:
+        body = _with_blanks(body, everything, width, source)
+
+    cells_by_column = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
+    columns: dict[str, Sequence[str]] = {}
+    for number, (name, column) in enumerate(zip_longest(header, cells_by_column), 1):
+        if name or any(column or ()):
+            name = name or f"column {number}"
+            columns[f"{name} (column {number})" if name in columns else name] = column or [""] * len(body)
+    return Sheet(columns, np.array([line for line, _ in body]), separator)
+
+
+def sample(items: Sequence) -> Sequence:
+    """Up to 40 items, spread over the whole."""
+    return items[:: len(items) // 40 + 1]
+
+
+def mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    """Whether at least half of a sample of the filled cells pass."""
+    filled = sample([cell for cell in cells if cell])
+    return bool(filled) and 2 * sum(map(test, filled)) >= len(filled)
+
+
+def _data_test(rows: Rows, source: Source) -> tuple[Callable[[list[str]], bool], bool]:
+    """A test for rows of data, and whether it goes by a column of times. Headers may hold numbers too."""
+    candidates = [cells for _, cells in sample([row for row in rows if any(map(_has_digit, row[1]))])]
+    if not candidates:
+        raise source.error("there are no numbers in it. Give a table with one row per time.")
+    columns = list(zip_longest(*candidates[len(candidates) // 3 :], fillvalue=""))
+    key = next((i for i, cells in enumerate(columns) if 2 * sum(map(is_stamp, cells)) >= len(cells)), None)
+    numeric = [i for i, cells in enumerate(columns) if mostly(is_number, cells)]
+
+    def by_time(cells: list[str]) -> bool:
+        cell = cells[key] if key is not None and key < len(cells) else ""
+        # A mistyped time is to be reported, so it must not pass for a header or a footer.
+        return is_stamp(cell) or (cell[:1].isdigit() and any(is_number(other) for other in cells if other != cell))
+
+    def by_numbers(cells: list[str]) -> bool:
+        own = [cells[i] for i in numeric if i < len(cells)]
+        if any(map(_SHEET_ERROR.fullmatch, own)):
+            return True
+        leading = next((cell for cell in own if not is_missing(cell)), None)
+        # Blanks beside dashes are how a row of units looks where there are none.
+        return any(own) and set(own) != {"", "-"} if leading is None else is_number(leading)
+
+    return (by_numbers, False) if key is None else (by_time, True)
+
+
+def _is_title(rows: Rows, is_data: Callable[[list[str]], bool]) -> bool:
+    """Whether the first row is a lone date or year above the header."""
+    below = (cells for _, cells in rows[1:])
+    return _filled(rows[0][1]) == 1 and any(_filled(cells) > 1 and not is_data(cells) for cells in below)
+
+
+def _header(above: list[list[str]], width: int, length: int) -> list[str]:
+    """The column names, from the rows above the data."""
+    wide = [cells for cells in above if width == 1 or _width(cells) > 1]
+    plain = [cells for cells in wide if not _is_comment(cells)]
+    wide = plain or [[cells[0].lstrip("# "), *cells[1:]] for cells in wide if len(cells) == length]
+    if not wide:
+        return []
+    names = wide[-1]
+    if len(wide) > 1 and _width(wide[-2]) >= _width(names):
+        units = all(_UNIT.fullmatch(cell) for cell in names[width > 1 :] if cell)
+        if units and not _repeats(wide[-2]):
+            # The unit of a column of times is its zone.
+            pairs = zip_longest(wide[-2], names, fillvalue="")
+            names = [f"{name} {unit}" if hinted(unit) else name for name, unit in pairs]
+        elif units or _repeats(names):
+            names = [f"{upper} {lower}" for upper, lower in zip_longest(wide[-2], names, fillvalue="")]
+    return [" ".join(name.split()) for name in names]
+
+
+def _with_blanks(body: Rows, everything: Rows, width: int, source: Source) -> Rows:
+    """Without times, dropping an empty row moves all later ones, and in a lone column it is how a gap looks."""
+    blanks = [row for row in everything if body[0][0] < row[0] < body[-1][0] and not any(row[1])]
+    double_spaced = len(blanks) == len(body) - 1 > 1
+    if width == 1 and not double_spaced:
+        return sorted(body + blanks)
+    if blanks:
+        source.note(f"Empty rows are left out, the first at line {blanks[0][0]}.")
+    return body
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(cells[0])
+
+
+def _repeats(names: list[str]) -> bool:
+    return len(set(names) - {""}) < _filled(names)
+
+
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _width(cells: list[str]) -> int:
+    return max((number for number, cell in enumerate(cells, 1) if cell), default=0)

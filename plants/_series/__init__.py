@@ -1,6 +1,0 @@
-"""Time series from CSV files and workbooks. Inside, times and durations are integer microseconds."""
-
-from plants._series.series import Series
-from plants._series.table import Table, read_table
-
-__all__ = ["Series", "Table", "read_table"]

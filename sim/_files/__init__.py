@@ -1,0 +1,1 @@
+"""A run's files: how they are written, read and resumed."""

@@ -1,0 +1,42 @@
+"""Tells whether saved work belongs to a scenario, with its data files as they are now."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sim._files.names import plain
+from sim._scenario import SPREADING, Scenario
+
+
+def identity(scenario: Scenario) -> str:
+    """Equal for scenarios that give the same run. Where it is computed makes no difference."""
+    values = scenario.without(SPREADING).values
+    files = [digest for path in named_paths(scenario) if (digest := file_digest(path))]
+    return hashlib.sha256(json.dumps([plain(values), files], sort_keys=True, default=str).encode()).hexdigest()
+
+
+def named_paths(scenario: Scenario) -> list[Path]:
+    return [scenario.folder / os.path.expanduser(text) for text in _texts(scenario.values)]
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Any text may be a path: a user's own plant has keys that are not known here."""
+    if isinstance(value, str | Path):
+        yield str(value)
+    elif isinstance(value, Mapping):
+        yield from _texts([value[key] for key in sorted(value)])
+    elif isinstance(value, list | tuple):
+        for own in value:
+            yield from _texts(own)
+
+
+def file_digest(path: Path) -> str | None:
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None

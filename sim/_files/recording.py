@@ -1,0 +1,74 @@
+"""Turns steps into the rows and lines of the output files."""
+
+from typing import Any
+
+from hmpc._base.schema import SECOND
+from sim._files.journal import Journal
+from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS
+from sim._loop import Loop, Step
+from sim._market import exchange_rows
+
+_DETAILED_STEPS = 336  # two weeks of hours; more would not show in a picture
+_TIMELINE = 5000  # updates and messages kept of a step
+
+
+def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None:
+    decision, number = step.decision, step.number
+    start, end = number * loop.period, (number + 1) * loop.period
+    events = [str(event) for event in loop.tables.event if event.at < end and start < event.until]
+    row = {"step": number, "time": loop.plant.time(number, loop.period), "cost": float(step.record.cost)}
+    row |= {"updates": decision.updates, **step.record.columns}
+    row |= {
+        "status": decision.status,
+        "source": "+".join(sorted(set(decision.sources))),
+        "warm_started": decision.warm_started,
+        "disagreement": decision.disagreement,
+        "decision_seconds": decision.elapsed,
+        "messages_sent": decision.messages_sent,
+        "messages_lost": decision.messages_lost,
+        "solver_retries": decision.retries,
+        "events": "; ".join(events),
+    }
+    journal.rows(DEVICES, ({"step": number, **device} for device in step.record.devices))
+    if number == 0:
+        journal.lines(DETAILS, [_header(loop)])
+    details = {"step": number, **step.record.details, "sources": decision.sources, "history": decision.history}
+    if loop.market is not None:
+        details["exchanges"] = loop.market.exchanges(details)
+        journal.rows(PRICES, loop.market.prices(number, details))
+        journal.rows(EXCHANGES, exchange_rows(number, details["exchanges"]))
+    if number < _DETAILED_STEPS:
+        if number == min(1, loop.steps - 1) or any(start <= event.at < end for event in loop.tables.event):
+            details["activity"] = decision.activity[:_TIMELINE]
+        journal.lines(DETAILS, [details])
+    if log_messages:
+        # Times count from the start of the step, so that they keep their digits however long the run is.
+        messages = (
+            {"step": number, "sender": own.agent, "receiver": own.receiver, "sent": own.start}
+            | {"arrived": None if own.kind == "lost" else own.end, "lost": own.kind == "lost"}
+            for own in decision.activity
+            if own.kind != "update"
+        )
+        journal.lines(MESSAGES, messages)
+    journal.rows(STEPS, [row])
+
+
+def _header(loop: Loop) -> dict[str, Any]:
+    layout = loop.layout
+    return {
+        "scenario": loop.scenario.name,
+        "kind": loop.tables.plant.get("kind", "custom"),
+        "step_hours": loop.period / SECOND / 3600,
+        "notes": loop.notes,
+        "plant": loop.plant.facts(),
+        "control": layout.settings,
+        "run": loop.tables.run.model_dump(mode="json", exclude_none=True),
+        "load": loop.tables.load,
+        "network": loop.tables.network,
+        "agents": layout.agents,
+        "zone": layout.zone,
+        "events": [
+            [str(event), event.at / loop.period, event.duration and event.until / loop.period]
+            for event in loop.tables.event
+        ],
+    }

@@ -1,0 +1,86 @@
+"""The result of a run, as its files hold it."""
+
+import io
+import json
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from hmpc import InputError
+from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, SUMMARY
+
+FORMAT = 1
+
+
+class Result:
+    """`summary` is what `summary.json` holds. The tables are read when they are first asked for."""
+
+    def __init__(self, summary: dict[str, Any], files: Path | Mapping[str, bytes]) -> None:
+        self.summary, self._files = summary, files
+
+    @staticmethod
+    def load(folder: str | os.PathLike[str]) -> "Result":
+        """A finished run, from its output folder."""
+        path = Path(folder) / SUMMARY
+        try:
+            summary = json.loads(path.read_bytes())
+            newer = summary["format"] > FORMAT
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is missing or damaged. Give the folder of a finished run.") from None
+        if newer:
+            raise InputError(f"{path} has format {summary['format']}. Upgrade hmpc to read it.")
+        return Result(summary, Path(folder).absolute())
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """One row per step."""
+        return self._table(STEPS)
+
+    @cached_property
+    def devices(self) -> pd.DataFrame:
+        """One row per step and device, if the plant has devices."""
+        return self._table(DEVICES)
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        """For a grid, one row per step and bus."""
+        return self._table(PRICES)
+
+    @cached_property
+    def exchanges(self) -> pd.DataFrame:
+        """For a grid in zones, one row per step, zone and neighbour."""
+        return self._table(EXCHANGES)
+
+    @cached_property
+    def messages(self) -> pd.DataFrame:
+        """One row per message, if they were logged."""
+        return pd.DataFrame(self._objects(MESSAGES))
+
+    @cached_property
+    def details(self) -> list[dict[str, Any]]:
+        """What the report is drawn from: first the plant and the split, then one entry for each of the first steps."""
+        return self._objects(DETAILS)
+
+    def __repr__(self) -> str:
+        return f"Result(steps={self.summary['steps']}, cost={self.summary['cost']:.8g})"
+
+    def _table(self, name: str) -> pd.DataFrame:
+        content = self._read(name)
+        return pd.read_csv(io.BytesIO(content)) if content else pd.DataFrame()
+
+    def _objects(self, name: str) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in self._read(name).splitlines()]
+
+    def _read(self, name: str) -> bytes:
+        with self._open(name) as file:
+            return file.read()
+
+    def _open(self, name: str) -> IO[bytes]:
+        """A file that the run did not write is empty."""
+        if isinstance(self._files, Path):
+            return (self._files / name).open("rb") if (self._files / name).exists() else io.BytesIO()
+        return io.BytesIO(self._files.get(name, b""))

@@ -1,0 +1,1 @@
+"""The simulated network: what its links and its faults do to messages."""

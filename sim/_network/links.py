@@ -1,0 +1,119 @@
+"""What one link does to the messages on it: delay, loss and duplication."""
+
+import math
+import unicodedata
+from functools import cached_property
+from pathlib import Path
+from random import Random
+from statistics import NormalDist
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from hmpc import InputError
+from hmpc._base.schema import Duration, Fraction, Number, Table, to_ticks
+from plants._base.text import read_text
+
+DELAY_KEYS = ("delay", "jitter", "distribution", "tail")
+_LOST = ("lost", "timeout", "-")
+
+
+def _read_trace(trace: Any) -> tuple[int | None, ...] | None:
+    """Recorded delays, with None for a lost message."""
+    if trace is None:
+        return None
+    if isinstance(trace, str | Path):
+        try:
+            place, entries = f"{Path(trace).name}, line", read_text(Path(trace)).split("\n")
+        except InputError as error:
+            raise ValueError(str(error).rstrip(".")) from None
+    elif isinstance(trace, list | tuple):
+        place, entries = "entry", list(trace)
+    else:
+        raise ValueError("give a file with one delay per line, or a list of delays")
+    delays: list[int | None] = []
+    for number, entry in enumerate(entries, 1):
+        if isinstance(entry, str) and not (entry := _bare(entry)):
+            continue
+        try:
+            delays.append(None if entry is None or entry in _LOST else to_ticks(entry))
+        except ValueError as error:
+            raise ValueError(f'{place} {number} holds {entry!r:.40}: {error}, or "lost"') from None
+    if not delays:
+        raise ValueError("it holds no delay. Give at least one")
+    return tuple(delays)
+
+
+def _bare(line: str) -> str:
+    """A line without its comment, and without what a spreadsheet puts around a cell."""
+    text = unicodedata.normalize("NFKC", line).partition("#")[0].replace("\N{GREEK SMALL LETTER MU}", "u")
+    return text.strip(" \t\x1a\"',;").lower()
+
+
+class LinkSettings(Table):
+    delay: Duration = 0  # the mean
+    jitter: Duration = 0
+    distribution: Literal["uniform", "constant", "exponential", "lognormal", "pareto"] = "uniform"
+    tail: Annotated[Number, Field(gt=1)] = 2.5  # of the Pareto distribution; at 2 or below its variance is infinite
+    trace: Annotated[Any, AfterValidator(_read_trace)] = None  # recorded delays, to be replayed instead
+    loss: Fraction = 0.0
+    burst: Annotated[Number, Field(ge=1)] | None = None  # the mean number of messages lost in a row
+    duplicates: Fraction = 0.0
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.trace and (self.delay or self.jitter or "distribution" in self.model_fields_set):
+            raise ValueError("a trace takes the place of delay, jitter and distribution. Remove it, or them")
+        least = round(self.loss / (1 - self.loss), 9) if self.loss < 1 else 1
+        if self.burst is not None and self.burst < least:
+            raise ValueError(
+                f"bursts that short cannot add up to loss = {self.loss:g}. "
+                f"Make burst at least {math.ceil(100 * least) / 100:g}"
+            )
+        return self
+
+    @cached_property
+    def mean_delay(self) -> int:
+        arrived = [delay for delay in self.trace or () if delay is not None]
+        return sum(arrived) // len(arrived) if arrived else self.delay
+
+    @cached_property
+    def lossy(self) -> bool:
+        return self.loss > 0 or None in (self.trace or ())
+
+    def quantile(self, share: float) -> int:
+        """The delay that this share of messages stays below. Every distribution has the mean `delay`."""
+        if self.delay == 0 or self.distribution == "constant":
+            return self.delay
+        if self.distribution == "uniform":
+            return self.delay + round(min(self.jitter, self.delay) * (2 * share - 1))
+        if self.distribution == "exponential":
+            return round(-self.delay * math.log1p(-share))
+        if self.distribution == "pareto":
+            return round(self.delay * (1 - 1 / self.tail) * (1 - share) ** (-1 / self.tail))
+        variance = math.log1p(((self.jitter or self.delay) / self.delay) ** 2)
+        return round(self.delay * math.exp(NormalDist(-variance / 2, math.sqrt(variance)).inv_cdf(max(share, 1e-300))))
+
+
+class Link:
+    """One direction of a link. Every message takes four draws, so one setting leaves the others' draws alone."""
+
+    def __init__(self, settings: LinkSettings, seed: str) -> None:
+        self._settings, self._random = settings, Random(seed)
+        self._losing = self._random.random() < settings.loss
+        self._position = int(self._random.random() * len(settings.trace or ()))
+
+    def transit(self) -> list[int]:
+        """The delay of each copy of the next message that arrives."""
+        settings = self._settings
+        fate, repeat, *shares = (self._random.random() for _ in range(4))
+        chance = settings.loss
+        if settings.burst is not None and chance < 1:  # Gilbert's chain of a good and a bad state
+            chance = 1 - 1 / settings.burst if self._losing else chance / (1 - chance) / settings.burst
+        self._losing = fate < chance
+        if settings.trace:
+            self._position += 1
+            delays = [settings.trace[self._position % len(settings.trace)]] * 2
+        else:
+            delays = [settings.quantile(share) for share in shares]
+        return [] if self._losing or delays[0] is None else delays[: 1 + (repeat < settings.duplicates)]
