@@ -54,7 +54,9 @@ def test_unknown_encoding(path, encoding):
         read_text(path, encoding=encoding)
 
 
-@pytest.mark.parametrize(("content", "message"), [(bytes(range(256)), "binary"), (gzip.compress(b"a"), "Unpack")])
+@pytest.mark.parametrize(
+    ("content", "message"), [(bytes(range(256)), "binary"), (gzip.compress(b"a", mtime=0), "Unpack")]
+)
 def test_binary_files(path, content, message):
     path.write_bytes(content)
     with pytest.raises(InputError, match=message):
