@@ -6,10 +6,12 @@ from hmpc._control.controller import Controller, Model
 from hmpc._linear import LinearModel
 from hmpc._linear.kalman import KalmanFilter
 from hmpc._problem.builder import Builder
-from hmpc._problem.decision import Activity, Decision, Plan, Sweep
-from hmpc._problem.problem import Problem
+from hmpc._problem.decision import Activity, Decision, Plan, Sweep, Transmission
+from hmpc._problem.layout import Hierarchy, Layout
+from hmpc._problem.problem import Point, Problem
 from hmpc._qp import Solution, solve_qp
-from hmpc._supervisors.hierarchy import Hierarchy, Layout
+from hmpc._schemes.scheme import Offer, Scheme, State
+from hmpc._splitting.share import Share
 
 __all__ = [
     "Activity",
@@ -24,10 +26,16 @@ __all__ = [
     "Layout",
     "LinearModel",
     "Model",
+    "Offer",
     "Plan",
+    "Point",
     "Problem",
+    "Scheme",
+    "Share",
     "Solution",
     "SolveError",
+    "State",
     "Sweep",
+    "Transmission",
     "solve_qp",
 ]

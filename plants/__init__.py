@@ -2,5 +2,6 @@
 
 from plants._base.context import Context
 from plants._base.plant import Plant, Record
+from plants._kinds import make_plant
 
-__all__ = ["Context", "Plant", "Record"]
+__all__ = ["Context", "Plant", "Record", "make_plant"]

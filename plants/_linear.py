@@ -12,8 +12,7 @@ from hmpc import Decision, InputError, KalmanFilter, LinearModel
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, schedule, vector
 from hmpc._base.schema import SECOND, Index, Table
-from hmpc._linear.data import KEYS, SCHEDULES, over_horizon
-from hmpc._linear.model import sampled
+from hmpc._base.state_space import KEYS, SCHEDULES, over_horizon, sampled
 from plants._base.context import Context
 from plants._base.events import intervals
 from plants._base.plant import Plant, Record

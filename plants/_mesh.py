@@ -13,10 +13,10 @@ from hmpc._base.arrays import Floats, Ints
 from hmpc._base.schema import Count, NonNegative, Number, Positive, Table
 from plants._base.context import Context
 from plants._base.events import intervals
+from plants._base.paper import load_parts
 from plants._base.plant import Plant, Record
 from plants._readers.profile import LOAD_EVENTS, read_profile
 
-_BUMPS = ((60, 60, 25, 10), (-50, 25, 50, 5), (40, 70, 70, 10), (-40, 20, 10, 3))  # height, centre in %, spread
 _SHOWN = 50  # nodes per side in a record
 
 
@@ -45,22 +45,6 @@ class MeshSettings(Table):
         spacing = self.storage.spacing
         side = np.arange(min(spacing, self.size) // 2, self.size, spacing)
         return (side[:, None] * self.size + side).ravel()
-
-
-def load_parts(size: int, moved: float = 0.0) -> Floats:
-    """Two matrices that sum to the load: two waves, and four bumps.
-
-    `moved` shifts them along the first axis, by that share of the side.
-    """
-    j = np.arange(1.0, size + 1)
-    i = j[:, None] - moved * size
-    parts = np.zeros((2, size, size))
-    for height, waves in ((8, 4), (1, 32)):
-        parts[0] -= height * np.sin(waves * np.pi * i / (size + 1)) * np.sin(waves * np.pi * j / (size + 1))
-    for height, row, column, spread in _BUMPS:
-        along = (100 * i / size - row + 50) % 100 - 50  # a bump that leaves at one edge comes back at the other
-        parts[1] += height * np.exp(-(along**2 + (100 * j / size - column) ** 2) / spread)
-    return parts
 
 
 class MeshModel:

@@ -11,6 +11,7 @@ from hmpc._base.arrays import Floats
 from hmpc._base.schema import Count, Number, Positive, Table
 from plants._base.context import Context
 from plants._base.events import intervals
+from plants._base.paper import paper_signal
 from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
 from plants._readers.profile import read_profile
@@ -31,11 +32,6 @@ class StorageSettings(Table):
         if self.u_min > self.u_max or not self.x_min <= self.initial <= self.x_max:
             raise ValueError("the limits contradict each other. Keep u_min <= u_max and x_min <= initial <= x_max")
         return self
-
-
-def paper_signal(index: Floats, period: int) -> Floats:
-    """The paper's disturbance at the points `index`, which count from 1."""
-    return np.asarray(4 * np.sin(4 * np.pi * index / period) + np.sin(24 * np.pi * index / period))
 
 
 class StorageModel:

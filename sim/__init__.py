@@ -2,7 +2,7 @@
 
 from sim._files.result import Result
 from sim._inspect import check, plan
-from sim._network.network import Network
+from sim._network.channel import Network
 from sim._run import run
 from sim._study import study
 

@@ -12,7 +12,6 @@ import hmpc
 from hmpc._base.schema import HOUR
 from plants import Record
 from plants._base.plant import live
-from plants._grid.plant import Grid
 from sim._market import Market
 from sim._scenario import Scenario
 
@@ -42,14 +41,16 @@ class Loop:
             self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
             self.layout = self.controller.prepare(*observation)
             self.setup_seconds = time.perf_counter() - began
-            if self._network is not None and self.layout.agents:
-                self._network.connect(self.layout.agents, 0, self.period)
+
+    @property
+    def supervisor_links(self) -> str | None:
+        """How they are simulated, if there is a network and a supervisor."""
+        supervised = len(self.layout.hierarchy.levels) > 1
+        return self._network._settings.supervisor_links if self._network and supervised else None
 
     @cached_property
     def market(self) -> Market | None:
-        return (
-            Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if isinstance(self.plant, Grid) else None
-        )
+        return Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if self.plant.has_market else None
 
     def run(self, first: int = 0) -> Iterator[Step]:
         """The steps from `first` on. While the controller decides, it is the one that advances the clock."""

@@ -15,12 +15,12 @@ from pydantic import Field, field_validator
 from hmpc import InputError
 from hmpc._base.schema import Count, Index, Table
 from hmpc._base.settings import Settings
-from plants import Context, Plant
+from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS
 from plants._base.events import NETWORK_KINDS, Event
 from plants._base.text import read_text
-from plants._kinds import make_plant
-from sim._network.network import Network
+from sim._network.channel import Network
+from sim._network.settings import SAME
 
 VERSION = 1
 MAX_STEPS = 10_000_000
@@ -159,6 +159,9 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *path, last = steps = str(key).replace("[", ".").replace("]", "").split(".")
     if not path or not all(steps):
         raise InputError(f"{key!r} names no key. Write it with its section, as in control.budget.")
+    network = values.get("network")
+    if path == ["network", "supervisor"] and isinstance(network, dict) and network.get("supervisor") == SAME:
+        network["supervisor"] = {"inherit": True}  # one key is to differ, and the others stay the same
     table: Any = values
     for step in steps:
         if isinstance(table, list) and not (step.isdecimal() and 1 <= int(step) <= len(table)):

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hmpc
 import sim
-from hmpc._base.options import Options
 from hmpc._base.settings import Settings
+from hmpc._control.options import Options
 
 A = np.array([[1, 0.1, 0], [0, 0.9, 0.05], [0.02, 0, 0.8]])
 B, E = np.array([[0, 0], [0.1, 0], [0, 0.2]]), np.array([[0], [0.1], [0]])
@@ -173,7 +173,7 @@ def test_damaged_and_foreign_files_are_refused(tmp_path):
     good, arrays, newer = saved(controller), io.BytesIO(), io.BytesIO()
     np.savez(arrays, x=X)
     with zipfile.ZipFile(newer, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "hmpc-controller", "version": 2}))
+        archive.writestr("header.json", json.dumps({"format": "hmpc-controller", "version": 99}))
     flipped = good[:-300] + bytes([good[-300] ^ 1]) + good[-299:]
     files = [(content, "damaged") for content in (b"", b"text", good[:-30], flipped, arrays.getvalue())]
     for content, words in [*files, (newer.getvalue(), "Upgrade"), (saved(other), "blocks"), (saved(small), "states")]:

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 
 import hmpc
 import sim
+from hmpc._base.settings import ORDERS
 from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.solver import Solver
-from hmpc._splitting.orders import ORDERS
-from plants._mesh import MeshModel, MeshSettings, load_parts
-from plants._storage import StorageModel, StorageSettings, paper_signal
+from plants._base.paper import load_parts, paper_signal
+from plants._mesh import MeshModel, MeshSettings
+from plants._storage import StorageModel, StorageSettings
 from sim._paper.cases import spatial
 
 HORIZON = 4

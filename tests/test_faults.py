@@ -122,7 +122,7 @@ def test_a_long_wait_does_not_flood_the_links(tmp_path):
 @pytest.mark.parametrize(
     ("supervisor", "wait", "began", "warm"),
     [
-        ({"solve_time": "2s", "delay": "1s"}, None, 3, True),
+        ({"solve_time": "2s", "delay": "1s"}, None, 4.4, True),  # there and back, then four exchanges of stiffness
         ({"delay": "150ms"}, "0", 0, True),  # it comes while the agents work
         ({"delay": "10s"}, "1s", 1, False),  # it comes after they have finished
         ({"loss": 1}, "1s", 1, False),

@@ -14,6 +14,7 @@ import sim
 
 MS, HOUR = 10**6, 3600 * 10**9
 SAMPLES = 8000
+BETWEEN_AGENTS = "sender >= 0 and receiver >= 0"
 
 
 def transits(count=SAMPLES, ends=(0, 1), step=0, **settings):
@@ -101,7 +102,7 @@ def test_a_trace_is_found_beside_its_scenario(tmp_path):
         '[plant]\nkind = "storage"\n[run]\nsteps = 1\n[control]\nblocks = 2\nbudget = 3\ntolerance = 0\n'
         '[network]\ntrace = "ping.txt"\n'
     )
-    log = sim.run(tmp_path / "s.toml", log_messages=True).messages.query("sender >= 0")
+    log = sim.run(tmp_path / "s.toml", log_messages=True).messages.query(BETWEEN_AGENTS)
     assert set((log.arrived - log.sent).round(9)) == {0.03, 0.07}
 
 
@@ -120,10 +121,13 @@ def test_the_message_log_matches_the_summary_and_the_settings(tmp_path):
     changes["control.tolerance"] = 0
     result = sim.run(scenario(tmp_path), changes, out=tmp_path / "out", log_messages=True, report=False)
     lines = [json.loads(line) for line in (tmp_path / "out" / "messages.jsonl").read_text().splitlines()]
-    assert all(list(line) == ["step", "sender", "receiver", "sent", "arrived", "lost"] for line in lines)
+    assert all(
+        list(line) == ["step", "sender", "receiver", "sent", "arrived", "lost", "kind", "bytes"] for line in lines
+    )
     assert all((line["arrived"] is None) == line["lost"] for line in lines)
-    log = result.messages.query("sender >= 0")
-    assert len(lines) - len(log) == 3 * 3  # the supervisor's, to each agent in each step
+    log = result.messages.query(BETWEEN_AGENTS)
+    assert len(lines) - len(log) == result.summary["supervisor_messages"] == 2 * 3 * 3  # each agent's, in each step
+    assert result.messages.bytes.sum() == result.summary["bytes_sent"] == result.steps.bytes_sent.sum()
     assert (len(log), log.lost.sum()) == (result.summary["messages_sent"], result.summary["messages_lost"])
     assert log.groupby("step").size().tolist() == result.steps.messages_sent.tolist()
     assert stats.binomtest(log.lost.sum(), len(log), 0.25).pvalue > 0.01
@@ -146,7 +150,7 @@ def test_duplicates_change_nothing(tmp_path):
         sim.run(scenario(tmp_path, steps=1), {"network.duplicates": own}, log_messages=True) for own in (0, 1)
     )
     assert twice.devices.equals(once.devices)
-    assert len(twice.messages.query("sender >= 0")) == 2 * once.summary["messages_sent"]
+    assert len(twice.messages.query(BETWEEN_AGENTS)) == 2 * once.summary["messages_sent"]
 
 
 @pytest.mark.parametrize("order", ["lexicographic", "red_black", "forward_backward"])
@@ -190,14 +194,17 @@ def test_a_late_step_keeps_every_nanosecond(step):
     own = controller(sim.Network(delay="7ns", solve_time="3ns"), step=step, budget=4, tolerance=0, shift=False)
     first, second = (own.step([2.0], FORECAST) for _ in range(2))
     assert second.activity == first.activity
-    assert {round((own.end - own.start) * 1e9, 6) for own in second.activity if own.agent >= 0} == {3, 7}
+    assert {round((own.end - own.start) * 1e9, 6) for own in second.activity if min(own.agent, own.receiver) >= 0} == {
+        3,
+        7,
+    }
 
 
 def test_a_run_of_years_times_an_outage_to_the_nanosecond(tmp_path):
-    outage = {"kind": "link_outage", "at": "730d3ns", "duration": "1ns"}  # just as the first messages leave
+    outage = {"kind": "link_outage", "at": "730d10ns", "duration": "1ns"}  # just as the first offers leave
     changes = {"control.step": "365d", "control.tolerance": 0, "network.delay": "7ns", "network.solve_time": "3ns"}
     log = sim.run(scenario(tmp_path, outage, plain=True), changes, log_messages=True).messages
-    assert log[log.lost][["step", "sent"]].to_numpy().tolist() == 6 * [[2, 3e-9]]
+    assert log[log.lost][["step", "sent"]].to_numpy().tolist() == 6 * [[2, 10e-9]]
 
 
 def test_a_series_with_epoch_times_gives_the_same_run(tmp_path):

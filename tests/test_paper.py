@@ -106,7 +106,7 @@ def test_cycles_need_no_more_sweeps_with_four_times_the_agents():
     for partitions in (5, 10):
         case = spatial(partitions, 10, 100)
         needed.append(case.sweeps_needed(case.errors(case.run(**CYCLES, levels=3, budget=7))))
-        sizes = [level.variables for level in case.engine(**CYCLES, levels=3).layout.hierarchy.levels]
+        sizes = [level.variables for level in case.controller(**CYCLES, levels=3).prepare(None).hierarchy.levels]
         assert len(sizes) == 3
         assert np.all(4 * np.array(sizes[1:]) <= sizes[:-1])
     assert needed[1] <= 1.5 * needed[0]

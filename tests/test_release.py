@@ -77,11 +77,17 @@ def test_every_scenario_key_and_choice_is_still_known(where):
             assert f"{key} = " not in complaints(where, {key: choice})
 
 
+def assert_costs_as_released(result, name):
+    """In step 1 of the rough run an agent is down. The released supervisor still knew its load."""
+    accuracy = {"instant": 1e-6, "rough": [0.02, 0.1, 0.02, 0.02]}[name]
+    assert (abs(result.steps.cost / EXPECTED[name] - 1) <= accuracy).all()
+
+
 def test_a_scenario_runs(saved):
     result = sim.run("ring.toml")
     assert_within_limits(result)
     assert result.steps.source.tolist() == ["agent", "agent+supervisor", "agent", "agent"]
-    assert result.steps.cost.tolist() == pytest.approx(EXPECTED["rough"], rel=0.02)
+    assert_costs_as_released(result, "rough")
 
 
 def test_results_open_whole():
@@ -93,15 +99,16 @@ def test_results_open_whole():
     assert len(result.messages.query("sender >= 0")) == result.summary["messages_sent"]
 
 
-@pytest.mark.parametrize(("name", "accuracy"), [("instant", 1e-6), ("rough", 0.02)])
-def test_an_interrupted_run_continues(saved, name, accuracy):
+@pytest.mark.parametrize("name", released.RUNS)
+def test_an_interrupted_run_continues(saved, name):
     folder = Path(f"interrupted_{name}")
     before = {path: path.read_bytes() for path in folder.iterdir() if path.suffix != ".zip"}
     result = sim.run("ring.toml", released.RUNS[name], out=folder, log_messages=True, resume=True)
     assert all(path.read_bytes().startswith(content) for path, content in before.items())
-    assert result.steps.cost.tolist() == pytest.approx(EXPECTED[name], rel=accuracy)
+    assert_costs_as_released(result, name)
     assert result.summary["cost"] == pytest.approx(result.steps.cost.sum())
-    assert (folder / "report.html").exists()
+    assert 0 < result.summary["version_1_steps"] < 4
+    assert "earlier release" in (folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize("name", released.CONTROLLERS)
@@ -119,3 +126,4 @@ def test_a_study_opens_whole_and_grows(saved):
     numbers = before.select_dtypes("number").dropna(axis="columns")
     np.testing.assert_allclose(results[:2][numbers.columns], numbers, rtol=1e-9)
     assert results.gap_percent.notna().all()
+    assert results.version_1_steps.notna().tolist() == [True, True, False]

@@ -39,6 +39,6 @@ def test_a_worker_that_dies_changes_nothing(tmp_path):
     loop = Loop(Scenario.load(tables, SPLIT | {"control.workers": 2}))
     steps = loop.run()
     first, client = next(steps), loop.controller._workers._client
-    assert all(client.run(lambda: len(__import__("hmpc")._agents.workers._kernels)).values())
+    assert all(client.run(lambda: len(__import__("hmpc")._simulation.workers._schemes)).values())
     os.kill(min(client.run(os.getpid).values()), signal.SIGTERM)
     assert [first.record.cost, *(step.record.cost for step in steps)] == expected

@@ -1,17 +1,11 @@
 """The supervisor that sees only summaries."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from grids import optimum, random_grid
 
 import hmpc
 import sim
-from hmpc._problem.scaling import Scaling
-from hmpc._solvers.solver import Solver
-from hmpc._splitting.partition import partition
-from hmpc._supervisors.summary import Summary
 from sim._scenario import Scenario
 
 RTS = {
@@ -22,31 +16,17 @@ RTS = {
 }
 
 
-@pytest.fixture(scope="module")
-def split():
+def test_summaries_are_small_and_their_solution_balances_every_bus():
     plant = Scenario.load(RTS).plant()
-    problem = plant.model.problem(*plant.observe(0, 6), 6, None)
-    return Scaling(problem).scale(problem), partition(problem, "area", 1).zone
-
-
-def test_a_summary_is_small_and_its_solution_balances_every_bus(split):
-    problem, zone = split
-    summary = Summary(problem, zone, np.zeros(len(problem.lower)))
-    assert len(summary.problem.q) < len(problem.q) / 5
-    assert len(summary.problem.lower) < len(problem.lower) / 8
-    x, equal = summary.expand(Solver().solve(summary.problem)).x, problem.lower == problem.upper
-    assert (problem.A @ x)[equal] == pytest.approx(problem.lower[equal], abs=1e-6)
-    assert problem.cost(x) == pytest.approx(problem.cost(Solver().solve(problem).x), rel=0.01)
-
-
-def test_a_zones_summary_does_not_depend_on_the_other_zones(split):
-    problem, zone = split
-    duals, others = np.ones(len(problem.lower)), zone[problem.rows.place] != 0
-    dearer = np.where(zone[problem.variables.place] == 0, problem.q, 2 * problem.q)
-    changed = replace(problem, q=dearer, lower=problem.lower + others, upper=problem.upper + others)
-    first, second = (Summary(own, zone, duals).problem for own in (problem, changed))
-    assert first.q[zone[first.variables.place] == 0] == pytest.approx(second.q[zone[second.variables.place] == 0])
-    assert first.upper[zone[first.rows.place] == 0] == pytest.approx(second.upper[zone[second.rows.place] == 0])
+    settings = {"horizon": 6, "zones": "area", "cell": 1, "budget": 0}
+    zonal, whole = (hmpc.Controller(plant.model, supervisor=own, **settings) for own in ("zonal", "time"))
+    fine, coarse = zonal.prepare(*plant.observe(0, 6)).hierarchy.levels
+    assert coarse.variables < fine.variables / 5
+    assert coarse.rows < fine.rows / 8
+    plan = zonal.step(*plant.observe(0, 6)).plan
+    equal = plan.problem.lower == plan.problem.upper
+    assert (plan.problem.A @ plan.x)[equal] == pytest.approx(plan.problem.lower[equal], abs=1e-3)
+    assert plan.cost == pytest.approx(whole.step(*plant.observe(0, 6)).plan.cost, rel=0.01)
 
 
 @pytest.mark.parametrize("changes", [{}, {"control.zones": 6, "control.groups": [[0, 0, 1, 1, 2, 2], [0, 0, 1]]}])

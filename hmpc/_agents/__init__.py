@@ -1,1 +1,1 @@
-"""Nodes and their messages, the agents, and the simulation that they run in."""
+"""What a node is, how it talks, and the agents."""

@@ -1,182 +1,298 @@
-"""The agent: a coroutine that waits, solves and sends. It knows its neighbours only by their messages."""
+"""The agent. In each step it reports, waits for its start, takes its turns, and decides when to act and on what."""
 
-import asyncio
-import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, NamedTuple
 
-from hmpc._agents.runtime import Runtime
-from hmpc._schemes.scheme import Kernel, Offer, State
-from hmpc._splitting.orders import Order
+import numpy as np
 
-_SETTLING_SHARE, _SETTLING_TRIPS = 0.3, 40  # the end of the budget, or of the time, that settles the first stage
-_WORTHWHILE = 12  # round trips
-_WARY = 10  # updates after the supervisor's start in which offers made without it are ignored, as they would undo it
-_RESENDS = 12  # unanswered ones, after which an agent stops waiting for that neighbour
+from hmpc._agents.agreement import ENDING, Agreement
+from hmpc._agents.liaison import Answer, Correction, Liaison, Progress
+from hmpc._agents.message import Message
+from hmpc._agents.node import Node
+from hmpc._agents.ports import Clock, OutOfTimeError, Post
+from hmpc._agents.rules import Rules
+from hmpc._agents.shift import Shift
+from hmpc._agents.sweeps import Sweeps
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import SolveError
+from hmpc._base.records import record
+from hmpc._base.statuses import FAILURES, Source, Status
+from hmpc._problem.problem import Point, Vectors
+from hmpc._schemes.scheme import RUNAWAY, Scheme, State
+
+_UNTRUSTED = ("diverged", "infeasible_block")  # after these, an agent's own plan is no use
+
+
+@record
+class AgentMemory(NamedTuple):
+    plan: Point  # the zone's devices hold it too, so it outlasts a crash
+    held: Floats | None = None
+    scheme: Any = None  # the scheme's own memory
+    letters: dict[int, Floats] | None = None  # what the others sent for the shift
+    crashed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Message:
-    sender: int
-    number: int  # of updates that the sender had made
-    answers: int  # the number of the receiver's message that the last of them took in
-    offer: Offer | None  # None only says that the sender is there
-    briefed: bool  # whether the offer goes back to the supervisor's start
+class Action:
+    """The plan that an agent's devices follow."""
+
+    plan: Point
+    source: Source
+    time: int
+    status: Status
+    solved: State | None  # the agent's own plan of this step, whether or not it is the one
+    warm_started: bool
 
 
-@dataclass(frozen=True)
-class Rules:
-    """What all agents know of a step. Times are on the channel's clock."""
+class Agent(Node):
+    """Without a `liaison` it has no supervisor, and without a `shift` it carries nothing over."""
 
-    budget: int
-    sweeps: range  # the part of the budget to spend now, which is all of it unless the supervisor corrects in between
-    order: Order | None  # None runs free
-    start: int
-    deadline: int
-    briefing_due: int  # until when to wait for the supervisor
-    settle: bool = True
-
-
-class Post(Protocol):
-    """An agent's ways out."""
-
-    def send(self, receiver: int, message: Message) -> None: ...
-
-    def compute(self, agent: int, state: State, number: int, settle: bool) -> Callable[[], State]:
-        """Start an update, wherever there is a core for it. The result is a function that waits for it."""
-
-    def report(self, agent: int, state: State, began: int) -> None: ...
-
-    def retire(self, agent: int) -> None:
-        """The agent has spent its budget."""
-
-
-class Agent:
-    """Works on one step. `own_start` gives the state to begin from if the supervisor's does not come in time."""
+    memory: AgentMemory | None
+    action: Action
 
     def __init__(
-        self,
-        name: int,
-        neighbours: list[int],
-        kernel: Kernel,
-        own_start: Callable[[], State],
-        rules: Rules,
-        runtime: Runtime,
-        post: Post,
-        updates: int,
+        self, scheme: Scheme, rules: Rules, liaison: Liaison | None, shift: Shift | None, round_trips: Mapping[int, int]
     ) -> None:
-        self.name, self.updates, self.briefed = name, updates, False
-        self._neighbours, self._kernel, self._own_start = neighbours, kernel, own_start
-        self._rules, self._runtime, self._post = rules, runtime, post
-        self._state: State | None = None
-        self._briefing: State | None = None
-        self._solved = self._informed = False  # it has a plan; that plan goes back to the supervisor's start
-        self._wary_until = 0
-        self._news: dict[int, Message] = {}
-        self._latest = dict.fromkeys(neighbours, rules.sweeps.start)
-        self._answered = dict(self._latest)
-        self._unanswered = dict.fromkeys(neighbours, 0)
-        self._bell: asyncio.Future[None] | None = None
+        super().__init__(scheme.share.agent, scheme.share.agent, round_trips)
+        self.scheme, self.share, self.rules, self.liaison, self.shift = scheme, scheme.share, rules, liaison, shift
 
-    def receive(self, message: Message) -> None:
-        self._unanswered[message.sender] = 0
-        if message.offer and message.number > self._latest[message.sender]:  # else it is a repeat, or was overtaken
-            self._latest[message.sender], self._news[message.sender] = message.number, message
-            self._wake()
+    def measure(self, vectors: Vectors, offset: float) -> None:
+        """Take its own measurements and forecasts for the next step, and its part of the cost's constant."""
+        self._vectors, self._offset = vectors, offset
 
-    def brief(self, state: State) -> None:
-        """Receive the supervisor's warm start. Once half the budget is spent, the agent's own work is worth more."""
-        if not self.briefed and 2 * self.updates <= self._rules.sweeps.start + self._rules.sweeps.stop:
-            self._briefing, self.briefed = state, True
-            self._wake()
-
-    def conclude(self) -> State:
-        """What the agent knows by now, with the last messages taken in."""
-        state = self._briefing or self._state or self._own_start()
-        if self._briefing:
-            self._wary_until = self.updates + _WARY
-        news = {
-            sender: message.offer
-            if self._rules.order
-            else replace(message.offer, trip=1 + self.updates - message.answers)
-            for sender, message in self._news.items()
-            if message.offer and (message.briefed or self.updates >= self._wary_until)
-        }
-        self._news, self._briefing = {}, None
-        self._state = self._kernel.hear(state, news) if news else state
-        return self._state
+    def begin(self, step: int, clock: Clock, post: Post) -> None:
+        super().begin(step, clock, post)
+        memory, vectors = self.memory, self._vectors
+        self._carried: Point | None = None
+        self._held: Floats | None = None
+        if memory and self.shift:
+            self._carried, held = self.shift(memory.plan, memory.held, memory.letters or {}, vectors)
+            self._held = None if memory.held is None else held
+        zeros = np.zeros(len(vectors.q))
+        self._previous = self._carried or Point(zeros, np.zeros(len(vectors.lower)), zeros).clipped(vectors)
+        self._kept: Any = memory and memory.scheme
+        self._crashed = bool(memory and memory.crashed)
+        self._down, self._turns = False, 0
+        self._sweeps: Sweeps | None = None
+        self._solved: State | None = None
+        self._answer: Answer | None = None
+        self._timely = False  # whether the answer is still worth taking up
+        self._endings: dict[int, Status] = {}  # of the neighbours that have said why they acted
 
     async def run(self) -> None:
-        channel = self._runtime.channel
-        await self._wait(lambda: self.briefed, self._rules.briefing_due)
-        while self.updates in self._rules.sweeps:
-            # An agent that has no plan of its own yet stops waiting while there is still time to make one.
-            last_call = None if self._solved else self._rules.deadline - channel.solve_time(self.name)
-            await self._wait(self._may_update, last_call)
-            await self._runtime.alarm(0)  # messages that are due at this same time come first
-            began, heard, informed = channel.now, dict(self._latest), self.briefed
-            result = self._post.compute(
-                self.name, self.conclude(), self.updates + 1, self._rules.settle and self._is_late()
-            )
-            await self._runtime.alarm(channel.solve_time(self.name))
-            self._state, self._solved, self._answered = result(), True, heard
-            self.updates, self._informed = self.updates + 1, informed
-            self._post.report(self.name, self._state, began)
-            self._send()
-        if self._solved and self._briefing:
-            self._briefing, self.briefed = None, False
-        self._post.retire(self.name)
-        await self._wait(lambda: False, None)  # its last message may yet need repeating
+        self._down, rules = False, self.rules
+        if self.finished:
+            return
+        if self.liaison:
+            self.mail.send(self.liaison.supervisor, "report", self.liaison.report(self._vectors, self._carried))
+            if rules.insists:
+                self.mail.insist_on(self.liaison.supervisor)
+            until = min(rules.supervisor_wait, rules.last_call) if rules.budget else rules.deadline
+            await self.mail.gather([self.liaison.supervisor], "answer", 0, until, self.liaison.work)
+        try:
+            status = await self._coordinate() if rules.budget else "supervisor"
+        except OutOfTimeError:
+            status = "deadline"
+        self._announce(status)
+        self.stop(status)
 
-    def _may_update(self) -> bool:
-        awaited = [neighbour for neighbour in self._neighbours if self._unanswered[neighbour] < _RESENDS]
-        order = self._rules.order
-        if order is None:
-            working = any(self._latest[neighbour] in self._rules.sweeps for neighbour in awaited)
-            return bool(self._news) or not self._solved or not working
-        rank = order[self.updates % len(order)]
-        return all(self._latest[n] >= self.updates + (rank[n] < rank[self.name]) for n in awaited)
+    def receive(self, message: Message) -> None:
+        if not self.mail.receive(message, reply=not self._down):
+            return
+        if message.kind == "answer" and self.liaison and message.body is not None:
+            self._answer = self.liaison.answer(message.body, self._carried)
+            self._timely = 2 * self._turns <= self.rules.budget  # later on, the agent's own work is worth more
+            if self._down and not self.finished and self.action.source == "previous":
+                self._act(self.action.status)
+        elif message.kind == "agreement" and message.part == ENDING:
+            self._endings[message.sender] = message.body
+            self.mail.dismiss(message.sender)
+        elif message.kind == "offer" and self.finished and self.shift and self.shift.sends_terms:
+            self._send_letters()
 
-    def _is_late(self) -> bool:
-        """Whether to hold the first stage firm, so that the neighbours agree on it by the end."""
-        rules, channel = self._rules, self._runtime.channel
-        solve_time = channel.solve_time(self.name)
-        delay = max((channel.mean_delay(self.name, neighbour) for neighbour in self._neighbours), default=0)
-        trip_time = 2 * (delay + solve_time)
-        trip = 1.0 if rules.order else trip_time / solve_time if solve_time else 2.0 + 2 * bool(delay)  # in updates
-        span = rules.deadline - rules.start
-        # Leaving the supervisor's first stage only pays if there are enough round trips to agree on a better one.
-        if self.briefed and (rules.budget < _WORTHWHILE * trip or span < _WORTHWHILE * trip_time):
-            return True
-        closing = min(math.ceil(_SETTLING_SHARE * rules.budget), _SETTLING_TRIPS * trip)
-        return (
-            rules.budget - self.updates <= closing or rules.deadline - channel.now - solve_time < _SETTLING_SHARE * span
-        )
+    def crash(self) -> None:
+        """The zone's devices go on with the best plan that they have, and still hear the supervisor."""
+        self.mail.forget(kept="answer")
+        self._down = self._crashed = True
+        self._sweeps = self._held = self._kept = None
+        self._endings, self._timely = {}, self._answer is not None
+        if not self.finished:
+            self._act("budget" if self.rules.budget else "supervisor")
 
-    async def _wait(self, ready: Callable[[], bool], until: int | None) -> None:
-        """Wait, and send again whenever nothing has come of it for a while: a lost message must not stop everyone."""
-        channel = self._runtime.channel
-        patience = channel.patience(self.name)
-        began = channel.now
-        resend = None if patience is None else channel.now + patience
-        while not ready() and (until is None or channel.now < until):
-            if resend is not None and patience is not None and channel.now >= resend:
-                self._unanswered = {neighbour: count + 1 for neighbour, count in self._unanswered.items()}
-                self._send()
-                resend += max(patience, (channel.now - began) // 16)  # a long wait must not flood the links
-                continue
-            times = [time - channel.now for time in (resend, until) if time is not None]
-            self._bell = self._runtime.alarm(min(times, default=None))
-            await self._bell
+    def stop(self, status: Status) -> None:
+        if not self.finished and not self._down:
+            self._act(status)
+            self._send_letters()
+        super().stop(status)
 
-    def _send(self) -> None:
-        for neighbour in self._neighbours:
-            offer = self._kernel.offer(self._state, neighbour) if self._state and self._solved else None
-            self._post.send(
-                neighbour, Message(self.name, self.updates, self._answered[neighbour], offer, self._informed)
-            )
+    def end(self) -> None:
+        if self.shift:
+            plan, held, kept = self._legacy()
+            letters = self.mail.collect(self.shift.incoming, "shift")
+            self.memory = AgentMemory(plan, held, kept, letters, self._crashed and held is None)
 
-    def _wake(self) -> None:
-        if self._bell is not None:
-            self._runtime.ring(self._bell)
+    async def _coordinate(self) -> Status:
+        """Take turns until there is a reason to act."""
+        rules, sweeps = self.rules, Sweeps(self.scheme, self.mail, self.rules.precedence, self.rules.work, self._turns)
+        self._agreement = Agreement(sweeps, self.mail, rules.tree, rules.tolerance)
+        cycling = self._timely and self._answer is not None and self._answer.cycling
+        self._cycling = cycling and not self._turns
+        if not self._cycling:
+            self.mail.close("progress")
+        await self._open(sweeps, self._halfway())
+        while self._turns < rules.budget:
+            until = rules.deadline if sweeps.version else rules.last_call
+            await self.mail.wait(lambda: self._awaited(sweeps), until, rules.work)
+            await self.clock.pause()
+            if ending := self._ending(sweeps):
+                return ending
+            if sweeps.version and self.clock.now >= rules.deadline:
+                return "deadline"
+            if self._timely and not sweeps.guided and not self._agreement.claimed:
+                await self._open(sweeps, self.clock.now)
+            elif not self._rests(sweeps):
+                if failure := await self._update(sweeps):
+                    return failure
+                if self._cycling and self._turns < rules.budget and await self._correct(sweeps):
+                    return "converged"
+            elif rules.precedence:
+                self._end_turn(sweeps)
+        if not rules.fallback:
+            return "budget"
+        await self.mail.wait(lambda: [] if self._ending(sweeps) else sweeps.neighbours, rules.deadline, rules.work)
+        return self._ending(sweeps) or "deadline"
+
+    def _halfway(self) -> int:
+        """What comes before the first update may take half of the time that is left."""
+        return min((self.clock.now + self.rules.deadline) // 2, self.rules.last_call)
+
+    async def _open(self, sweeps: Sweeps, until: int) -> None:
+        """Start from the supervisor's answer, or else from what it carried over."""
+        self._sweeps, vectors, answer = sweeps, self._vectors, self._answer if self._timely else None
+        sweeps.version = 0
+        if answer is None:
+            held = np.zeros((2, len(self.share.ends))) if self._held is None else self._held
+            state = State(vectors, self._previous, held, held, self._kept)
+            await sweeps.open(state, "crash" if self._crashed else "own", until)
+        else:
+            given = self._given_terms(answer)
+            held = self.share.estimated_terms(vectors, answer.point) if given is None else given
+            await sweeps.open(State(vectors, answer.point, held, held, self._kept), "supervisor", until, given is None)
+
+    def _given_terms(self, answer: Answer) -> Floats | None:
+        if answer.terms is None or not answer.relative:
+            return answer.terms
+        return None if self._held is None else self._held + answer.terms
+
+    async def _update(self, sweeps: Sweeps) -> Status | None:
+        """One turn with a solve. The result is how it failed, if it did."""
+        round_trip = max(map(self.mail.round_trip, sweeps.neighbours), default=0)
+        settle = self.rules.settles(self._turns, self.clock.now, round_trip, sweeps.guided)
+        try:
+            await sweeps.update(settle, self.rules.deadline)
+        except SolveError as error:
+            return self._failure(sweeps, error)
+        self._solved = sweeps.state
+        self._end_turn(sweeps)
+        return None if abs(sweeps.state.terms).max(initial=0.0) < RUNAWAY else "diverged"
+
+    def _failure(self, sweeps: Sweeps, error: SolveError) -> Status:
+        """Terms from the neighbours can make a solver give up, but cannot remove a solution or add an endless one."""
+        relaxed = sweeps.scheme.relaxed
+        if relaxed and (error.status == "infeasible" or (error.status == "unbounded" and not self._turns)):
+            raise error
+        return "failed" if relaxed or error.status == "failed" else "infeasible_block"
+
+    def _end_turn(self, sweeps: Sweeps) -> None:
+        self._turns += 1
+        self.post.show_turn(self._turns, sweeps.state)
+        sweeps.send()
+
+    async def _correct(self, sweeps: Sweeps) -> bool:
+        """Between two sweeps of a cycle. It is True if the supervisor finds that the agents agree."""
+        assert self.liaison is not None
+        mail, supervisor, deadline = self.mail, self.liaison.supervisor, self.rules.deadline
+
+        def correction() -> Correction | None:
+            latest: Correction | None = mail.read(supervisor, "correction")
+            return latest if latest and latest.number == self._turns else None
+
+        await mail.wait(sweeps.lagging, deadline, self.rules.work)
+        disagreement = max(map(sweeps.mismatch, sweeps.neighbours), default=0.0)
+        sweeps.hear()
+        plan = self.liaison.progress(self._vectors, sweeps.state.point)
+        mail.send(supervisor, "progress", Progress(self._turns, plan, disagreement))
+        await mail.wait(lambda: [] if self._endings or correction() else [supervisor], deadline, self.liaison.work)
+        own = correction()
+        if own and own.change is not None:
+            sweeps.state = replace(sweeps.state, held=sweeps.state.held + self.liaison.correction(own.change))
+        if own is None or own.last:
+            self._cycling = False
+            mail.close("progress")
+        return own is not None and own.agreed
+
+    def _awaited(self, sweeps: Sweeps) -> list[int]:
+        if self._ending(sweeps):
+            return []
+        if self.rules.precedence or not self.rules.stops_early:
+            return sweeps.awaited(self.rules.budget)
+        if self._rests(sweeps):
+            return sweeps.neighbours
+        return [other for other in sweeps.awaited(self.rules.budget) if other in self._agreement.differing()]
+
+    def _rests(self, sweeps: Sweeps) -> bool:
+        """Whether it has no reason to solve again, unless a neighbour's plan changes."""
+        may_rest = self._turns >= self.rules.budget or (self.rules.stops_early and not self._cycling)
+        return may_rest and bool(sweeps.version) and not self._agreement.differing()
+
+    def _ending(self, sweeps: Sweeps) -> Status | None:
+        """The reason to act, if its neighbours give it one. While it rests, this also passes on their claims."""
+        for status in self._endings.values():
+            if status in FAILURES:
+                return status
+        rests, budget = self._rests(sweeps), self.rules.budget
+        if not rests and self._turns < budget:
+            return None
+        if rests and ("converged" in self._endings.values() or self._agreement.claim()):
+            return "converged"
+        # A neighbour that has spent its budget has acted, unless it waits to learn whether to fall back.
+        doomed = self._agreement.differing() if self.rules.fallback else sweeps.neighbours
+        gone = not all(map(self.mail.expects, sweeps.neighbours))
+        return "budget" if gone or any(sweeps.turns_of(other) >= budget for other in doomed) else None
+
+    def _announce(self, status: Status) -> None:
+        """Everyone knows the deadline and the budget. Any other reason to act has to be told."""
+        unforeseen = status == "budget" and (self.rules.fallback or self._turns < self.rules.budget)
+        if unforeseen or status in ("converged", *FAILURES):
+            for neighbour in self.share.links:
+                self.mail.send(neighbour, "agreement", status, ENDING)
+
+    def _act(self, status: Status) -> None:
+        falls_back = self.rules.fallback and status != "converged" and self._answer is not None
+        plan, source = self._best(trusted=status not in _UNTRUSTED and not falls_back)
+        taken_up = self._sweeps.guided if self._sweeps and self._solved else self._timely
+        self.action = Action(plan, source, self.clock.now, status, self._solved, taken_up and not self._down)
+
+    def _best(self, trusted: bool) -> tuple[Point, Source]:
+        if self._solved and trusted:
+            return self._solved.point, "agent"
+        if self._answer:
+            return self.share.without_ahead(self._answer.point), "supervisor"
+        return self.share.without_ahead(self._previous), "previous"
+
+    def _legacy(self) -> tuple[Point, Floats | None, Any]:
+        """The plan, the held terms and the scheme's memory, as they stand for the next step."""
+        trusted = self.action.status not in _UNTRUSTED
+        plan, source = self._best(trusted)
+        if not trusted or self._down:
+            return plan, None, None
+        if self._sweeps is None or (source == "supervisor" and not self._sweeps.guided):
+            return plan, self._given_terms(self._answer) if self._answer else self._held, self._kept
+        state = self._sweeps.informed()
+        return self._sweeps.as_offered(plan), state.held, state.memory
+
+    def _send_letters(self) -> None:
+        if self.shift and self.shift.outgoing:
+            for other, letter in self.shift.letters(*self._legacy()[:2]).items():
+                self.mail.send(other, "shift", letter)

@@ -1,54 +1,142 @@
-"""Carries coordination from one control step to the next."""
+"""Moves an agent's plan, and the terms on its links, one stage on.
 
-from dataclasses import dataclass
+The terms move as they are, because rebuilding them from an unconverged plan would be unstable. Only an end without a
+successor, as between two time blocks, is rebuilt. What other agents know of it, they send when they act.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from hmpc._base.arrays import Floats
-from hmpc._problem.problem import Point, Problem
-from hmpc._schemes.scheme import State, Tuning
+from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.lifting import Lifting
+from hmpc._splitting.share import Share
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
-    """A plan with what each agent held when it was made. An agent that crashed holds zeros and no tuning."""
+class Shift:
+    """One agent's part. Its entries are `x`, `y` and `z` of its plan, and then its held values and prices.
 
-    point: Point
-    held: Floats
-    tunings: list[Tuning | None]
+    Its pool is its entries, then 0 and NaN, then what each of the others sends.
+    """
 
-    @staticmethod
-    def blank(problem: Problem, lifting: Lifting) -> "Memory":
-        return Memory(Point.origin(problem), np.zeros((2, len(lifting.peer))), [None] * len(lifting.parts))
+    share: Share
+    source: Ints  # in the pool: of each new entry, and then of each column of `pricing`
+    substitute: Ints  # the same, for when the source was not sent
+    rebuilt: Ints  # its ends that have no successor
+    pricing: Sparse  # gives their prices
+    incoming: dict[int, int]  # how many entries each of the others sends
+    outgoing: dict[int, Ints] = field(default_factory=dict)  # its entries that each of the others needs
 
-    @staticmethod
-    def of(point: Point, lifting: Lifting, states: list[State | None]) -> "Memory":
-        held = np.zeros((2, len(lifting.peer)))
-        for span, state in zip(lifting.spans, states, strict=True):
-            if state is not None:
-                held[:, span] = state.held
-        return Memory(point, held, [state.tuning if state else None for state in states])
+    @property
+    def sends_terms(self) -> bool:
+        planned = 2 * len(self.share.variables) + len(self.share.rows)
+        return any(needed.max() >= planned for needed in self.outgoing.values())
 
+    def letters(self, plan: Point, held: Floats | None) -> dict[int, Floats]:
+        """What to send, by receiver."""
+        entries = self._entries(plan, held) if self.outgoing else np.zeros(0)
+        return {other: entries[needed] for other, needed in self.outgoing.items()}
 
-class Carrier:
-    """Moves the terms on each link one stage on. Rebuilding them from an unconverged plan would be unstable."""
-
-    def __init__(self, problem: Problem, lifting: Lifting) -> None:
-        self._lifting = lifting
-        block, zone = np.divmod(lifting.agent, lifting.partition.zones)
-        side = np.unique(np.c_[zone, zone[lifting.peer], lifting.is_copy], axis=0, return_inverse=True)[1].ravel()
-        key, wanted = (
-            side * len(problem.q) + at for at in (lifting.variable, problem.variables.successor[lifting.variable])
+    def __call__(
+        self, plan: Point, held: Floats | None, letters: Mapping[int, Floats], vectors: Vectors
+    ) -> tuple[Point, Floats]:
+        """The point in the agent's sight, and the held terms."""
+        sent = (
+            letters[other] if other in letters else np.full(count, np.nan) for other, count in self.incoming.items()
         )
-        # A link between time blocks has no successor: its next stage lies inside a block, and only the plan knows it.
-        spatial = np.flatnonzero(block == block[lifting.peer])
-        spatial = spatial[np.argsort(key[spatial])]
-        self._continued = spatial[np.isin(wanted[spatial], key[spatial])]
-        self._successor = spatial[np.searchsorted(key[spatial], wanted[self._continued])]
+        pool = np.concatenate([self._entries(plan, held), [0.0, np.nan], *sent])
+        new = pool[self.source]
+        new = np.where(np.isnan(new), pool[self.substitute], new)
+        sizes = len(vectors.q), len(vectors.lower), len(vectors.q), 2 * len(self.share.ends)
+        x, y, z, terms, columns = np.split(new, np.cumsum(sizes))
+        point, terms, prices = Point(x, y, z).clipped(vectors), terms.reshape(2, -1), self.pricing @ columns
+        terms[0, self.rebuilt] = point.x[self.share.ends[self.rebuilt]]
+        terms[1, self.rebuilt] = np.where(np.isnan(prices), terms[1, self.rebuilt], prices)
+        return point, terms
 
-    def shift(self, problem: Problem, memory: Memory) -> Memory:
-        point = memory.point.shifted(problem)
-        held = self._lifting.terms(point)
-        held[:, self._continued] = memory.held[:, self._successor]
-        return Memory(point, held, memory.tunings)
+    def _entries(self, plan: Point, held: Floats | None) -> Floats:
+        terms = np.zeros(2 * len(self.share.ends)) if held is None else held.ravel()
+        return np.concatenate([plan.x, plan.y, plan.z, terms])
+
+
+def shifts(problem: Problem, lifting: Lifting) -> list[Shift]:
+    """Each agent's part. All entries of all agents are numbered like one agent's, as if it had the whole problem."""
+    size, rows, ends = len(problem.q), len(problem.lower), len(lifting.peer)
+    starts, (continued, successor) = np.cumsum([0, size, rows, size, ends]), _continuations(problem, lifting)
+
+    def numbered(variables: Ints, rows: Ints, ends: Ints) -> Ints:
+        columns = variables, rows, variables, ends, ends
+        return np.concatenate([start + column for start, column in zip(starts, columns, strict=True)])
+
+    later = numbered(problem.variables.successor, problem.rows.successor, successor)
+    tracks = problem.variables.track.max() + 1, problem.rows.track.max(initial=0) + 1
+    track = np.concatenate(
+        [problem.variables.track, tracks[0] + problem.rows.track, sum(tracks) + problem.variables.track]
+    )
+    stage = np.concatenate([problem.variables.stage, problem.rows.stage, problem.variables.stage])
+    spans = [np.arange(span.start, span.stop) for span in lifting.spans]
+    entries = [numbered(share.variables, share.rows, span) for share, span in zip(lifting.shares, spans, strict=True)]
+    owner, position, local = np.full((3, len(later)), -1)
+    for share, own in zip(lifting.shares, entries, strict=True):
+        owned = np.flatnonzero(~_copies(share, len(share.variables), len(share.rows), len(own)))
+        owner[own[owned]], position[own[owned]] = share.agent, owned
+
+    result, needs = [], []
+    for share, span, own in zip(lifting.shares, spans, entries, strict=True):
+        rebuilt, new = np.flatnonzero(~continued[span]), numbered(*share.sight, span)
+        pricing = lifting.prices(span[rebuilt])
+        columns = np.unique(pricing.indices)
+        wanted = later[np.concatenate([new, columns])]
+        local[own] = np.arange(len(own))
+        source, substitute = local[wanted], np.concatenate([local[new], np.full(len(columns), len(own) + 1)])
+        # A copy is only the origin of the next solve, unless its end is rebuilt. It is not worth a message.
+        optional = _copies(share, len(share.sight[0]), len(share.sight[1]), len(wanted))
+        optional[share.ends[rebuilt]] = False
+        source = np.where(optional & (source < 0), substitute, source)
+        if (ahead := substitute < 0).any():
+            substitute[ahead] = _last_of_track(track, stage, own[own < len(track)], new[ahead[: len(new)]], len(own))
+        local[own] = -1
+
+        incoming, filled = {}, len(own) + 2
+        for other in np.unique(owner[wanted[source < 0]]).tolist():
+            theirs = (source < 0) & (owner[wanted] == other)
+            needed, index = np.unique(position[wanted[theirs]], return_inverse=True)
+            source[theirs], incoming[other], filled = filled + index, len(needed), filled + len(needed)
+            needs.append((other, share.agent, needed))
+        result.append(Shift(share, source, substitute, rebuilt, pricing[:, columns], incoming))
+    for sender, receiver, needed in needs:
+        result[sender].outgoing[receiver] = needed
+    return result
+
+
+def _copies(share: Share, variables: int, rows: int, entries: int) -> Bools:
+    """Which of so many entries are the value or the dual of a copy."""
+    mask = np.zeros(entries, dtype=bool)
+    for start in (0, variables + rows):
+        mask[start + share.owned : start + len(share.variables)] = True
+    return mask
+
+
+def _last_of_track(track: Ints, stage: Ints, own: Ints, wanted: Ints, otherwise: int) -> Ints:
+    """For each wanted entry, the position among the agent's own of the same quantity at its last stage."""
+    last, order = np.full(track.max() + 1, otherwise), np.argsort(stage[own], kind="stable")
+    last[track[own[order]]] = order
+    return np.asarray(last[track[wanted]])
+
+
+def _continuations(problem: Problem, lifting: Lifting) -> tuple[Bools, Ints]:
+    """Whether each end has a successor between the same two zones, and that end, or else itself."""
+    block, zone = np.divmod(lifting.agent, lifting.partition.zones)
+    side = (zone * lifting.partition.zones + zone[lifting.peer]) * 2 + lifting.is_copy
+    key, wanted = (
+        side * len(problem.q) + at for at in (lifting.variable, problem.variables.successor[lifting.variable])
+    )
+    spatial = np.flatnonzero(block == block[lifting.peer])
+    spatial = spatial[np.argsort(key[spatial])]
+    continued, successor = np.zeros(len(key), dtype=bool), np.arange(len(key))
+    continued[spatial] = np.isin(wanted[spatial], key[spatial])
+    successor[continued] = spatial[np.searchsorted(key[spatial], wanted[continued])]
+    return continued, successor

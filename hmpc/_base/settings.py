@@ -1,6 +1,6 @@
 """The keys of `[control]`, which are also the controller's keyword arguments."""
 
-import math
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -8,15 +8,11 @@ from pydantic import AfterValidator, Field, StrictBool, field_validator, model_v
 
 from hmpc._base.errors import suggest
 from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
-from hmpc._problem.problem import Problem
-from hmpc._schemes.forward import runs_forward
-from hmpc._solvers.screening import is_large_network
-from hmpc._splitting.orders import ORDERS
 
-DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
+_DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
+ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance")
+_SCHEMES = ("auto", "impedance", "forward", "paper", "central")
 _AGENTS = 20_000
-_BLOCK = 4  # stages, in the forward scheme
-_COARSEST = 10_000  # variables; cycles add levels until one is this small
 
 
 def _installed(solver: str) -> str:
@@ -36,14 +32,14 @@ def _whole_numbers(value: Any) -> tuple[int, ...] | None:
 
 
 class Settings(Table):
-    """None leaves a choice to `resolved`."""
+    """None leaves a choice to commissioning."""
 
     step: PositiveDuration = HOUR
     horizon: Annotated[Count, Field(le=1_000_000)] = 24
     zones: Any = None  # a count, "area", or the zone of each place
     blocks: Count | None = None
     overlap: Index = 0
-    scheme: Literal["auto", "impedance", "forward", "paper", "central"] = "auto"
+    scheme: Any = "auto"  # a name, or what makes an `hmpc.Scheme` from a share
     order: Any = None  # a name, or the agents in turn
     supervisor: Literal["time", "zonal", "none"] = "time"
     groups: tuple[tuple[Index, ...], ...] | None = None
@@ -75,6 +71,15 @@ class Settings(Table):
         if zones is None or (isinstance(zones, str) and zones == "area"):
             return zones
         raise ValueError('give a count of at least 1, "area", or a list with the zone of each place')
+
+    @field_validator("scheme")
+    @classmethod
+    def _check_scheme(cls, scheme: Any) -> Any:
+        if callable(scheme) or (isinstance(scheme, str) and scheme in _SCHEMES):
+            return scheme
+        raise ValueError(
+            f"it is neither a known scheme nor a subclass of hmpc.Scheme. {suggest(str(scheme), _SCHEMES)}"
+        )
 
     @field_validator("order")
     @classmethod
@@ -108,34 +113,6 @@ class Settings(Table):
     def supervised(self) -> bool:
         return self.supervisor != "none" and self.levels != 1
 
-    def resolved(self, problem: Problem, networked: bool) -> "Choices":
-        """With every open choice made for this problem."""
-        spatial, cycling = problem.positions is not None and self.zones not in (None, 1), self.cycle == "v"
-        quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
-        choices: dict[str, Any] = {
-            "zones": 1,
-            "blocks": 1,
-            "order": "async" if networked else "red_black",
-            "levels": 2 if self.cycle == "start" else 1 + quarterings,
-            "coarsen": ("space" if cycling else "both") if spatial else "time",
-            "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
-            "budget": 100,
-            "tolerance": natural_tolerance(problem),
-            "deadline": self.step,
-        }
-        scheme = "forward" if self._suits_forward(problem) else self.scheme
-        if scheme == "forward":
-            choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
-        given = {key: value for key, value in self if value is not None}
-        return Choices.model_construct(None, **choices | given | {"scheme": scheme})
-
-    def _suits_forward(self, problem: Problem) -> bool:
-        """Whether it was left open how to solve a network whose stages are large."""
-        unset = self.blocks is None and self.order is None and self.operators is None and self.zones in (None, 1)
-        usual = (self.scheme, self.supervisor, self.cycle) == ("auto", "time", "start")
-        staged = problem.stages > 1 and _is_flat(problem)
-        return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
-
 
 class Choices(Settings):
     """Settings with nothing left open."""
@@ -146,13 +123,17 @@ class Choices(Settings):
     tolerance: float
     deadline: int
 
+    def shown(self) -> dict[str, Any]:
+        """As a scenario would give them."""
+        values: dict[str, Any] = self.model_dump(exclude={"operators"}) | {"scheme": scheme_name(self.scheme)}
+        return {
+            key: to_text(value) if value is not None and key in _DURATIONS else value for key, value in values.items()
+        }
 
-def natural_tolerance(problem: Problem) -> float:
-    """Flat costs make plans degenerate, so that the last digits come slowly."""
-    return 1e-4 if _is_flat(problem) else 1e-6
 
-
-def _is_flat(problem: Problem) -> bool:
-    """Whether some bounded variable has a purely linear cost."""
-    bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
-    return bool(np.any(bounded & (problem.P.diagonal() == 0) & (problem.q != 0)))
+def scheme_name(scheme: Any) -> str:
+    """What to call a scheme in results. A user's own is called as in their code."""
+    if isinstance(scheme, partial):
+        arguments = [*map(repr, scheme.args), *(f"{key}={value!r}" for key, value in scheme.keywords.items())]
+        return f"{scheme_name(scheme.func)}({', '.join(arguments)})"
+    return scheme if isinstance(scheme, str) else getattr(scheme, "__name__", type(scheme).__name__)

@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hmpc._base.errors import InputError
-from hmpc._base.settings import natural_tolerance
+from hmpc._base.settings import Choices
 from hmpc._certificates.iteration import Iteration, SingularBlockError, of_impedance, of_paper, without_chains
 from hmpc._certificates.spectrum import Radius, growth, spectral_radius
-from hmpc._control.engine import Engine
 from hmpc._problem.problem import Problem
-from hmpc._schemes.scheme import Scheme
+from hmpc._schemes.split import Split
 from hmpc._splitting.lifting import Lifting
-from hmpc._splitting.orders import Order, make_order
+from hmpc._splitting.orders import Order
 
 _MOST_ENTRIES, _MOST_WORK = 1e7, 1e8  # of the agents' responses, and ends times nonzeros to compute them
 _MOST_TRANSIENT = 200  # sweeps
@@ -36,6 +35,7 @@ _FORWARD_UNPROVEN = (
     "A proof or a rate of convergence to the optimum. Impedance sweeps between the forward ones improve the prices; "
     "`hmpc plan` measures the result."
 )
+_OWN = "A proof or a rate. Nothing is known about a scheme of your own; `sim.plan` measures it."
 _NO_BUDGET = "Optimality. With budget = 0 the plan is the supervisor's coarse one."
 _CYCLES = 'A proof for the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
 _USE_START = 'The sweeps alone are covered, as with cycle = "start".'
@@ -81,40 +81,42 @@ class Certificate:
         return "\n".join(lines)
 
 
-def certify(engine: Engine, problem: Problem) -> Certificate:
-    settings, planner = engine.settings, engine.planner
-    tolerance = settings.tolerance if settings.tolerance and settings.tolerance < 1 else natural_tolerance(problem)
-    if planner is not None and settings.budget == 0:
+def certify(
+    settings: Choices, tolerance: float, problem: Problem, split: Split | None, order: Order | None
+) -> Certificate:
+    """For a scaled problem. Without a `split` it is solved centrally."""
+    if split is not None and settings.budget == 0:
         result = Certificate(False, (), (_NO_BUDGET,))
-    elif planner is None or not len(planner.scheme.lifting.peer):
-        who = "One solver takes the whole problem" if engine.agents <= 1 else "The agents share nothing"
+    elif callable(settings.scheme):
+        result = Certificate(False, (), (_OWN,))
+    elif split is None or not len(split.lifting.peer):
+        alone = split is None or len(split.schemes) == 1
+        who = "One solver takes the whole problem" if alone else "The agents share nothing"
         result = Certificate(True, (f"{who}, so the plan is exact after one update.",), (), 0.0, 0.0)
     elif settings.scheme == "forward":
         result = Certificate(False, (_FEASIBLE,), (_FORWARD_UNPROVEN,))
     else:
-        scaled = engine.scaling.scale(problem)
-        order = make_order(settings.order, planner.scheme.lifting, scaled)
-        result = (_for_paper if settings.scheme == "paper" else _for_impedance)(planner.scheme, scaled, order)
+        result = (_for_paper if settings.scheme == "paper" else _for_impedance)(split, problem, order)
         if settings.cycle == "v" and settings.supervised:
             result = replace(_lacking(result, _CYCLES), guaranteed=False, advice=result.advice or _USE_START)
     return replace(result, tolerance=tolerance)
 
 
-def _for_paper(scheme: Scheme, problem: Problem, order: Order | None) -> Certificate:
+def _for_paper(split: Split, problem: Problem, order: Order | None) -> Certificate:
     if problem.limited:
         result = Certificate(False, (), (_PROJECTED,))
-    elif _is_too_large(scheme.lifting):
+    elif _is_too_large(split.lifting):
         result = Certificate(False, (), (_TOO_LARGE,))
     else:
-        result = _by_radii(lambda: of_paper(scheme, problem), order, lockstep=True)
+        result = _by_radii(lambda: of_paper(split, problem), order, lockstep=True)
     return result if result.guaranteed else replace(result, advice=_USE_DEFAULT)
 
 
-def _for_impedance(scheme: Scheme, problem: Problem, order: Order | None) -> Certificate:
-    if not problem.limited and not _is_too_large(scheme.lifting):
+def _for_impedance(split: Split, problem: Problem, order: Order | None) -> Certificate:
+    if not problem.limited and not _is_too_large(split.lifting):
         # Free-running agents damp by the delays that they see, so no one radius describes them.
-        result = _by_radii(lambda: of_impedance(scheme, problem), order, lockstep=False)
-    elif problem.limited or scheme.lifting.partition.zones > 1:  # the proof needs the damping that these have
+        result = _by_radii(lambda: of_impedance(split, problem), order, lockstep=False)
+    elif problem.limited or split.lifting.partition.zones > 1:  # the proof needs the damping that these have
         fixed = order is not None and len(order) == 1
         result = Certificate(fixed, (_ORDERED,), (_NO_RATE if problem.limited else _TOO_LARGE,))
         result = result if fixed or order is None else _lacking(result, _ALTERNATING)
@@ -147,7 +149,7 @@ def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: boo
     turns = len(order or [0])
     cycle = spectral_radius(looped.sweeps(looped.equivalent(order)), size)
     radius = cycle._replace(value=cycle.value ** (1 / turns))
-    logs = growth(iteration.sweeps(order), size, min(2 * len(iteration.lifting.parts), _MOST_TRANSIENT))[0]
+    logs = growth(iteration.sweeps(order), size, min(2 * len(iteration.lifting.shares), _MOST_TRANSIENT))[0]
     transient = np.repeat(np.r_[0.0, logs], turns)[1 : len(logs) * turns + 1]
     result = replace(result, radius=radius.value, _transient=tuple(transient.tolist()))
     sweeps = "sweeps in this order" if order else "updates in lockstep, without delay"
@@ -163,5 +165,5 @@ def _lacking(result: Certificate, line: str) -> Certificate:
 
 
 def _is_too_large(lifting: Lifting) -> bool:
-    ends, nonzeros = np.array([(len(p.ends), p.template.A.nnz + p.template.P.nnz) for p in lifting.parts], float).T
+    ends, nonzeros = np.array([(len(p.ends), p.problem.A.nnz + p.problem.P.nnz) for p in lifting.shares], float).T
     return bool(ends @ ends > _MOST_ENTRIES or ends @ nonzeros > _MOST_WORK)

@@ -13,11 +13,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._problem.problem import Point, Problem
+from hmpc._problem.problem import Problem
+from hmpc._schemes.impedance import Impedance, Tuning
 from hmpc._schemes.panels import Panels
-from hmpc._schemes.scheme import Offer, Scheme, State, Tuning
-from hmpc._splitting.lifting import Lifting, Part
+from hmpc._schemes.split import Split
+from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.orders import Order
+from hmpc._splitting.share import Share
 
 _SHIFT = 1e-11  # as in the agents' solver, which also accepts a singular block if its equations are consistent
 _ROUNDING = 1e-15  # responses this small, in a scaled problem, are noise
@@ -30,28 +32,28 @@ class SingularBlockError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """An update moves what an agent holds by `share` of the way to its rows of `jacobi @ held`."""
+    """An update moves what an agent holds by `relaxation` of the way to its rows of `jacobi @ held`."""
 
     lifting: Lifting
     jacobi: Sparse
-    share: float = 1.0
+    relaxation: float = 1.0
 
     def sweeps(self, order: Order | None) -> Callable[[Floats], Floats]:
         """One sweep by each of the order's lists. Without an order, all agents update at once."""
         agent, other = self.lifting.agent, self.lifting.agent[self.lifting.peer]
-        ranks = np.array(order or [[0] * len(self.lifting.parts)])
+        ranks = np.array(order or [[0] * len(self.lifting.shares)])
         steps = []
         for earlier, rank in zip(np.roll(ranks, 1, axis=0), ranks, strict=True):
             news = (earlier[other] >= earlier[agent]) | (rank[other] < rank[agent])
             wave = self._waves(rank)[agent]
             for number in np.unique(wave):
                 ends = np.flatnonzero((wave == number) & news)
-                steps.append((ends, self.share * self.jacobi[ends]))
+                steps.append((ends, self.relaxation * self.jacobi[ends]))
 
         def apply(held: Floats) -> Floats:
             held = held.copy()
             for ends, rows in steps:
-                held[ends] = (1 - self.share) * held[ends] + rows @ held
+                held[ends] = (1 - self.relaxation) * held[ends] + rows @ held
             return held
 
         return apply
@@ -68,7 +70,7 @@ class Iteration:
             queue = [] if root in front else [root]
             front.setdefault(root, 0)
             for agent in queue:
-                for other in self.lifting.parts[agent].links:
+                for other in self.lifting.shares[agent].links:
                     expected = front[agent] + (1 if rank[other] > rank[agent] else -1)
                     if other not in front:
                         queue.append(other)
@@ -80,61 +82,55 @@ class Iteration:
         """For each agent, the longest chain of neighbours that it waits for within a sweep."""
         wave = np.zeros(len(rank), dtype=np.int64)
         for agent in np.argsort(rank):
-            before = [other for other in self.lifting.parts[agent].links if rank[other] < rank[agent]]
+            before = [other for other in self.lifting.shares[agent].links if rank[other] < rank[agent]]
             wave[agent] = wave[before].max(initial=-1) + 1
         return wave
 
 
-def of_paper(scheme: Scheme, problem: Problem) -> Iteration:
+def of_paper(split: Split, problem: Problem) -> Iteration:
     responses = []
-    for agent, part in enumerate(scheme.lifting.parts):
-        kkt, own = _kkt(part, problem, part.template.P), part.owned
-        inner = np.r_[:own, len(part.variables) : kkt.shape[0]]
-        is_copy = (part.ends >= own).astype(float)
-        pick = _pick(part, kkt.shape[0])
+    for agent, share in enumerate(split.lifting.shares):
+        kkt, own = _kkt(share, problem, share.problem.P), share.owned
+        inner = np.r_[:own, len(share.variables) : kkt.shape[0]]
+        is_copy = (share.ends >= own).astype(float)
+        pick = _pick(share, kkt.shape[0])
         copies = pick @ sp.diags_array(is_copy)
         # A value pushes through its copy's column and a price on its own variable. Each answers with the other kind.
         pushes = (kkt @ copies + pick - copies)[inner]
         response = (copies.T @ kkt @ copies).toarray() - _compliance(kkt[inner][:, inner], pushes, agent)
         responses.append(response)
-    return _joined(scheme.lifting, responses, 1.0)
+    return _joined(split.lifting, responses, 1.0)
 
 
-def of_impedance(scheme: Scheme, problem: Problem) -> Iteration:
-    responses, share = [], 1.0
-    for agent, tuning in enumerate(scheme.tune(problem, None, [None] * len(scheme.kernels))):
-        assert tuning is not None
-        part = scheme.lifting.parts[agent]
-        M, pick = _impedance(part, tuning), _pick(part, len(part.variables))
-        kkt = _kkt(part, problem, part.template.P + pick @ M @ pick.T)
-        responses.append(2 * M @ _compliance(kkt, _pick(part, kkt.shape[0]), agent) - np.eye(len(part.ends)))
-        share = _share(scheme, agent, problem, tuning) if part.links else share
-    return _joined(scheme.lifting, responses, share)
+def of_impedance(split: Split, problem: Problem) -> Iteration:
+    responses, relaxation = [], 1.0
+    for agent, scheme in enumerate(split.schemes):
+        assert isinstance(scheme, Impedance)
+        assert scheme.first is not None
+        share, relaxation = scheme.share, scheme.relaxation
+        M, pick = _impedance(share, scheme.first), _pick(share, len(share.variables))
+        kkt = _kkt(share, problem, share.problem.P + pick @ M @ pick.T)
+        responses.append(2 * M @ _compliance(kkt, _pick(share, kkt.shape[0]), agent) - np.eye(len(share.ends)))
+    return _joined(split.lifting, responses, relaxation)
 
 
-def _impedance(part: Part, tuning: Tuning) -> Sparse:
-    M = sp.csr_array((len(part.ends),) * 2)
-    for span, matrices in zip(part.links.values(), tuning.impedance, strict=True):
-        link = Panels(span, part)
+def _impedance(share: Share, tuning: Tuning) -> Sparse:
+    M = sp.csr_array((len(share.ends),) * 2)
+    for span, matrices in zip(share.links.values(), tuning.impedance, strict=True):
+        link = Panels(span, share)
         M += sp.csr_array((matrices[link.pairs], (link.rows, link.columns)), shape=M.shape)
     return M
 
 
-def _share(scheme: Scheme, agent: int, problem: Problem, tuning: Tuning) -> float:
-    """How far an agent moves toward an offer, found by making one."""
-    part = scheme.lifting.parts[agent]
-    (neighbour, span), zeros = next(iter(part.links.items())), np.zeros((2, len(part.ends)))
-    state = State(part.vectors(problem), part.view(Point.origin(problem)), zeros, zeros, tuning)
-    return float(scheme.kernels[agent].hear(state, {neighbour: Offer(zeros[:, span] + 1)}).held[0, span.start])
-
-
-def _kkt(part: Part, problem: Problem, P: Sparse) -> Sparse:
-    A = part.template.A[problem.lower[part.rows] == problem.upper[part.rows]]
+def _kkt(share: Share, problem: Problem, P: Sparse) -> Sparse:
+    A = share.problem.A[problem.lower[share.rows] == problem.upper[share.rows]]
     return sp.block_array([[P, A.T], [A, None]], format="csr")
 
 
-def _pick(part: Part, size: int) -> Sparse:
-    return sp.csr_array((np.ones(len(part.ends)), (part.ends, np.arange(len(part.ends)))), shape=(size, len(part.ends)))
+def _pick(share: Share, size: int) -> Sparse:
+    return sp.csr_array(
+        (np.ones(len(share.ends)), (share.ends, np.arange(len(share.ends)))), shape=(size, len(share.ends))
+    )
 
 
 def _compliance(kkt: Sparse, pushes: Sparse, agent: int) -> Floats:
@@ -154,9 +150,9 @@ def _compliance(kkt: Sparse, pushes: Sparse, agent: int) -> Floats:
     return result
 
 
-def _joined(lifting: Lifting, responses: list[Floats], share: float) -> Iteration:
+def _joined(lifting: Lifting, responses: list[Floats], relaxation: float) -> Iteration:
     blocks = [sp.csr_array(np.where(np.abs(response) > _ROUNDING, response, 0.0)) for response in responses]
-    return Iteration(lifting, sp.csr_array(sp.block_diag(blocks, format="csr"))[lifting.peer], share)
+    return Iteration(lifting, sp.csr_array(sp.block_diag(blocks, format="csr"))[lifting.peer], relaxation)
 
 
 def without_chains(iteration: Iteration) -> Iteration:

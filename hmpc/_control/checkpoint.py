@@ -2,24 +2,58 @@
 
 import io
 import json
-import math
 import zipfile
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from hmpc._agents.shift import Memory
+from hmpc._agents.agent import AgentMemory
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._problem.problem import Point
+from hmpc._base.records import decoded, encoded, record
+from hmpc._control.team import Interval, Team
+from hmpc._problem.problem import Point, Vectors
 from hmpc._problem.units import Units
-from hmpc._schemes.scheme import Tuning
 
-FORMAT, VERSION = "hmpc-controller", 1
+FORMAT, VERSION = "hmpc-controller", 2
 _HEADER, _NUMBERS = "header.json", "numbers.f8"
 
 
+@record
+class Basis(NamedTuple):
+    """What a team was commissioned with. From it, a restored controller commissions the same one."""
+
+    model: str  # its digest
+    vectors: Vectors
+    tolerance: float  # the default for them
+    agents: int
+
+
+@record
+class Memory(NamedTuple):
+    """Version 1 kept one plan for all agents, with the terms that each held and its tuning."""
+
+    point: Point
+    held: Floats
+    tunings: list[Any]
+
+    def handed_out(self, team: Team) -> Interval:
+        """The same, as the memories of the team's agents."""
+        memories = {}
+        for agent, span in zip(team.members, team.split.lifting.spans, strict=True):
+            held, tuning = (self.held[:, span], self.tunings[agent.address]) if self.tunings else (None, None)
+            memories[agent.address] = AgentMemory(
+                agent.share.without_ahead(agent.share.view(self.point)), held, tuning, {}
+            )
+        for agent in team.members:
+            own = memories[agent.address]
+            for other, letter in agent.shift.letters(own.plan, own.held).items() if agent.shift else ():
+                memories[other] = memories[other]._replace(
+                    letters={**(memories[other].letters or {}), agent.address: letter}
+                )
+        return Interval({address: (memory, {}) for address, memory in memories.items()}, ())
+
+
+@record
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """All that one step leaves to the next."""
@@ -29,13 +63,19 @@ class Checkpoint:
     split: str = ""  # the settings that the memory is laid out by
     zone: tuple[int, ...] | None = None  # of each place; zones stay as they are when the matrices change
     units: Units | None = None
-    signature: str = ""  # of the engine that made the memory
-    memory: Memory | None = None
+    signature: str = ""  # of the team that made the memory
+    memory: Interval | Memory | None = None
     action: Floats | None = None  # the last one
+    basis: Basis | None = None
+
+    def memory_for(self, team: Team) -> Interval | None:
+        if self.memory is None or self.signature != team.signature:
+            return None
+        return self.memory.handed_out(team) if isinstance(self.memory, Memory) else self.memory
 
     def to_bytes(self) -> bytes:
         numbers = bytearray()
-        header = {"format": FORMAT, "version": VERSION, "state": _encoded(self, numbers)}
+        header = {"format": FORMAT, "version": VERSION, "state": encoded(self, numbers)}
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
             # A bare ZipInfo has a fixed date, so equal states give equal files.
@@ -51,43 +91,9 @@ class Checkpoint:
                 if header["format"] != FORMAT:
                     raise ValueError
                 if header["version"] <= VERSION:
-                    return Checkpoint(**_fields(Checkpoint, header["state"], archive.read(_NUMBERS)))
+                    if isinstance(state := decoded(header["state"], archive.read(_NUMBERS)), Checkpoint):
+                        return state
+                    raise ValueError
         except Exception:  # zipfile has an error of its own for nearly every byte that can be wrong
             raise InputError(f"{name} is damaged, or is no saved controller. Give a file that `save` wrote.") from None
         raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
-
-
-# Only these are ever built from a file. A field that is added to one needs a default, for the sake of older files.
-_RECORDS = {kind.__name__: kind for kind in (Checkpoint, Memory, Point, Tuning, Units)}
-_COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
-
-
-def _encoded(value: Any, numbers: bytearray) -> Any:
-    """`value` for JSON. Its arrays are appended to `numbers`."""
-    kind = type(value).__name__
-    if isinstance(value, np.ndarray):
-        start = len(numbers)
-        numbers += value.astype("<f8").tobytes()
-        return {"type": "array", "shape": value.shape, "start": start}
-    if kind in _RECORDS:
-        return {"type": kind, "fields": {f.name: _encoded(getattr(value, f.name), numbers) for f in fields(value)}}
-    if kind in _COLLECTIONS:
-        return {"type": kind, "items": [_encoded(item, numbers) for item in value]}
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decoded(value: Any, numbers: bytes) -> Any:
-    if not isinstance(value, dict):
-        return value
-    kind = value["type"]
-    if kind == "array":
-        array = np.frombuffer(numbers, "<f8", math.prod(value["shape"]), value["start"])
-        return array.astype(float).reshape(value["shape"])
-    if kind in _COLLECTIONS:
-        return _COLLECTIONS[kind](_decoded(item, numbers) for item in value["items"])
-    return _RECORDS[kind](**_fields(_RECORDS[kind], value, numbers))
-
-
-def _fields(kind: Any, record: dict[str, Any], numbers: bytes) -> dict[str, Any]:
-    stored = record["fields"]
-    return {f.name: _decoded(stored[f.name], numbers) for f in fields(kind) if f.name in stored}

@@ -13,22 +13,22 @@ from typing import IO, Any, Protocol, Self, Unpack
 
 import numpy as np
 
-from hmpc._agents.channel import Channel, InstantChannel, Links, check_network
-from hmpc._agents.workers import Workers
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._base.options import Options
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate, certify
-from hmpc._control.blocking import at_once, block_on
+from hmpc._control.central import Central
 from hmpc._control.checkpoint import Checkpoint
-from hmpc._control.setup import Setup
+from hmpc._control.choices import natural_tolerance
+from hmpc._control.commissioner import Commissioner
+from hmpc._control.options import Options
 from hmpc._linear import LinearModel
 from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.layout import Layout
 from hmpc._problem.problem import Problem
-from hmpc._problem.units import Units
-from hmpc._supervisors.hierarchy import Layout
+from hmpc._simulation.channel import Links, check_network
+from hmpc._simulation.workers import Workers
 
 
 class Model(Protocol):
@@ -50,11 +50,11 @@ class Controller:
 
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
-        self.model, self._network = model, network
+        self.model = model
         self._settings = own = Settings.read(settings)
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
-        self._setup: Setup | None = None
+        self._commissioner = Commissioner(own, network, self._workers)
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
@@ -73,14 +73,22 @@ class Controller:
     def horizon(self) -> int:
         return self._settings.horizon
 
-    def step(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
+    @property
+    def period(self) -> int:
+        """The length of a step, in nanoseconds."""
+        return self._settings.step
+
+    def step(
+        self, x: Any, forecast: Any = None, *, previous: Any = None, watch: Callable[[Plan], None] | None = None
+    ) -> Decision:
         """The decision for the measured state `x`. `forecast` has one row per stage, the present one first.
 
-        `previous` is the action that was really applied, if it is not the one last decided.
+        `previous` is the action that was really applied, if it is not the one last decided. `watch` is called with the
+        plan after each coarse grid of a cold start, and after each sweep.
         """
         began = time.monotonic()
         with self._busy:
-            decision, self._state = self._decide(self._model, x, forecast, previous, began, [], False)
+            decision, self._state = self._decide(self._model, x, forecast, previous, began, [], False, watch)
         return decision
 
     async def astep(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
@@ -113,21 +121,24 @@ class Controller:
             raise
 
     def prepare(self, x: Any, forecast: Any = None) -> Layout:
-        """Do the set-up ahead of the first step, for a typical state, and say how the problem is split."""
+        """Commission the controller ahead of the first step, for a typical state, and say how the problem is split."""
         with self._busy:
             problem, state = self._problem(self._model, x, forecast, None)
-            layout = self._set_up(problem, state).layout
-            self._state = state
+            decider, state = self._commissioner.decider(problem, state)
+            layout, self._state = decider.layout, state
             return layout
 
     def certify(self, x: Any, forecast: Any = None) -> Certificate:
         """Whether, and how fast, coordination will converge on this step's problem."""
         with self._busy:
             problem, state = self._problem(self._model, x, forecast, None)
-            setup = self._set_up(problem, state)
-            if setup.engine.planner is None:
-                setup = Setup(problem, self._settings, None, self._network is not None, self._workers, shortcut=False)
-            return certify(setup.engine, problem)
+            own = self._commissioner.decider(problem, state)[0]
+            if isinstance(own, Central):
+                own = self._commissioner.in_full(problem)
+            tolerance = own.settings.tolerance if 0 < own.settings.tolerance < 1 else natural_tolerance(problem)
+            if isinstance(own, Central):
+                return certify(own.settings, tolerance, problem, None, None)
+            return certify(own.settings, tolerance, own.scaling.scale(problem), own.split, own.order)
 
     def reset(self) -> None:
         """Forget all earlier steps."""
@@ -178,8 +189,6 @@ class Controller:
 
     def _continue_from(self, state: Checkpoint) -> None:
         with self._busy:
-            if self._setup is not None and state.zone != self._setup.zone:
-                self._setup = None
             self._state = state
 
     def _problem(self, model: Model, x: Any, forecast: Any, previous: Any) -> tuple[Problem, Checkpoint]:
@@ -189,44 +198,37 @@ class Controller:
             state = Checkpoint(state.steps, kind, self._split)
         if previous is None and state.action is not None:
             previous = state.action.copy()
-        problem = _checked(model.problem(x, forecast, self.horizon, previous))
-        if held := state.units and state.units.imposed(problem):
-            return held, state
-        return problem, replace(state, units=Units.of(problem), memory=None)
-
-    def _set_up(self, problem: Problem, state: Checkpoint, background: bool = False) -> Setup:
-        if self._setup is None or not self._setup.fits(problem, background):
-            self._setup = Setup(
-                problem, self._settings, state.zone, self._network is not None, self._workers, background
-            )
-        return self._setup
+        return self._commissioner.in_units(_checked(model.problem(x, forecast, self.horizon, previous)), state)
 
     def _decide(
-        self, model: Model, x: Any, forecast: Any, previous: Any, began: float, cancelled: list[bool], background: bool
+        self,
+        model: Model,
+        x: Any,
+        forecast: Any,
+        previous: Any,
+        began: float,
+        cancelled: list[bool],
+        background: bool,
+        watch: Callable[[Plan], None] | None = None,
     ) -> tuple[Decision, Checkpoint]:
         """An entry in `cancelled` ends it early."""
         problem, state = self._problem(model, x, forecast, previous)
-        setup, limit = self._set_up(problem, state, background), self._settings.wall_deadline
-        engine = setup.engine
+        (own, state), limit = self._commissioner.decider(problem, state, background), self._settings.wall_deadline
 
         def interrupted() -> bool:
             return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
 
-        channel: Channel = InstantChannel()
-        if engine.planner is None:
-            (decision, memory), signature = at_once(engine.decide(problem, model.action, None, channel)), ""
+        if isinstance(own, Central):
+            decision, memory, zone, signature = own.decide(problem, model.action), None, None, ""
+            if watch:
+                watch(decision.plan)
         else:
-            if self._network is not None:
-                channel = self._network.connect(engine.agents, state.steps, self._settings.step)
-            signature = engine.signature
-            memory = state.memory if state.signature == signature else None
-            work = engine.decide(problem, model.action, memory, channel, interrupted)
-            decision, memory = block_on(work, lambda: cancelled.append(True))
+            decision, memory = own.decide(problem, model.action, state.steps, state.memory_for(own), interrupted, watch)
+            zone, signature = own.zone, own.signature
         action = np.array(decision.action, dtype=float)
-        state = replace(
-            state, steps=state.steps + 1, zone=setup.zone, signature=signature, memory=memory, action=action
+        return decision, replace(
+            state, steps=state.steps + 1, zone=zone, signature=signature, memory=memory, action=action
         )
-        return setup.reported(decision), state
 
 
 def _describe(model: Model) -> str:

@@ -9,28 +9,7 @@ import scipy.linalg
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, schedule, weight
 from hmpc._base.errors import InputError, suggest
-
-# What each has one value for, and that value when it is left out.
-SCHEDULES = {
-    "c": ("state", 0.0),
-    "bias": ("state", 0.0),
-    "x_ref": ("state", 0.0),
-    "u_ref": ("input", 0.0),
-    "x_cost": ("state", 0.0),
-    "u_cost": ("input", 0.0),
-    "x_min": ("state", -np.inf),
-    "x_max": ("state", np.inf),
-    "u_min": ("input", -np.inf),
-    "u_max": ("input", np.inf),
-    "du_min": ("input", -np.inf),
-    "du_max": ("input", np.inf),
-    "h_min": ("row of F and G", -np.inf),
-    "h_max": ("row of F and G", np.inf),
-    "soft_cost": ("state", np.inf),
-}
-STRUCTURE = ("A", "B", "E", "Q", "R", "terminal", "F", "G", "x_subsystems", "u_subsystems")
-KEYS = (*STRUCTURE, *SCHEDULES)
-_NO_LIMIT = 1e20  # what solvers and modelling tools write for infinity
+from hmpc._base.state_space import KEYS, NO_LIMIT, SCHEDULES, STRUCTURE, sizes
 
 
 def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,11 +35,6 @@ def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str,
     if "soft_cost" in changes and values["soft_cost"] is not None and (values["soft_cost"] <= 0).any():
         raise InputError("soft_cost is not positive. Give a cost above 0, or inf for a hard limit.")
     return values
-
-
-def sizes(values: Mapping[str, Any]) -> dict[str, int]:
-    rows = next((values[name].shape[0] for name in "FG" if values[name] is not None), 0)
-    return {"state": values["B"].shape[0], "input": values["B"].shape[1], "row of F and G": rows}
 
 
 def riccati(values: Mapping[str, Any], unit: Floats) -> Floats:
@@ -123,21 +97,5 @@ def _check_range(name: str, low: Floats | None, high: Floats | None) -> None:
     lower, upper = np.asarray(-np.inf if low is None else low), np.asarray(np.inf if high is None else high)
     if lower.ndim == upper.ndim == 2 and len(lower) != len(upper):
         raise InputError(f"{name}_min has {len(lower)} rows and {name}_max {len(upper)}. Give both one per stage.")
-    if (lower >= _NO_LIMIT).any() or (upper <= -_NO_LIMIT).any() or (lower > upper).any():
+    if (lower >= NO_LIMIT).any() or (upper <= -NO_LIMIT).any() or (lower > upper).any():
         raise InputError(f"No value lies between {name}_min and {name}_max. Keep {name}_min <= {name}_max.")
-
-
-def over_horizon(values: Mapping[str, Any], horizon: int) -> dict[str, Floats]:
-    """Every schedule, with a row per stage."""
-    count, result = sizes(values), {}
-    for name, (item, default) in SCHEDULES.items():
-        value = values[name]
-        result[name] = rows = np.full((horizon, count[item]), default)
-        if value is not None:
-            if value.ndim == 2 and len(value) != horizon:
-                raise InputError(
-                    f"{name} has values for {len(value)} stages, but the horizon is {horizon}. "
-                    f"Give one row per stage, or one value per {item}."
-                )
-            rows[:] = np.where(np.abs(value) >= _NO_LIMIT, default, value) if default else value
-    return result

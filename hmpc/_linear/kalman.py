@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, numbers, schedule, vector, weight
 from hmpc._base.errors import InputError
+from hmpc._base.state_space import over_horizon
 from hmpc._linear import LinearModel, disturbances, units
-from hmpc._linear.data import over_horizon
 from hmpc._linear.model import Changes, Matrix, checked_forecast
 from hmpc._linear.steady import SteadyStates
 

@@ -5,14 +5,14 @@ from datetime import timedelta
 from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.checks import dense, matrix, numbers, vector
 from hmpc._base.errors import InputError
 from hmpc._base.schema import SECOND, to_ticks
-from hmpc._linear.data import KEYS, STRUCTURE, checked
+from hmpc._base.state_space import KEYS, STRUCTURE, sampled
+from hmpc._linear.data import checked
 from hmpc._linear.staging import Staged, Structure
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Problem
@@ -144,15 +144,6 @@ class LinearModel:
     def __repr__(self) -> str:
         disturbances = 0 if self.E is None else self.E.shape[1]
         return f"LinearModel(states={self.B.shape[0]}, inputs={self.B.shape[1]}, disturbances={disturbances})"
-
-
-def sampled(A: Floats, B: Floats, period: float) -> tuple[Floats, Floats]:
-    """The discrete form of `dx/dt = A x + B u`, with `u` held for a period."""
-    with np.errstate(all="ignore"):
-        held = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))]))
-    if not np.isfinite(held).all():
-        raise InputError(f"The system grows beyond all bounds within a step of {period:g}. Give a shorter step.")
-    return held[: len(A), : len(A)], held[: len(A), len(A) :]
 
 
 def _period(step: str | timedelta | float) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.state_space import over_horizon, sizes
 from hmpc._linear import units
-from hmpc._linear.data import over_horizon, riccati, sizes
+from hmpc._linear.data import riccati
 from hmpc._problem.builder import Builder
 from hmpc._problem.problem import Problem
 

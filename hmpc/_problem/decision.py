@@ -1,30 +1,12 @@
 """What a control step returns."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError, suggest
+from hmpc._base.statuses import EXPLANATIONS, Source, Status
 from hmpc._problem.problem import Point, Problem
-
-Status: TypeAlias = Literal[
-    "converged", "budget", "deadline", "supervisor", "stalled", "diverged", "infeasible_block", "failed"
-]
-Source: TypeAlias = Literal["agent", "supervisor", "previous", "central"]
-
-FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
-
-_USE_DEFAULT = 'Use the default scheme, scheme = "auto", whose soft interfaces converge on every convex problem.'
-EXPLANATIONS: dict[Status, str] = {
-    "converged": "The plan is optimal within the tolerance.",
-    "budget": "The budget ran out before the agents agreed. Raise budget for a better plan.",
-    "deadline": "The deadline came before the agents agreed. Allow more time for a better plan.",
-    "supervisor": "With a budget of 0 the plan is the supervisor's coarse one.",
-    "stalled": f"The agents stopped getting closer. {_USE_DEFAULT}",
-    "diverged": f"The agents moved further and further apart. {_USE_DEFAULT}",
-    "infeasible_block": f"An agent's block is infeasible once its neighbours' values are fixed. {_USE_DEFAULT}",
-    "failed": "No solver could solve an agent's problem. Look for costs or limits of extreme size.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +62,24 @@ class Sweep(NamedTuple):
 
 
 class Activity(NamedTuple):
-    """An update, or one message, in simulated seconds since the step began. The supervisor is agent -1."""
+    """An update, or one message, in simulated seconds since the step began. Supervisors count down from -1."""
 
     kind: Literal["update", "message", "lost"]
     agent: int
     receiver: int  # the agent itself, for an update
     start: float
     end: float
+
+
+class Transmission(NamedTuple):
+    """One copy of a message on a link. Times are simulated seconds since the step began."""
+
+    sender: int
+    receiver: int
+    sent: float
+    arrived: float | None  # None if it was lost
+    kind: str
+    bytes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +92,18 @@ class Decision:
     disagreement: float  # the largest relative mismatch of a value or a price between neighbours
     sources: tuple[Source, ...]  # for each agent, whose plan its part of the action comes from
     updates: int = 0
-    messages_sent: int = 0
+    messages_sent: int = 0  # between agents
     messages_lost: int = 0
     retries: int = 0  # solves that needed the second solver
-    elapsed: float = 0.0  # simulated seconds
+    elapsed: float = 0.0  # simulated seconds until the last agent acted
     warm_started: bool = False  # whether the supervisor's start reached every agent in time
     lower_bound: float | None = None  # no plan has a lower objective; the forward scheme proves one
     history: tuple[Sweep, ...] = field(default=(), repr=False)
     activity: tuple[Activity, ...] = field(default=(), repr=False)
+    supervisor_messages: int = 0  # to, from and between supervisors
+    bytes_sent: int = 0  # in all messages
+    reports_missed: int = 0  # that a supervisor had to go on without
+    transmissions: tuple[Transmission, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:

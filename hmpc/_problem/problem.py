@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.records import record
 
 _ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Labels:
     """Where each variable, or each row, of a problem belongs."""
@@ -38,6 +40,7 @@ class Labels:
         return successor
 
 
+@record
 class Vectors(NamedTuple):
     """The part of a problem that changes from step to step."""
 
@@ -48,6 +51,7 @@ class Vectors(NamedTuple):
     ub: Floats
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimize `1/2 x'Px + q'x + offset` with `lower <= Ax <= upper` and `lb <= x <= ub`.
@@ -121,6 +125,19 @@ class Problem:
         changed.__dict__.update(self.__dict__, **vectors._asdict())
         return changed
 
+    def matrices(self) -> "Problem":
+        """What stays the same from step to step. It tells nothing of any measurement or forecast."""
+        empty = np.zeros(0)
+        bare = self.with_vectors(Vectors(empty, empty, empty, empty, empty))
+        return replace(bare, offset=0.0, penalties=None, areas=None, groups={})
+
+    def shifted(self, x: Floats) -> "Problem":
+        """The problem one stage later, if the first stage of `x` came true. The last stage repeats."""
+        variables, rows = self.variables.successor, self.rows.successor
+        past = (self.A @ np.where(self.variables.stage == 0, x, 0.0))[rows] * (rows != np.arange(len(rows)))
+        limits = self.lower[rows] - past, self.upper[rows] - past, self.lb[variables], self.ub[variables]
+        return self.with_vectors(Vectors(self.q[variables], *limits))
+
     def residual(self, point: "Point") -> "Problem":
         """The problem whose solution is what `point` lacks, in values and in duals, if there are no limits."""
         moved = self.around(point.x)
@@ -134,6 +151,7 @@ class Problem:
         )
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Point:
     """Values `x` with the duals `y` of the rows and `z` of the bounds."""
@@ -147,6 +165,9 @@ class Point:
         """The point nearest to zero within the bounds."""
         zeros = np.zeros(len(problem.q))
         return Point(np.clip(zeros, problem.lb, problem.ub), np.zeros(len(problem.lower)), zeros)
+
+    def clipped(self, problem: Problem | Vectors) -> "Point":
+        return Point(np.clip(self.x, problem.lb, problem.ub), self.y, self.z)
 
     def plus(self, change: "Point", share: float = 1.0) -> "Point":
         return Point(self.x + share * change.x, self.y + share * change.y, self.z + share * change.z)

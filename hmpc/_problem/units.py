@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hmpc._base.arrays import Floats
+from hmpc._base.records import record
 from hmpc._problem.problem import Problem
 
 _SHRINK, _GROW = 1e-3, 1e2  # how far a unit may move before tolerances lose their meaning
 _COST_DRIFT = 30.0  # how far the cost's unit may move beyond what the variables' units explain
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Units:
     variables: Floats
@@ -31,7 +33,8 @@ class Units:
         ratios = np.concatenate([own.variables / self.variables, own.rows / self.rows])
         low, high = ratios.min(), ratios.max()
         explained = min(low, low**2) / _COST_DRIFT <= own.cost / self.cost <= max(high, high**2) * _COST_DRIFT
-        if not (explained and low >= _SHRINK and high <= _GROW):
-            return None
+        return self.forced(problem) if explained and low >= _SHRINK and high <= _GROW else None
+
+    def forced(self, problem: Problem) -> Problem:
         variables, rows = replace(problem.variables, unit=self.variables), replace(problem.rows, unit=self.rows)
         return replace(problem, variables=variables, rows=rows, cost_unit=self.cost)

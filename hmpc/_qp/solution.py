@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from hmpc._base.arrays import Floats, Ints
-from hmpc._problem.decision import EXPLANATIONS
+from hmpc._base.statuses import EXPLANATIONS
 
 _EXPLANATIONS: dict[str, str] = {
     **{str(status): text for status, text in EXPLANATIONS.items()},

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._agents.channel import InstantChannel, Links, check_network
-from hmpc._agents.workers import Workers
 from hmpc._base.errors import InputError, SolveError, suggest
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
-from hmpc._control.blocking import block_on
-from hmpc._control.engine import Engine
+from hmpc._control.central import Central
+from hmpc._control.commission import commission
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
@@ -22,6 +20,8 @@ from hmpc._qp.arguments import read
 from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
 from hmpc._qp.units import with_units
+from hmpc._simulation.channel import Links, check_network
+from hmpc._simulation.workers import Workers
 
 _KEYS = ("scheme", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken
@@ -107,7 +107,14 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
     if budget is None or tolerance is None or budget == 0:
         raise InputError("solve_qp needs a budget of at least 1, and a number for tolerance.")
     # A QP has no stages to merge, and no next step to be in time for.
-    given = {**settings, "budget": budget, "tolerance": tolerance, "supervisor": "none", "step": "10000d"}
+    given = {
+        **settings,
+        "budget": budget,
+        "tolerance": tolerance,
+        "supervisor": "none",
+        "step": "10000d",
+        "shift": False,
+    }
     return Settings.read(given).model_copy(update={"tolerance": 0.0})  # agreement on the links is not the test here
 
 
@@ -148,13 +155,15 @@ class _Judge:
 def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:
     problem, workers = judge.split.problem, Workers(settings.workers, settings.scheduler)
     try:
-        engine = Engine(problem, settings, network is not None, workers)
-        channel = network.connect(engine.agents, 0, settings.step) if network and engine.agents else InstantChannel()
+        own = commission(problem, settings, network, workers, shortcut=False)
 
         def is_over() -> bool:
             return judge.verdict is not None or time.monotonic() >= until
 
-        decision = block_on(engine.decide(problem, lambda plan: plan.x, None, channel, is_over, judge.see))[0]
+        if isinstance(own, Central):
+            decision = own.decide(problem, lambda plan: plan.x)
+        else:
+            decision = own.decide(problem, lambda plan: plan.x, interrupted=is_over, watch=judge.see)[0]
     except SolveError as error:
         return judge.verdict or error.status
     finally:

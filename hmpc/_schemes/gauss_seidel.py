@@ -5,45 +5,35 @@ infeasible.
 """
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._schemes.scheme import Kernel, Offer, State, Tuning
+from hmpc._schemes.scheme import Scheme, State
 from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.solver import Solver
-from hmpc._splitting.costs import halve_cost
-from hmpc._splitting.lifting import Part, lift
-from hmpc._splitting.partition import Partition
+from hmpc._splitting.share import Share
 
 
-class GaussSeidelKernel:
-    """One agent's arithmetic. Its copies are no unknowns: they move to the right-hand side.
+class GaussSeidel(Scheme):
+    """An agent's copies are no unknowns: they move to the right-hand side.
 
     Agents whose blocks have equal matrices, as on a regular mesh, share one factorization through `known`.
     """
 
-    def __init__(self, part: Part, solver: str, known: dict[bytes, tuple[Problem, Solver]]) -> None:
-        self._part, whole, own = part, part.template, part.owned
+    def __init__(self, share: Share, known: dict[bytes, tuple[Problem, Solver]]) -> None:
+        super().__init__(share)
+        whole, own, self.relaxed = share.problem, share.owned, not share.links
         block = replace(whole, P=whole.P[:own, :own], A=whole.A[:, :own])
-        self._block, self._solver = known.setdefault(_fingerprint(block), (block, BlockSolver(solver)))
-        self._is_copy = part.ends >= own
-        self._copy_order = np.flatnonzero(self._is_copy)[np.argsort(part.ends[self._is_copy])]
+        self._block, self._solver = known.setdefault(_fingerprint(block), (block, BlockSolver(share.solver)))
+        self._copy_order = np.flatnonzero(share.is_copy)[np.argsort(share.ends[share.is_copy])]
         self._border = sp.vstack([whole.P[:, own:], whole.A[:, own:]], format="csr")
         self._border_transposed = self._border.T
 
-    def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
-        held = state.held.copy()
-        for neighbour, offer in offers.items():
-            held[:, self._part.links[neighbour]] = offer.terms
-            held[1, self._part.links[neighbour]] *= -1
-        return replace(state, held=held)
-
     def update(self, state: State, number: int, settle: bool) -> State:
-        ends, own, size = self._part.ends, self._part.owned, len(self._part.variables)
+        ends, own, size = self.share.ends, self.share.owned, len(self.share.variables)
         q, lower, upper, lb, ub = state.vectors
         copies, retries = state.held[0, self._copy_order], self._solver.retries
         fixed = self._border @ copies
@@ -55,9 +45,6 @@ class GaussSeidelKernel:
         terms[1, self._copy_order] = -(self._border_transposed @ np.concatenate([point.x, point.y]))
         return State(state.vectors, point, state.held, terms, None, state.retries + self._solver.retries - retries)
 
-    def offer(self, state: State, neighbour: int) -> Offer:
-        return Offer(state.terms[:, self._part.links[neighbour]])
-
 
 def _fingerprint(block: Problem) -> bytes:
     digest = hashlib.sha256(str(block.A.shape).encode())
@@ -66,19 +53,3 @@ def _fingerprint(block: Problem) -> bytes:
         for array in (matrix.indptr, matrix.indices, matrix.data):
             digest.update(array.tobytes())
     return digest.digest()
-
-
-class GaussSeidel:
-    """The scheme for a whole problem."""
-
-    def __init__(self, problem: Problem, partition: Partition, solver: str) -> None:
-        costs = halve_cost(problem.P, partition.owners(problem.variables), partition.agents)
-        self.lifting, self.relaxed = lift(problem, partition, costs), partition.agents == 1
-        known: dict[bytes, tuple[Problem, Solver]] = {}
-        limited = problem.limited  # then there is no factorization to keep
-        self.kernels: list[Kernel] = [
-            GaussSeidelKernel(part, solver, {} if limited else known) for part in self.lifting.parts
-        ]
-
-    def tune(self, problem: Problem, guide: Point | None, earlier: list[Tuning | None]) -> list[Tuning | None]:
-        return [None] * len(self.kernels)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hmpc._base.arrays import Floats
-from hmpc._splitting.lifting import Part
+from hmpc._splitting.share import Share
 
 _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
 
@@ -13,9 +13,9 @@ _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows tha
 class Panels:
     """The layout of one link's ends, which `span` picks from an agent's ends. Panels are padded to one width."""
 
-    def __init__(self, span: slice, part: Part) -> None:
-        self.stages, counts = np.unique(part.panel[span], return_counts=True)
-        spanning = (part.panel[span] != part.template.variables.stage[part.ends[span]]).any()
+    def __init__(self, span: slice, share: Share) -> None:
+        self.stages, counts = np.unique(share.panel[span], return_counts=True)
+        spanning = (share.panel[span] != share.problem.variables.stage[share.ends[span]]).any()
         self._stiffest = _STIFFEST**2 if spanning else _STIFFEST  # slow changes add up over the stages
         self.filled = np.arange(counts.max()) < counts[:, None]
         self.ends = np.full(self.filled.shape, span.start)
@@ -23,7 +23,7 @@ class Panels:
         self.pairs = self.filled[:, :, None] & self.filled[:, None, :]
         self.rows = np.broadcast_to(self.ends[:, :, None], self.pairs.shape)[self.pairs]
         self.columns = np.broadcast_to(self.ends[:, None, :], self.pairs.shape)[self.pairs]
-        padded = np.where(self.filled, part.weight[self.ends], 1.0)
+        padded = np.where(self.filled, share.weight[self.ends], 1.0)
         self._weights = padded[:, :, None] * padded[:, None, :]
         self.unit = self._weights * np.eye(counts.max())
         alike = np.append((np.diff(self.stages) == 1) & (np.diff(counts) == 0), False)
@@ -42,8 +42,8 @@ class Panels:
     def stiffness(self, compliance: Floats, impedance: Floats, reach: float) -> Floats:
         """An agent's own stiffness, within a factor `reach` of the impedance with which `compliance` was measured."""
         root = np.linalg.cholesky(impedance)
-        share = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
-        ratio = spectral(share, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
+        portion = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
+        ratio = spectral(portion, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
         return (
             spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest))
             * self._weights

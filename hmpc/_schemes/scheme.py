@@ -1,77 +1,163 @@
-"""What an agent knows and what it tells. All of it is immutable, so an update is a pure function."""
+"""The interface of a scheme. States and offers are immutable, so that an update is a pure function."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
 
-from hmpc._base.arrays import Floats
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.errors import InputError
+from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._splitting.lifting import Lifting
+from hmpc._solvers.solver import Solver
+from hmpc._splitting.share import Share
 
-
-@dataclass(frozen=True, eq=False)
-class Offer:
-    """What a message says about one link."""
-
-    terms: Floats  # two rows: the sender's values, and the prices that it pays for them at the margin
-    stiffness: Floats | None = None  # how fast those prices would move with the values
-    settled: bool = False  # whether the sender holds the first stage firm
-    blank: bool = False  # whether the sender has lost its memory, and not yet heard from the receiver
-    trip: int = 1  # how many updates the receiver made while this answer was on its way, the one it answers included
-
-    def __post_init__(self) -> None:
-        self.terms.flags.writeable = False
-
-
-@dataclass(frozen=True, eq=False)
-class Tuning:
-    """The impedances of an agent's links, and what they are learned from. Tuples have one entry per link."""
-
-    impedance: tuple[Floats, ...]
-    stiffness: tuple[Floats, ...]  # its own
-    heard: tuple[Floats, ...]  # the neighbour's
-    curvature: Floats  # the logarithm, for each variable and then each row
-    balance: Floats  # a factor on the curvature at each stage
-    anchor: Floats  # the agent's terms when it last measured its stiffness
-    age: int = 0  # updates since then
-    settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held firm
-    trip: int = 1  # the longest round trip of the offers last heard
-    unheard: frozenset[int] = frozenset()  # the neighbours whose terms it has lost in a crash
+Origin: TypeAlias = Literal["supervisor", "own", "crash"]
+RUNAWAY = 1e12  # terms from which no scheme returns
+MIRROR = np.array([[1.0], [-1.0]])  # a neighbour's terms, seen from this side: the same values at opposite prices
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """One agent's knowledge. Terms are two rows, values and prices, with a column for each end of its links."""
+    """All that one agent knows within a step. Terms have two rows, values and prices, and a column for each end.
+
+    Attributes:
+        vectors: This step's `q`, `lower`, `upper`, `lb` and `ub` for the agent's share.
+        point: Its plan.
+        held: The terms that it takes its neighbours to offer. The prices are those that it would pay.
+        terms: The values of its plan at its ends, and the prices at which that plan is its best one. The agents agree
+            once their terms are equal values at opposite prices.
+        memory: Whatever else the scheme keeps, also from step to step: numbers, text and arrays, in tuples, lists and
+            dictionaries. It is None at first, and after a crash.
+        retries: Its solves in this step that needed the second solver.
+    """
 
     vectors: Vectors
-    point: Point  # its plan
-    held: Floats  # the terms that it takes its neighbours to offer
-    terms: Floats  # the terms of its own plan
-    tuning: Tuning | None = None
-    retries: int = 0  # solves in this step that needed the second solver
-    guess: Point | None = None  # of its next solution, for a solver that can use one
+    point: Point
+    held: Floats
+    terms: Floats
+    memory: Any = None
+    retries: int = 0
 
 
-class Kernel(Protocol):
-    """One agent's arithmetic under some scheme. It holds the agent's matrices."""
+@record
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """What an agent tells one neighbour after an update.
+
+    Attributes:
+        terms: The sender's terms at the ends of their link.
+        extra: Whatever else the scheme sends, of the same types as its memory.
+        trip: Filled in on arrival: how many updates the receiver has made since the one that this offer answers, that
+            one included. It is 1 in ordered sweeps.
+    """
+
+    terms: Floats
+    extra: Any = None
+    trip: int = 1
+
+
+class Scheme(ABC):
+    """One agent's rule for its updates. Subclass it, give `update`, and pass the class as a controller's `scheme`.
+
+    Each agent gets an instance of its own, made from its `Share`. A method must return a new state, and depend on
+    nothing but the share and its arguments: it may run in another process, more than once, or in vain.
+    """
+
+    relaxed = True  # whether an agent's problem can only be infeasible if the whole problem is
+
+    def __init__(self, share: Share) -> None:
+        self.share = share
+
+    def start(self, state: State, origin: Origin) -> State:
+        """Begin a step. `state.memory` is as the last step left it.
+
+        `origin` says where the plan and the held terms come from: the `"supervisor"`, the agent's `"own"` last step
+        moved one stage on, or what is left of that after a `"crash"`.
+        """
+        return state
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
-        """Take in the neighbours' new offers."""
+        """Take in the new offers, by neighbour. By default they replace the held terms."""
+        held = state.held.copy()
+        for neighbour, offer in offers.items():
+            held[:, self.share.links[neighbour]] = offer.terms * MIRROR
+        return replace(state, held=held)
 
+    @abstractmethod
     def update(self, state: State, number: int, settle: bool) -> State:
-        """Solve the agent's problem for the `number`th time in this step, counting from 1."""
+        """Make a new plan with its terms, in this step's turn `number`, from 1.
 
-    def offer(self, state: State, neighbour: int) -> Offer: ...
+        `settle` is true near the end of the budget or of the time, when the first stage had better be agreed on.
+        """
+
+    def offer(self, state: State, neighbour: int) -> Offer:
+        """What to send to a neighbour. Its terms must be the state's own, as agreement is judged by them."""
+        return Offer(state.terms[:, self.share.links[neighbour]])
+
+    def solve(self, state: State, values: Floats, prices: Floats, stiffness: Floats | float) -> State:
+        """Minimize the agent's cost plus `prices'z + 1/2 stiffness (z - values)^2`, where `z` is its plan at its ends.
+
+        Returns:
+            The state with that plan and its terms.
+
+        Raises:
+            InputError: An argument is neither one finite number nor one per end, or the stiffness is negative.
+            SolveError: The problem has no solution.
+        """
+        ends, own = self.share.ends, self.share.problem
+        values, prices = _at_ends("values", values, len(ends)), _at_ends("prices", prices, len(ends))
+        springs = _at_ends("stiffness", stiffness, len(ends))
+        if (springs < 0).any():
+            raise InputError("stiffness is negative, so the agent's problem is not convex. Give 0 or more.")
+        if not np.array_equal(springs, self._stiffened[0]):
+            P = own.P + sp.diags_array(np.bincount(ends, springs, own.P.shape[0]).astype(float))
+            self._stiffened = springs, replace(own, P=sp.csr_array(P))
+        return self._solved(state, self._stiffened[1] or own, values, prices, sp.diags_array(springs))
+
+    _stiffened: tuple[Any, Problem | None] = (None, None)  # the solver keeps its factors while this stays
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.share.solver)
+
+    def _solved(self, state: State, problem: Problem, values: Floats, prices: Floats, M: Sparse) -> State:
+        """`problem` has the stiffness `M` added to its cost.
+
+        Solving for the move from the last plan keeps the solver's tolerances meaningful when `M` is large.
+        """
+        vectors, origin, ends, retries = state.vectors, state.point.x, self.share.ends, self._solver.retries
+        q = vectors.q + np.bincount(ends, prices - M @ values, len(origin))
+        move = self._solver.solve(problem.with_vectors(vectors._replace(q=q)).around(origin))
+        point = Point(np.clip(origin + move.x, vectors.lb, vectors.ub), move.y, move.z)
+        terms = np.array([point.x[ends], prices + M @ (point.x[ends] - values)])
+        return State(vectors, point, state.held, terms, state.memory, state.retries + self._solver.retries - retries)
 
 
-class Scheme(Protocol):
-    """A rule for the interfaces between agents."""
+class Probing(Scheme):
+    """A scheme whose agents may measure and exchange their stiffness, in rounds, before their first update."""
 
-    lifting: Lifting
-    relaxed: bool  # whether an agent's problem can only be infeasible if the whole problem is
+    @abstractmethod
+    def rounds(self, state: State) -> int:
+        """How many a state needs that `start` has made."""
 
-    @property
-    def kernels(self) -> list[Kernel]: ...
+    @abstractmethod
+    def probe(self, state: State) -> dict[int, Floats]:
+        """The agent's stiffness toward each neighbour."""
 
-    def tune(self, problem: Problem, guide: Point | None, earlier: list[Tuning | None]) -> list[Tuning | None]:
-        """The agents' tunings for a step: from a good guess of its plan, or the step before, or nothing."""
+    @abstractmethod
+    def learn(self, state: State, own: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
+        """End a round with what it measured, and what it heard from some of its neighbours."""
+
+
+def _at_ends(name: str, value: Floats | float, count: int) -> Floats:
+    array = np.array(value, dtype=float)
+    if array.shape not in ((), (count,)) or not np.isfinite(array).all():
+        raise InputError(
+            f"{name} has shape {array.shape}, or is not finite. Give a number, or one for each of {count} ends."
+        )
+    return np.broadcast_to(array, count)

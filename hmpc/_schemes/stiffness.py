@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from hmpc._base.arrays import Floats, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
-from hmpc._splitting.lifting import Part
+from hmpc._splitting.share import Share
 
 _REGULARIZATION = 1e-9
 _LU = {"panel_size": 1, "relax": 1}  # these matrices are too sparse for supernodes to pay
@@ -33,9 +33,9 @@ def springs(problem: Problem, point: Point, doubt: Floats | float) -> Floats:
 class Probe:
     """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains."""
 
-    def __init__(self, part: Part, panels: list[Panels]) -> None:
-        self._part, self._panels = part, panels
-        problem = part.template
+    def __init__(self, share: Share, panels: list[Panels]) -> None:
+        self._share, self._panels = share, panels
+        problem = share.problem
         stage, A, P = problem.variables.stage, problem.A.tocoo(), problem.P.tocoo()
         self._size = len(stage)
         self.stage = np.concatenate([stage, problem.rows.stage])  # of each variable, then each row
@@ -46,11 +46,11 @@ class Probe:
         states = np.isin(problem.variables.track, problem.variables.track[linking[linking < self._size]])
         self._least_doubt = np.r_[states * _STATE_DOUBT, np.zeros(A.shape[0])]
         # Stages can be probed all at once, and apart from each other, unless a link's own variables join them.
-        self._apart = [not np.isin(part.ends[link.ends], linking).any() and len(link.stages) > 1 for link in panels]
+        self._apart = [not np.isin(share.ends[link.ends], linking).any() and len(link.stages) > 1 for link in panels]
 
     def curvature(self, vectors: Vectors, point: Point, doubt: Floats | float) -> Floats:
         """The logarithm of each limit's spring constant."""
-        return np.log(springs(self._part.template.with_vectors(vectors), point, np.maximum(doubt, self._least_doubt)))
+        return np.log(springs(self._share.problem.with_vectors(vectors), point, np.maximum(doubt, self._least_doubt)))
 
     def stiffness(
         self, vectors: Vectors, constants: Floats, links: Sparse, impedance: tuple[Floats, ...], reach: float
@@ -61,13 +61,13 @@ class Probe:
         factors = {}
         for apart in set(self._apart):
             rows, columns, values = self._by_stage if apart else self._whole
-            index, ends = np.arange(len(diagonal)), self._part.ends
+            index, ends = np.arange(len(diagonal)), self._share.ends
             entries = np.r_[values, links.data, diagonal]
             where = np.r_[rows, ends[links.row], index], np.r_[columns, ends[links.col], index]
             factors[apart] = splu(sp.csc_array((entries, where), shape=(len(diagonal),) * 2), **_LU)
         result = []
         for link, apart, matrices in zip(self._panels, self._apart, impedance, strict=True):
-            variables, compliance = self._part.ends[link.ends], np.empty(matrices.shape)
+            variables, compliance = self._share.ends[link.ends], np.empty(matrices.shape)
             for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
                 pushes = np.zeros((len(diagonal), variables.shape[1]), order="F")
                 np.add.at(pushes, (variables[chosen], np.arange(variables.shape[1])), link.filled[chosen])

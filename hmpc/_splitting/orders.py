@@ -9,18 +9,20 @@ from hmpc._base.arrays import Ints
 from hmpc._base.errors import InputError
 from hmpc._problem.problem import Problem
 from hmpc._splitting.lifting import Lifting
+from hmpc._splitting.share import Share
 
 Order: TypeAlias = list[list[int]]  # each agent's rank in a sweep; sweeps take these lists in turn
+Precedence: TypeAlias = list[frozenset[int]]  # an agent's part of an order: the neighbours that go before it
 
 
 def _colours(lifting: Lifting, problem: Problem) -> Ints:
     """A greedy colouring, breadth first, which needs only two colours wherever two suffice."""
-    colour = np.full(len(lifting.parts), -1)
+    colour = np.full(len(lifting.shares), -1)
     for root in range(len(colour)):
         queue = [root]
         for agent in queue:
             if colour[agent] < 0:
-                neighbours = list(lifting.parts[agent].links)
+                neighbours = list(lifting.shares[agent].links)
                 colour[agent] = min(set(range(len(neighbours) + 1)) - set(colour[neighbours]))
                 queue += neighbours
     return np.argsort(colour, kind="stable")
@@ -47,18 +49,18 @@ def _spiral(lifting: Lifting, problem: Problem) -> Ints:
 def _by_disturbance(lifting: Lifting, problem: Problem) -> Ints:
     """The agent with the largest right-hand sides first."""
     load = np.where(problem.lower == problem.upper, problem.lower, 0.0)
-    return np.argsort([-np.linalg.norm(load[part.rows]) for part in lifting.parts], kind="stable")
+    return np.argsort([-np.linalg.norm(load[share.rows]) for share in lifting.shares], kind="stable")
 
 
 def _lexicographic(lifting: Lifting, problem: Problem) -> Ints:
-    return np.arange(len(lifting.parts))
+    return np.arange(len(lifting.shares))
 
 
 def _reverse(lifting: Lifting, problem: Problem) -> Ints:
-    return np.arange(len(lifting.parts))[::-1]
+    return np.arange(len(lifting.shares))[::-1]
 
 
-ORDERS: dict[str, tuple[Callable[[Lifting, Problem], Ints], ...]] = {
+_SEQUENCES: dict[str, tuple[Callable[[Lifting, Problem], Ints], ...]] = {
     "lexicographic": (_lexicographic,),
     "reverse": (_reverse,),
     "forward_backward": (_lexicographic, _reverse),
@@ -73,7 +75,30 @@ def make_order(name: str | Sequence[int], lifting: Lifting, problem: Problem) ->
     if name == "async":
         return None
     if isinstance(name, str):
-        return [np.argsort(sequence(lifting, problem)).tolist() for sequence in ORDERS[name]]
-    if sorted(name) != list(range(len(lifting.parts))):
-        raise InputError(f"order must list each of the agents 0 to {len(lifting.parts) - 1} once.")
+        return [np.argsort(sequence(lifting, problem)).tolist() for sequence in _SEQUENCES[name]]
+    if sorted(name) != list(range(len(lifting.shares))):
+        raise InputError(f"order must list each of the agents 0 to {len(lifting.shares) - 1} once.")
     return [np.argsort(name).tolist()]
+
+
+def precedence(order: Order | None, share: Share) -> Precedence | None:
+    if order is None:
+        return None
+    return [frozenset(other for other in share.links if rank[other] < rank[share.agent]) for rank in order]
+
+
+def spanning_tree(lifting: Lifting) -> list[list[int]]:
+    """Each agent's neighbours in a breadth-first tree of the links. Agents that no links join are in separate trees."""
+    tree: list[list[int]] = [[] for _ in lifting.shares]
+    reached = set()
+    for root in range(len(tree)):
+        queue = [] if root in reached else [root]
+        reached.add(root)
+        for agent in queue:
+            for other in lifting.shares[agent].links:
+                if other not in reached:
+                    reached.add(other)
+                    queue.append(other)
+                    tree[agent].append(other)
+                    tree[other].append(agent)
+    return tree

@@ -1,6 +1,6 @@
 """Coarse problems, made by the paper's operators: values are `T @ coarse`, and rows are aggregated by `U`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,18 +10,55 @@ from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.partition import Partition
 
 
-class Coarsening:
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """Takes vectors and points between a fine grid and a coarse one.
+
+    Each coarse limit is the weighted mean of the limits that it stands for.
+    """
+
+    T: Sparse
+    U: Sparse
+    mean: Sparse
+    row_mean: Sparse
+
+    def vectors(self, fine: Problem | Vectors) -> Vectors:
+        equal = fine.lower == fine.upper
+        target = self.U.T @ np.where(equal, fine.lower, 0.0)
+        lower, upper = (target + self.row_mean @ np.where(equal, 0.0, limit) for limit in (fine.lower, fine.upper))
+        return Vectors(self.T.T @ fine.q, lower, upper, self.mean @ fine.lb, self.mean @ fine.ub)
+
+    def refine(self, point: Point) -> Point:
+        """A coarse point on the fine grid."""
+        return Point(self.T @ point.x, self.U @ point.y, self.mean.T @ point.z)
+
+    def restrict(self, point: Point) -> Point:
+        """A fine point on the coarse grid: the mean of its values, and the sum of its duals."""
+        weights = self.U.power(2).sum(axis=0)
+        return Point(self.mean @ point.x, self.U.T @ point.y / weights, self.T.T @ point.z)
+
+    def reach(self, variables: Ints, rows: Ints) -> tuple[Ints, Ints]:
+        """The coarse variables and rows that these fine ones take part in."""
+        return np.unique(self.T[variables].indices), np.unique(self.U[rows].indices)
+
+    def between(self, fine: tuple[Ints, Ints], coarse: tuple[Ints, Ints]) -> "Transfer":
+        """The part for some variables and rows of each grid."""
+        T, U = (matrix[own][:, other] for matrix, own, other in zip((self.T, self.U), fine, coarse, strict=True))
+        means = zip((self.mean, self.row_mean), fine, coarse, strict=True)
+        return Transfer(T, U, *(matrix[other][:, own] for matrix, own, other in means))
+
+
+class Coarsening(Transfer):
     """Coarsens any problem that has the matrices of the one given here.
 
-    The coarse cost is `T'PT`, its rows are `U'AT`, and each coarse limit is the weighted mean of the limits that it
-    stands for. The columns of `U` are scaled to sum to one, so that coarse rows keep their size. A coarse variable or
-    row belongs where the fine one that weighs most in it does.
+    The coarse cost is `T'PT`, and its rows are `U'AT`. The columns of `U` are scaled to sum to one, so that coarse rows
+    keep their size. A coarse variable or row belongs where the fine one that weighs most in it does.
     """
 
     def __init__(self, problem: Problem, T: Sparse, U: Sparse) -> None:
-        self.T, self.U = sp.csr_array(T), _averaging(U)
-        self._mean, self._row_mean = sp.csr_array(abs(_averaging(T)).T), sp.csr_array(abs(self.U).T)
-        variables, rows = problem.variables.take(_leaders(self._mean)), problem.rows.take(_leaders(self._row_mean))
+        averaged = _averaging(U)
+        super().__init__(sp.csr_array(T), averaged, sp.csr_array(abs(_averaging(T)).T), sp.csr_array(abs(averaged).T))
+        variables, rows = problem.variables.take(_leaders(self.mean)), problem.rows.take(_leaders(self.row_mean))
         self._stages, self._places = (
             np.flatnonzero(np.bincount(np.r_[variables.stage, rows.stage])),
             np.flatnonzero(np.bincount(np.r_[variables.place, rows.place])),
@@ -30,36 +67,17 @@ class Coarsening:
             replace(own, stage=np.searchsorted(self._stages, own.stage), place=np.searchsorted(self._places, own.place))
             for own in (variables, rows)
         )
-        self._template = replace(
-            problem,
+        self.coarse = replace(
+            problem.matrices(),
             P=sp.csr_array(self.T.T @ (problem.P @ self.T)),
             A=sp.csr_array(self.U.T @ (problem.A @ self.T)),
             variables=variables,
             rows=rows,
-            penalties=None,
-            areas=None,
             positions=None if problem.positions is None else problem.positions[self._places],
-            groups={},
         )
 
     def coarsen(self, problem: Problem) -> Problem:
-        equal = problem.lower == problem.upper
-        target = self.U.T @ np.where(equal, problem.lower, 0.0)
-        lower, upper = (
-            target + self._row_mean @ np.where(equal, 0.0, limit) for limit in (problem.lower, problem.upper)
-        )
-        return self._template.with_vectors(
-            Vectors(self.T.T @ problem.q, lower, upper, self._mean @ problem.lb, self._mean @ problem.ub)
-        )
-
-    def refine(self, point: Point) -> Point:
-        """A coarse point on the fine grid."""
-        return Point(self.T @ point.x, self.U @ point.y, self._mean.T @ point.z)
-
-    def restrict(self, point: Point) -> Point:
-        """A fine point on the coarse grid: the mean of its values, and the sum of its duals."""
-        weights = self.U.power(2).sum(axis=0)
-        return Point(self._mean @ point.x, self.U.T @ point.y / weights, self.T.T @ point.z)
+        return self.coarse.with_vectors(self.vectors(problem))
 
     def partition(self, fine: Partition) -> Partition:
         """The same agents on the coarse grid, without those that have nothing left."""

@@ -1,63 +1,89 @@
-"""The supervisor: it works on coarse grids, to start the agents off and to correct them between sweeps."""
+"""A supervisor's work on coarse grids: a start for the agents, and corrections between their sweeps."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.settings import Choices
+from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
-from hmpc._schemes.scheme import Scheme
+from hmpc._schemes.split import Split, split_for
 from hmpc._schemes.stiffness import springs
 from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.screening import ScreeningSolver, is_large_network
 from hmpc._supervisors.coarsening import Coarsening
-from hmpc._supervisors.hierarchy import Grid
-from hmpc._supervisors.level import make_scheme, sweep
+from hmpc._supervisors.grids import Grid
+from hmpc._supervisors.sweeps import sweep
 
 _NESTED_SWEEPS = 3  # on each grid between the coarsest and the finest, in a warm start
 _COARSEST_SWEEPS, _COARSEST_TOLERANCE = 500, 1e-9
 _LIMITED_SWEEPS, _LIMITED_TOLERANCE = 30, 1e-2
 _DOUBT = 1e-3
 _SHARES = (1.0, 0.5, 0.25)  # of a correction under limits, tried in turn
+_SOFT_SHARE = 0.3  # soft interfaces leave jumps between the agents, on which a full correction overshoots
 
 
-class Supervisor:
-    """Works on any scaled problem that has the matrices from which `grids` were made."""
+def damping(settings: Choices) -> float:
+    """The share of a correction that the agents take, which is 0 unless there are cycles."""
+    return (settings.cycle == "v") * (1.0 if settings.scheme == "paper" else _SOFT_SHARE)
 
-    def __init__(self, grids: list[Grid], settings: Choices) -> None:
+
+def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
+    """Whether a step starts from a correction of the last step's plan, rather than from a coarse plan alone."""
+    meshed = problem.positions is not None
+    if meshed and settings.scheme != "paper":
+        return False  # correcting the jumps in the last step's plan would make them grow from step to step
+    return not problem.limited or (meshed and settings.cycle == "v")
+
+
+class Multigrid:
+    """Works on any scaled problem that has the matrices of the one given here."""
+
+    def __init__(self, problem: Problem, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
         self._solver = BlockSolver(settings.solver)
         self._screening = ScreeningSolver(settings.solver)
-        self._schemes: dict[int, Scheme] = {}
         named = isinstance(settings.order, str) and settings.order != "async"
         self._order = settings.order if named else "lexicographic"
+        self._sweeps_coarsest = settings.cycle == "sequential" or settings.coarse_solver == "sweeps"
+        # In a cycle, sweeps have to smooth the error, which exact interfaces do best.
+        exact = settings.scheme == "paper" or (settings.cycle == "v" and not problem.limited)
+        self._splits: dict[int, Split] = {}
+        self.levels: list[Level] = []
+        for level, (grid, coarse) in enumerate(zip(grids, self._problems(problem)[1:], strict=True), 1):
+            swept = level < len(grids) or self._sweeps_coarsest
+            if swept:
+                self._splits[level] = split_for(
+                    "paper" if exact else "impedance", coarse, grid.partition, settings.solver
+                )
+            self.levels.append(Level.of(coarse, grid.partition.agents * swept))
 
-    @cached_property
-    def sweeps_coarsest(self) -> bool:
-        return self._settings.cycle == "sequential" or self._settings.coarse_solver == "sweeps"
+    def plan(
+        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
+    ) -> tuple[Point, Point | None]:
+        """A start, and the change by which it was made from the `carried` plan, if it was."""
+        cycling = self._settings.cycle == "v"
+        if carried:
+            change = self.correct(problem, carried) if cycling else self._start(problem.residual(carried))
+            return carried.plus(change), change
+        if cycling and not problem.limited:
+            return self._descend(0, problem), None
+        return self._start(problem, on_level), None
 
-    def problems(self, problem: Problem) -> list[Problem]:
-        """The problem on every grid, the finest first."""
-        problems = [problem]
-        for grid in self._grids:
-            problems.append(grid.coarsening.coarsen(problems[grid.parent]))
-        return problems
-
-    async def start(self, problem: Problem, on_level: Callable[[Point], None] | None = None) -> Point:
+    def _start(self, problem: Problem, on_level: Callable[[Point], None] | None = None) -> Point:
         """Work from the coarsest grid up. `on_level` sees the result of each, on the finest grid."""
-        problems, sequential = self.problems(problem), self._settings.cycle == "sequential"
+        problems, sequential = self._problems(problem), self._settings.cycle == "sequential"
         point = Point.origin(problems[-1])
         for level in range(len(self._grids), 0, -1):
             if level == len(self._grids) and not sequential:
-                point = await self._solve_coarsest(problems[level])
+                point = self._solve_coarsest(problems[level])
             elif sequential and problem.limited and self._settings.scheme != "paper":
                 # After one sweep under limits, prices are still those of shedding, and would mislead the next grid.
-                point = await self._sweep(level, problems[level], point, _LIMITED_SWEEPS, _LIMITED_TOLERANCE)
+                point = self._sweep(level, problems[level], point, _LIMITED_SWEEPS, _LIMITED_TOLERANCE)
             else:
-                point = await self._sweep(level, problems[level], point, 1 if sequential else _NESTED_SWEEPS)
+                point = self._sweep(level, problems[level], point, 1 if sequential else _NESTED_SWEEPS)
             if on_level:
                 on_level(self._to_finest(level, point))
             if self._grids[level - 1].parent == level - 1:
@@ -66,44 +92,45 @@ class Supervisor:
                 point = self._grids[level - 2].coarsening.restrict(self._to_finest(level, point))
         return point
 
-    async def correct(self, problem: Problem, point: Point) -> Point:
+    def correct(self, problem: Problem, point: Point) -> Point:
         """The change to `point` that one cycle through the coarse grids finds."""
         if not problem.limited:
-            return await self._descend(0, problem.residual(point))
+            return self._descend(0, problem.residual(point))
         # Limits enter as springs. That changes the matrices, and so all that was made from them.
         linear = _with_springs(problem, point)
         grids, coarse = [], linear
         for grid in self._grids:
             grids.append(replace(grid, coarsening=Coarsening(coarse, grid.coarsening.T, grid.coarsening.U)))
             coarse = grids[-1].coarsening.coarsen(coarse)
-        change = await Supervisor(grids, self._settings)._descend(0, linear)
+        change = Multigrid(linear, grids, self._settings)._descend(0, linear)
         # Springs hold only near `point`. A change that breaks limits or misprices them is cut back, or dropped.
         nothing = Point(0 * point.x, 0 * point.y, 0 * point.z)
         before = _defect(problem, point)
         share = next((share for share in _SHARES if _defect(problem, point.plus(change, share)) <= before), 0.0)
         return nothing.plus(change, share) if share else nothing
 
-    async def _descend(self, level: int, residual: Problem) -> Point:
+    def _descend(self, level: int, residual: Problem) -> Point:
         coarsening = self._grids[level].coarsening
         coarse = coarsening.coarsen(residual)
         if level + 1 == len(self._grids):
-            return coarsening.refine(await self._solve_coarsest(coarse))
-        point = await self._descend(level + 1, coarse)
-        return coarsening.refine(await self._sweep(level + 1, coarse, point, 1))
+            return coarsening.refine(self._solve_coarsest(coarse))
+        point = self._descend(level + 1, coarse)
+        return coarsening.refine(self._sweep(level + 1, coarse, point, 1))
 
-    async def _solve_coarsest(self, problem: Problem) -> Point:
-        if not self.sweeps_coarsest:
+    def _solve_coarsest(self, problem: Problem) -> Point:
+        if not self._sweeps_coarsest:
             return (self._screening if is_large_network(problem) else self._solver).solve(problem)
-        return await self._sweep(
-            len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE
-        )
+        return self._sweep(len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE)
 
-    async def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
-        if level not in self._schemes:
-            # In a cycle, sweeps have to smooth the error, which exact interfaces do best.
-            name = "paper" if self._settings.cycle == "v" and not problem.limited else self._settings.scheme
-            self._schemes[level] = make_scheme(name, problem, self._grids[level - 1].partition, self._settings.solver)
-        return await sweep(self._schemes[level], self._order, problem, point, sweeps, tolerance)
+    def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
+        return sweep(self._splits[level], self._order, problem, point, sweeps, tolerance)
+
+    def _problems(self, problem: Problem) -> list[Problem]:
+        """The problem on every grid, the finest first."""
+        problems = [problem]
+        for grid in self._grids:
+            problems.append(grid.coarsening.coarsen(problems[grid.parent]))
+        return problems
 
     def _to_finest(self, level: int, point: Point) -> Point:
         while level:

@@ -3,8 +3,9 @@
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.schema import Count, Duration, Index, Integer, NonNegative, Number, PositiveDuration, Table
 
 FOREVER = 10**30  # ticks
@@ -22,11 +23,11 @@ _KEYS = {  # those that a kind needs, and those that it may have
 
 def _two_agents(pair: tuple[int, ...]) -> tuple[int, ...]:
     if len(pair) != 2 or pair[0] == pair[1]:
-        raise ValueError("give two different agents, such as [0, 1]")
+        raise ValueError("give two different agents, such as [0, 1], or -1 for the supervisor")
     return pair
 
 
-Pair = Annotated[tuple[Index, ...], AfterValidator(_two_agents)]
+Pair = Annotated[tuple[Annotated[Integer, Field(ge=SUPERVISOR)], ...], AfterValidator(_two_agents)]
 
 
 class Event(Table):
@@ -71,7 +72,11 @@ class Event(Table):
         return self.at <= time < self.until
 
     def __str__(self) -> str:
-        subject = [self.agent, self.id, self.between and "-".join(map(str, self.between))]
+        subject = [
+            self.agent,
+            self.id,
+            self.between and "-".join("supervisor" if end < 0 else str(end) for end in self.between),
+        ]
         return " ".join([self.kind, *(str(item) for item in subject if item is not None)])
 
 

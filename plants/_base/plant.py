@@ -29,6 +29,7 @@ class Plant(ABC):
 
     model: Model  # read again at every step, so `observe` may replace it
     steps: int | None = None  # how many the run has, if the plant's data decides that
+    has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
 
     @abstractmethod
     def observe(self, step: int, horizon: int) -> tuple[Any, Any]:

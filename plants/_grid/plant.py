@@ -21,6 +21,7 @@ from plants._readers.profile import LOAD_EVENTS
 
 class Grid(Plant):
     model: GridModel
+    has_market = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)

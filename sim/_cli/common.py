@@ -88,7 +88,7 @@ def resumable(out: Path | None, remedy: str) -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, before)
         if _interrupted.is_set():
-            # Ctrl-C can leave a coroutine unstarted or an event loop half made. Their remains are no news at exit.
+            # Ctrl-C can leave a coroutine unstarted or a cluster's event loop half made. That is no news at exit.
             sys.unraisablehook = lambda details: None
             warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
             logging.getLogger("asyncio").disabled = True

@@ -7,11 +7,13 @@ import typer
 
 from hmpc import InputError
 from hmpc._base.errors import suggest
-from plants._kinds import KINDS
+
+_TEMPLATES = {own.name.removesuffix(".toml"): own for own in (files("sim") / "_templates").iterdir()}
+_KINDS = sorted(_TEMPLATES)
 
 
-def new(kind: Annotated[str, typer.Argument(metavar="KIND", help=f"One of: {', '.join(KINDS)}.")]) -> None:
+def new(kind: Annotated[str, typer.Argument(metavar="KIND", help=f"One of: {', '.join(_KINDS)}.")]) -> None:
     """Print a commented scenario that runs as it is."""
-    if kind not in KINDS:
-        raise InputError(f"{kind!r} is no kind of plant. {suggest(kind, KINDS)}")
-    print((files("sim") / "_templates" / f"{kind}.toml").read_text(encoding="utf-8"), end="")
+    if kind not in _KINDS:
+        raise InputError(f"{kind!r} is no kind of plant. {suggest(kind, _KINDS)}")
+    print(_TEMPLATES[kind].read_text(encoding="utf-8"), end="")

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 import sim
-from hmpc._problem.decision import FAILURES
+from hmpc._base.statuses import FAILURES
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json, print_pairs
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import sim
-from hmpc._problem.decision import EXPLANATIONS
+from hmpc._base.statuses import EXPLANATIONS
 from sim._cli.common import (
     AsJson,
     Changes,
@@ -17,6 +17,7 @@ from sim._cli.common import (
     progress_bars,
     resumable,
 )
+from sim._notices import notices
 
 
 def run(
@@ -71,6 +72,8 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("MWh", ", ".join(energies)))
     work = f"{summary['updates']:,} updates, {summary['messages_sent']:,} messages ({summary['messages_lost']:,} lost)"
     lines.append(("work", f"{work}, {summary['step_seconds']:.3g} s per step"))
+    if supervisory := summary.get("supervisor_messages"):
+        lines.append(("", f"{supervisory:,} more to and from the supervisor, {summary['bytes_sent']:,} bytes in all"))
     lines += [(status, f"{count} step(s). {EXPLANATIONS[status]}") for status, count in summary["statuses"].items()]
     troubles = {
         "fallback_steps": ("fallback", "step(s) used the supervisor's or the previous plan for some zone"),
@@ -78,4 +81,5 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         "solver_retries": ("retries", "solve(s) needed the second solver"),
     }
     lines += [(name, f"{summary[key]} {text}") for key, (name, text) in troubles.items() if summary[key]]
+    lines += notices(summary)
     return lines + ([("events", ", ".join(summary["events"]))] if summary["events"] else [])

@@ -11,7 +11,7 @@ from sim._files.names import CHECKPOINT, write_whole
 from sim._files.tally import Tally
 from sim._loop import Loop
 
-VERSION = 1
+VERSION = 2
 
 
 def save(folder: Path, identity: str, loop: Loop, tally: Tally, journal: Journal) -> None:
@@ -47,4 +47,7 @@ def restore(folder: Path, identity: str, loop: Loop) -> tuple[Tally, Journal]:
         raise InputError(f"{folder} holds a run with other settings or data. Use the same ones, or leave out --resume.")
     loop.plant.resume(state["plant"])
     loop.controller.restore(io.BytesIO(controller))
-    return Tally(**state["tally"]), Journal(folder, state["sizes"])
+    tally = Tally(**state["tally"])
+    if state["version"] == 1:
+        tally.earlier_steps = tally.steps
+    return tally, Journal(folder, state["sizes"])

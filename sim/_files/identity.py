@@ -1,13 +1,16 @@
 """Tells whether saved work belongs to a scenario, with its data files as they are now."""
 
 import hashlib
+import inspect
 import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hmpc._base.settings import scheme_name
 from sim._files.names import plain
 from sim._scenario import SPREADING, Scenario
 
@@ -16,7 +19,12 @@ def identity(scenario: Scenario) -> str:
     """Equal for scenarios that give the same run. Where it is computed makes no difference."""
     values = scenario.without(SPREADING).values
     files = [digest for path in named_paths(scenario) if (digest := file_digest(path))]
-    return hashlib.sha256(json.dumps([plain(values), files], sort_keys=True, default=str).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([plain(values), files], sort_keys=True, default=_text).encode()).hexdigest()
+
+
+def _text(value: Any) -> str:
+    """Printing a function would give its address, which differs from run to run."""
+    return scheme_name(value) if isinstance(value, partial) or inspect.isfunction(value) else str(value)
 
 
 def named_paths(scenario: Scenario) -> list[Path]:

@@ -28,6 +28,9 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         "messages_lost": decision.messages_lost,
         "solver_retries": decision.retries,
         "events": "; ".join(events),
+        "supervisor_messages": decision.supervisor_messages,
+        "bytes_sent": decision.bytes_sent,
+        "reports_missed": decision.reports_missed,
     }
     journal.rows(DEVICES, ({"step": number, **device} for device in step.record.devices))
     if number == 0:
@@ -44,10 +47,9 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
     if log_messages:
         # Times count from the start of the step, so that they keep their digits however long the run is.
         messages = (
-            {"step": number, "sender": own.agent, "receiver": own.receiver, "sent": own.start}
-            | {"arrived": None if own.kind == "lost" else own.end, "lost": own.kind == "lost"}
-            for own in decision.activity
-            if own.kind != "update"
+            {"step": number, "sender": own.sender, "receiver": own.receiver, "sent": own.sent, "arrived": own.arrived}
+            | {"lost": own.arrived is None, "kind": own.kind, "bytes": own.bytes}
+            for own in decision.transmissions
         )
         journal.lines(MESSAGES, messages)
     journal.rows(STEPS, [row])

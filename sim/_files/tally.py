@@ -18,6 +18,7 @@ class Tally:
     totals: dict[str, float] = field(default_factory=dict)
     statuses: dict[str, int] = field(default_factory=dict)
     price: float = 0.0  # of stored energy, in the first plan
+    earlier_steps: int = 0  # that were taken by a release which did not count all messages
 
     @property
     def steps(self) -> int:
@@ -33,9 +34,12 @@ class Tally:
             "updates": decision.updates,
             "messages_sent": decision.messages_sent,
             "messages_lost": decision.messages_lost,
+            "supervisor_messages": decision.supervisor_messages,
+            "bytes_sent": decision.bytes_sent,
+            "reports_missed": decision.reports_missed,
             "unconverged_steps": not decision.converged,
-            "fallback_steps": decision.status != "supervisor"
-            and bool({"supervisor", "previous"} & set(decision.sources)),
+            "fallback_steps": "previous" in decision.sources
+            or ("supervisor" in decision.sources and decision.status != "supervisor"),
             "unsupervised_steps": len(loop.layout.hierarchy.levels) > 1 and not decision.warm_started,
             "solver_retries": decision.retries,
         }
@@ -50,12 +54,19 @@ class Tally:
             "cost": self.cost,
             "steps": self.steps,
             **self.counts,
+            **(from_version_1(self.earlier_steps) if self.earlier_steps else {}),
+            **({"supervisor_links": loop.supervisor_links} if loop.supervisor_links else {}),
             "step_seconds": statistics.median(self.seconds),
             **self.totals,
             **({} if stored is None else {"stored_mwh": stored, "energy_price": self.price}),
             "statuses": self.statuses,
             "events": [str(event) for event in loop.tables.event if event.at < end],
         }
+
+
+def from_version_1(steps: int) -> dict[str, Any]:
+    """The keys of a summary whose first steps were taken before all that nodes learn was a message."""
+    return {"supervisor_messages": None, "bytes_sent": None, "reports_missed": None, "version_1_steps": steps}
 
 
 def gap_percent(summary: dict[str, Any], central: dict[str, Any]) -> float | None:

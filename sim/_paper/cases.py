@@ -7,20 +7,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc import Plan, Problem
-from hmpc._agents.channel import InstantChannel
-from hmpc._agents.workers import Workers
+from hmpc import Controller, Plan, Problem
 from hmpc._base.arrays import Floats, Sparse
-from hmpc._base.settings import Settings
-from hmpc._control.blocking import block_on
-from hmpc._control.engine import Engine
-from hmpc._supervisors.operators import indicator, operators
-from plants._mesh import MeshModel, MeshSettings, load_parts
-from plants._storage import StorageModel, StorageSettings, paper_signal
+from plants import Context, make_plant
+from plants._base.paper import load_parts, paper_signal
 
 SWEEPS, ACCURACY = 30, 1e-6
 CYCLES: dict[str, Any] = {"supervisor": "time", "cycle": "v", "order": "red_black"}
 BEST_IN_TIME: dict[str, Any] = {"scheme": "impedance"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Fixed:
+    """A model that is one problem."""
+
+    own: Problem
+
+    def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
+        return self.own
+
+    def action(self, plan: Plan) -> Floats:
+        return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +54,22 @@ class Case:
 
     def operators(self, cells: int) -> tuple[Sparse, Sparse]:
         """The paper's T and U, which leave `cells` points of each partition in every direction."""
-        merge = indicator(np.arange(self.partitions * self.points) * cells // self.points)
-        if self.spatial:
-            return operators(self.problem, None, sp.csr_array(sp.kron(merge, merge, format="csr")))
-        return operators(self.problem, merge, None)
+        point = np.arange(self.partitions * self.points)
+        merge = sp.csr_array((np.ones(len(point)), (point, point * cells // self.points)))
+        merge = sp.kron(merge, merge, format="csr") if self.spatial else merge
+        return sp.block_diag([merge, merge], format="csr"), merge  # each point has two variables and one row
 
-    def engine(self, **changes: Any) -> Engine:
-        """Set up for cold lexicographic sweeps of the paper's scheme, unless `changes` say otherwise."""
+    def controller(self, **changes: Any) -> Controller:
+        """For cold lexicographic sweeps of the paper's scheme, unless `changes` say otherwise."""
         split = {"zones": self.partitions**2, "blocks": 1} if self.spatial else {"zones": 1, "blocks": self.partitions}
         keys = {"scheme": "paper", "order": "lexicographic", "supervisor": "none", "budget": SWEEPS, "tolerance": 0}
-        settings = Settings.read({"horizon": self.problem.stages, **split, **keys, **changes})
-        return Engine(self.problem, settings, False, Workers())
+        settings: dict[str, Any] = {"horizon": self.problem.stages, "shift": False, **split, **keys, **changes}
+        return Controller(_Fixed(self.problem), **settings)
 
     def run(self, **changes: Any) -> list[Floats]:
         """The plan after each coarse grid of the start, and after each sweep."""
         plans: list[Plan] = []
-        work = self.engine(**changes).decide(
-            self.problem, lambda plan: plan.x, None, InstantChannel(), observer=plans.append
-        )
-        decision = block_on(work)[0]
+        decision = self.controller(**changes).step(None, watch=plans.append)
         return [plan.x for plan in plans or [decision.plan]]
 
     def errors(self, plans: list[Floats]) -> list[float]:
@@ -80,10 +84,11 @@ class Case:
 def temporal(partitions: int = 10, points: int = 100) -> Case:
     length = partitions * points
     signal = paper_signal(np.arange(1.0, length + 1), length)
-    return Case(StorageModel(StorageSettings(), length).problem(0.0, signal, length, None), signal, partitions, points)
+    model = make_plant({"kind": "storage", "period": length}, Context(horizon=length, steps=1)).model
+    return Case(model.problem(0.0, signal, length, None), signal, partitions, points)
 
 
 def spatial(partitions: int = 10, points: int = 10, diffusion: float = 1.0) -> Case:
-    settings = MeshSettings(size=partitions * points, diffusion=diffusion)
-    field = load_parts(settings.size).sum(axis=0)
-    return Case(MeshModel(settings, 1).problem(np.zeros(0), field, 1, None), field, partitions, points, diffusion)
+    field = load_parts(partitions * points).sum(axis=0)
+    model = make_plant({"kind": "mesh", "size": len(field), "diffusion": diffusion}, Context(horizon=1, steps=1)).model
+    return Case(model.problem(np.zeros(0), field, 1, None), field, partitions, points, diffusion)

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hmpc._base.arrays import Floats
-from hmpc._splitting.orders import ORDERS
-from plants._mesh import load_parts
-from plants._storage import paper_signal
+from hmpc._base.settings import ORDERS
+from plants._base.paper import load_parts, paper_signal
 from sim._paper.cases import SWEEPS
 from sim._paper.study import Study
 from sim._report import style

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hmpc._base.arrays import Floats
-from hmpc._certificates.certificate import certify
-from hmpc._splitting.orders import ORDERS
+from hmpc._base.settings import ORDERS
 from sim._paper.cases import BEST_IN_TIME, CYCLES, SWEEPS, Case
 
 
@@ -55,4 +54,4 @@ def run_study(case: Case, progress: Callable[[int, int], None] = lambda done, to
             shown["cold"] = plans[0]
         elif name == "coarse":
             shown |= {"coarse": start, "first": plans[0], "tenth": plans[9], "last": plans[-1]}
-    return Study(case, certify(case.engine(), case.problem).radius, errors, shown, resolutions)
+    return Study(case, case.controller().certify(None).radius, errors, shown, resolutions)

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from hmpc import Activity
-from hmpc._agents.channel import SUPERVISOR
+from hmpc._base.addresses import SUPERVISOR
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run
@@ -81,12 +81,16 @@ def disagreement(page: Page, run: Run) -> None:
 
 def timelines(page: Page, run: Run) -> None:
     """Of an ordinary step, and of the first in which a fault of the network begins."""
-    recorded = [own for own in run.details if any(row[1] != SUPERVISOR for row in own.get("activity", ()))]
+    recorded = [own for own in run.details if any(_is_agents_update(*row) for row in own.get("activity", ()))]
     faults = [int(at) for name, at, _ in run.header["events"] if name.split()[0].endswith(("_outage", "_crash"))]
     for own in recorded[:1]:
         _timeline(page, run, own, "timeline")
     for own in [own for own in recorded[1:] if own["step"] in faults][:1]:
         _timeline(page, run, own, "timeline_fault")
+
+
+def _is_agents_update(kind: str, node: int, *rest: Any) -> bool:
+    return kind == "update" and node >= 0
 
 
 def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
@@ -102,7 +106,7 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     table = table.assign(start=table["start"] / size, end=table["end"] / size)
     updates, sent, lost = (table[table["kind"] == kind] for kind in ("update", "message", "lost"))
 
-    first = int(table["agent"].min().clip(max=0))
+    first = min(int(table[["agent", "receiver"]].min(axis=None)), 0)
     figure, (axes,) = style.panels(float(np.clip(0.8 + 0.36 * (agents - first), 1.7, 5.5)))
     thin, dense = 0.7 if agents <= 16 else 0.3, len(table) > style.MANY
     boxes = [
@@ -127,7 +131,9 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     axes.autoscale_view()
     ticks = [*range(first, 0), *range(0, agents, -(-agents // 20))]
     ticks = [tick for tick in ticks if tick or agents <= 30 or not first]  # no room for both the supervisor and agent 0
-    axes.set_yticks(ticks, ["Supervisor" if tick == SUPERVISOR else str(tick) for tick in ticks])
+    axes.set_yticks(
+        ticks, [str(tick) if tick >= 0 else "Supervisor" + f" {tick}" * (first < SUPERVISOR) for tick in ticks]
+    )
     axes.set(ylim=(agents - 0.4, first - 0.6), ylabel="Agent")
     axes.set_xlabel(f"Simulated time within the step ({unit})" if timed else "Order of events (updates in sequence)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=not timed, steps=[1, 2, 5, 10]))
@@ -149,11 +155,12 @@ def _in_order(activity: list[Activity]) -> list[Activity]:
     free, heard, ordered = defaultdict[int, float](float), defaultdict[int, float](float), []
     for own in activity:
         if own.kind == "update":
-            # The supervisor reads the agents' plans without a message.
-            start = np.ceil(max(free[own.agent], heard[own.agent], *(free.values() if own.agent == SUPERVISOR else ())))
+            start = np.ceil(max(free[own.agent], heard[own.agent]))
             free[own.agent] = end = start + 0.6
         else:
-            start, end = free[own.agent], np.ceil(free[own.agent])
+            # What follows no update of its own leaves once the sender has heard what came before it.
+            start = free[own.agent] if free[own.agent] % 1 else max(free[own.agent], np.ceil(heard[own.agent]))
+            end = np.floor(start) + 1
             if own.kind == "message":
                 heard[own.receiver] = max(heard[own.receiver], end)
         ordered.append(own._replace(start=start, end=end))

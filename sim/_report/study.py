@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sim._notices import IDEAL_LINKS, OLD_RUNS
 from sim._report import style
 from sim._report.gaps import Varied, estimates, smallest_budgets
 from sim._report.page import Page, report
@@ -85,6 +86,10 @@ def _summary(page: Page, study: _Study) -> None:
         page.text(
             f"{count(failed.sum(), 'run')} failed. The means leave them out, and the last section lists them.", True
         )
+    if "version_1_steps" in study.results:
+        page.text(OLD_RUNS.format(study.results["version_1_steps"].notna().sum()), True)
+    if ideal := (study.results.get("supervisor_links", pd.Series()) == "ideal").sum():
+        page.text(f"In {count(ideal, 'run')}: {IDEAL_LINKS}", True)
     if undefined := len(failed) - failed.sum() - len(gaps):
         page.text(
             f"The gap is undefined in {count(undefined, 'run')}, as it is when centralized MPC costs nothing.", True

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from hmpc._base.schema import HOUR, to_text
-from hmpc._problem.decision import EXPLANATIONS, FAILURES
+from hmpc._base.statuses import EXPLANATIONS, FAILURES
+from sim._notices import notices
 from sim._report.page import Page
 from sim._report.reading import Run
 from sim._report.words import count, number, percent, stretches
@@ -47,6 +48,8 @@ def overview(page: Page, run: Run) -> None:
     text += f" of {header['control']['step']}"
     if summary["messages_sent"]:
         text += f", with {count(summary['updates'], 'update')} and {count(summary['messages_sent'], 'message')}"
+        if supervisory := summary.get("supervisor_messages"):
+            text += f" between agents, and {supervisory:,} to and from the supervisor"
     if (gap := summary.get("gap_percent")) is not None:
         text += f". That cost {percent(abs(gap))} {'less' if gap < 0 else 'more'} than centralized MPC"
         text += ", allowing for the energy left in store" * ("stored_mwh" in summary)
@@ -54,6 +57,7 @@ def overview(page: Page, run: Run) -> None:
     troubles = [text.format(number(summary[key])) for key, text in _TROUBLES.items() if (summary.get(key) or 0) > 1e-3]
     if failed := sum(summary["statuses"].get(status, 0) for status in FAILURES):
         troubles.append(f"Coordination failed in {count(failed, 'step')}.")
+    troubles += [text for _, text in notices(summary)]
     if troubles:
         page.text(" ".join(troubles), warning=True)
     if "central_cost" in summary:

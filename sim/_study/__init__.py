@@ -1,5 +1,6 @@
 """A study: scenario keys crossed with seeds, each run compared with its baselines."""
 
+import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from hmpc._base.schema import Count, NonNegative, Table
+from sim._notices import OLD_RUNS
 from sim._run import Progress
 from sim._scenario import PlantFactory, Source
 from sim._study.dispatch import dispatch
@@ -17,6 +19,7 @@ from sim._study.ledger import Ledger
 from sim._study.store import Store
 
 _REWRITE_SHARE = 0.02  # of the time, at most, goes into keeping results.csv up to date
+_log = logging.getLogger("hmpc")
 
 
 class _Options(Table):
@@ -65,6 +68,8 @@ def study(
             store.write_results(rows := ledger.rows())
     results = pd.DataFrame(rows).astype({"gap_percent": float})
     results.attrs["reused"] = reused
+    if "version_1_steps" in results:
+        _log.warning(OLD_RUNS.format(results["version_1_steps"].notna().sum()))
     if report and store.folder is not None:
         from sim._report import write_study_report  # matplotlib is slow to load
 

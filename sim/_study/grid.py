@@ -13,6 +13,7 @@ import numpy as np
 
 from hmpc import InputError
 from hmpc._base.schema import to_text, to_ticks
+from hmpc._base.settings import scheme_name
 from sim._loop import Loop
 from sim._run import centralized, supervisor_alone
 from sim._scenario import SPREADING, PlantFactory, Scenario, Source
@@ -86,6 +87,8 @@ def _native(value: Any) -> Any:
 
 def _label(value: Any) -> Any:
     """A value as one cell of a table, by which rows can be grouped."""
+    if callable(value):
+        return scheme_name(value)
     if isinstance(value, list | tuple | dict):
         return json.dumps(value, default=str, ensure_ascii=False)
     return value if isinstance(value, int | float) else "unset" if value is None else str(value)

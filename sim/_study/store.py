@@ -10,9 +10,10 @@ from typing import Any
 
 from sim._files.journal import Journal
 from sim._files.names import RUN_FILES, make_room, write_whole
+from sim._files.tally import from_version_1
 from sim._study.job import Job, Outcome
 
-FORMAT = 1
+FORMAT, RUN_FORMAT = 1, 2
 RESULTS, MANIFEST, RUNS = "results.csv", "study.json", "runs"
 _log = logging.getLogger("hmpc")
 
@@ -37,13 +38,18 @@ class Store:
     def load(self, job: Job) -> Outcome | None:
         """None also for a file that is damaged, or of another format."""
         saved = self.folder and _read(self.folder / RUNS / f"{job.key}.json")
-        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        if not isinstance(saved, dict) or saved.get("format") not in (1, RUN_FORMAT):
             return None
-        return saved["outcome"] if saved.get("check") == _checksum(job, saved.get("outcome")) else None
+        if saved.get("check") != _checksum(job, saved.get("outcome")):
+            return None
+        outcome: Outcome = saved["outcome"]
+        if saved["format"] == 1:
+            outcome["summary"] |= from_version_1(outcome["summary"]["steps"])
+        return outcome
 
     def save(self, job: Job, outcome: Outcome) -> None:
         if self.folder is not None:
-            saved = {"format": FORMAT, "outcome": outcome, "check": _checksum(job, outcome)}
+            saved = {"format": RUN_FORMAT, "outcome": outcome, "check": _checksum(job, outcome)}
             write_whole(self.folder / RUNS / f"{job.key}.json", json.dumps(saved).encode() + b"\n")
 
     def write_results(self, rows: list[dict[str, Any]]) -> None:

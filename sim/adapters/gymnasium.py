@@ -5,9 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hmpc import Controller, Decision, InputError, Plan
+from hmpc import Controller, Decision, InputError, Plan, Point
 from hmpc._base.arrays import Floats
-from hmpc._problem.problem import Point
 from plants import Plant
 from sim._scenario import PlantFactory, Scenario, Source
 from sim.adapters._extras import MissingExtra

@@ -57,7 +57,7 @@ def control(
 
     It skips the measurements that fall due while it is still deciding. An interrupt ends it.
     """
-    timing, period, start = _Timing.read({"unit": unit, "latency": latency}), controller._settings.step, env.now
+    timing, period, start = _Timing.read({"unit": unit, "latency": latency}), controller.period, env.now
 
     def loop() -> Generator[simpy.Event, Any, None]:
         ticks = 0  # since the start, so that rounding never adds up

@@ -1,12 +1,12 @@
-"""What agents need of a clock and of the links between them. Times are in ticks."""
+"""The simulated clock and links, as the simulation needs them. No node sees any of it. Times are in ticks."""
 
+import heapq
+import itertools
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from hmpc._base.errors import InputError
-
-SUPERVISOR = -1  # its address; agents count from 0
 
 
 class Channel(Protocol):
@@ -25,16 +25,13 @@ class Channel(Protocol):
         """The delay of each copy of a message sent now. A lost message has none."""
 
     def mean_delay(self, sender: int, receiver: int) -> int:
-        """What agents expect of a link."""
+        """As configured. Commissioning takes it as the first guess."""
 
-    def solve_time(self, agent: int) -> int:
-        """How long one update takes."""
+    def solve_time(self, node: int) -> int:
+        """How long one solve takes."""
 
-    def patience(self, agent: int) -> int | None:
-        """How long to wait before sending again, or None if nothing is ever lost."""
-
-    def outages(self, agent: int) -> Sequence[tuple[int, int]]:
-        """From when until when the agent is down."""
+    def outages(self, node: int) -> Sequence[tuple[int, int]]:
+        """From when until when the node is down, in this step or later."""
 
 
 class Links(Protocol):
@@ -50,18 +47,25 @@ def check_network(network: object) -> None:
 
 
 class InstantChannel:
-    """Nothing takes any time and nothing is lost, so no event ever lies in the future."""
-
-    now = 0
+    """Nothing takes any time and nothing is lost. Time only moves if a node waits for what another never sends."""
 
     def __init__(self) -> None:
+        self.now = 0
         self._due: deque[Callable[[], None]] = deque()
+        self._later: list[tuple[int, int, Callable[[], None]]] = []
+        self._count = itertools.count()
 
     def after(self, ticks: int, callback: Callable[[], None]) -> None:
-        if ticks == 0:
+        if ticks:
+            heapq.heappush(self._later, (self.now + ticks, next(self._count), callback))
+        else:
             self._due.append(callback)
 
     def advance(self) -> None:
+        if not self._due:
+            self.now = self._later[0][0]
+            while self._later and self._later[0][0] == self.now:
+                self._due.append(heapq.heappop(self._later)[2])
         self._due.popleft()()
 
     def transit(self, sender: int, receiver: int) -> Sequence[int]:
@@ -70,11 +74,8 @@ class InstantChannel:
     def mean_delay(self, sender: int, receiver: int) -> int:
         return 0
 
-    def solve_time(self, agent: int) -> int:
+    def solve_time(self, node: int) -> int:
         return 0
 
-    def patience(self, agent: int) -> int | None:
-        return None
-
-    def outages(self, agent: int) -> Sequence[tuple[int, int]]:
+    def outages(self, node: int) -> Sequence[tuple[int, int]]:
         return ()

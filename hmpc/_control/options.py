@@ -1,10 +1,12 @@
 """The controller's keyword arguments, for editors and type checkers. `Settings` checks their values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, Literal, TypedDict
 
 from hmpc._base.arrays import Ints
+from hmpc._schemes.scheme import Scheme
+from hmpc._splitting.share import Share
 
 
 class Options(TypedDict, total=False):
@@ -15,7 +17,7 @@ class Options(TypedDict, total=False):
     zones: int | Literal["area"] | Sequence[int] | Ints | None
     blocks: int | None
     overlap: int
-    scheme: Literal["auto", "impedance", "forward", "paper", "central"]
+    scheme: Literal["auto", "impedance", "forward", "paper", "central"] | Callable[[Share], Scheme]
     order: str | Sequence[int] | None
     supervisor: Literal["time", "zonal", "none"]
     groups: Sequence[Sequence[int]] | None

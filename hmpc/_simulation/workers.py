@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 from hmpc._base.cluster import cluster
-from hmpc._schemes.scheme import Kernel
+from hmpc._schemes.scheme import Scheme
 
 Result = TypeVar("Result")
 _KEPT = 10_000
-_kernels: OrderedDict[str, Kernel] = OrderedDict()  # in a worker: those that it was sent
+_schemes: OrderedDict[str, Scheme] = OrderedDict()  # in a worker: those that it was sent
 
 
 class Workers:
@@ -26,7 +26,7 @@ class Workers:
         self._stack = ExitStack()
         self._client: Any = None
         self._load: Counter[str] = Counter()  # updates under way, by worker
-        self._sent: weakref.WeakKeyDictionary[Kernel, tuple[str, set[str]]] = weakref.WeakKeyDictionary()
+        self._sent: weakref.WeakKeyDictionary[Scheme, tuple[str, set[str]]] = weakref.WeakKeyDictionary()
         weakref.finalize(self, self._stack.close)
 
     def start(self) -> None:
@@ -34,16 +34,17 @@ class Workers:
             self._client = self._stack.enter_context(cluster(self._count, self._scheduler))
 
     def submit(self, method: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-        """Start a call of a kernel's method. The result is a function that waits for it."""
-        here = partial(method, *arguments)
+        """Start a call of a scheme's method. The result is a function that waits for it. Other calls run here."""
+        here, scheme = partial(method, *arguments), getattr(method, "__self__", None)
         if self._client is not None and not self._load.total():
             self._load = Counter(dict.fromkeys(sorted(self._client.nthreads()), 0))
-        if not self._load:
+        if not self._load or not isinstance(scheme, Scheme):
             return here
-        kernel = method.__self__  # type: ignore[attr-defined]
-        key, holders = self._sent.setdefault(kernel, (uuid.uuid4().hex, set()))
+        key, holders = self._sent.setdefault(scheme, (uuid.uuid4().hex, set()))
         worker = min(self._load, key=lambda address: (self._load[address], address not in holders))
-        matrices = None if worker in holders else pickle.dumps(kernel)
+        import cloudpickle  # a user's scheme may be defined in a script or a notebook
+
+        matrices = None if worker in holders else cloudpickle.dumps(scheme)
         call = pickle.dumps((method.__name__, arguments))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the matrices go to each worker once
@@ -79,13 +80,13 @@ class Workers:
 
 def _call(key: str, matrices: bytes | None, call: bytes) -> bytes:
     if matrices is not None:
-        _kernels[key] = pickle.loads(matrices)
-        if len(_kernels) > _KEPT:
-            _kernels.popitem(last=False)
+        _schemes[key] = pickle.loads(matrices)
+        if len(_schemes) > _KEPT:
+            _schemes.popitem(last=False)
     name, arguments = pickle.loads(call)
-    return pickle.dumps(getattr(_kernels[key], name)(*arguments))
+    return pickle.dumps(getattr(_schemes[key], name)(*arguments))
 
 
 def _forget(keys: list[str]) -> None:
     for key in keys:
-        _kernels.pop(key, None)
+        _schemes.pop(key, None)

@@ -1,7 +1,6 @@
 """The grids of a problem, from the finest to the coarsest, and the operators between them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,50 +10,10 @@ from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices
 from hmpc._problem.problem import Problem
 from hmpc._splitting.partition import Partition, partition
-from hmpc._supervisors import operators as _operators
 from hmpc._supervisors.coarsening import Coarsening
+from hmpc._supervisors.operators import in_space, in_time, operators, time_cells
 
 _ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
-
-
-class Level(NamedTuple):
-    """The size of one grid."""
-
-    variables: int
-    rows: int
-    stages: int
-    places: int
-    agents: int  # 0 where it is solved centrally
-
-    @staticmethod
-    def of(problem: Problem, agents: int) -> "Level":
-        return Level(len(problem.q), len(problem.lower), problem.stages, problem.places, agents)
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """Prints as a table of its levels, the finest first."""
-
-    levels: tuple[Level, ...]
-
-    def __str__(self) -> str:
-        lines = [f"{'level':>5} {'variables':>10} {'rows':>10} {'stages':>7} {'places':>7}  solved by"]
-        for number, (variables, rows, stages, places, agents) in enumerate(self.levels):
-            solver = f"{agents} agents" if agents > 1 else "one solve"
-            lines.append(f"{number:>5} {variables:>10,} {rows:>10,} {stages:>7,} {places:>7,}  {solver}")
-        return "\n".join(lines)
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """How a controller has split its problem. Agent `block * zones + zone` has that block of that zone."""
-
-    settings: dict[str, Any]  # with every default filled in
-    zone: Ints  # of each place
-    block: Ints  # of each stage
-    agents: int
-    links: dict[tuple[int, int], int]  # how many values each pair of neighbours shares
-    hierarchy: Hierarchy
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +51,14 @@ def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition
 def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
     """The first stages stay fine on the first coarse grid: they are the ones that get applied."""
     graded = number == 0 and (settings.cycle == "start" or settings.coarsen == "both")
-    return _operators.time_cells(split.block, settings.cell, graded)
+    return time_cells(split.block, settings.cell, graded)
 
 
 def _built_in(problem: Problem, split: Partition, settings: Choices, number: int) -> tuple[Sparse, Sparse]:
     linear = settings.interpolation == "linear"
-    stages = None if settings.coarsen == "space" else _operators.in_time(cells(split, settings, number), linear)
-    places = None if settings.coarsen == "time" else _operators.in_space(problem, 2, linear)
-    return _operators.operators(problem, stages, places)
+    stages = None if settings.coarsen == "space" else in_time(cells(split, settings, number), linear)
+    places = None if settings.coarsen == "time" else in_space(problem, 2, linear)
+    return operators(problem, stages, places)
 
 
 def _given(

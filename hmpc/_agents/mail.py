@@ -1,0 +1,172 @@
+"""A node's mailbox, and the protocol that copes with messages that are lost, late or doubled.
+
+Every message says which of the receiver's messages its sender has. A node that finds something overdue sends again
+whatever its peer lacks, and asks for the same in return. A node that waits for nothing only ever replies.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hmpc._agents.message import HEADER, Kind, Message
+from hmpc._agents.ports import Clock, Post
+from hmpc._base.records import size
+from hmpc._base.schema import SECOND
+
+_MARGIN = 1.5  # on a round trip; less repairs a loss sooner, and asks more often for what is merely slow
+_LEAST_PATIENCE = SECOND // 1000
+_TRIES = 12  # unanswered ones before a peer is given up; at 30% loss each way, 3 waits in 10,000 end so by chance
+_BACKOFF = 4  # a peer that is busy, or long silent, is asked again after this fraction of the wait so far
+_SMOOTHING = 8  # a measured round trip moves the estimate by this fraction of the difference
+_EVERYTHING = "*"
+
+
+@dataclass
+class _Peer:
+    """What is known of the traffic with one other node in this step."""
+
+    inbox: dict[tuple[Kind, int], Message] = field(default_factory=dict)
+    outbox: dict[tuple[Kind, int], tuple[int, Any, int]] = field(default_factory=dict)  # serial, body and bytes
+    latest: Message | None = None
+    arrival: int = 0  # of the latest
+    unanswered: int = 0
+    tries: float = _TRIES
+    closed: frozenset[str] = frozenset()  # the topics on which it will send no more
+
+
+class Mailbox:
+    """`guesses` are the round trips to expect of its peers, until it has measured them."""
+
+    clock: Clock
+
+    def __init__(self, address: int, guesses: Mapping[int, int]) -> None:
+        self._address, self._guesses = address, guesses
+        self.round_trips: dict[int, int] = {}
+
+    def open(self, step: int, clock: Clock, post: Post) -> None:
+        self.step, self.clock, self._post = step, clock, post
+        self._peers: dict[int, _Peer] = {}
+        self._counts: dict[int, int] = {}
+        self._closed: frozenset[str] = frozenset()
+        self._rejoining = False
+
+    def forget(self, kept: Kind | None = None) -> None:
+        """After a crash. It keeps counting its messages, or its peers would take the new ones for old ones."""
+        inboxes = {address: peer.inbox for address, peer in self._peers.items()}
+        self._peers = {
+            address: _Peer({slot: message for slot, message in inbox.items() if message.kind == kept})
+            for address, inbox in inboxes.items()
+        }
+        self.round_trips, self._rejoining = {}, True
+
+    def send(self, receiver: int, kind: Kind, body: Any, part: int = 0) -> None:
+        entry = self._counts.get(receiver, 0) + 1, body, size(body)
+        self._peer(receiver).outbox[kind, part] = entry
+        self._transmit(receiver, kind, part, *entry, urgent=False)
+
+    def has(self, sender: int, kind: Kind, part: int = 0) -> bool:
+        return (kind, part) in self._peer(sender).inbox
+
+    def read(self, sender: int, kind: Kind, part: int = 0) -> Any:
+        """The body of its latest such message in this step, or None."""
+        message = self._peer(sender).inbox.get((kind, part))
+        return message and message.body
+
+    def collect(self, senders: Iterable[int], kind: Kind, part: int = 0) -> dict[int, Any]:
+        return {sender: self.read(sender, kind, part) for sender in senders if self.has(sender, kind, part)}
+
+    def receive(self, message: Message, reply: bool = True) -> bool:
+        """File a message. It is True if its body is news for this step."""
+        if message.step != self.step:
+            return False
+        peer, slot = self._peer(message.sender), (message.kind, message.part)
+        known = peer.inbox.get(slot)
+        news = message.kind not in ("query", "standby") and (known is None or known.serial < message.serial)
+        if news:
+            peer.inbox[slot] = message
+        if reply and (peer.latest is None or peer.latest.number < message.number):  # else it is doubled, or overtaken
+            peer.latest, peer.arrival, peer.unanswered = message, self.clock.now, 0
+            if message.echo is not None:
+                estimate = self.round_trip(message.sender)
+                self.round_trips[message.sender] = estimate + (peer.arrival - message.echo - estimate) // _SMOOTHING
+            if message.kind == "standby":
+                peer.closed |= message.body
+            if message.urgent:
+                self._repeat(message.sender, urgent=False)
+        return news
+
+    def close(self, topic: str = _EVERYTHING) -> None:
+        """Tell whoever asks that no more will come on this topic, or on any."""
+        self._closed |= {topic}
+
+    def dismiss(self, peer: int) -> None:
+        """Wait no more for a peer in this step."""
+        self._peer(peer).closed |= {_EVERYTHING}
+
+    def insist_on(self, peer: int) -> None:
+        """Never give a peer up in this step for being silent."""
+        self._peer(peer).tries = math.inf
+
+    def expects(self, peer: int, topic: str = _EVERYTHING) -> bool:
+        own = self._peer(peer)
+        return own.unanswered < own.tries and _EVERYTHING not in own.closed and topic not in own.closed
+
+    def round_trip(self, peer: int) -> int:
+        return self.round_trips.get(peer, self._guesses.get(peer, 0))
+
+    def patience(self, peers: Iterable[int], work: int) -> int:
+        """How long a reply may take, if the peers first need the time `work`."""
+        return max(round(_MARGIN * max(map(self.round_trip, peers), default=0)) + work, _LEAST_PATIENCE)
+
+    async def wait(
+        self, missing: Callable[[], Iterable[int]], until: int, work: int = 0, topic: str = _EVERYTHING
+    ) -> None:
+        """Wait while `missing` names a peer from which something can still be expected, but not beyond `until`."""
+        clock, began, due, asked = self.clock, self.clock.now, None, False
+        timed_out = False
+        while awaited := [peer for peer in missing() if self.expects(peer, topic)]:
+            if timed_out and clock.now >= until:
+                return
+            if due is None:
+                due = began if self._rejoining else began + self.patience(awaited, work)
+            if timed_out:
+                unhurried = asked and not any(0 < self._peer(peer).unanswered < _TRIES for peer in awaited)
+                for peer in awaited:
+                    self._peer(peer).unanswered += 1
+                    self._repeat(peer, urgent=True)
+                due = clock.now + max(self.patience(awaited, work), unhurried * (clock.now - began) // _BACKOFF)
+                asked, timed_out, self._rejoining = True, False, False
+            else:
+                timed_out = not await clock.sleep(min(due, until))
+
+    async def gather(
+        self, senders: Iterable[int], kind: Kind, part: int, until: int, work: int = 0, topic: str = _EVERYTHING
+    ) -> dict[int, Any]:
+        """The bodies of those that send such a message in time."""
+        await self.wait(lambda: [own for own in senders if not self.has(own, kind, part)], until, work, topic)
+        return self.collect(senders, kind, part)
+
+    def _repeat(self, receiver: int, urgent: bool) -> None:
+        peer = self._peer(receiver)
+        held = peer.latest.held if peer.latest else ()
+        lacking = [(*slot, *entry) for slot, entry in peer.outbox.items() if entry[0] not in held]
+        if not lacking:
+            lacking = [("query", 0, 0, None, 0) if urgent else ("standby", 0, 0, self._closed, size(self._closed))]
+        for number, entry in enumerate(lacking, 1):
+            self._transmit(receiver, *entry, urgent=urgent and number == len(lacking))
+
+    def _transmit(
+        self, receiver: int, kind: Kind, part: int, serial: int, body: Any, length: int, urgent: bool
+    ) -> None:
+        peer, now = self._peer(receiver), self.clock.now
+        count = self._counts[receiver] = self._counts.get(receiver, 0) + 1
+        held = tuple([message.serial for message in peer.inbox.values()])
+        echo = peer.latest.stamp + now - peer.arrival if peer.latest else None
+        message = Message(self._address, receiver, self.step, kind, part, body, serial, count, held, urgent, now, echo)
+        self._post.send(message, HEADER + size(0) * len(held) + length)
+
+    def _peer(self, address: int) -> _Peer:
+        if address not in self._peers:
+            self._peers[address] = _Peer()
+        return self._peers[address]

@@ -1,0 +1,157 @@
+"""A node's turns in the sweeps of one step: whom it waits for, what it hears, and what it sends."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hmpc._agents.mail import Mailbox
+from hmpc._base.errors import InputError
+from hmpc._base.records import record
+from hmpc._problem.problem import Point
+from hmpc._schemes.scheme import Offer, Origin, Probing, Scheme, State
+from hmpc._splitting.orders import Precedence
+from hmpc._splitting.share import mismatch
+
+OPENING = "opening"  # the topic of all that neighbours exchange before their first update
+_WARY = 10  # turns after a supervisor's start in which offers made without it are ignored, as they would undo it
+
+
+@record
+class Turn(NamedTuple):
+    """The body of an offer."""
+
+    number: int  # of turns that the sender has taken
+    version: int  # the turn in which it last solved
+    answers: int  # the number of the receiver's turn that this solve took in
+    offer: Offer
+    guided: bool  # whether it goes back to a supervisor's start
+
+
+class Sweeps:
+    """`precedence` says which neighbours go first in each sweep. Without it the node runs free.
+
+    `work` is the time that the neighbours are expected to need before they reply.
+    """
+
+    state: State
+
+    def __init__(
+        self, scheme: Scheme, mail: Mailbox, precedence: Precedence | None, work: int, number: int = 0
+    ) -> None:
+        self.scheme, self._mail, self._precedence, self._work = scheme, mail, precedence, work
+        self.neighbours = list(scheme.share.links)
+        self.number, self.version = number, 0
+        self.guided = False
+        self._wary_until = 0
+        self._heard = dict.fromkeys(self.neighbours, 0)  # the versions that the state has taken in
+        self._answered = dict(self._heard)
+
+    async def open(self, state: State, origin: Origin, until: int, estimated: bool = False) -> None:
+        """Start from `state`, and exchange what the first update needs. Neighbours are awaited until that time.
+
+        If the held terms are only `estimated`, each holder of a copy tells its owner the price.
+        """
+        scheme, mail, share = self.scheme, self._mail, self.scheme.share
+        self.guided = origin == "supervisor"
+        self._wary_until = self.number + _WARY * self.guided
+        self.state = scheme.start(state, origin)
+        for neighbour, span in share.links.items() if estimated else ():
+            if share.is_copy[span].any():
+                mail.send(neighbour, "prices", state.held[1, span][share.is_copy[span]])
+        if isinstance(scheme, Probing):
+            for part in range(scheme.rounds(self.state)):
+                own = await mail.clock.compute(scheme.probe, self.state)
+                for neighbour, stiffness in own.items():
+                    mail.send(neighbour, "stiffness", stiffness, part)
+                heard = await mail.gather(self.neighbours, "stiffness", part, until, self._work, OPENING)
+                self.state = scheme.learn(self.state, own, heard)
+        mail.close(OPENING)
+        if estimated:
+            holders = [neighbour for neighbour, span in share.links.items() if not share.is_copy[span].all()]
+            told, held = await mail.gather(holders, "prices", 0, until, self._work, OPENING), self.state.held.copy()
+            for neighbour, prices in told.items():
+                held[1, share.links[neighbour]][~share.is_copy[share.links[neighbour]]] = -prices
+            self.state = replace(self.state, held=held, terms=held)
+
+    def latest(self, neighbour: int) -> Turn | None:
+        turn: Turn | None = self._mail.read(neighbour, "offer")
+        return turn
+
+    def turns_of(self, neighbour: int) -> int:
+        return turn.number if (turn := self.latest(neighbour)) else 0
+
+    def awaited(self, budget: int) -> list[int]:
+        """The neighbours to wait for before the next turn. In an order it needs all of them, and running free any."""
+        if self._precedence is None:
+            ready = not self.version or self._news()
+            return [] if ready else [other for other in self.neighbours if self.turns_of(other) < budget]
+        first = self._precedence[self.number % len(self._precedence)]
+        return [other for other in self.neighbours if self.turns_of(other) < self.number + (other in first)]
+
+    def lagging(self) -> list[int]:
+        """The neighbours that have yet to finish the sweep which this node has finished."""
+        return [other for other in self.neighbours if self.turns_of(other) < self.number]
+
+    def informed(self) -> State:
+        """The state with the news taken in. The news stays new."""
+        offers = {
+            other: turn.offer if self._precedence else replace(turn.offer, trip=1 + self.number - turn.answers)
+            for other, turn in self._news().items()
+            if turn.guided or self.number >= self._wary_until
+        }
+        return self.scheme.hear(self.state, offers) if offers else self.state
+
+    def hear(self) -> None:
+        self.state = self.informed()
+        self.skip_news()
+
+    def skip_news(self) -> None:
+        self._heard |= {other: turn.version for other, turn in self._news().items()}
+
+    def trust(self, guided: bool) -> None:
+        """Take in every offer from now on."""
+        self.guided, self._wary_until = guided, 0
+
+    def is_current(self) -> bool:
+        """Whether the last update had this sweep's offers of all that go before it."""
+        first = self._precedence[(self.number - 1) % len(self._precedence)] if self._precedence else ()
+        return all(self._answered[other] >= self.number for other in first)
+
+    async def update(self, settle: bool, until: int) -> None:
+        """Hear and solve. `send` then ends the turn."""
+        self.hear()
+        answered = {other: self.turns_of(other) for other in self.neighbours}
+        state = await self._mail.clock.solve(until, self.scheme.update, self.state, self.number + 1, settle)
+        if not isinstance(state, State) or np.shape(state.terms) != self.state.held.shape:
+            raise InputError(
+                f"{type(self.scheme).__name__}.update returned no state with terms of shape {self.state.held.shape}. "
+                "Return what `solve` gives, or the state with a new point and terms."
+            )
+        self.state, self._answered, self.version = state, answered, self.number + 1
+
+    def send(self) -> None:
+        """End a turn. Without an update before it, the last offers stand."""
+        self.number += 1
+        for other in self.neighbours:
+            offer = self.scheme.offer(self.state, other)
+            self._mail.send(other, "offer", Turn(self.number, self.version, self._answered[other], offer, self.guided))
+
+    def mismatch(self, neighbour: int) -> float:
+        """Between the two latest plans. It is infinite until both have solved."""
+        if not self.version or not (turn := self.latest(neighbour)):
+            return np.inf
+        share, span = self.scheme.share, self.scheme.share.links[neighbour]
+        return float(mismatch(self.state.terms[:, span], turn.offer.terms, share.weight[span]).max())
+
+    def as_offered(self, point: Point) -> Point:
+        """A plan with its copies as their owners last offered them."""
+        share, x = self.scheme.share, point.x.copy()
+        for neighbour, span in share.links.items():
+            if turn := self.latest(neighbour):
+                x[share.ends[span][share.is_copy[span]]] = turn.offer.terms[0, share.is_copy[span]]
+        return Point(x, point.y, point.z)
+
+    def _news(self) -> dict[int, Turn]:
+        turns = ((other, self.latest(other)) for other in self.neighbours)
+        return {other: turn for other, turn in turns if turn and turn.version > self._heard[other]}

@@ -1,0 +1,102 @@
+"""Data that may travel in a message or rest in a file: numbers, text, arrays, collections, and registered records.
+
+Nothing else is ever built from a file, so reading one runs no code.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._base.errors import InputError
+
+Kind = TypeVar("Kind", bound=type)
+_NUMBER = 8  # bytes
+_COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
+_RECORDS: dict[str, type] = {}
+_FIELDS: dict[type, tuple[str, ...]] = {}
+_VALUES: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+
+
+def record(kind: Kind) -> Kind:
+    """Registers a dataclass or a named tuple of two fields or more.
+
+    Files hold its name and those of its fields, so keep them, and give a new field a default.
+    """
+    names = getattr(kind, "_fields", None) or tuple(field.name for field in dataclasses.fields(kind))
+    _RECORDS[kind.__name__], _FIELDS[kind], _VALUES[kind] = kind, names, attrgetter(*names)
+    return kind
+
+
+def size(value: Any) -> int:
+    """Its bytes on a link: 8 for each number or index, and 1 for each flag or letter. Names of fields are not sent."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return int(value.size * (1 if value.dtype == bool else _NUMBER))
+    if kind is bool or value is None:
+        return 1
+    if kind in _VALUES:
+        return sum(map(size, _VALUES[kind](value)))
+    if isinstance(value, int | float | np.number | np.bool_):
+        return _NUMBER
+    if kind is dict:
+        return sum(map(size, value.values()))
+    if kind in (list, tuple, frozenset):
+        return sum(map(size, value))
+    if kind is str:
+        return len(value)
+    if kind is sp.csr_array:
+        return size((value.data, value.indices, value.indptr))
+    raise _refusal(value)
+
+
+def encoded(value: Any, numbers: bytearray) -> Any:
+    """`value` for JSON. Its arrays are appended to `numbers`."""
+    kind = type(value)
+    if kind is np.ndarray and value.dtype.kind in "fiub":
+        start = len(numbers)
+        numbers += value.astype("<f8").tobytes()
+        return {"type": "array", "shape": value.shape, "start": start, "of": value.dtype.kind}
+    if kind in _FIELDS:
+        fields = {name: encoded(getattr(value, name), numbers) for name in _FIELDS[kind]}
+        return {"type": kind.__name__, "fields": fields}
+    if kind is dict:
+        return {"type": "dict", "items": [encoded(item, numbers) for item in value.items()]}
+    if kind in (list, tuple, frozenset):
+        items = sorted(value) if kind is frozenset else value
+        return {"type": kind.__name__, "items": [encoded(item, numbers) for item in items]}
+    if kind is sp.csr_array:
+        items = (value.data, value.indices, value.indptr)
+        return {"type": "sparse", "shape": value.shape, "items": [encoded(item, numbers) for item in items]}
+    if value is None or isinstance(value, int | float | str | np.number | np.bool_):
+        return value.item() if isinstance(value, np.generic) else value
+    raise _refusal(value)
+
+
+def decoded(value: Any, numbers: bytes) -> Any:
+    if not isinstance(value, dict):
+        return value
+    kind = value["type"]
+    if kind == "array":
+        array = np.frombuffer(numbers, "<f8", math.prod(value["shape"]), value["start"]).reshape(value["shape"])
+        return array.astype({"f": float, "i": np.int64, "u": np.int64, "b": bool}[value.get("of", "f")])
+    if kind in _RECORDS:
+        known, stored = _RECORDS[kind], value["fields"]
+        return known(**{name: decoded(stored[name], numbers) for name in _FIELDS[known] if name in stored})
+    items = [decoded(item, numbers) for item in value["items"]]
+    if kind == "sparse":
+        matrix = sp.csr_array(tuple(items), shape=tuple(value["shape"]))
+        matrix.check_format()
+        return matrix
+    return dict(items) if kind == "dict" else _COLLECTIONS[kind](items)
+
+
+def _refusal(value: Any) -> InputError:
+    return InputError(
+        f"A scheme's offer or memory holds a {type(value).__name__}, which can be neither sent nor saved. "
+        "Use numbers, text and numeric arrays, in tuples, lists and dictionaries."
+    )

@@ -1,0 +1,60 @@
+"""The choices that a user left open, made for the problem at hand."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hmpc._base.settings import Choices, Settings
+from hmpc._problem.problem import Problem
+from hmpc._schemes.forward import runs_forward
+from hmpc._solvers.screening import is_large_network
+
+_BLOCK = 4  # stages, in the forward scheme
+_COARSEST = 10_000  # variables; cycles add levels until one is this small
+
+
+def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
+    """The settings, with every open choice made for this problem."""
+    spatial, cycling = problem.positions is not None and settings.zones not in (None, 1), settings.cycle == "v"
+    quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
+    choices: dict[str, Any] = {
+        "zones": 1,
+        "blocks": 1,
+        "order": "async" if networked else "red_black",
+        "levels": 2 if settings.cycle == "start" else 1 + quarterings,
+        "coarsen": ("space" if cycling else "both") if spatial else "time",
+        "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
+        "budget": 100,
+        "tolerance": natural_tolerance(problem),
+        "deadline": settings.step,
+    }
+    scheme = "forward" if _suits_forward(settings, problem) else settings.scheme
+    if scheme == "forward":
+        choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
+    given = {key: value for key, value in settings if value is not None}
+    return Choices.model_construct(None, **choices | given | {"scheme": scheme})
+
+
+def _suits_forward(settings: Settings, problem: Problem) -> bool:
+    """Whether it was left open how to solve a network whose stages are large."""
+    unset = (
+        settings.blocks is None
+        and settings.order is None
+        and settings.operators is None
+        and settings.zones in (None, 1)
+    )
+    usual = (settings.scheme, settings.supervisor, settings.cycle) == ("auto", "time", "start")
+    staged = problem.stages > 1 and _is_flat(problem)
+    return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
+
+
+def natural_tolerance(problem: Problem) -> float:
+    """Flat costs make plans degenerate, so that the last digits come slowly."""
+    return 1e-4 if _is_flat(problem) else 1e-6
+
+
+def _is_flat(problem: Problem) -> bool:
+    """Whether some bounded variable has a purely linear cost."""
+    bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
+    return bool(np.any(bounded & (problem.P.diagonal() == 0) & (problem.q != 0)))

@@ -1,0 +1,113 @@
+"""The commissioned nodes. In a step each agent gets its own measurements, and their actions make up the decision."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from hmpc._agents.agent import Agent
+from hmpc._agents.node import Node
+from hmpc._base.arrays import Floats
+from hmpc._base.records import record
+from hmpc._base.settings import Choices, scheme_name
+from hmpc._base.statuses import Status
+from hmpc._control.identity import signature
+from hmpc._control.minutes import Minutes
+from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.layout import Hierarchy, Layout, Level
+from hmpc._problem.problem import Problem
+from hmpc._problem.scaling import Scaling
+from hmpc._schemes.split import Split
+from hmpc._simulation.channel import InstantChannel, Links
+from hmpc._simulation.observer import Observer
+from hmpc._simulation.simulation import InFlight, Simulation
+from hmpc._simulation.workers import Workers
+from hmpc._splitting.orders import Order
+from hmpc._supervisors.staff import Staff
+
+
+@record
+class Interval(NamedTuple):
+    """All that there is between two steps."""
+
+    nodes: dict[int, Any]  # the snapshot of each, by address
+    in_flight: InFlight
+
+
+@dataclass(eq=False)
+class Team:
+    problem: Problem  # the typical one that it was commissioned with
+    settings: Choices
+    tolerance: float  # within which plans agree, even if the agents are not to stop there
+    scaling: Scaling
+    split: Split
+    order: Order | None
+    members: list[Agent]
+    staff: Staff
+    network: Links | None
+    workers: Workers
+
+    @property
+    def agents(self) -> int:
+        return len(self.members)
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [*self.members, *self.staff.supervisors]
+
+    @cached_property
+    def signature(self) -> str:
+        return signature(self.problem, scheme_name(self.settings.scheme), self.split.lifting.partition)
+
+    @cached_property
+    def zone(self) -> tuple[int, ...]:
+        """Of each place."""
+        return tuple(self.split.lifting.partition.zone.tolist())
+
+    @property
+    def layout(self) -> Layout:
+        cut, shares = self.split.lifting.partition, self.split.lifting.shares
+        links = {
+            (own.agent, b): span.stop - span.start for own in shares for b, span in own.links.items() if own.agent < b
+        }
+        hierarchy = Hierarchy((Level.of(self.problem, self.agents), *self.staff.levels()))
+        return Layout(self.settings.shown(), cut.zone, cut.block, self.agents, links, hierarchy)
+
+    def decide(
+        self,
+        problem: Problem,
+        action: Callable[[Plan], Floats],
+        step: int = 0,
+        before: Interval | None = None,
+        interrupted: Callable[[], bool] = lambda: False,
+        watch: Callable[[Plan], None] | None = None,
+    ) -> tuple[Decision, Interval]:
+        """One step. The nodes first go back to how they were `before`, so a step that failed leaves no trace."""
+        settings, lifting, nodes, scaled = self.settings, self.split.lifting, self.nodes, self.scaling.scale(problem)
+        snapshots, in_flight = before or ({}, ())
+        for node in nodes:
+            node.resume(snapshots.get(node.address))
+        for agent in self.members:
+            # Only the forward scheme adds up its cost, and all its blocks are one zone's.
+            agent.measure(
+                agent.share.vectors(scaled), scaled.offset * (settings.scheme == "forward" and not agent.address)
+            )
+
+        channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
+        minutes = Minutes(
+            problem, scaled, self.scaling, lifting, settings, self.tolerance, lambda: simulation.now, watch
+        )
+        observer = Observer(lifting, self.order is not None, minutes.note_sweep, minutes.note_start)
+        stands_in = self.network is None and settings.tolerance > 0 and settings.scheme != "forward"
+
+        def halt() -> Status | None:
+            if stands_in and observer.disagreement <= settings.tolerance:
+                return "converged"
+            return "deadline" if interrupted() else None
+
+        hosts = {node.address: node.host for node in nodes}
+        simulation = Simulation(channel, settings.step, hosts, self.workers, observer)
+        in_flight = simulation.run(step, nodes, in_flight, halt)
+        missed = sum(supervisor.missed for supervisor in self.staff.supervisors)
+        decision = minutes.decision([agent.action for agent in self.members], action, simulation.traffic, missed)
+        return decision, Interval({node.address: node.snapshot() for node in nodes}, in_flight)

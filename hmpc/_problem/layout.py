@@ -1,0 +1,47 @@
+"""How a problem was split, for users to look at."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hmpc._base.arrays import Ints
+from hmpc._problem.problem import Problem
+
+
+class Level(NamedTuple):
+    """The size of one grid."""
+
+    variables: int
+    rows: int
+    stages: int
+    places: int
+    agents: int  # 0 where it is solved centrally
+
+    @staticmethod
+    def of(problem: Problem, agents: int) -> "Level":
+        return Level(len(problem.q), len(problem.lower), problem.stages, problem.places, agents)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Prints as a table of its levels, the finest first."""
+
+    levels: tuple[Level, ...]
+
+    def __str__(self) -> str:
+        lines = [f"{'level':>5} {'variables':>10} {'rows':>10} {'stages':>7} {'places':>7}  solved by"]
+        for number, (variables, rows, stages, places, agents) in enumerate(self.levels):
+            solver = f"{agents} agents" if agents > 1 else "one solve"
+            lines.append(f"{number:>5} {variables:>10,} {rows:>10,} {stages:>7,} {places:>7,}  {solver}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a controller has split its problem. Agent `block * zones + zone` has that block of that zone."""
+
+    settings: dict[str, Any]  # with every default filled in
+    zone: Ints  # of each place
+    block: Ints  # of each stage
+    agents: int
+    links: dict[tuple[int, int], int]  # how many values each pair of neighbours shares
+    hierarchy: Hierarchy

@@ -1,0 +1,90 @@
+"""Splits a problem for a scheme: each agent gets its share, and an instance of the scheme that is made from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hmpc._base.errors import InputError
+from hmpc._base.settings import scheme_name
+from hmpc._problem.problem import Point, Problem
+from hmpc._schemes.forward import Forward, looking_ahead
+from hmpc._schemes.gauss_seidel import GaussSeidel
+from hmpc._schemes.impedance import RELAXATION, ROUNDS, Impedance, neutral_point
+from hmpc._schemes.scheme import Probing, Scheme, State
+from hmpc._solvers.screening import is_large_network
+from hmpc._splitting.costs import halve_cost, split_cost
+from hmpc._splitting.lifting import Lifting, lift
+from hmpc._splitting.partition import Partition
+from hmpc._splitting.share import Share
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    lifting: Lifting
+    schemes: list[Scheme]
+
+    def started(self, problem: Problem, point: Point, guided: bool) -> list[State]:
+        """The states of agents that have no memory, and begin from `point`. They must all sit in one node."""
+        held, states = self.lifting.terms(point), []
+        for scheme, span in zip(self.schemes, self.lifting.spans, strict=True):
+            state = State(scheme.share.vectors(problem), scheme.share.view(point), held[:, span], held[:, span])
+            states.append(scheme.start(state, "supervisor" if guided else "own"))
+        probing = [scheme for scheme in self.schemes if isinstance(scheme, Probing)]
+        for _ in range(probing[0].rounds(states[0]) if probing else 0):
+            measured = [scheme.probe(state) for scheme, state in zip(probing, states, strict=True)]
+            for agent, (scheme, own) in enumerate(zip(probing, measured, strict=True)):
+                states[agent] = scheme.learn(states[agent], own, {other: measured[other][agent] for other in own})
+        return states
+
+
+def split_for(
+    scheme: str | Callable[[Share], Scheme],
+    problem: Problem,
+    partition: Partition,
+    solver: str,
+    *,
+    overlap: int = 0,
+    tuned: bool = False,
+) -> Split:
+    """With `tuned`, the first impedances are measured now. Otherwise the agents measure them when they need them."""
+    alone = partition.agents == 1  # then there is no interface, and so nothing to tune
+    divide = halve_cost if alone or scheme in ("paper", "forward") else split_cost
+    costs = divide(problem.P, partition.owners(problem.variables), partition.agents)
+    lifting = lift(problem, partition, costs, solver)
+    known: dict[bytes, Any] = {}
+    if callable(scheme):
+        return Split(lifting, [_own(scheme, share) for share in lifting.shares])
+    if scheme == "forward":
+        lifting = looking_ahead(problem, lifting, overlap)
+        return Split(lifting, [Forward(share, problem, known) for share in lifting.shares])
+    if scheme == "paper" or alone:
+        limited = problem.limited  # then there is no factorization to keep
+        return Split(lifting, [GaussSeidel(share, {} if limited else known) for share in lifting.shares])
+    return _with_impedances(problem, lifting, tuned)
+
+
+def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
+    limited, in_time, neutral = problem.limited, lifting.partition.zones == 1, neutral_point(problem)
+    # Without limits the impedance between time blocks is exact, and damping would only slow things down.
+    relaxation = 1.0 if in_time and not limited else RELAXATION
+    # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
+    rounds = 1 if in_time and is_large_network(problem) else ROUNDS
+    schemes = [Impedance(share, share.view(neutral), limited, relaxation, rounds) for share in lifting.shares]
+    split = Split(lifting, list(schemes))
+    if tuned or not limited:
+        nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))
+        for scheme, state in zip(schemes, split.started(problem, nothing, guided=False), strict=True):
+            scheme.first = state.memory
+    return split
+
+
+def _own(make: Callable[[Share], Scheme], share: Share) -> Scheme:
+    name = scheme_name(make)
+    if missing := getattr(make, "__abstractmethods__", None):
+        raise InputError(f"scheme = {name} has no method {min(missing)}. Give it one.")
+    if not isinstance(scheme := make(share), Scheme):
+        raise InputError(f"scheme = {name} made a {type(scheme).__name__}. Give a subclass of hmpc.Scheme.")
+    scheme.share = share
+    return scheme

@@ -1,0 +1,54 @@
+"""Watches the agents for the records. Nothing that it sees reaches a node."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from hmpc._problem.problem import Point
+from hmpc._schemes.scheme import State
+from hmpc._splitting.lifting import Lifting
+from hmpc._splitting.share import mismatch
+
+
+class Observer:
+    """Compares the plans that agents have really solved for, never what they believe of each other.
+
+    `on_sweep` gets the whole plan and its disagreement, each time that every agent has taken another turn.
+    """
+
+    def __init__(
+        self,
+        lifting: Lifting,
+        ordered: bool,
+        on_sweep: Callable[[Point, float], None],
+        on_start: Callable[[Point], None],
+    ) -> None:
+        self._lifting, self._ordered, self._on_sweep, self.see_start = lifting, ordered, on_sweep, on_start
+        self._states: dict[int, State] = {}
+        self._terms = np.zeros((2, len(lifting.peer)))
+        self._mismatch = np.zeros(len(lifting.peer))
+        self._turns: Counter[int] = Counter()
+        self._sweeps: dict[int, dict[int, State]] = defaultdict(dict)
+
+    @property
+    def disagreement(self) -> float:
+        """Between the latest plans. It is infinite until every agent has solved."""
+        return float(self._mismatch.max(initial=0.0)) if len(self._states) == len(self._lifting.shares) else np.inf
+
+    def see_turn(self, agent: int, number: int, state: State) -> None:
+        lifting, span = self._lifting, self._lifting.spans[agent]
+        self._states[agent], self._terms[:, span] = state, state.terms
+        peers = lifting.peer[span]
+        self._mismatch[span] = self._mismatch[peers] = mismatch(
+            state.terms, self._terms[:, peers], lifting.weight[span]
+        )
+        self._turns[number] += 1
+        if self._ordered:  # sweeps overlap in time, so each is put together from the agents' turns of that number
+            self._sweeps[number][agent] = state
+        if self._turns[number] == len(lifting.shares):
+            del self._turns[number]
+            sweep = self._sweeps.pop(number, self._states)
+            states = [sweep[agent] for agent in range(len(sweep))]
+            plan = lifting.assemble([state.point for state in states])
+            self._on_sweep(plan, lifting.disagreement([state.terms for state in states]))

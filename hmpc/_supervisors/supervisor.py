@@ -1,0 +1,160 @@
+"""The supervisor as a node: it gathers reports, works out an answer for each sender, and may then correct them."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hmpc._agents.liaison import Correction, Progress
+from hmpc._agents.message import Message
+from hmpc._agents.node import Node
+from hmpc._agents.ports import Clock, OutOfTimeError, Post
+from hmpc._base.errors import SolveError
+from hmpc._base.records import record
+from hmpc._problem.problem import Point
+
+_SETBACKS = 3  # cycles that may leave the agents further apart before the supervisor stops correcting
+
+
+@dataclass(frozen=True)
+class Duty:
+    """What commissioning tells a supervisor. Times are in ticks."""
+
+    address: int
+    host: int
+    children: Sequence[int]  # who reports to it
+    round_trips: Mapping[int, int]  # guesses
+    cutoff: int  # until when it waits for a report if it has an earlier one
+    height: int  # the links that a report may have to cross on its way here
+    deadline: int
+    budget: int
+    tolerance: float  # at which it ends a cycle
+    work: int  # a guess at the time that those below it need for a sweep
+    parent: int | None = None  # whom it reports to
+    parent_work: int = 0  # a guess at the time that those above it need
+
+
+@record
+class SupervisorMemory(NamedTuple):
+    reports: dict[int, tuple[int, Any]]  # the last of each child, with the step in which it was made
+    plan: Point | None  # its own of the last step, if its kind keeps one
+
+
+class Supervisor(Node):
+    """Each kind gives `_advise`. One whose answers promise a cycle also gives `_correct`."""
+
+    memory: SupervisorMemory | None
+
+    def __init__(self, duty: Duty) -> None:
+        super().__init__(duty.address, duty.host, duty.round_trips)
+        self.duty = duty
+
+    def begin(self, step: int, clock: Clock, post: Post) -> None:
+        super().begin(step, clock, post)
+        memory = self.memory or SupervisorMemory({}, None)
+        self._reports, self._last_plan, self._down = dict(memory.reports), memory.plan, False
+        self._plan: Point | None = None
+        self._cycling = False
+        self.missed = 0  # reports that it had to go on without
+
+    async def run(self) -> None:
+        self._down = False
+        if self.finished or self.clock.now > self.duty.deadline:
+            return
+        with suppress(OutOfTimeError):
+            answers: Mapping[int, Any] = {}
+            if reports := await self._gather():
+                with suppress(SolveError):
+                    answers = await self._advise(reports)
+            for child in self.duty.children:
+                self.mail.send(child, "answer", answers.get(child))
+            if answers and self._cycling:
+                await self._cycle()
+        self.stop("deadline")
+
+    def receive(self, message: Message) -> None:
+        if self._down:
+            return
+        self.mail.receive(message)
+        late = message.kind == "report" and message.step < self.mail.step
+        if late and message.step > self._reports.get(message.sender, (-1, None))[0]:
+            self._reports[message.sender] = message.step, message.body
+
+    def crash(self) -> None:
+        self.mail.forget()
+        self._down, self._reports = True, {}
+        self._plan = self._last_plan = None
+
+    def end(self) -> None:
+        self._keep_reports()
+        self.memory = SupervisorMemory(self._reports, self._plan)
+
+    @abstractmethod
+    async def _advise(self, reports: Mapping[int, Any]) -> Mapping[int, Any]:
+        """The answers, by child, from a report of each."""
+
+    def _correct(self, plans: Mapping[int, Any], disagreement: float) -> Mapping[int, Any] | None:
+        """The changes for the next sweep, by child, or None if it has none that it trusts."""
+        raise NotImplementedError
+
+    def _aged(self, reports: Mapping[int, Any]) -> Mapping[int, Any]:
+        """What the last step's reports say about this one."""
+        return reports
+
+    async def _gather(self) -> dict[int, Any] | None:
+        """This step's reports, and the last one in place of any that is missing. None if a child never sent one."""
+        mail, duty = self.mail, self.duty
+        patience = max(duty.height, 1) * mail.patience(duty.children, 0)
+        await mail.gather(duty.children, "report", 0, min(self.clock.now + max(duty.cutoff, patience), duty.deadline))
+        await mail.wait(
+            lambda: [c for c in duty.children if c not in self._reports and not mail.has(c, "report")], duty.deadline
+        )
+        missing = [child for child in duty.children if not mail.has(child, "report")]
+        self.missed = len(missing)
+        if any(child not in self._reports for child in missing):
+            return None
+        if missing and len(self._reports) == len(duty.children):
+            aged = self._aged({child: body for child, (_, body) in self._reports.items()})
+            self._reports |= {child: (self._reports[child][0], aged[child]) for child in missing}
+        self._keep_reports()
+        return {child: self._reports[child][1] for child in duty.children}
+
+    def _keep_reports(self) -> None:
+        fresh = self.mail.collect(self.duty.children, "report")
+        self._reports |= {child: (self.mail.step, body) for child, body in fresh.items()}
+
+    async def _consult(self, report: Any) -> Any:
+        """The answer of the supervisor above to a report."""
+        parent = self.duty.parent
+        assert parent is not None
+        self.mail.send(parent, "report", report)
+        answers = await self.mail.gather([parent], "answer", 0, self.duty.deadline, self.duty.parent_work)
+        if answers.get(parent) is None:
+            raise SolveError("The supervisor above has no plan.")
+        return answers[parent]
+
+    async def _cycle(self) -> None:
+        """Correct the agents after each sweep, for as long as all of them take part and it helps."""
+        mail, duty, least, setbacks = self.mail, self.duty, math.inf, 0
+        for number in range(1, duty.budget):
+
+            def lagging(number: int = number) -> list[int]:
+                latest = ((child, mail.read(child, "progress")) for child in duty.children)
+                return [child for child, own in latest if own is None or own.number < number]
+
+            await mail.wait(lagging, duty.deadline, duty.work, "progress")
+            progress: dict[int, Progress] = mail.collect(duty.children, "progress")
+            disagreement = math.inf if lagging() else max(own.disagreement for own in progress.values())
+            agreed, changes = bool(duty.tolerance) and disagreement <= duty.tolerance, None
+            if disagreement < math.inf and not agreed:
+                least, setbacks = min(least, disagreement), setbacks + (disagreement > least)
+                plans = {child: own.plan for child, own in progress.items()}
+                with suppress(SolveError):
+                    changes = await self.clock.solve(duty.deadline, self._correct, plans, disagreement)
+            last = changes is None or setbacks >= _SETBACKS
+            for child in duty.children:
+                mail.send(child, "correction", Correction(number, changes and changes[child], last, agreed))
+            if last:
+                return

@@ -1,0 +1,64 @@
+"""`supervisor = "time"`: the agents report their whole shares, and it solves the problem on coarse grids."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from hmpc._agents.liaison import Answer, Report
+from hmpc._base.arrays import Floats
+from hmpc._problem.problem import Point, Problem
+from hmpc._splitting.lifting import Lifting
+from hmpc._supervisors.ledger import Ledger
+from hmpc._supervisors.supervisor import Duty, Supervisor
+
+_TRUSTED = 3.0  # springs stand for limits only nearby: up to this many times the disagreement
+
+
+class Planner(Protocol):
+    """The coarse work."""
+
+    def plan(
+        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
+    ) -> tuple[Point, Point | None]:
+        """A start, and the change by which it was made from the `carried` plan, if it was."""
+
+    def correct(self, problem: Problem, point: Point) -> Point:
+        """The change to `point` that one cycle finds."""
+
+
+class WholeSupervisor(Supervisor):
+    """With a `damping`, it corrects the agents between their sweeps, by that share of what a cycle finds."""
+
+    def __init__(self, duty: Duty, matrices: Problem, lifting: Lifting, planner: Planner, damping: float) -> None:
+        super().__init__(duty)
+        self._lifting, self._planner, self._damping = lifting, planner, damping
+        owned = {share.agent: (share.variables[: share.owned], share.rows) for share in lifting.shares}
+        self._ledger = Ledger(matrices, owned)
+
+    async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
+        lifting, self._problem = self._lifting, self._ledger.problem(reports)
+        carried = self._ledger.plan({agent: report.plan for agent, report in reports.items()})
+        levels: list[Point] = []
+        point, change = await self.clock.solve(
+            self.duty.deadline, self._planner.plan, self._problem, carried, levels.append
+        )
+        for level in levels:
+            self.post.show_start(level)
+        self._plan, self._cycling, terms = point, bool(self._damping), lifting.terms(change or point)
+        point = point.clipped(self._problem)
+        return {
+            share.agent: Answer(share.view(point), terms[:, span], change is not None, self._cycling)
+            for share, span in zip(lifting.shares, lifting.spans, strict=True)
+        }
+
+    def _correct(self, plans: Mapping[int, Point], disagreement: float) -> dict[int, Floats] | None:
+        lifting, weight = self._lifting, self._lifting.weight
+        point = lifting.assemble([plans[agent] for agent in range(len(plans))])
+        moved = self._damping * lifting.terms(self._planner.correct(self._problem, point))
+        if self._problem.limited and np.abs(moved * [weight, 1 / weight]).max(initial=0.0) > _TRUSTED * disagreement:
+            return None
+        return {agent: moved[:, span] for agent, span in enumerate(lifting.spans)}
+
+    def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
+        return self._ledger.aged(reports, self._last_plan)

@@ -1,0 +1,89 @@
+"""The simulated message network, on SimPy's clock."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import simpy
+
+from hmpc import InputError
+from plants._base.events import NETWORK_KINDS, Event
+from sim._network.links import Link
+from sim._network.settings import NetworkSettings, ends
+
+
+class Network:
+    """Links between nodes that delay, lose, repeat and reorder messages. `settings` are the keys of `[network]`.
+
+    The same `seed` gives the same run. `events` are `[[event]]` tables, timed from the controller's first step.
+    """
+
+    def __init__(self, *, seed: int = 0, events: Iterable[Mapping[str, Any] | Event] = (), **settings: Any) -> None:
+        if isinstance(seed, bool) or not hasattr(seed, "__index__"):
+            raise InputError(f"seed = {seed!r}: give a whole number.")
+        self._seed, self._settings = int(seed), NetworkSettings(settings)
+        self._events = [_event(own, f"event[{k}]") for k, own in enumerate(events, 1)]
+        self._env: simpy.Environment | None = None
+
+    def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
+        """The clock and the links for one control step. A controller calls this."""
+        faults = [(f"event[{k}]", own.between or (own.agent or 0,)) for k, own in enumerate(self._events, 1)]
+        for key, names in self._settings.named() + faults:
+            if max(names) >= agents:
+                raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
+        env = self._env or simpy.Environment(step * period)
+        return SimulatedChannel(self._settings, self._events, env, f"{self._seed}/{step}")
+
+
+def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
+    """A scenario hands over all its events, already read, so that they keep their numbers."""
+    if isinstance(table, Event):
+        return table
+    event = Event.read(table, name)
+    if event.kind not in NETWORK_KINDS:
+        raise InputError(f"{name}: a {event.kind} happens to a plant. Use one of: {', '.join(NETWORK_KINDS)}.")
+    return event
+
+
+class SimulatedChannel:
+    """One step's use of a network. Each direction of each link has its own draws in each step."""
+
+    def __init__(self, settings: NetworkSettings, events: list[Event], env: simpy.Environment, seed: str) -> None:
+        self._settings, self._env, self._seed = settings, env, seed
+        self._links: dict[tuple[int, int], Link] = {}
+        self._faults = sorted((event for event in events if env.now < event.until), key=lambda event: event.at)
+        self._cuts = [event for event in self._faults if event.kind == "link_outage"]
+
+    @property
+    def now(self) -> int:
+        return int(self._env.now)
+
+    def after(self, ticks: int, callback: Callable[[], None]) -> None:
+        self._env.timeout(ticks).callbacks.append(lambda event: callback())
+
+    def advance(self) -> None:
+        self._env.step()
+
+    def transit(self, sender: int, receiver: int) -> Sequence[int]:
+        if (sender, receiver) not in self._links:
+            self._links[sender, receiver] = Link(
+                self._settings.link(sender, receiver), f"{self._seed}/{sender}/{receiver}"
+            )
+        delays = self._links[sender, receiver].transit()
+        for cut in self._cuts:
+            if ends(sender, receiver) == set(cut.between) if cut.between else min(sender, receiver) >= 0:
+                delays = [delay for delay in delays if self.now + delay < cut.at or cut.until <= self.now]
+        return delays
+
+    def mean_delay(self, sender: int, receiver: int) -> int:
+        return self._settings.link(sender, receiver).mean_delay
+
+    def solve_time(self, node: int) -> int:
+        return self._settings.solve_time(node)
+
+    def outages(self, node: int) -> Sequence[tuple[int, int]]:
+        merged: list[tuple[int, int]] = []
+        for event in self._faults:
+            if event.agent == node or (node < 0 and event.kind == "supervisor_outage"):
+                down, up = merged.pop() if merged and event.at <= merged[-1][1] else (event.at, 0)
+                merged.append((down, max(up, event.until)))
+        return merged
