@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from grids import parser, scenario
+from grids import SLOW_LINKS, parser, scenario
 
 import sim
 from sim._files.tally import gap_percent
@@ -24,7 +24,6 @@ HOURS += ["300_ieee", "500_goc"]
 LOOPS = {"73_ieee_rts": 3, "118_ieee": 4}
 PLANS = LOOPS | {"500_goc": 6, "30_ieee": 3, "57_ieee": 3, "89_pegase": 4, "162_ieee_dtc": 4, "179_goc": 4}
 PLANS |= {"200_activ": 4, "240_pserc": 4, "300_ieee": 5, "73_ieee_rts__api": 3, "118_ieee__api": 4}
-NETWORK = {"network.delay": "300ms", "network.jitter": "150ms", "network.loss": 0.2, "network.solve_time": "100ms"}
 RUNS = [("time", 0), ("time", 1), ("time", 10), ("zonal", 3), ("none", 1), ("none", 3), ("none", 50)]
 DELAYED_RUNS = [("time", 50), ("none", 300)]
 
@@ -49,7 +48,7 @@ def plan(load: Path, case: str) -> str:
 
 def loop(load: Path, case: str, supervisor: str, budget: int, delayed: bool) -> str:
     own = scenario(load, f"case{case}", zones=LOOPS[case], supervisor=supervisor, budget=budget)
-    gap = gap_percent(summarize(own.changed(NETWORK if delayed else {})), summarize(centralized(own)))
+    gap = gap_percent(summarize(own.changed(SLOW_LINKS if delayed else {})), summarize(centralized(own)))
     return f"loop {case}, supervisor {supervisor}, budget {budget}{', delay and loss' * delayed}: {gap:+.4f}%"
 
 

@@ -7,6 +7,20 @@ from typing import Any
 
 from sim._scenario import Scenario
 
+# Stores, zones, the first day in 2020, the peak load over the case's own, and steps.
+STANDARD_RUNS = {
+    "case24_ieee_rts": (3, 3, "02-10", 1.15, 24),
+    "case39_epri": (4, 3, "12-07", 1.15, 24),
+    "case73_ieee_rts": (7, 3, "01-06", 1.15, 24),
+    "case118_ieee": (12, 4, "01-06", 1.15, 24),
+    "case162_ieee_dtc": (8, 5, "12-07", 1.0, 24),
+    "case240_pserc": (24, 5, "01-06", 1.0, 12),
+    "case300_ieee": (20, 6, "01-06", 1.0, 12),
+    "case500_goc": (50, 6, "01-06", 1.15, 12),
+}
+SLOW_LINKS = {"network.delay": "300ms", "network.jitter": "150ms", "network.loss": 0.2, "network.solve_time": "100ms"}
+SLOW_LINKS["network.supervisor"] = "same"
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -25,3 +39,9 @@ def scenario(load: Path, case: str, peak: float = 1.15, **control: Any) -> Scena
             "control": control,
         }
     )
+
+
+def standard_run(load: Path, case: str, **control: Any) -> Scenario:
+    fleet, zones, day, peak, steps = STANDARD_RUNS[case]
+    changes = {"plant.fleet": fleet, "run.start": f"2020-{day} 00:00", "run.steps": steps}
+    return scenario(load, case, peak, zones=zones, **control).changed(changes)

@@ -24,7 +24,7 @@ from peers import PEERS
 
 import sim
 from hmpc._problem.scaling import Scaling
-from hmpc._schemes.impedance import ImpedanceKernel
+from hmpc._schemes.impedance import Impedance
 from hmpc._solvers.screening import ScreeningSolver
 from hmpc._solvers.solver import Solver
 from sim._files.tally import gap_percent
@@ -139,7 +139,7 @@ def workers(load: Path, count: int) -> dict[str, Any]:
     """The critical path takes the longest job of each six, which are one colour, and all that is no job."""
     control = {"blocks": 12, "scheme": "impedance", "order": "red_black", "budget": 4, "supervisor": "none"}
     own, times = Loop(scenario(load, LARGE[1], 1.0, workers=count, **control).changed({"run.steps": 1})), []
-    with timed(ImpedanceKernel, "update", times), timed(ImpedanceKernel, "measure", times):
+    with timed(Impedance, "update", times), timed(Impedance, "probe", times):
         step = next(own.run())
     rounds = [[seconds for _, seconds in times[first : first + 6]] for first in range(0, len(times), 6)]
     critical = step.seconds - sum(map(sum, rounds)) + sum(map(max, rounds))

@@ -49,6 +49,7 @@ class AuditedGrid(Grid):
 def scenario(case: str, load: Path, steps: int) -> dict[str, Any]:
     # With this jitter, delays are uniform from 0 to twice their mean.
     changes = {"run.steps": steps, "network.solve_time": f"{SOLVE_MS}ms", "network.jitter": "1h"}
+    changes["network.supervisor"] = "same"
     return grids.scenario(load.absolute(), case, zones=CASES[case]).changed(changes).values
 
 

@@ -55,7 +55,7 @@ SCENARIO = {
     "plant": {"angle": 2.0},
     "run": {"steps": 40},
     "control": {"step": "50ms", "horizon": 16, "blocks": 2, "budget": 5},
-    "network": {"delay": "2ms", "loss": 0.1, "solve_time": "1ms"},
+    "network": {"delay": "2ms", "loss": 0.1, "solve_time": "1ms", "supervisor": "same"},
 }
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ class Tank:
 env = simpy.Environment()
 tank = Tank(env)
 model = hmpc.LinearModel([[1]], [[1]], [[-1]], Q=1, R=0.1, x_ref=5, u_ref=DEMAND, u_min=0, u_max=1.5)
-network = sim.Network(delay="200ms", loss=0.1, seed=0)
+network = sim.Network(delay="200ms", loss=0.1, supervisor="same", seed=0)
 controller = hmpc.Controller(model, step="1min", horizon=12, blocks=4, budget=10, network=network)
 control(env, controller, lambda: [tank.level], tank.set_pump, forecast=lambda: [[DEMAND]] * 12)
 env.run(until=8 * 60)

@@ -1,6 +1,5 @@
 """Commissioning: the one moment at which the whole model is looked at. It hands each node its share."""
 
-
 from hmpc._agents.agent import Agent
 from hmpc._agents.forward import SEARCH, ForwardAgent, chains
 from hmpc._agents.rules import Rules

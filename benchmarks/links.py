@@ -1,0 +1,46 @@
+"""What slow links cost on the standard grid runs, at budget 1. Nothing here is timed, so two jobs run at once.
+
+Beside each stand the runs that could explain it away: the supervisor alone, the agents' links dead, and all links dead.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+from grids import SLOW_LINKS, STANDARD_RUNS, parser, standard_run
+
+from sim._files.tally import gap_percent
+from sim._run import centralized, summarize, supervisor_alone
+from sim._scenario import Scenario
+
+SEEDS, TARGET = 3, 0.05  # percentage points between slow links and instant ones
+AGENTS_CUT = {"kind": "link_outage", "at": 0}
+
+
+def runs(instant: Scenario) -> list[Scenario]:
+    slow = instant.changed(SLOW_LINKS)
+    cut = replace(slow, values=slow.values | {"event": [AGENTS_CUT]})
+    controls = [supervisor_alone(instant), cut, slow.changed({"network.loss": 1})]
+    return [centralized(instant), instant, *(slow.changed({"run.seed": seed}) for seed in range(SEEDS)), *controls]
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--cases", nargs="+", choices=STANDARD_RUNS, default=list(STANDARD_RUNS))
+    arguments.add_argument("--jobs", type=int, default=2)
+    options, worst = arguments.parse_args(), 0.0
+    titles = ["Case", "Instant", "Slow, by seed", "Supervisor alone", "Agents' links dead", "All links dead"]
+    print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
+    with ProcessPoolExecutor(options.jobs) as pool:
+        jobs = [pool.map(summarize, runs(standard_run(options.load, case, budget=1))) for case in options.cases]
+        for case, (central, *others) in zip(options.cases, jobs, strict=True):
+            instant, *slow, alone, cut, dead = (gap_percent(own, central) for own in others)
+            worst = max(worst, *(abs(gap - instant) for gap in slow))
+            seeds = ", ".join(f"{gap:.3f}" for gap in slow)
+            print(f"| {case} | {instant:.3f} | {seeds} | {alone:.3f} | {cut:.3f} | {dead:,.0f} |", flush=True)
+    print(f"Slow links move the gap by at most {worst:.4f} points. The target is {TARGET}.")
+    sys.exit(worst > TARGET)
+
+
+if __name__ == "__main__":
+    main()
