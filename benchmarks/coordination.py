@@ -12,19 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from grids import SLOW_LINKS, parser, scenario
+from grids import HOURS, LOOPS, PLANS, RUNS, SLOW_LINKS, parser, scenario
 
 import sim
 from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize
 
-HOURS = ["24_ieee_rts", "30_ieee", "57_ieee", "73_ieee_rts", "89_pegase", "118_ieee", "179_goc", "200_activ"]
-HOURS += ["300_ieee", "500_goc"]
-LOOPS = {"73_ieee_rts": 3, "118_ieee": 4}
-PLANS = LOOPS | {"500_goc": 6, "30_ieee": 3, "57_ieee": 3, "89_pegase": 4, "162_ieee_dtc": 4, "179_goc": 4}
-PLANS |= {"200_activ": 4, "240_pserc": 4, "300_ieee": 5, "73_ieee_rts__api": 3, "118_ieee__api": 4}
-RUNS = [("time", 0), ("time", 1), ("time", 10), ("zonal", 3), ("none", 1), ("none", 3), ("none", 50)]
 DELAYED_RUNS = [("time", 50), ("none", 300)]
 
 

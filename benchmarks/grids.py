@@ -7,6 +7,13 @@ from typing import Any
 
 from sim._scenario import Scenario
 
+HOURS = ["24_ieee_rts", "30_ieee", "57_ieee", "73_ieee_rts", "89_pegase", "118_ieee", "179_goc", "200_activ"]
+HOURS += ["300_ieee", "500_goc"]
+LOOPS = {"73_ieee_rts": 3, "118_ieee": 4}  # zones
+PLANS = LOOPS | {"500_goc": 6, "30_ieee": 3, "57_ieee": 3, "89_pegase": 4, "162_ieee_dtc": 4, "179_goc": 4}
+PLANS |= {"200_activ": 4, "240_pserc": 4, "300_ieee": 5, "73_ieee_rts__api": 3, "118_ieee__api": 4}
+RUNS = [("time", 0), ("time", 1), ("time", 10), ("zonal", 3), ("none", 1), ("none", 3), ("none", 50)]  # with budgets
+LARGE = ("case1354_pegase", "case2000_goc")
 # Stores, zones, the first day in 2020, the peak load over the case's own, and steps.
 STANDARD_RUNS = {
     "case24_ieee_rts": (3, 3, "02-10", 1.15, 24),

@@ -8,16 +8,17 @@ from isolated import isolated
 
 import sim
 
+TABLES = {
+    "plant": {"kind": "grid", "case": "pglib:case24_ieee_rts", "fleet": 2},
+    "load": {"shape": "daily", "noise": 0.01},
+    "control": {"horizon": 6, "zones": 2, "budget": 1},
+}
+
 
 def run(steps: int) -> dict[str, Any]:
-    tables = {
-        "plant": {"kind": "grid", "case": "pglib:case24_ieee_rts", "fleet": 2},
-        "load": {"shape": "daily", "noise": 0.01},
-        "control": {"horizon": 6, "zones": 2, "budget": 1},
-    }
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        sim.run(tables, {"run.steps": steps}, out=folder)
+        sim.run(TABLES, {"run.steps": steps}, out=folder)
         return {"seconds": time.perf_counter() - began}
 
 

@@ -18,7 +18,7 @@ from statistics import median
 from typing import Any
 from unittest.mock import patch
 
-from grids import parser, scenario
+from grids import LARGE, parser, scenario
 from isolated import isolated
 from peers import PEERS
 
@@ -31,7 +31,6 @@ from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize, supervisor_alone
 
-LARGE = ("case1354_pegase", "case2000_goc")
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 COST, VIOLATION = 2e-4, 0.01  # the accuracy that everyone has to reach
 START = 5  # seconds allowed for starting a process and reading the case

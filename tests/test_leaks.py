@@ -6,7 +6,6 @@ Each check is also run once with a leak put in, which it has to find.
 import json
 import math
 from collections import defaultdict
-from dataclasses import replace
 
 import cloudpickle
 import numpy as np

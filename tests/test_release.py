@@ -15,6 +15,8 @@ from six_buses import assert_within_limits
 
 import hmpc
 import sim
+from sim._loop import Loop
+from sim._scenario import Scenario
 
 SAVED = Path(__file__).parent / "fixtures" / "version1"
 EXPECTED, INTERFACE, KEYS = (
@@ -127,3 +129,9 @@ def test_a_study_opens_whole_and_grows(saved):
     np.testing.assert_allclose(results[:2][numbers.columns], numbers, rtol=1e-9)
     assert results.gap_percent.notna().all()
     assert results.version_1_steps.notna().tolist() == [True, True, False]
+
+
+def test_a_grid_is_cut_into_the_same_zones():
+    tables = {"plant": {"kind": "grid", "case": "pglib:case73_ieee_rts", "fleet": 7}, "control": {"zones": 3}}
+    zone = Loop(Scenario.load(tables)).layout.zone
+    assert "".join(map(str, zone)) == "2222221" + 17 * "2" + 24 * "1" + 24 * "0" + "2"

@@ -143,7 +143,7 @@ class Agent(Node):
         await self._open(sweeps, self._halfway())
         while self._turns < rules.budget:
             until = rules.deadline if sweeps.version else rules.last_call
-            await self.mail.wait(lambda: self._awaited(sweeps), until, rules.work)
+            await sweeps.wait(lambda: self._awaited(sweeps), until)
             await self.clock.pause()
             if ending := self._ending(sweeps):
                 return ending
@@ -187,8 +187,7 @@ class Agent(Node):
 
     async def _update(self, sweeps: Sweeps) -> Status | None:
         """One turn with a solve. The result is how it failed, if it did."""
-        round_trip = max(map(self.mail.round_trip, sweeps.neighbours), default=0)
-        settle = self.rules.settles(self._turns, self.clock.now, round_trip, sweeps.guided)
+        settle = self.rules.settles(self._turns, self.clock.now, sweeps.round_trip(), sweeps.guided)
         try:
             await sweeps.update(settle, self.rules.deadline)
         except SolveError as error:

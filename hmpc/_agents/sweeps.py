@@ -1,5 +1,6 @@
 """A node's turns in the sweeps of one step: whom it waits for, what it hears, and what it sends."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class Sweeps:
         self.number, self.version = number, 0
         self.guided = False
         self._wary_until = 0
+        self._shortest_wait: int | None = None  # between two turns of an order
         self._heard = dict.fromkeys(self.neighbours, 0)  # the versions that the state has taken in
         self._answered = dict(self._heard)
 
@@ -55,7 +57,7 @@ class Sweeps:
         scheme, mail, share = self.scheme, self._mail, self.scheme.share
         self.guided = origin == "supervisor"
         self._wary_until = self.number + _WARY * self.guided
-        self.state = scheme.start(state, origin)
+        self.state = self._checked("start", scheme.start(state, origin), state)
         for neighbour, span in share.links.items() if estimated else ():
             if share.is_copy[span].any():
                 mail.send(neighbour, "prices", state.held[1, span][share.is_copy[span]])
@@ -89,6 +91,17 @@ class Sweeps:
         first = self._precedence[self.number % len(self._precedence)]
         return [other for other in self.neighbours if self.turns_of(other) < self.number + (other in first)]
 
+    async def wait(self, missing: Callable[[], Iterable[int]], until: int) -> None:
+        """Wait for the next turn. In an order that can take several round trips, which must not pass for a loss."""
+        mail, began = self._mail, self._mail.clock.now
+        beyond = (self._shortest_wait or 0) - self.round_trip()
+        await mail.wait(missing, until, max(self._work, beyond + self._work // 2))
+        if self._precedence and self.version and (waited := mail.clock.now - began):
+            self._shortest_wait = min(self._shortest_wait or waited, waited)
+
+    def round_trip(self) -> int:
+        return max(map(self._mail.round_trip, self.neighbours), default=0)
+
     def lagging(self) -> list[int]:
         """The neighbours that have yet to finish the sweep which this node has finished."""
         return [other for other in self.neighbours if self.turns_of(other) < self.number]
@@ -100,7 +113,7 @@ class Sweeps:
             for other, turn in self._news().items()
             if turn.guided or self.number >= self._wary_until
         }
-        return self.scheme.hear(self.state, offers) if offers else self.state
+        return self._checked("hear", self.scheme.hear(self.state, offers), self.state) if offers else self.state
 
     def hear(self) -> None:
         self.state = self.informed()
@@ -123,18 +136,15 @@ class Sweeps:
         self.hear()
         answered = {other: self.turns_of(other) for other in self.neighbours}
         state = await self._mail.clock.solve(until, self.scheme.update, self.state, self.number + 1, settle)
-        if not isinstance(state, State) or np.shape(state.terms) != self.state.held.shape:
-            raise InputError(
-                f"{type(self.scheme).__name__}.update returned no state with terms of shape {self.state.held.shape}. "
-                "Return what `solve` gives, or the state with a new point and terms."
-            )
-        self.state, self._answered, self.version = state, answered, self.number + 1
+        self.state = self._checked("update", state, self.state)
+        self._answered, self.version = answered, self.number + 1
 
     def send(self) -> None:
         """End a turn. Without an update before it, the last offers stand."""
         self.number += 1
         for other in self.neighbours:
-            offer = self.scheme.offer(self.state, other)
+            if not isinstance(offer := self.scheme.offer(self.state, other), Offer):
+                raise InputError(f"{type(self.scheme).__name__}.offer returned no hmpc.Offer. Return one.")
             self._mail.send(other, "offer", Turn(self.number, self.version, self._answered[other], offer, self.guided))
 
     def mismatch(self, neighbour: int) -> float:
@@ -151,6 +161,15 @@ class Sweeps:
             if turn := self.latest(neighbour):
                 x[share.ends[span][share.is_copy[span]]] = turn.offer.terms[0, share.is_copy[span]]
         return Point(x, point.y, point.z)
+
+    def _checked(self, method: str, state: State, given: State) -> State:
+        """The scheme may be a user's."""
+        if isinstance(state, State) and np.shape(state.terms) == np.shape(state.held) == given.held.shape:
+            return state
+        raise InputError(
+            f"{type(self.scheme).__name__}.{method} returned no state with terms of shape {given.held.shape}. "
+            "Return what `solve` gives, or the state that came in with some fields replaced."
+        )
 
     def _news(self) -> dict[int, Turn]:
         turns = ((other, self.latest(other)) for other in self.neighbours)

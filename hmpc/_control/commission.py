@@ -35,12 +35,12 @@ def commission(
     if chosen.scheme == "central" or (shortcut and network is None and _is_one_solve(chosen)):
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
     kept = zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones
-    cut = partition(problem, zone if zone and kept else chosen.zones, chosen.blocks)
+    scaled = (scaling := Scaling(problem)).scale(problem)
+    cut = partition(scaled, zone if zone and kept else chosen.zones, chosen.blocks)
     if chosen.supervisor == "zonal" and cut.zones == 1:
         raise InputError('supervisor = "zonal" needs 2 zones or more. Set zones, or use supervisor = "time".')
     guesses = InstantChannel() if network is None else network.connect(cut.agents, 0, chosen.step)
-    scaling, forward = Scaling(problem), chosen.scheme == "forward"
-    scaled, tuned = scaling.scale(problem), network is not None and chosen.budget > 0
+    forward, tuned = chosen.scheme == "forward", network is not None and chosen.budget > 0
     split = split_for(chosen.scheme, scaled, cut, chosen.solver, overlap=chosen.overlap, tuned=tuned)
     order = make_order("lexicographic" if forward else chosen.order, split.lifting, scaled)
 

@@ -120,7 +120,7 @@ class GroupOperator(Operator):
         sweeps = Sweeps(Impedance(share, start, adaptive=True), self.mail, boundary.precedence, boundary.work)
         await sweeps.open(State(vectors, start, held, held), "supervisor", deadline, estimated=True)
         for _ in range(SWEEPS):
-            await self.mail.wait(lambda: sweeps.awaited(SWEEPS), deadline, boundary.work)
+            await sweeps.wait(lambda: sweeps.awaited(SWEEPS), deadline)
             await sweeps.update(False, deadline)
             sweeps.send()
         await self.mail.wait(sweeps.lagging, deadline, boundary.work)
