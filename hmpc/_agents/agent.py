@@ -1,7 +1,7 @@
 """The agent. In each step it reports, waits for its start, takes its turns, and decides when to act and on what."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -224,8 +224,7 @@ class Agent(Node):
         mail.send(supervisor, "progress", Progress(self._turns, plan, disagreement))
         await mail.wait(lambda: [] if self._endings or correction() else [supervisor], deadline, self.liaison.work)
         own = correction()
-        if own and own.change is not None:
-            sweeps.state = replace(sweeps.state, held=sweeps.state.held + self.liaison.correction(own.change))
+        sweeps.correct(0.0 if own is None or own.change is None else self.liaison.correction(own.change))
         if own is None or own.last:
             self._cycling = False
             mail.close("progress")

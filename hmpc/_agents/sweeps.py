@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmpc._agents.mail import Mailbox
+from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point
@@ -44,6 +45,7 @@ class Sweeps:
         self.neighbours = list(scheme.share.links)
         self.number, self.version = number, 0
         self.guided = False
+        self._corrected = False  # since its last update
         self._wary_until = 0
         self._shortest_wait: int | None = None  # between two turns of an order
         self._heard = dict.fromkeys(self.neighbours, 0)  # the versions that the state has taken in
@@ -86,7 +88,7 @@ class Sweeps:
     def awaited(self, budget: int) -> list[int]:
         """The neighbours to wait for before the next turn. In an order it needs all of them, and running free any."""
         if self._precedence is None:
-            ready = not self.version or self._news()
+            ready = not self.version or self._corrected or self._news()
             return [] if ready else [other for other in self.neighbours if self.turns_of(other) < budget]
         first = self._precedence[self.number % len(self._precedence)]
         return [other for other in self.neighbours if self.turns_of(other) < self.number + (other in first)]
@@ -119,6 +121,11 @@ class Sweeps:
         self.state = self.informed()
         self.skip_news()
 
+    def correct(self, change: Floats | float) -> None:
+        """Between two sweeps of a cycle: take in the last sweep, and add a supervisor's change to the held terms."""
+        self.hear()
+        self.state, self._corrected = replace(self.state, held=self.state.held + change), True
+
     def skip_news(self) -> None:
         self._heard |= {other: turn.version for other, turn in self._news().items()}
 
@@ -137,7 +144,7 @@ class Sweeps:
         answered = {other: self.turns_of(other) for other in self.neighbours}
         state = await self._mail.clock.solve(until, self.scheme.update, self.state, self.number + 1, settle)
         self.state = self._checked("update", state, self.state)
-        self._answered, self.version = answered, self.number + 1
+        self._answered, self.version, self._corrected = answered, self.number + 1, False
 
     def send(self) -> None:
         """End a turn. Without an update before it, the last offers stand."""

@@ -53,17 +53,17 @@ class Tuning:
 
 
 class Impedance(Probing):
-    """Its memory is a `Tuning`. `neutral` is a guess at which limits bind, for a start with nothing else to go by.
+    """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
 
     Without limits the impedances do not adapt: `first`, from commissioning, then serves every step.
     """
 
     def __init__(
-        self, share: Share, neutral: Point, adaptive: bool, relaxation: float = RELAXATION, rounds: int = ROUNDS
+        self, share: Share, typical: Floats, adaptive: bool, relaxation: float = RELAXATION, rounds: int = ROUNDS
     ) -> None:
         super().__init__(share)
         self.first: Tuning | None = None
-        self.relaxation, self._neutral, self._adaptive, self._rounds = relaxation, neutral, adaptive, rounds
+        self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
         self._panels = [Panels(span, share) for span in share.links.values()]
         self._probe = Probe(share, self._panels)
@@ -84,7 +84,7 @@ class Impedance(Probing):
         elif carried:
             tuning = self._shifted(carried)
         else:
-            tuning = self.first or self._unmeasured(state.vectors, self._neutral, _DOUBT_COLD, None)
+            tuning = self.first or self._unmeasured(state.vectors, self._neutral(state.vectors), _DOUBT_COLD, None)
         if origin == "crash":
             tuning = replace(tuning, unheard=frozenset(self.share.links))
         return replace(state, memory=tuning)
@@ -155,6 +155,11 @@ class Impedance(Probing):
         stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
         extra = stiffness, neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
+
+    def _neutral(self, vectors: Vectors) -> Point:
+        own, copies = neutral_point(vectors), slice(self.share.owned, None)
+        own.x[copies] = self._typical[copies]
+        return own
 
     def _unmeasured(self, vectors: Vectors, guide: Point, doubt: float, carried: Tuning | None) -> Tuning:
         """The tuning from which the rounds of measuring begin."""
@@ -228,7 +233,7 @@ class Impedance(Probing):
         return self._loaded[1:]
 
 
-def neutral_point(problem: Problem) -> Point:
+def neutral_point(problem: Problem | Vectors) -> Point:
     """A guess at which limits bind: those of variables that cost far more than is typical, and no others."""
     z = np.where(np.isfinite(problem.lb), np.maximum(problem.q - 3, 0), 0.0)
     x, boxed = np.clip(0.0, problem.lb, problem.ub), np.isfinite(problem.lb) & np.isfinite(problem.ub)

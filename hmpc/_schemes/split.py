@@ -71,7 +71,7 @@ def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
     relaxation = 1.0 if in_time and not limited else RELAXATION
     # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
     rounds = 1 if in_time and is_large_network(problem) else ROUNDS
-    schemes = [Impedance(share, share.view(neutral), limited, relaxation, rounds) for share in lifting.shares]
+    schemes = [Impedance(share, neutral.x[share.variables], limited, relaxation, rounds) for share in lifting.shares]
     split = Split(lifting, list(schemes))
     if tuned or not limited:
         nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))

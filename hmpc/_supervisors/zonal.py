@@ -117,7 +117,7 @@ class GroupOperator(Operator):
         point, share = summary.expand(await self._consult(summary.problem)), self._share(problem)
         vectors, start = share.vectors(problem), share.view(point)
         held = share.estimated_terms(vectors, start)
-        sweeps = Sweeps(Impedance(share, start, adaptive=True), self.mail, boundary.precedence, boundary.work)
+        sweeps = Sweeps(Impedance(share, start.x, adaptive=True), self.mail, boundary.precedence, boundary.work)
         await sweeps.open(State(vectors, start, held, held), "supervisor", deadline, estimated=True)
         for _ in range(SWEEPS):
             await sweeps.wait(lambda: sweeps.awaited(SWEEPS), deadline)
