@@ -166,8 +166,8 @@ def test_finding_agreement_takes_time_and_messages():
 @pytest.mark.parametrize("name", TEAMS)
 def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order):
     tables = team_scenario(name, tmp_path, steps=2, loss=0)
-    tables["control"] |= {"order": order, "tolerance": 0}
+    tables["control"] |= {"order": order, "tolerance": 0, "budget": 10}
     result = sim.run(tables)
     assert result.steps.decision_seconds.max() < 30
-    assert result.summary["updates"] == 2 * result.details[0]["agents"] * tables["control"]["budget"]
+    assert result.summary["updates"] == 2 * result.details[0]["agents"] * 10
     assert result.summary["unsupervised_steps"] == result.summary["reports_missed"] == 0

@@ -218,7 +218,7 @@ class Agent(Node):
             return latest if latest and latest.number == self._turns else None
 
         await mail.wait(sweeps.lagging, deadline, self.rules.work)
-        disagreement = max(map(sweeps.mismatch, sweeps.neighbours), default=0.0)
+        disagreement = sweeps.disagreement()
         sweeps.hear()
         plan = self.liaison.progress(self._vectors, sweeps.state.point)
         mail.send(supervisor, "progress", Progress(self._turns, plan, disagreement))

@@ -182,7 +182,7 @@ class ForwardAgent(Agent):
             later.objective + problem.objective(own.x) + self._offset,
             later.bound + problem.with_vectors(vectors._replace(q=priced)).lower_bound(own) + self._offset,
             max(later.violation, problem.violation(own.x) if feasible and sweeps.is_current() else math.inf),
-            max(later.disagreement, *map(sweeps.mismatch, sweeps.neighbours), 0.0),
+            max(later.disagreement, sweeps.disagreement()),
         )
         sweeps.skip_news()
         if chain.before is not None and verdict:

@@ -5,13 +5,15 @@ whatever its peer lacks, and asks for the same in return. A node that waits for 
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any
 
 from hmpc._agents.message import HEADER, Kind, Message
 from hmpc._agents.ports import Clock, Post
-from hmpc._base.records import size
+from hmpc._base.records import NUMBER, size
 from hmpc._base.schema import SECOND
 
 _MARGIN = 1.5  # on a round trip; less repairs a loss sooner, and asks more often for what is merely slow
@@ -22,7 +24,7 @@ _SMOOTHING = 8  # a measured round trip moves the estimate by this fraction of t
 _EVERYTHING = "*"
 
 
-@dataclass
+@dataclass(slots=True)
 class _Peer:
     """What is known of the traffic with one other node in this step."""
 
@@ -46,31 +48,30 @@ class Mailbox:
 
     def open(self, step: int, clock: Clock, post: Post) -> None:
         self.step, self.clock, self._post = step, clock, post
-        self._peers: dict[int, _Peer] = {}
+        self._peers: defaultdict[int, _Peer] = defaultdict(_Peer)
         self._counts: dict[int, int] = {}
         self._closed: frozenset[str] = frozenset()
         self._rejoining = False
 
     def forget(self, kept: Kind | None = None) -> None:
         """After a crash. It keeps counting its messages, or its peers would take the new ones for old ones."""
-        inboxes = {address: peer.inbox for address, peer in self._peers.items()}
-        self._peers = {
-            address: _Peer({slot: message for slot, message in inbox.items() if message.kind == kept})
-            for address, inbox in inboxes.items()
-        }
+        for address, peer in self._peers.items():
+            self._peers[address] = _Peer(
+                {slot: message for slot, message in peer.inbox.items() if message.kind == kept}
+            )
         self.round_trips, self._rejoining = {}, True
 
     def send(self, receiver: int, kind: Kind, body: Any, part: int = 0) -> None:
         entry = self._counts.get(receiver, 0) + 1, body, size(body)
-        self._peer(receiver).outbox[kind, part] = entry
+        self._peers[receiver].outbox[kind, part] = entry
         self._transmit(receiver, kind, part, *entry, urgent=False)
 
     def has(self, sender: int, kind: Kind, part: int = 0) -> bool:
-        return (kind, part) in self._peer(sender).inbox
+        return (kind, part) in self._peers[sender].inbox
 
     def read(self, sender: int, kind: Kind, part: int = 0) -> Any:
         """The body of its latest such message in this step, or None."""
-        message = self._peer(sender).inbox.get((kind, part))
+        message = self._peers[sender].inbox.get((kind, part))
         return message and message.body
 
     def collect(self, senders: Iterable[int], kind: Kind, part: int = 0) -> dict[int, Any]:
@@ -80,7 +81,7 @@ class Mailbox:
         """File a message. It is True if its body is news for this step."""
         if message.step != self.step:
             return False
-        peer, slot = self._peer(message.sender), (message.kind, message.part)
+        peer, slot = self._peers[message.sender], (message.kind, message.part)
         known = peer.inbox.get(slot)
         news = message.kind not in ("query", "standby") and (known is None or known.serial < message.serial)
         if news:
@@ -102,14 +103,14 @@ class Mailbox:
 
     def dismiss(self, peer: int) -> None:
         """Wait no more for a peer in this step."""
-        self._peer(peer).closed |= {_EVERYTHING}
+        self._peers[peer].closed |= {_EVERYTHING}
 
     def insist_on(self, peer: int) -> None:
         """Never give a peer up in this step for being silent."""
-        self._peer(peer).tries = math.inf
+        self._peers[peer].tries = math.inf
 
     def expects(self, peer: int, topic: str = _EVERYTHING) -> bool:
-        own = self._peer(peer)
+        own = self._peers[peer]
         return own.unanswered < own.tries and _EVERYTHING not in own.closed and topic not in own.closed
 
     def round_trip(self, peer: int) -> int:
@@ -123,32 +124,46 @@ class Mailbox:
         self, missing: Callable[[], Iterable[int]], until: int, work: int = 0, topic: str = _EVERYTHING
     ) -> None:
         """Wait while `missing` names a peer from which something can still be expected, but not beyond `until`."""
-        clock, began, due, asked = self.clock, self.clock.now, None, False
-        timed_out = False
-        while awaited := [peer for peer in missing() if self.expects(peer, topic)]:
+        clock, began, due, asked, timed_out = self.clock, self.clock.now, None, False, False
+        while any(self.expects(peer, topic) for peer in missing()):
             if timed_out and clock.now >= until:
                 return
+            if due is None or timed_out:
+                awaited = [peer for peer in missing() if self.expects(peer, topic)]
             if due is None:
                 due = began if self._rejoining else began + self.patience(awaited, work)
             if timed_out:
-                unhurried = asked and not any(0 < self._peer(peer).unanswered < _TRIES for peer in awaited)
+                unhurried = asked and not any(0 < self._peers[peer].unanswered < _TRIES for peer in awaited)
                 for peer in awaited:
-                    self._peer(peer).unanswered += 1
+                    self._peers[peer].unanswered += 1
                     self._repeat(peer, urgent=True)
                 due = clock.now + max(self.patience(awaited, work), unhurried * (clock.now - began) // _BACKOFF)
                 asked, timed_out, self._rejoining = True, False, False
             else:
                 timed_out = not await clock.sleep(min(due, until))
 
+    async def wait_for_all(
+        self, peers: Iterable[int], done: Callable[[int], bool], until: int, work: int = 0, topic: str = _EVERYTHING
+    ) -> None:
+        """The same until each peer is `done`. A supervisor has too many to look at all of them after each message."""
+        pending = deque(peers)
+
+        def missing() -> Iterable[int]:
+            while pending and done(pending[0]):
+                pending.popleft()
+            return filterfalse(done, pending)
+
+        await self.wait(missing, until, work, topic)
+
     async def gather(
-        self, senders: Iterable[int], kind: Kind, part: int, until: int, work: int = 0, topic: str = _EVERYTHING
+        self, senders: Sequence[int], kind: Kind, part: int, until: int, work: int = 0, topic: str = _EVERYTHING
     ) -> dict[int, Any]:
         """The bodies of those that send such a message in time."""
-        await self.wait(lambda: [own for own in senders if not self.has(own, kind, part)], until, work, topic)
+        await self.wait_for_all(senders, lambda sender: self.has(sender, kind, part), until, work, topic)
         return self.collect(senders, kind, part)
 
     def _repeat(self, receiver: int, urgent: bool) -> None:
-        peer = self._peer(receiver)
+        peer = self._peers[receiver]
         held = peer.latest.held if peer.latest else ()
         lacking = [(*slot, *entry) for slot, entry in peer.outbox.items() if entry[0] not in held]
         if not lacking:
@@ -159,14 +174,9 @@ class Mailbox:
     def _transmit(
         self, receiver: int, kind: Kind, part: int, serial: int, body: Any, length: int, urgent: bool
     ) -> None:
-        peer, now = self._peer(receiver), self.clock.now
+        peer, now = self._peers[receiver], self.clock.now
         count = self._counts[receiver] = self._counts.get(receiver, 0) + 1
         held = tuple([message.serial for message in peer.inbox.values()])
         echo = peer.latest.stamp + now - peer.arrival if peer.latest else None
         message = Message(self._address, receiver, self.step, kind, part, body, serial, count, held, urgent, now, echo)
-        self._post.send(message, HEADER + size(0) * len(held) + length)
-
-    def _peer(self, address: int) -> _Peer:
-        if address not in self._peers:
-            self._peers[address] = _Peer()
-        return self._peers[address]
+        self._post.send(message, HEADER + NUMBER * len(held) + length)

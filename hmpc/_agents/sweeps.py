@@ -83,7 +83,7 @@ class Sweeps:
         return turn
 
     def turns_of(self, neighbour: int) -> int:
-        return turn.number if (turn := self.latest(neighbour)) else 0
+        return int(turn.number) if (turn := self._mail.read(neighbour, "offer")) else 0
 
     def awaited(self, budget: int) -> list[int]:
         """The neighbours to wait for before the next turn. In an order it needs all of them, and running free any."""
@@ -110,16 +110,12 @@ class Sweeps:
 
     def informed(self) -> State:
         """The state with the news taken in. The news stays new."""
-        offers = {
-            other: turn.offer if self._precedence else replace(turn.offer, trip=1 + self.number - turn.answers)
-            for other, turn in self._news().items()
-            if turn.guided or self.number >= self._wary_until
-        }
-        return self._checked("hear", self.scheme.hear(self.state, offers), self.state) if offers else self.state
+        return self._informed(self._news())
 
     def hear(self) -> None:
-        self.state = self.informed()
-        self.skip_news()
+        if news := self._news():
+            self.state = self._informed(news)
+            self._heard |= {other: turn.version for other, turn in news.items()}
 
     def correct(self, change: Floats | float) -> None:
         """Between two sweeps of a cycle: take in the last sweep, and add a supervisor's change to the held terms."""
@@ -161,6 +157,13 @@ class Sweeps:
         share, span = self.scheme.share, self.scheme.share.links[neighbour]
         return float(mismatch(self.state.terms[:, span], turn.offer.terms, share.weight[span]).max())
 
+    def disagreement(self) -> float:
+        """The largest mismatch with any neighbour."""
+        offers = [turn.offer.terms for turn in map(self.latest, self.neighbours) if turn and self.version]
+        if len(offers) < len(self.neighbours) or not offers:
+            return np.inf if self.neighbours else 0.0
+        return float(mismatch(self.state.terms, np.concatenate(offers, axis=1), self.scheme.share.weight).max())
+
     def as_offered(self, point: Point) -> Point:
         """A plan with its copies as their owners last offered them."""
         share, x = self.scheme.share, point.x.copy()
@@ -168,6 +171,14 @@ class Sweeps:
             if turn := self.latest(neighbour):
                 x[share.ends[span][share.is_copy[span]]] = turn.offer.terms[0, share.is_copy[span]]
         return Point(x, point.y, point.z)
+
+    def _informed(self, news: dict[int, Turn]) -> State:
+        offers = {
+            other: turn.offer if self._precedence else replace(turn.offer, trip=1 + self.number - turn.answers)
+            for other, turn in news.items()
+            if turn.guided or self.number >= self._wary_until
+        }
+        return self._checked("hear", self.scheme.hear(self.state, offers), self.state) if offers else self.state
 
     def _checked(self, method: str, state: State, given: State) -> State:
         """The scheme may be a user's."""
@@ -179,5 +190,5 @@ class Sweeps:
         )
 
     def _news(self) -> dict[int, Turn]:
-        turns = ((other, self.latest(other)) for other in self.neighbours)
-        return {other: turn for other, turn in turns if turn and turn.version > self._heard[other]}
+        read, heard = self._mail.read, self._heard.items()
+        return {other: turn for other, known in heard if (turn := read(other, "offer")) and turn.version > known}

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from hmpc._base.errors import InputError
 
 Kind = TypeVar("Kind", bound=type)
-_NUMBER = 8  # bytes
+NUMBER = 8  # bytes
+_SCALARS = {int: NUMBER, float: NUMBER, bool: 1, type(None): 1}
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
 _RECORDS: dict[str, type] = {}
 _FIELDS: dict[type, tuple[str, ...]] = {}
@@ -34,24 +35,26 @@ def record(kind: Kind) -> Kind:
 
 def size(value: Any) -> int:
     """Its bytes on a link: 8 for each number or index, and 1 for each flag or letter. Names of fields are not sent."""
-    kind = type(value)
-    if kind is np.ndarray:
-        return int(value.size * (1 if value.dtype == bool else _NUMBER))
-    if kind is bool or value is None:
-        return 1
-    if kind in _VALUES:
-        return sum(map(size, _VALUES[kind](value)))
-    if isinstance(value, int | float | np.number | np.bool_):
-        return _NUMBER
-    if kind is dict:
-        return sum(map(size, value.values()))
-    if kind in (list, tuple, frozenset):
-        return sum(map(size, value))
-    if kind is str:
-        return len(value)
-    if kind is sp.csr_array:
-        return size((value.data, value.indices, value.indptr))
-    raise _refusal(value)
+    total, values = 0, [value]
+    for own in values:  # it grows on the way; every message comes here, and calls would cost twice as much
+        kind = type(own)
+        if kind in _SCALARS:
+            total += _SCALARS[kind]
+        elif kind is np.ndarray:
+            total += own.size * (1 if own.dtype.kind == "b" else NUMBER)
+        elif kind in _VALUES:
+            values += _VALUES[kind](own)
+        elif kind in (list, tuple, frozenset, dict):
+            values += own.values() if kind is dict else own
+        elif kind is sp.csr_array:
+            values += own.data, own.indices, own.indptr
+        elif kind is str:
+            total += len(own)
+        elif isinstance(own, int | float | np.number | np.bool_):
+            total += NUMBER
+        else:
+            raise _refusal(own)
+    return total
 
 
 def encoded(value: Any, numbers: bytearray) -> Any:

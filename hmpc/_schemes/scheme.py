@@ -86,7 +86,7 @@ class Scheme(ABC):
         held = state.held.copy()
         for neighbour, offer in offers.items():
             held[:, self.share.links[neighbour]] = offer.terms * MIRROR
-        return replace(state, held=held)
+        return State(state.vectors, state.point, held, state.terms, state.memory, state.retries)
 
     @abstractmethod
     def update(self, state: State, number: int, settle: bool) -> State:

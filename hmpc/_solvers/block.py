@@ -27,17 +27,17 @@ class BlockSolver(Solver):
         if (problem.lower != problem.upper).any() or not (np.isinf(problem.lb).all() and np.isinf(problem.ub).all()):
             return super().solve(problem)
         if self._fast is None or self._fast[0] is not problem.P:
-            self._fast = (problem.P, sp.csr_array(problem.A.T), _inverse(problem.P, problem.A))
-        (P, transposed, inverse), size = self._fast, len(problem.q)
+            kkt = sp.block_array([[problem.P, problem.A.T], [problem.A, None]], format="csr")
+            self._fast = (problem.P, kkt, _inverse(problem.P, problem.A))
+        (_, kkt, inverse), size = self._fast, len(problem.q)
         if inverse is not None:
             target = residual = np.concatenate([-problem.q, problem.lower])
             solution = np.zeros(len(target))
             for _ in range(2):
                 solution += inverse(residual)
-                x, y = solution[:size], solution[size:]
-                residual = target - np.concatenate([P @ x + transposed @ y, problem.A @ x])
+                residual = target - kkt @ solution
                 if np.abs(residual).max() <= _RESIDUAL * np.abs(target).max():
-                    return Point(x, y, np.zeros(size))
+                    return Point(solution[:size], solution[size:], np.zeros(size))
         return super().solve(problem)
 
     def __reduce__(self) -> tuple[Any, ...]:

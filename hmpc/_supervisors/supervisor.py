@@ -108,9 +108,8 @@ class Supervisor(Node):
         mail, duty = self.mail, self.duty
         patience = max(duty.height, 1) * mail.patience(duty.children, 0)
         await mail.gather(duty.children, "report", 0, min(self.clock.now + max(duty.cutoff, patience), duty.deadline))
-        await mail.wait(
-            lambda: [c for c in duty.children if c not in self._reports and not mail.has(c, "report")], duty.deadline
-        )
+        unknown = [child for child in duty.children if child not in self._reports]
+        await mail.gather(unknown, "report", 0, duty.deadline)
         missing = [child for child in duty.children if not mail.has(child, "report")]
         self.missed = len(missing)
         if any(child not in self._reports for child in missing):
@@ -140,13 +139,14 @@ class Supervisor(Node):
         mail, duty, least, setbacks = self.mail, self.duty, math.inf, 0
         for number in range(1, duty.budget):
 
-            def lagging(number: int = number) -> list[int]:
-                latest = ((child, mail.read(child, "progress")) for child in duty.children)
-                return [child for child, own in latest if own is None or own.number < number]
+            def has_swept(child: int, number: int = number) -> bool:
+                latest: Progress | None = mail.read(child, "progress")
+                return latest is not None and latest.number >= number
 
-            await mail.wait(lagging, duty.deadline, duty.work, "progress")
+            await mail.wait_for_all(duty.children, has_swept, duty.deadline, duty.work, "progress")
             progress: dict[int, Progress] = mail.collect(duty.children, "progress")
-            disagreement = math.inf if lagging() else max(own.disagreement for own in progress.values())
+            complete = all(map(has_swept, duty.children))
+            disagreement = max(own.disagreement for own in progress.values()) if complete else math.inf
             agreed, changes = bool(duty.tolerance) and disagreement <= duty.tolerance, None
             if disagreement < math.inf and not agreed:
                 least, setbacks = min(least, disagreement), setbacks + (disagreement > least)
