@@ -19,7 +19,8 @@ from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize
 
-DELAYED_RUNS = [("time", 50), ("none", 300)]
+LINKS = {"instant": {}, "slow": SLOW_LINKS, "dead": SLOW_LINKS | {"network.loss": 1}}
+NETWORKED_RUNS = [("time", 50, "slow"), ("time", 50, "dead"), ("none", 300, "slow")]
 
 
 def against_central(tables: dict[str, Any]) -> str:
@@ -40,10 +41,10 @@ def plan(load: Path, case: str) -> str:
     return f"plan {case}, {PLANS[case]} zones: {against_central(tables)}"
 
 
-def loop(load: Path, case: str, supervisor: str, budget: int, delayed: bool) -> str:
+def loop(load: Path, case: str, supervisor: str, budget: int, links: str) -> str:
     own = scenario(load, f"case{case}", zones=LOOPS[case], supervisor=supervisor, budget=budget)
-    gap = gap_percent(summarize(own.changed(SLOW_LINKS if delayed else {})), summarize(centralized(own)))
-    return f"loop {case}, supervisor {supervisor}, budget {budget}{', delay and loss' * delayed}: {gap:+.4f}%"
+    gap = gap_percent(summarize(own.changed(LINKS[links])), summarize(centralized(own)))
+    return f"loop {case}, supervisor {supervisor}, budget {budget}, {links} links: {gap:+.4f}%"
 
 
 def drift(load: Path, case: str) -> str:
@@ -60,7 +61,7 @@ def main() -> None:
     arguments.add_argument("--jobs", type=int, default=2)
     options = arguments.parse_args()
     job, load = functools.partial, options.load
-    runs = [(*run, False) for run in RUNS] + [(*run, True) for run in DELAYED_RUNS]
+    runs = [(*run, "instant") for run in RUNS] + NETWORKED_RUNS
     jobs = {
         "hour": [job(hour, case) for case in HOURS],
         "plan": [job(plan, load, case) for case in PLANS],

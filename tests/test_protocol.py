@@ -171,3 +171,15 @@ def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order)
     assert result.steps.decision_seconds.max() < 30
     assert result.summary["updates"] == 2 * result.details[0]["agents"] * 10
     assert result.summary["unsupervised_steps"] == result.summary["reports_missed"] == 0
+
+
+@pytest.mark.parametrize("scheme", ["impedance", "forward"])
+@pytest.mark.parametrize("limits", [{}, {"u_min": -1, "u_max": 1}])
+@pytest.mark.parametrize(("first", "later"), [(1, 1e-5), (1, 1e3), (1e6, 0.1), (1e-9, 1e3)])
+def test_agents_stay_accurate_far_from_the_state_that_they_were_commissioned_with(scheme, limits, first, later):
+    model = hmpc.LinearModel([[1, 0.1], [0, 1]], [[0.005], [0.1]], R=0.1, **limits)
+    agents = hmpc.Controller(model, horizon=20, blocks=4, scheme=scheme, budget=200, network=sim.Network(delay="1ms"))
+    agents.prepare([first, 0])
+    decision = agents.step([later, 0])
+    assert decision.converged
+    assert decision.action == pytest.approx(hmpc.Controller(model, horizon=20).step([later, 0]).action, rel=1e-3, abs=0)

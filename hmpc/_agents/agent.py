@@ -135,7 +135,7 @@ class Agent(Node):
     async def _coordinate(self) -> Status:
         """Take turns until there is a reason to act."""
         rules, sweeps = self.rules, Sweeps(self.scheme, self.mail, self.rules.precedence, self.rules.work, self._turns)
-        self._agreement = Agreement(sweeps, self.mail, rules.tree, rules.tolerance)
+        self._agreement = Agreement(sweeps, self.mail, rules)
         cycling = self._timely and self._answer is not None and self._answer.cycling
         self._cycling = cycling and not self._turns
         if not self._cycling:

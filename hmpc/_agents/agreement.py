@@ -7,19 +7,20 @@ that such a set of claims cancels under exclusive or. The sums travel along a tr
 """
 
 import hashlib
-from collections.abc import Sequence
 
 from hmpc._agents.mail import Mailbox
+from hmpc._agents.rules import Rules
 from hmpc._agents.sweeps import Sweeps
+from hmpc._problem.units import tightening
 
 CLAIM, ENDING = 0, 1  # the parts of an agreement message
 
 
 class Agreement:
-    """One agent's part in one step. `tree` has its neighbours in the tree."""
+    """One agent's part in one step."""
 
-    def __init__(self, sweeps: Sweeps, mail: Mailbox, tree: Sequence[int], tolerance: float) -> None:
-        self._sweeps, self._mail, self._tree, self._tolerance = sweeps, mail, tree, tolerance
+    def __init__(self, sweeps: Sweeps, mail: Mailbox, rules: Rules) -> None:
+        self._sweeps, self._mail, self._tree, self._rules = sweeps, mail, rules.tree, rules
         self._sent: dict[int, tuple[int, int]] = {}
         self._compared: dict[int, tuple[tuple[int, int], bool]] = {}
         self.claimed = False
@@ -29,7 +30,8 @@ class Agreement:
         for other in self._sweeps.neighbours:
             versions = self._versions(other)
             if other not in self._compared or self._compared[other][0] != versions:
-                self._compared[other] = versions, self._sweeps.mismatch(other) <= self._tolerance
+                tolerance = self._rules.tolerance * tightening(self._sweeps.magnitude(), self._rules.limited)
+                self._compared[other] = versions, self._sweeps.mismatch(other) <= tolerance
         return [other for other, (_, fits) in self._compared.items() if not fits]
 
     def claim(self) -> bool:

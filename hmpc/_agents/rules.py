@@ -17,6 +17,7 @@ class Rules:
     precedence: Precedence | None  # None runs free
     tree: list[int]  # its neighbours in the tree along which agreement is found
     tolerance: float  # within which plans agree
+    limited: bool  # whether the problem has any bound or inequality
     stops_early: bool  # whether it looks for agreement before its budget is spent
     fallback: bool  # whether to act on the supervisor's plan unless the agents agree
     deadline: int

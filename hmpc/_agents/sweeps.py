@@ -11,6 +11,7 @@ from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point
+from hmpc._problem.units import magnitude
 from hmpc._schemes.scheme import Offer, Origin, Probing, Scheme, State
 from hmpc._splitting.orders import Precedence
 from hmpc._splitting.share import mismatch
@@ -28,6 +29,7 @@ class Turn(NamedTuple):
     answers: int  # the number of the receiver's turn that this solve took in
     offer: Offer
     guided: bool  # whether it goes back to a supervisor's start
+    magnitude: float  # of the largest measurements that the sender knows of
 
 
 class Sweeps:
@@ -44,7 +46,7 @@ class Sweeps:
         self.scheme, self._mail, self._precedence, self._work = scheme, mail, precedence, work
         self.neighbours = list(scheme.share.links)
         self.number, self.version = number, 0
-        self.guided = False
+        self.guided, self._magnitude = False, 0.0
         self._corrected = False  # since its last update
         self._wary_until = 0
         self._shortest_wait: int | None = None  # between two turns of an order
@@ -57,7 +59,7 @@ class Sweeps:
         If the held terms are only `estimated`, each holder of a copy tells its owner the price.
         """
         scheme, mail, share = self.scheme, self._mail, self.scheme.share
-        self.guided = origin == "supervisor"
+        self.guided, self._magnitude = origin == "supervisor", magnitude(state.vectors)
         self._wary_until = self.number + _WARY * self.guided
         self.state = self._checked("start", scheme.start(state, origin), state)
         for neighbour, span in share.links.items() if estimated else ():
@@ -144,11 +146,15 @@ class Sweeps:
 
     def send(self) -> None:
         """End a turn. Without an update before it, the last offers stand."""
-        self.number += 1
+        self.number, largest = self.number + 1, self.magnitude()
         for other in self.neighbours:
             if not isinstance(offer := self.scheme.offer(self.state, other), Offer):
                 raise InputError(f"{type(self.scheme).__name__}.offer returned no hmpc.Offer. Return one.")
-            self._mail.send(other, "offer", Turn(self.number, self.version, self._answered[other], offer, self.guided))
+            turn = Turn(self.number, self.version, self._answered[other], offer, self.guided, largest)
+            self._mail.send(other, "offer", turn)
+
+    def magnitude(self) -> float:
+        return max([self._magnitude, *(turn.magnitude for turn in map(self.latest, self.neighbours) if turn)])
 
     def mismatch(self, neighbour: int) -> float:
         """Between the two latest plans. It is infinite until both have solved."""

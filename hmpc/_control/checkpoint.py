@@ -26,6 +26,7 @@ class Basis(NamedTuple):
     vectors: Vectors
     tolerance: float  # the default for them
     agents: int
+    stretches: bool  # whether it can go on with measurements that are far from its units
 
 
 @record

@@ -51,7 +51,7 @@ def commission(
     if chosen.supervised and (not alone or chosen.budget == 0 or chosen.fallback == "supervisor"):
         staff = hire(scaled, (problem.variables.unit, problem.rows.unit), split.lifting, working, guesses)
     tolerance = chosen.tolerance or natural_tolerance(problem)
-    rules = _rules(split, order, working, tolerance, network is not None, guesses)
+    rules = _rules(split, order, working, tolerance, problem.limited, network is not None, guesses)
     agents = _agents(scaled, split, rules, staff, working, guesses)
     if cut.agents > 1:
         workers.start()
@@ -65,7 +65,13 @@ def _is_one_solve(settings: Choices) -> bool:
 
 
 def _rules(
-    split: Split, order: Order | None, settings: Choices, tolerance: float, networked: bool, guesses: Guesses
+    split: Split,
+    order: Order | None,
+    settings: Choices,
+    tolerance: float,
+    limited: bool,
+    networked: bool,
+    guesses: Guesses,
 ) -> list[Rules]:
     # Without a network the observer stands in for the agreement messages. Forward sweeps need their verdicts anyway.
     stops_early = settings.tolerance > 0 and (networked or settings.scheme == "forward")
@@ -75,6 +81,7 @@ def _rules(
             precedence=precedence(order, share),
             tree=tree,
             tolerance=tolerance,
+            limited=limited,
             stops_early=stops_early,
             fallback=settings.fallback == "supervisor",
             deadline=settings.deadline,

@@ -20,8 +20,8 @@ _LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of millise
 class Commissioner:
     """Its results depend on the problem and the state alone, so that a restored controller continues exactly.
 
-    Agents on a network are commissioned again only for a new model. New units or a new tolerance would follow from all
-    the measurements, and so tell each zone about the others.
+    Agents on a network are commissioned again only for a new model, or once their units would give wrong answers. New
+    units or a new tolerance follow from all the measurements, and so tell each zone about the others.
     """
 
     def __init__(self, settings: Settings, network: Links | None, workers: Workers) -> None:
@@ -34,8 +34,10 @@ class Commissioner:
         """The problem in the units of the earlier steps, or else a state that starts afresh with the problem's."""
         if state.units and (held := state.units.imposed(problem)):
             return held, state
-        if state.units and state.basis and self._is_networked(state.basis) and self._has_model(state.basis, problem):
-            return state.units.forced(problem), state
+        basis = state.basis
+        lasts = basis and basis.stretches and self._is_networked(basis) and self._has_model(basis, problem)
+        if state.units and lasts and (held := state.units.stretched(problem)):
+            return held, state
         return problem, replace(state, units=Units.of(problem), memory=None, basis=None)
 
     def decider(
@@ -61,7 +63,8 @@ class Commissioner:
             basis = None
         elif basis is None:
             vectors = Vectors(*(getattr(problem, name).copy() for name in Vectors._fields))
-            basis = Basis(model_digest(problem), vectors, natural_tolerance(problem), own.agents)
+            stretches = own.settings.scheme != "forward"  # whose test of its gap cannot be tightened
+            basis = Basis(model_digest(problem), vectors, natural_tolerance(problem), own.agents, stretches)
         self._decider, self._basis, self._background = own, basis, background
         return own, replace(state, basis=basis)
 

@@ -17,6 +17,7 @@ from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Hierarchy, Layout, Level
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
+from hmpc._problem.units import magnitude, tightening
 from hmpc._schemes.split import Split
 from hmpc._simulation.channel import InstantChannel, Links
 from hmpc._simulation.observer import Observer
@@ -94,9 +95,8 @@ class Team:
             )
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
-        minutes = Minutes(
-            problem, scaled, self.scaling, lifting, settings, self.tolerance, lambda: simulation.now, watch
-        )
+        tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
+        minutes = Minutes(problem, scaled, self.scaling, lifting, settings, tolerance, lambda: simulation.now, watch)
         observer = Observer(lifting, self.order is not None, minutes.note_sweep, minutes.note_start)
         stands_in = self.network is None and settings.tolerance > 0 and settings.scheme != "forward"
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.records import record
-from hmpc._problem.problem import Problem
+from hmpc._problem.problem import Problem, Vectors
 
 _SHRINK, _GROW = 1e-3, 1e2  # how far a unit may move before tolerances lose their meaning
 _COST_DRIFT = 30.0  # how far the cost's unit may move beyond what the variables' units explain
+_LEAST, _MOST = 1e-12, 1e6  # how far it may move before even a tightened tolerance does
+_SPREAD = 1e-2  # how far one unit may fall behind another, which no tolerance makes up for
+_FLOOR, _LIMITED_FLOOR = 1e-9, 1e-3  # of the factor on a tolerance; under limits the solver's own is soon reached
 
 
 @record
@@ -33,8 +36,26 @@ class Units:
         ratios = np.concatenate([own.variables / self.variables, own.rows / self.rows])
         low, high = ratios.min(), ratios.max()
         explained = min(low, low**2) / _COST_DRIFT <= own.cost / self.cost <= max(high, high**2) * _COST_DRIFT
-        return self.forced(problem) if explained and low >= _SHRINK and high <= _GROW else None
+        return self._forced(problem) if explained and low >= _SHRINK and high <= _GROW else None
 
-    def forced(self, problem: Problem) -> Problem:
+    def stretched(self, problem: Problem) -> Problem | None:
+        """The same for as long as solvers can still give a right answer in these units."""
+        ratios = problem.variables.unit / self.variables
+        low, high = ratios.min(), ratios.max()
+        usable = low >= _LEAST and high <= _MOST and low >= _SPREAD * min(high, 1.0)
+        return self._forced(problem) if usable else None
+
+    def _forced(self, problem: Problem) -> Problem:
         variables, rows = replace(problem.variables, unit=self.variables), replace(problem.rows, unit=self.rows)
         return replace(problem, variables=variables, rows=rows, cost_unit=self.cost)
+
+
+def magnitude(vectors: Problem | Vectors) -> float:
+    """How large the measurements in a scaled problem are. If it is 0, so is the optimum."""
+    parts = vectors.q, np.clip(0, vectors.lower, vectors.upper), np.clip(0, vectors.lb, vectors.ub)
+    return float(np.abs(np.concatenate(parts)).max(initial=0.0))
+
+
+def tightening(magnitude: float, limited: bool) -> float:
+    """The factor that keeps a tolerance meaningful, where units stay although the measurements are far below them."""
+    return min(max(magnitude / _SHRINK, _LIMITED_FLOOR if limited else _FLOOR), 1.0)
