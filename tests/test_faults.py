@@ -126,6 +126,7 @@ def test_a_long_wait_does_not_flood_the_links(tmp_path):
         ({"delay": "150ms"}, "0", 0, True),  # it comes while the agents work
         ({"delay": "10s"}, "1s", 1, False),  # it comes after they have finished
         ({"loss": 1}, "1s", 1, False),
+        ({"delay": "20min"}, None, 0, False),  # no answer can come within half the deadline
         ({"solve_time": "2h"}, None, 1800, False),
     ],
 )

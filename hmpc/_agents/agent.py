@@ -85,11 +85,7 @@ class Agent(Node):
         if self.finished:
             return
         if self.liaison:
-            self.mail.send(self.liaison.supervisor, "report", self.liaison.report(self._vectors, self._carried))
-            if rules.insists:
-                self.mail.insist_on(self.liaison.supervisor)
-            until = min(rules.supervisor_wait, rules.last_call) if rules.budget else rules.deadline
-            await self.mail.gather([self.liaison.supervisor], "answer", 0, until, self.liaison.work)
+            await self._report(self.liaison)
         try:
             status = await self._coordinate() if rules.budget else "supervisor"
         except OutOfTimeError:
@@ -131,6 +127,17 @@ class Agent(Node):
             plan, held, kept = self._legacy()
             letters = self.mail.collect(self.shift.incoming, "shift")
             self.memory = AgentMemory(plan, held, kept, letters, self._crashed and held is None)
+
+    async def _report(self, liaison: Liaison) -> None:
+        """Report, and wait for the answer unless the links are too slow for it. A later one may still be taken up."""
+        mail, rules, supervisor = self.mail, self.rules, liaison.supervisor
+        mail.send(supervisor, "report", liaison.report(self._vectors, self._carried))
+        until = min(rules.supervisor_wait, rules.last_call) if rules.budget else rules.deadline
+        if rules.insists:
+            mail.insist_on(supervisor)
+        elif rules.budget and self.clock.now + mail.round_trip(supervisor) > until:
+            return
+        await mail.gather([supervisor], "answer", 0, until, liaison.work)
 
     async def _coordinate(self) -> Status:
         """Take turns until there is a reason to act."""
