@@ -82,6 +82,7 @@ def scheme_with(**methods):
         (scheme_with(update=lambda self, state, *rest: self.solve(state, 0, 0, -1)), "stiffness is negative"),
         (scheme_with(update=lambda self, state, *rest: self.solve(state, np.zeros(99), 0, 1)), "values has shape"),
         (scheme_with(offer=lambda self, state, other: hmpc.Offer(state.terms, {1})), "holds a set"),
+        (scheme_with(offer=lambda self, state, other: hmpc.Offer(state.terms[0])), "terms of that one link"),
         (scheme_with(offer=lambda self, state, other: state.terms), "Mine.offer returned no hmpc.Offer"),
         (scheme_with(hear=lambda self, state, offers: None), "Mine.hear returned no state"),
         (scheme_with(start=lambda self, state, origin: None), "Mine.start returned no state"),

@@ -48,7 +48,7 @@ def test_a_report_has_the_bytes_of_its_numbers():
 def test_the_summary_and_the_report_say_if_the_supervisors_links_are_ideal(tmp_path, links, word):
     result = sim.run(scenario(tmp_path, steps=1), {"network.supervisor": links}, out=tmp_path / "out")
     assert result.summary["supervisor_links"] == word
-    assert ("links were ideal" in (tmp_path / "out" / "report.html").read_text()) == (word == "ideal")
+    assert ("links are ideal" in (tmp_path / "out" / "report.html").read_text()) == (word == "ideal")
 
 
 def test_the_same_links_have_the_same_delay_and_solve_time(tmp_path):
@@ -183,3 +183,39 @@ def test_agents_stay_accurate_far_from_the_state_that_they_were_commissioned_wit
     decision = agents.step([later, 0])
     assert decision.converged
     assert decision.action == pytest.approx(hmpc.Controller(model, horizon=20).step([later, 0]).action, rel=1e-3, abs=0)
+
+
+def test_one_slow_link_does_not_take_the_start_from_the_others(tmp_path):
+    changes = SAME | {"control.deadline": "10s", "network.link": [{"between": [0, -1], "delay": "6s"}]}
+    result = sim.run(scenario(tmp_path), changes, log_messages=True)
+    assert result.steps.reports_missed.tolist() == [0, 1, 1]
+    assert (result.messages.query("step > 0 and kind == 'answer' and receiver > 0").arrived < 5).all()
+
+
+@pytest.mark.parametrize("supervisor", ["time", "zonal"])
+def test_corrections_do_not_pile_up_around_a_zone_that_cannot_report(supervisor):
+    control = {"horizon": 1, "zones": 4, "budget": 2, "scheme": "paper", "supervisor": supervisor}
+    tables = {"plant": {"kind": "mesh", "size": 8}, "run": {"steps": 10}, "control": control}
+    one_link, all_links = (
+        sim.run(tables | {"event": [event]}, SAME).summary["cost"]
+        for event in (cut(-1, 0, "1h", "1d"), {"kind": "supervisor_outage", "at": "1h"})
+    )
+    assert one_link == pytest.approx(all_links, rel=0.05)
+
+
+@pytest.mark.parametrize("budget", [0, 4])
+def test_nobody_acts_after_the_deadline(tmp_path, budget):
+    crashes = [{"kind": "agent_crash", "agent": 1, "at": at, "duration": "30min"} for at in ("1h", "2h1s")]
+    changes = {"control.deadline": "5s", "control.budget": budget, "network.supervisor.delay": "3s"}
+    result = sim.run(scenario(tmp_path, *crashes), changes)
+    assert result.steps.decision_seconds.max() <= 5
+    assert result.details[2]["sources"][1] == "previous"
+
+
+@pytest.mark.parametrize("changes", [SAME, {}])
+def test_a_supervisor_that_restarts_answers_again(tmp_path, changes):
+    restart = {"kind": "supervisor_outage", "at": "210ms" if changes else "0", "duration": "1s"}
+    result = sim.run(
+        scenario(tmp_path, cut(-1, 0, "150ms", "100ms"), restart, steps=1), changes | {"control.budget": 0}
+    )
+    assert result.steps.source[0] == "supervisor"

@@ -8,6 +8,7 @@ import numpy as np
 
 from hmpc._agents.agreement import ENDING, Agreement
 from hmpc._agents.liaison import Answer, Correction, Liaison, Progress
+from hmpc._agents.mail import GRACE
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node
 from hmpc._agents.ports import Clock, OutOfTimeError, Post
@@ -82,8 +83,8 @@ class Agent(Node):
 
     async def run(self) -> None:
         self._down, rules = False, self.rules
-        if self.finished:
-            return
+        if self.finished or self.clock.now > rules.deadline:  # back from a crash, it finds that its devices have acted
+            return super().stop("deadline")
         if self.liaison:
             await self._report(self.liaison)
         try:
@@ -98,8 +99,10 @@ class Agent(Node):
             return
         if message.kind == "answer" and self.liaison and message.body is not None:
             self._answer = self.liaison.answer(message.body, self._carried)
-            self._timely = 2 * self._turns <= self.rules.budget  # later on, the agent's own work is worth more
-            if self._down and not self.finished and self.action.source == "previous":
+            # Later on, the agent's own work is worth more.
+            self._timely = 2 * self._turns <= self.rules.budget and not self._answer.spare
+            undecided = self._down and not self.finished and self.clock.now <= self.rules.deadline
+            if undecided and self.action.source == "previous":
                 self._act(self.action.status)
         elif message.kind == "agreement" and message.part == ENDING:
             self._endings[message.sender] = message.body
@@ -112,7 +115,7 @@ class Agent(Node):
         self.mail.forget(kept="answer")
         self._down = self._crashed = True
         self._sweeps = self._held = self._kept = None
-        self._endings, self._timely = {}, self._answer is not None
+        self._endings, self._timely = {}, self._answer is not None and not self._answer.spare
         if not self.finished:
             self._act("budget" if self.rules.budget else "supervisor")
 
@@ -133,11 +136,9 @@ class Agent(Node):
         mail, rules, supervisor = self.mail, self.rules, liaison.supervisor
         mail.send(supervisor, "report", liaison.report(self._vectors, self._carried))
         until = min(rules.supervisor_wait, rules.last_call) if rules.budget else rules.deadline
-        if rules.insists:
-            mail.insist_on(supervisor)
-        elif rules.budget and self.clock.now + mail.round_trip(supervisor) > until:
-            return
-        await mail.gather([supervisor], "answer", 0, until, liaison.work)
+        mail.insist_on(supervisor, until if rules.insists else rules.deadline // GRACE)
+        if rules.insists or not rules.budget or self.clock.now + mail.round_trip(supervisor) <= until:
+            await mail.gather([supervisor], "answer", 0, until, liaison.work)
 
     async def _coordinate(self) -> Status:
         """Take turns until there is a reason to act."""
@@ -149,8 +150,7 @@ class Agent(Node):
             self.mail.close("progress")
         await self._open(sweeps, self._halfway())
         while self._turns < rules.budget:
-            until = rules.deadline if sweeps.version else rules.last_call
-            await sweeps.wait(lambda: self._awaited(sweeps), until)
+            await sweeps.wait(lambda: self._awaited(sweeps), self._turn_due(sweeps))
             await self.clock.pause()
             if ending := self._ending(sweeps):
                 return ending
@@ -170,6 +170,13 @@ class Agent(Node):
         await self.mail.wait(lambda: [] if self._ending(sweeps) else sweeps.neighbours, rules.deadline, rules.work)
         return self._ending(sweeps) or "deadline"
 
+    def _turn_due(self, sweeps: Sweeps) -> int:
+        """After a crash, its neighbours may be waiting for an offer that it no longer has. So it must not wait long."""
+        if sweeps.version:
+            return self.rules.deadline
+        soon = self.clock.now + 2 * self.mail.patience(sweeps.neighbours, self.rules.work)
+        return min(soon, self.rules.last_call) if self._turns else self.rules.last_call
+
     def _halfway(self) -> int:
         """What comes before the first update may take half of the time that is left."""
         return min((self.clock.now + self.rules.deadline) // 2, self.rules.last_call)
@@ -188,6 +195,8 @@ class Agent(Node):
             await sweeps.open(State(vectors, answer.point, held, held, self._kept), "supervisor", until, given is None)
 
     def _given_terms(self, answer: Answer) -> Floats | None:
+        if answer.spare:
+            return self._held
         if answer.terms is None or not answer.relative:
             return answer.terms
         return None if self._held is None else self._held + answer.terms

@@ -25,6 +25,7 @@ class Answer(NamedTuple):
     terms: Floats | None  # None leaves them to the neighbours
     relative: bool = False  # whether the terms are to be added to those that it carried over
     cycling: bool = False  # whether corrections will follow
+    spare: bool = False  # whether it is no start, and only a plan for an agent that makes none
 
 
 @record

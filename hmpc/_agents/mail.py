@@ -4,7 +4,6 @@ Every message says which of the receiver's messages its sender has. A node that 
 whatever its peer lacks, and asks for the same in return. A node that waits for nothing only ever replies.
 """
 
-import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +18,8 @@ from hmpc._base.schema import SECOND
 _MARGIN = 1.5  # on a round trip; less repairs a loss sooner, and asks more often for what is merely slow
 _LEAST_PATIENCE = SECOND // 1000
 _TRIES = 12  # unanswered ones before a peer is given up; at 30% loss each way, 3 waits in 10,000 end so by chance
-_BACKOFF = 4  # a peer that is busy, or long silent, is asked again after this fraction of the wait so far
+GRACE = 1000  # a supervisor gets this fraction of the deadline, as tries on fast links are spent before it restarts
+_BACKOFF = 2  # a peer that is busy, or long silent, is asked again after this fraction of the wait so far
 _SMOOTHING = 8  # a measured round trip moves the estimate by this fraction of the difference
 _EVERYTHING = "*"
 
@@ -33,7 +33,7 @@ class _Peer:
     latest: Message | None = None
     arrival: int = 0  # of the latest
     unanswered: int = 0
-    tries: float = _TRIES
+    insisted: int = 0  # until when it is not given up
     closed: frozenset[str] = frozenset()  # the topics on which it will send no more
 
 
@@ -101,17 +101,21 @@ class Mailbox:
         """Tell whoever asks that no more will come on this topic, or on any."""
         self._closed |= {topic}
 
+    def reopen(self) -> None:
+        self._closed = frozenset()
+
     def dismiss(self, peer: int) -> None:
         """Wait no more for a peer in this step."""
         self._peers[peer].closed |= {_EVERYTHING}
 
-    def insist_on(self, peer: int) -> None:
-        """Never give a peer up in this step for being silent."""
-        self._peers[peer].tries = math.inf
+    def insist_on(self, peer: int, until: int) -> None:
+        """Do not give a peer up for being silent before that time."""
+        self._peers[peer].insisted = until
 
     def expects(self, peer: int, topic: str = _EVERYTHING) -> bool:
         own = self._peers[peer]
-        return own.unanswered < own.tries and _EVERYTHING not in own.closed and topic not in own.closed
+        trusted = own.unanswered < _TRIES or self.clock.now < own.insisted
+        return trusted and _EVERYTHING not in own.closed and topic not in own.closed
 
     def round_trip(self, peer: int) -> int:
         return self.round_trips.get(peer, self._guesses.get(peer, 0))

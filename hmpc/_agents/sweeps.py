@@ -148,8 +148,12 @@ class Sweeps:
         """End a turn. Without an update before it, the last offers stand."""
         self.number, largest = self.number + 1, self.magnitude()
         for other in self.neighbours:
-            if not isinstance(offer := self.scheme.offer(self.state, other), Offer):
-                raise InputError(f"{type(self.scheme).__name__}.offer returned no hmpc.Offer. Return one.")
+            offer, span = self.scheme.offer(self.state, other), self.scheme.share.links[other]
+            if not isinstance(offer, Offer) or getattr(offer.terms, "shape", None) != (2, span.stop - span.start):
+                raise InputError(
+                    f"{type(self.scheme).__name__}.offer returned no hmpc.Offer with the terms of that one link. "
+                    "Give it state.terms[:, self.share.links[neighbour]]."
+                )
             turn = Turn(self.number, self.version, self._answered[other], offer, self.guided, largest)
             self._mail.send(other, "offer", turn)
 

@@ -66,9 +66,14 @@ class Scheme(ABC):
 
     Each agent gets an instance of its own, made from its `Share`. A method must return a new state, and depend on
     nothing but the share and its arguments: it may run in another process, more than once, or in vain.
+
+    Attributes:
+        share: The agent's share.
+        relaxed: Whether an agent's problem can only be infeasible if the whole problem is. If so, a step raises that
+            error. Otherwise it ends as `infeasible_block`.
     """
 
-    relaxed = True  # whether an agent's problem can only be infeasible if the whole problem is
+    relaxed = True
 
     def __init__(self, share: Share) -> None:
         self.share = share
@@ -82,7 +87,7 @@ class Scheme(ABC):
         return state
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
-        """Take in the new offers, by neighbour. By default they replace the held terms."""
+        """Take in the new offers, by neighbour. By default they replace the held terms, with their prices negated."""
         held = state.held.copy()
         for neighbour, offer in offers.items():
             held[:, self.share.links[neighbour]] = offer.terms * MIRROR

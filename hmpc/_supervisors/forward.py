@@ -21,6 +21,8 @@ _BLOCK, _OVERLAP = 6, 1
 class ForwardPlanner:
     """Solves a problem on cells of stages. If those are many, it sweeps forward over them, from a coarser plan."""
 
+    corrects = False
+
     def __init__(self, problem: Problem, cell: Ints, solver: str) -> None:
         self._coarsening = Coarsening(problem, *operators(problem, in_time(cell, False), None))
         self._solver, coarse = ScreeningSolver(solver), self._coarsening.coarsen(problem)

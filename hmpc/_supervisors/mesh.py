@@ -90,15 +90,18 @@ class MeshSupervisor(Supervisor):
         reaches: list[tuple[Ints, Ints]],
         settings: Choices,
         cycles: bool,
+        corrects: bool,
     ) -> None:
         super().__init__(duty)
-        self._matrices, self._reaches, self._cycles = coarse.matrices(), reaches, cycles
+        self._matrices, self._reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
         same = Coarsening(coarse, sp.eye_array(len(coarse.q)), sp.eye_array(len(coarse.lower)))
         nested = [grid for _, grid in takewhile(lambda item: item[1].parent == item[0], enumerate(grids))]
         self.multigrid = Multigrid(coarse, [Grid(same, 0, grids[0].partition), *nested[1:]], settings)
 
     async def _advise(self, reports: Mapping[int, Vectors]) -> dict[int, Point]:
-        self._cycling = self._cycles
+        if self.missed and self._corrects:  # an old report is the residual of a plan that is gone
+            return {}
+        self._cycling = self._cycles and not self.missed
         return await self.clock.solve(self.duty.deadline, self._correct, reports, 0.0)
 
     def _correct(self, plans: Mapping[int, Vectors], disagreement: float) -> dict[int, Point]:

@@ -41,6 +41,8 @@ def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
 class Multigrid:
     """Works on any scaled problem that has the matrices of the one given here."""
 
+    corrects = True
+
     def __init__(self, problem: Problem, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
         self._solver = BlockSolver(settings.solver)

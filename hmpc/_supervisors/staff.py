@@ -14,6 +14,7 @@ from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Problem
+from hmpc._schemes.impedance import ROUNDS
 from hmpc._solvers.elimination import passive
 from hmpc._splitting.costs import halve_cost
 from hmpc._splitting.lifting import Lifting, lift
@@ -81,7 +82,8 @@ def hire(
     # Correcting a plan under limits would take the whole of it, which summaries do not give.
     first, free = grids[0].coarsening, not problem.limited
     prints, damped = footprints(problem, lifting, first), free * damping(settings)
-    top = MeshSupervisor(duty, first.coarsen(problem), grids, [own.reaches for own in prints], settings, bool(damped))
+    reaches = [own.reaches for own in prints]
+    top = MeshSupervisor(duty, first.coarsen(problem), grids, reaches, settings, bool(damped), carries and free)
     liaisons = [MeshLiaison(share, SUPERVISOR, work, carries and free, prints[share.agent], damped) for share in shares]
     return Staff([top], liaisons, lambda: top.multigrid.levels)
 
@@ -129,7 +131,9 @@ def _for_zones(
         return int(addresses[height + 1][tiers[height + 1][np.argmax(tiers[height] == member)]])
 
     def work_above(height: int) -> int:
-        return solve * (1 + 2 * SWEEPS * (len(tiers) - 2 - height))
+        """Each tier between adds a round trip, the exchanges before its first update, and its sweeps."""
+        delay = guesses.mean_delay(SUPERVISOR - 1, SUPERVISOR)
+        return solve + (len(tiers) - 2 - height) * ((3 + ROUNDS) * delay + 2 * SWEEPS * (solve + delay))
 
     clerks = []
     for zone in _zone_lifting(problem, lifting).shares:

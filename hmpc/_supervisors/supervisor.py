@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hmpc._agents.liaison import Correction, Progress
+from hmpc._agents.mail import GRACE
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node
 from hmpc._agents.ports import Clock, OutOfTimeError, Post
@@ -62,7 +63,7 @@ class Supervisor(Node):
     async def run(self) -> None:
         self._down = False
         if self.finished or self.clock.now > self.duty.deadline:
-            return
+            return self.stop("deadline")
         with suppress(OutOfTimeError):
             answers: Mapping[int, Any] = {}
             if reports := await self._gather():
@@ -83,7 +84,11 @@ class Supervisor(Node):
             self._reports[message.sender] = message.step, message.body
 
     def crash(self) -> None:
+        """It no longer knows whether its answers arrived, so it will work them out again."""
         self.mail.forget()
+        if self.host < 0:  # else it has crashed together with an agent, which reports only if it has yet to act
+            self.finished = False
+            self.mail.reopen()
         self._down, self._reports = True, {}
         self._plan = self._last_plan = None
 
@@ -106,7 +111,8 @@ class Supervisor(Node):
     async def _gather(self) -> dict[int, Any] | None:
         """This step's reports, and the last one in place of any that is missing. None if a child never sent one."""
         mail, duty = self.mail, self.duty
-        patience = max(duty.height, 1) * mail.patience(duty.children, 0)
+        # If even the fastest link is too slow for the cutoff, a late answer to fresh reports is the best it can do.
+        patience = max(duty.height, 1) * min(mail.patience([child], 0) for child in duty.children)
         await mail.gather(duty.children, "report", 0, min(self.clock.now + max(duty.cutoff, patience), duty.deadline))
         unknown = [child for child in duty.children if child not in self._reports]
         await mail.gather(unknown, "report", 0, duty.deadline)
@@ -129,6 +135,7 @@ class Supervisor(Node):
         parent = self.duty.parent
         assert parent is not None
         self.mail.send(parent, "report", report)
+        self.mail.insist_on(parent, self.duty.deadline // GRACE)
         answers = await self.mail.gather([parent], "answer", 0, self.duty.deadline, self.duty.parent_work)
         if answers.get(parent) is None:
             raise SolveError("The supervisor above has no plan.")

@@ -18,6 +18,8 @@ _TRUSTED = 3.0  # springs stand for limits only nearby: up to this many times th
 class Planner(Protocol):
     """The coarse work."""
 
+    corrects: bool  # whether its start is a change to the carried plan
+
     def plan(
         self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
     ) -> tuple[Point, Point | None]:
@@ -39,16 +41,22 @@ class WholeSupervisor(Supervisor):
     async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
         lifting, self._problem = self._lifting, self._ledger.problem(reports)
         carried = self._ledger.plan({agent: report.plan for agent, report in reports.items()})
+        # A zone that is cut off would never make its part of a correction, so the others' would pile up.
+        spare = bool(self.missed) and carried is not None and self._planner.corrects
         levels: list[Point] = []
         point, change = await self.clock.solve(
-            self.duty.deadline, self._planner.plan, self._problem, carried, levels.append
+            self.duty.deadline, self._planner.plan, self._problem, None if spare else carried, levels.append
         )
         for level in levels:
             self.post.show_start(level)
-        self._plan, self._cycling, terms = point, bool(self._damping), lifting.terms(change or point)
+        self._plan, self._cycling, terms = (
+            point,
+            bool(self._damping) and not self.missed,
+            lifting.terms(change or point),
+        )
         point = point.clipped(self._problem)
         return {
-            share.agent: Answer(share.view(point), terms[:, span], change is not None, self._cycling)
+            share.agent: Answer(share.view(point), terms[:, span], change is not None, self._cycling, spare)
             for share, span in zip(lifting.shares, lifting.spans, strict=True)
         }
 
