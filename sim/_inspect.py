@@ -54,6 +54,7 @@ def check(
         "events": [str(event) for event in loop.tables.event],
         "control": layout.settings,
         "network": loop.tables.network,
+        "supervisor_links": loop.supervisor_links,
         "agents": layout.agents,
         "zones": np.bincount(layout.zone),
         "blocks": np.bincount(layout.block),

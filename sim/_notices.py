@@ -5,7 +5,7 @@ from typing import Any
 _FREE = "were computed by an earlier release, in which reports and agreement took no time and were never lost"
 OLD_RUNS = f"{{}} saved run(s) {_FREE}. They have a value under version_1_steps. A new folder computes them again."
 IDEAL_LINKS = (
-    "The supervisor's links were ideal, with no delay and no random loss. "
+    "The supervisor's links are ideal, with no delay and no random loss. "
     'Set network.supervisor = "same" to give them those of the other links.'
 )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import sim
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json
+from sim._notices import notices
 
 
 def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
@@ -17,7 +18,7 @@ def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fal
     _section("Inputs", [*result["inputs"], f"The run has {result['steps']} step(s), from {result['start']} on."])
     _section("Events", result["events"])
     _section("Control", [_keys(result["control"])])
-    _section("Network", [network])
+    _section("Network", [network, *(text for _, text in notices(result))])
     _section("Split", _split(result))
     print("Levels", textwrap.indent(result["hierarchy"], "  "), "", sep="\n")
     _section("Convergence", result["certificate"]["text"].splitlines())

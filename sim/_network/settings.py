@@ -37,7 +37,7 @@ class _Network(LinkSettings):
     @field_validator("supervisor", mode="before")
     @classmethod
     def _check_supervisor(cls, value: Any) -> Any:
-        if isinstance(value, str) and value != SAME:
+        if not isinstance(value, Mapping) and value != SAME:
             raise ValueError(f'give "{SAME}" for the links and the solve time of [network], or a table of its own')
         return {"inherit": True} if isinstance(value, str) else value
 

@@ -104,9 +104,11 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     table = table[table["start"] <= min([np.inf, *starts, *later[:1]])]
     unit, size = style.time_unit(table["end"].max()) if timed else ("", 1)
     table = table.assign(start=table["start"] / size, end=table["end"] / size)
+    first = min(int(table[["agent", "receiver"]].min(axis=None)), 0)
+    rows = {node: first - 1 - node for node in range(first, 0)}  # the top supervisor stands at the top
+    table[["agent", "receiver"]] = table[["agent", "receiver"]].map(lambda node: rows.get(node, node))
     updates, sent, lost = (table[table["kind"] == kind] for kind in ("update", "message", "lost"))
 
-    first = min(int(table[["agent", "receiver"]].min(axis=None)), 0)
     figure, (axes,) = style.panels(float(np.clip(0.8 + 0.36 * (agents - first), 1.7, 5.5)))
     thin, dense = 0.7 if agents <= 16 else 0.3, len(table) > style.MANY
     boxes = [
@@ -132,7 +134,7 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     ticks = [*range(first, 0), *range(0, agents, -(-agents // 20))]
     ticks = [tick for tick in ticks if tick or agents <= 30 or not first]  # no room for both the supervisor and agent 0
     axes.set_yticks(
-        ticks, [str(tick) if tick >= 0 else "Supervisor" + f" {tick}" * (first < SUPERVISOR) for tick in ticks]
+        ticks, [str(tick) if tick >= 0 else "Supervisor" + f" {rows[tick]}" * (first < SUPERVISOR) for tick in ticks]
     )
     axes.set(ylim=(agents - 0.4, first - 0.6), ylabel="Agent")
     axes.set_xlabel(f"Simulated time within the step ({unit})" if timed else "Order of events (updates in sequence)")

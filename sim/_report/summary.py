@@ -40,7 +40,7 @@ def overview(page: Page, run: Run) -> None:
     if {"bill", "bill_without_battery"} <= set(summary):
         numbers["Saved by the battery"] = number(summary["bill_without_battery"] - summary["bill"])
     if summary["messages_sent"]:
-        numbers["Messages lost"] = percent(100 * summary["messages_lost"] / summary["messages_sent"])
+        numbers["Lost between agents"] = percent(100 * summary["messages_lost"] / summary["messages_sent"])
     page.numbers(numbers | {"Wall time per step": f"{number(summary['step_seconds'], 2)} s"})
     who = count(agents, "agent") if agents else "Centralized MPC"
     who = "The supervisor alone" if set(summary["statuses"]) == {"supervisor"} else who
@@ -82,10 +82,13 @@ def faults(page: Page, run: Run) -> None:
         if len(own := steps[int(at) : None if until is None else math.ceil(until)]):
             times = ["the end" if time is None else to_text(round(time * period / 1000) * 1000) for time in (at, until)]
             converged = f"{(own['status'] == 'converged').sum()} of {len(own)}"
-            rows.append([k, name, *times, stretches(own["step"]), converged, own["messages_lost"].sum(), _plans(own)])
+            started = f"{own['warm_started'].sum()} of {len(own)}"
+            rows.append(
+                [k, name, *times, stretches(own["step"]), converged, started, own["messages_lost"].sum(), _plans(own)]
+            )
     page.table(
         "Events, numbered as in the figures",
-        ["No.", "Event", "From", "Until", "Steps", "Converged", "Messages lost", "Plans used"],
+        ["No.", "Event", "From", "Until", "Steps", "Converged", "Warm-started", "Lost between agents", "Plans used"],
         rows,
     )
     if not rows:

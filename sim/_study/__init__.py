@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from hmpc._base.schema import Count, NonNegative, Table
-from sim._notices import OLD_RUNS
+from sim._notices import IDEAL_LINKS, OLD_RUNS
 from sim._run import Progress
 from sim._scenario import PlantFactory, Source
 from sim._study.dispatch import dispatch
@@ -68,6 +68,8 @@ def study(
             store.write_results(rows := ledger.rows())
     results = pd.DataFrame(rows).astype({"gap_percent": float})
     results.attrs["reused"] = reused
+    if "ideal" in set(results.get("supervisor_links", ())):
+        _log.warning(IDEAL_LINKS)
     if "version_1_steps" in results:
         _log.warning(OLD_RUNS.format(results["version_1_steps"].notna().sum()))
     if report and store.folder is not None:
