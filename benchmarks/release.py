@@ -11,7 +11,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -28,6 +28,7 @@ import sim
 from sim._paper.cases import BEST_IN_TIME, CYCLES, spatial, temporal
 
 COST, TIME = 1e-4, 1.2  # the largest difference, and the largest ratio
+ROUNDS = 5  # that a miss has to last, as a shared machine's speed varies by more than the margin
 
 
 def plan(tables: dict[str, Any]) -> float:
@@ -107,6 +108,16 @@ def process_with(checkout: Path) -> ProcessPoolExecutor:
     return pool
 
 
+def compare(job: Callable[[], float], old: Executor, new: Executor, seconds: float) -> tuple[float, float, float]:
+    """The relative difference in cost, the release's least time, and the ratio of ours to it."""
+    before, now = [], []
+    while sum(before) < seconds or (min(now) > TIME * min(before) and len(now) < ROUNDS):
+        (old_cost, old_time), (cost, taken) = (pool.submit(timed, job).result() for pool in (old, new))
+        before.append(old_time)
+        now.append(taken)
+    return cost / old_cost - 1, min(before), min(now) / min(before)
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("release", type=Path, help="a checkout of the release")
@@ -118,17 +129,10 @@ def main() -> None:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with process_with(options.release.resolve()) as old, process_with(location()) as new:
         for name, job in workloads(options.load, options.qps, options.home).items():
-            rounds: list[list[tuple[float, float]]] = []
-            while name.startswith(tuple(options.only)) and sum(own[0][1] for own in rounds) < options.seconds:
-                rounds.append([pool.submit(timed, job).result() for pool in (old, new)])
-            if rounds:
-                before, now = (min(own[side][1] for own in rounds) for side in (0, 1))
-                difference = rounds[0][1][0] / rounds[0][0][0] - 1
-                missed += (miss := abs(difference) > COST or now / before > TIME)
-                print(
-                    f"{name:<34}cost {difference:+.5%}, {before:6.2f} s, {now / before:.2f} x{' MISSED' * miss}",
-                    flush=True,
-                )
+            if name.startswith(tuple(options.only)):
+                difference, before, ratio = compare(job, old, new, options.seconds)
+                missed += (miss := abs(difference) > COST or ratio > TIME)
+                print(f"{name:<34}cost {difference:+.5%}, {before:6.2f} s, {ratio:.2f} x{' MISSED' * miss}", flush=True)
     sys.exit(missed > 0)
 
 
