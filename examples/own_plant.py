@@ -15,6 +15,8 @@ GRAVITY, FRICTION, TORQUE = 9.81, 0.3, 12.0
 class Pendulum(plants.Plant):
     """The state is the angle from hanging down, and its rate."""
 
+    follows_timing = True
+
     def __init__(self, table: dict[str, Any], context: plants.Context) -> None:
         self.target, self.seconds = table.get("angle", 2.0), 3600 * context.hours
         self.x = np.zeros(2)
@@ -36,13 +38,13 @@ class Pendulum(plants.Plant):
         return self.x, None
 
     def apply(self, step: int, decision: hmpc.Decision) -> plants.Record:
-        torque = decision.action[0]
-
-        def motion(time: float, x: np.ndarray) -> list[float]:
+        def motion(time: float, x: np.ndarray, torque: float) -> list[float]:
             return [x[1], torque - GRAVITY * np.sin(x[0]) - FRICTION * x[1]]
 
-        self.x = solve_ivp(motion, (0, self.seconds), self.x, rtol=1e-8).y[:, -1]
-        return plants.Record(cost=(self.x[0] - self.target) ** 2, columns={"angle": self.x[0], "torque": torque})
+        for share, (torque,) in decision.pieces():  # the old torque until the agents have decided, and then the new
+            self.x = solve_ivp(motion, (0, share * self.seconds), self.x, args=(torque,), rtol=1e-8).y[:, -1]
+        columns = {"angle": self.x[0], "torque": decision.action[0]}
+        return plants.Record(cost=(self.x[0] - self.target) ** 2, columns=columns)
 
     def snapshot(self) -> list[float]:
         return self.x.tolist()

@@ -7,6 +7,7 @@ from hmpc import InputError
 from hmpc._base.errors import suggest
 from plants._base.context import Context
 from plants._base.plant import Plant
+from plants._frequency.plant import Frequency
 from plants._grid.plant import Grid
 from plants._linear import Linear
 from plants._mesh import Mesh
@@ -19,6 +20,7 @@ KINDS: dict[str, Callable[[dict[str, Any], Context], Plant]] = {
     "mesh": Mesh,
     "site": Site,
     "linear": Linear,
+    "frequency": Frequency,
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from plants._readers.profile import LOAD_EVENTS, RULES, Profile, read_profile
 
 _DYNAMICS = ("A", "B", "E", "c")
 _COLUMNS = 50  # states, inputs or outputs of each kind in steps.csv
+_SPANS = 8  # lengths of time for which the sampled plant is kept
 _PROCESS, _MEASUREMENT = 1, 2  # streams of random numbers
 
 
@@ -58,10 +60,12 @@ class Linear(Plant):
     """A value with several rows has one per step of the run, and its last row holds from then on."""
 
     model: LinearModel
+    follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._events = context, context.plant_events(LOAD_EVENTS)
         self._jumps = load_jumps(context)
+        self._held = lru_cache(_SPANS)(self._sample_real)
         own = LinearSettings.read(table, "plant")
         given = {name: getattr(own, name) for name in _MODEL_KEYS}
         with _below("plant"):
@@ -74,9 +78,11 @@ class Linear(Plant):
                 if name in actual:
                     matrix(name, actual[name], states, columns)
             self._real = LinearModel(**{name: given[name] for name in _DYNAMICS} | actual)
+        self._continuous = own.continuous
         if own.continuous:
-            for each in (model, self._real):
-                _sample(each, context.period / SECOND)
+            _sample(model, context.period / SECOND)
+            with _below("plant.actual"):
+                self._held(context.period)
         with _below("plant"):
             model.update(terminal=given["terminal"])
             self._schedules = {name: getattr(model, name) for name in SCHEDULES if getattr(model, name) is not None}
@@ -129,26 +135,37 @@ class Linear(Plant):
     def apply(self, step: int, decision: Decision) -> Record:
         model, real, period = self.model, self._real, self._context.period
         now = {name: rows[0] for name, rows in over_horizon(model._content[0], self._context.horizon).items()}
-        u, pieces = decision.action, intervals(self._events, step * period, (step + 1) * period)
-        d = sum(share * self._disturbance(step, time) for time, share in pieces)
-        x = real.A @ self._state + real.B @ u + self._process * self._draw(step, _PROCESS, len(self._state))
-        x += (real.E @ d if self._count else 0.0) + (0.0 if real.c is None else _window(real.c, step, 1)[0])
-        self._state = x
+        parts = intervals(self._events, step * period, (step + 1) * period)
+        d = sum(share * self._disturbance(step, time) for time, share in parts)
+        drift = (real.E @ d if self._count else 0.0) + (0.0 if real.c is None else _window(real.c, step, 1)[0])
+        x = self._state
+        if self._continuous:
+            for share, u in decision.pieces():
+                free, held = self._held(round(share * period))
+                x = free @ x + held @ (real.B @ u + drift)
+        else:
+            x = real.A @ x + real.B @ decision.mean_action + drift
+        self._state = x = x + self._process * self._draw(step, _PROCESS, len(x))
         if self._filter is not None:
-            self._filter.predict(u, d)
+            self._filter.predict(decision.mean_action, d)
         self._measure(step + 1)
 
         excess = np.maximum(np.maximum(now["x_min"] - x, x - now["x_max"]), 0)
-        miss, effort = x - now["x_ref"], u - now["u_ref"]
-        cost = miss @ model.Q @ miss + effort @ model.R @ effort + now["x_cost"] @ x + now["u_cost"] @ u
+        miss = x - now["x_ref"]
+        cost = miss @ model.Q @ miss + now["x_cost"] @ x
+        for share, u in decision.pieces() if self._continuous else [(1.0, decision.mean_action)]:
+            cost += share * ((u - now["u_ref"]) @ model.R @ (u - now["u_ref"]) + now["u_cost"] @ u)
         cost += np.where(np.isfinite(now["soft_cost"]), now["soft_cost"], 0) @ excess
-        shown = {"x": x, "u": u, "d": d}
+        shown = {"x": x, "u": decision.action, "d": d}
         if self._filter is not None:
             shown |= {"y": self._C @ x, "reference": _window(self._reference, step, 1)[0]}
         columns = {
             f"{name}{k}": float(own) for name, row in shown.items() for k, own in enumerate(np.ravel(row)[:_COLUMNS], 1)
         }
         return Record(float(cost), columns | {"excess": float(excess.max())})
+
+    def _sample_real(self, ticks: int) -> tuple[Floats, Floats]:
+        return sampled(dense(self._real.A), np.eye(self._real.A.shape[0]), ticks / SECOND)
 
     def _measure(self, step: int) -> None:
         if self._filter is not None:
@@ -196,7 +213,9 @@ def _below(table: str) -> Iterator[None]:
 def _sample(model: LinearModel, seconds: float) -> None:
     A, held = sampled(dense(model.A), np.eye(model.A.shape[0]), seconds)
     E, c = None if model.E is None else held @ model.E, None if model.c is None else model.c @ held.T
+    rate = seconds * model.A
     model.update(A=A, B=held @ model.B, E=E, c=c)
+    model._sampled_from(rate)
 
 
 def _window(rows: Floats, step: int, horizon: int) -> Floats:

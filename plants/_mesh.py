@@ -89,6 +89,8 @@ class MeshModel:
 
 
 class Mesh(Plant):
+    follows_timing = True
+
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._settings = settings = MeshSettings.read(table, "plant")
         self._profile = read_profile(context, np.ones_like, peak=1.0)  # a factor on the whole field
@@ -107,11 +109,11 @@ class Mesh(Plant):
         return self._levels.copy(), np.array([self._load(step, step * self._period), *expected[1:]])
 
     def apply(self, step: int, decision: Decision) -> Record:
-        settings, size = self._settings, self._settings.size
-        sources = np.clip(decision.action[: size**2], -settings.u_max, settings.u_max)
+        settings, size, action = self._settings, self._settings.size, decision.mean_action
+        sources = np.clip(action[: size**2], -settings.u_max, settings.u_max)
         cost, inflow = float(sources @ sources), sources.copy()
         if storage := settings.storage:
-            wanted = self._levels + np.clip(decision.action[size**2 :], -storage.power, storage.power)
+            wanted = self._levels + np.clip(action[size**2 :], -storage.power, storage.power)
             levels = np.clip(wanted, -storage.energy / 2, storage.energy / 2)
             flows, self._levels = levels - self._levels, levels
             inflow[self._stores] -= flows

@@ -63,6 +63,8 @@ class StorageModel:
 
 
 class Storage(Plant):
+    follows_timing = True
+
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._settings = settings = StorageSettings.read(table, "plant")
         self._profile = read_profile(context, lambda step: paper_signal(step + 1, settings.period))
@@ -80,11 +82,12 @@ class Storage(Plant):
     def apply(self, step: int, decision: Decision) -> Record:
         settings, pieces = self._settings, intervals(self._events, step * self._period, (step + 1) * self._period)
         disturbance = sum(share * self._disturbance(step, time) for time, share in pieces)
-        flow = float(np.clip(decision.action[0], settings.u_min, settings.u_max))
+        flow, setpoint = np.clip([decision.mean_action[0], decision.action[0]], settings.u_min, settings.u_max).tolist()
         wanted = self._level + settings.delta * (flow + disturbance)
         self._level = float(np.clip(wanted, settings.x_min, settings.x_max))
         refused = abs(wanted - self._level) / settings.delta
         columns = {"disturbance": disturbance, "input": flow, "state": self._level, "refused": refused}
+        columns["setpoint"] = setpoint
         cost = self._level**2 + flow**2 + settings.shed_cost * refused
         return Record(cost, columns, details={"forecast": self._profile.forecast(step).tolist()})
 

@@ -55,6 +55,7 @@ def check(
         "control": layout.settings,
         "network": loop.tables.network,
         "supervisor_links": loop.supervisor_links,
+        **loop.timing,
         "agents": layout.agents,
         "zones": np.bincount(layout.zone),
         "blocks": np.bincount(layout.block),

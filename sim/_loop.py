@@ -34,13 +34,33 @@ class Loop:
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
             self.notes = self.plant.notes()
-            observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
-            control = scenario.values.get("control", {})
-            if self._network is not None and self.tables.network is None and control.keys() & {"zones", "blocks"}:
-                control = {"order": "red_black"} | control  # a fault alone must not change how the agents work
-            self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
-            self.layout = self.controller.prepare(*observation)
-            self.setup_seconds = time.perf_counter() - began
+            self._commission({} if self.plant.follows_timing else {"actuation": "instant"})
+
+    def _commission(self, changes: dict[str, Any]) -> None:
+        observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
+        control = self.scenario.values.get("control", {}) | changes
+        if self._network is not None and self.tables.network is None and control.keys() & {"zones", "blocks"}:
+            control = {"order": "red_black"} | control  # a fault alone must not change how the agents work
+        self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
+        self.layout = self.controller.prepare(*observation)
+        self.setup_seconds = time.perf_counter() - began
+
+    def make_instant(self) -> None:
+        """Backdate every action, whatever the scenario says. It starts the controller afresh."""
+        self.controller.close()
+        self._commission({"actuation": "instant"})
+
+    @property
+    def timing(self) -> dict[str, str]:
+        """If there is a network: when actions take effect, and what makes them instant against the scenario's wish."""
+        if self._network is None:
+            return {}
+        actuation = self.layout.settings["actuation"] if self.layout.agents else "instant"
+        if not self.layout.agents:
+            return {"actuation": actuation, "instant_because": "central"}
+        if actuation == self.tables.control.actuation:
+            return {"actuation": actuation}
+        return {"actuation": actuation, "instant_because": "version_1" if self.plant.follows_timing else "plant"}
 
     @property
     def supervisor_links(self) -> str | None:

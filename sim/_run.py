@@ -17,7 +17,7 @@ from sim._files.journal import Journal
 from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
 from sim._files.recording import record
 from sim._files.result import Result
-from sim._files.tally import Tally, gap_percent
+from sim._files.tally import Tally, gap_percent, stored_credit
 from sim._loop import Loop
 from sim._scenario import PlantFactory, Scenario, Source
 
@@ -103,7 +103,9 @@ def supervisor_alone(scenario: Scenario) -> Scenario:
 
 def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str, Any]) -> dict[str, Any]:
     """The keys that the two baselines add to a summary."""
+    credits = {"stored_credit": summary, "supervisor_stored_credit": alone}
     return {
+        **{key: stored_credit(own, central) for key, own in credits.items() if "stored_mwh" in central},
         "central_cost": central["cost"],
         "gap_percent": gap_percent(summary, central),
         "central_step_seconds": central["step_seconds"],

@@ -76,7 +76,11 @@ class Scenario:
             name, folder, values = os.fspath(source), Path(source).absolute().parent, _parse(Path(source))
         if plant is not None:
             values.setdefault("plant", {})
-        return Scenario(name, folder, values, plant or make_plant).changed(changes or {})
+        scenario = Scenario(name, folder, values, plant or make_plant).changed(changes or {})
+        kind = scenario.values["plant"].get("kind")
+        if plant is None and kind == "frequency" and "step" not in scenario.values.get("control", {}):
+            return scenario.changed({"control.step": "1s"})  # the usual hour would be thousands of its swings
+        return scenario
 
     def changed(self, changes: Mapping[str, Any]) -> "Scenario":
         """A checked copy with dotted keys set. A number picks from a list, from 1, and None removes a key."""

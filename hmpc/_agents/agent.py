@@ -44,6 +44,7 @@ class Action:
     status: Status
     solved: State | None  # the agent's own plan of this step, whether or not it is the one
     warm_started: bool
+    held: bool  # whether it started from the supervisor's schedule, and never bargained over its first stage
 
 
 class Agent(Node):
@@ -74,7 +75,7 @@ class Agent(Node):
         self._previous = self._carried or Point(zeros, np.zeros(len(vectors.lower)), zeros).clipped(vectors)
         self._kept: Any = memory and memory.scheme
         self._crashed = bool(memory and memory.crashed)
-        self._down, self._turns = False, 0
+        self._down, self._turns, self._bargained = False, 0, False
         self._sweeps: Sweeps | None = None
         self._solved: State | None = None
         self._answer: Answer | None = None
@@ -209,6 +210,7 @@ class Agent(Node):
         except SolveError as error:
             return self._failure(sweeps, error)
         self._solved = sweeps.state
+        self._bargained |= sweeps.has_heard and not (settle and self.scheme._holds_firm)
         self._end_turn(sweeps)
         return None if abs(sweeps.state.terms).max(initial=0.0) < RUNAWAY else "diverged"
 
@@ -286,7 +288,8 @@ class Agent(Node):
         falls_back = self.rules.fallback and status != "converged" and self._answer is not None
         plan, source = self._best(trusted=status not in _UNTRUSTED and not falls_back)
         taken_up = self._sweeps.guided if self._sweeps and self._solved else self._timely
-        self.action = Action(plan, source, self.clock.now, status, self._solved, taken_up and not self._down)
+        held = source == "agent" and taken_up and not self._bargained
+        self.action = Action(plan, source, self.clock.now, status, self._solved, taken_up and not self._down, held)
 
     def _best(self, trusted: bool) -> tuple[Point, Source]:
         if self._solved and trusted:

@@ -80,6 +80,11 @@ class Sweeps:
                 held[1, share.links[neighbour]][~share.is_copy[share.links[neighbour]]] = -prices
             self.state = replace(self.state, held=held, terms=held)
 
+    @property
+    def has_heard(self) -> bool:
+        """Whether the state has taken in any offer."""
+        return any(self._heard.values())
+
     def latest(self, neighbour: int) -> Turn | None:
         turn: Turn | None = self._mail.read(neighbour, "offer")
         return turn

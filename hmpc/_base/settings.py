@@ -1,5 +1,6 @@
 """The keys of `[control]`, which are also the controller's keyword arguments."""
 
+import json
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -52,11 +53,15 @@ class Settings(Table):
     operators: tuple[tuple[Any, Any], ...] | None = None
     shift: StrictBool = True
     budget: Index | None = None
+    startup_budget: Index | None = None
     tolerance: NonNegative | None = None
     deadline: PositiveDuration | None = None
     supervisor_wait: Duration | None = None
     wall_deadline: PositiveDuration | None = None
     fallback: Literal["agents", "supervisor"] = "agents"
+    actuation: Literal["when_ready", "instant"] = "when_ready"
+    meanwhile: Literal["plan", "hold"] = "plan"
+    compensate: StrictBool = False
     workers: Annotated[Count, Field(le=1024)] = 1
     scheduler: str | None = None
     solver: Annotated[str, AfterValidator(_installed)] = "piqp"
@@ -94,9 +99,10 @@ class Settings(Table):
     def _check_together(self) -> Self:
         if self.deadline is not None and self.deadline > self.step:
             raise ValueError(f"the deadline is later than the next step. Make it {to_text(self.step)} at most")
-        if self.scheme != "central" and not self.supervised and (self.budget == 0 or self.fallback == "supervisor"):
-            key = "budget = 0" if self.budget == 0 else 'fallback = "supervisor"'
-            raise ValueError(f'{key} applies the supervisor\'s plan. Set supervisor = "time", with 2 levels or more')
+        for key, value in (("budget", 0), ("startup_budget", 0), ("fallback", "supervisor")):
+            if getattr(self, key) == value and self.scheme != "central" and not self.supervised:
+                remedy = 'Set supervisor = "time", with 2 levels or more'
+                raise ValueError(f"{key} = {json.dumps(value)} applies the supervisor's plan. {remedy}")
         if (self.blocks or 1) * (self.zones if isinstance(self.zones, int) else 1) > _AGENTS:
             raise ValueError(f"zones times blocks is more than {_AGENTS:,} agents. Use fewer")
         if self.scheme == "forward" and (self.zones not in (None, 1) or self.supervisor == "zonal"):
@@ -120,6 +126,7 @@ class Choices(Settings):
     blocks: int
     levels: int
     budget: int
+    startup_budget: int
     tolerance: float
     deadline: int
 

@@ -9,14 +9,25 @@ Source: TypeAlias = Literal["agent", "supervisor", "previous", "central"]
 
 FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
 
-_USE_DEFAULT = 'Use the default scheme, scheme = "auto", whose soft interfaces converge on every convex problem.'
+_OTHER_SCHEME = 'If you chose the scheme, try scheme = "auto". Otherwise look for costs or limits of extreme size.'
 EXPLANATIONS: dict[Status, str] = {
     "converged": "The plan is optimal within the tolerance.",
-    "budget": "The budget ran out before the agents agreed. Raise budget for a better plan.",
-    "deadline": "The deadline came before the agents agreed. Allow more time for a better plan.",
-    "supervisor": "With a budget of 0 the plan is the supervisor's coarse one.",
-    "stalled": f"The agents stopped getting closer. {_USE_DEFAULT}",
-    "diverged": f"The agents moved further and further apart. {_USE_DEFAULT}",
-    "infeasible_block": f"An agent's block is infeasible once its neighbours' values are fixed. {_USE_DEFAULT}",
+    "budget": "The budget ran out before the agents agreed.",
+    "deadline": "The deadline came before the agents agreed.",
+    "supervisor": "With a budget of 0 the agents solve nothing. They follow the supervisor's plan, if it arrives.",
+    "stalled": f"The agents stopped getting closer. {_OTHER_SCHEME}",
+    "diverged": f"The agents moved further and further apart. {_OTHER_SCHEME}",
+    "infeasible_block": f"An agent's block is infeasible once its neighbours' values are fixed. {_OTHER_SCHEME}",
     "failed": "No solver could solve an agent's problem. Look for costs or limits of extreme size.",
 }
+
+
+def explain(status: Status, silent: bool, late: bool) -> str:
+    """With its remedy. That depends on whether all messages between agents were lost, and whether actions are late."""
+    text = EXPLANATIONS[status]
+    if status not in ("budget", "deadline"):
+        return text
+    if silent:
+        return f"{text} Every message between them was lost, so more solves or time would not help."
+    remedy = "Raise budget" if status == "budget" else "Allow more time, or use faster links,"
+    return f"{text} {remedy} for a plan nearer the optimum." + " A longer decision also delays the action." * late

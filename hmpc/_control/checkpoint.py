@@ -68,6 +68,8 @@ class Checkpoint:
     memory: Interval | Memory | None = None
     action: Floats | None = None  # the last one
     basis: Basis | None = None
+    foreseen: Floats | None = None  # what the last plan had for the next step, if actions are late
+    lateness: Floats | None = None  # the share of a step after which each zone is expected to act
 
     def memory_for(self, team: Team) -> Interval | None:
         if self.memory is None or self.signature != team.signature:

@@ -33,6 +33,7 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     if scheme == "forward":
         choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
     given = {key: value for key, value in settings if value is not None}
+    choices["startup_budget"] = given.get("budget", choices["budget"])
     return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 
 

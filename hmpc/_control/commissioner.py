@@ -68,6 +68,13 @@ class Commissioner:
         self._decider, self._basis, self._background = own, basis, background
         return own, replace(state, basis=basis)
 
+    def for_startup(self, own: Central | Team, state: Checkpoint) -> Central | Team:
+        """Who decides step 0. They differ in their budget alone, so the others can take over their memories."""
+        if (budget := own.settings.startup_budget) == own.settings.budget:
+            return own
+        settings = self._settings.model_copy(update={"budget": budget})
+        return commission(own.problem, settings, self._network, self._workers, state.zone)
+
     def in_full(self, problem: Problem) -> Central | Team:
         """With a lone agent as a team of one."""
         return commission(problem, self._settings, self._network, self._workers, shortcut=False)

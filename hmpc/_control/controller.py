@@ -18,6 +18,7 @@ from hmpc._base.errors import InputError
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate, certify
+from hmpc._control.actuation import Actuation
 from hmpc._control.central import Central
 from hmpc._control.checkpoint import Checkpoint
 from hmpc._control.choices import natural_tolerance
@@ -38,7 +39,7 @@ class Model(Protocol):
         """This step's QP, given the `previous` action. Set-up is reused for as long as its matrices stay the same."""
 
     def action(self, plan: Plan) -> Floats:
-        """What to apply now."""
+        """What to apply now. It must change nothing, as it is also asked about plans that are not applied."""
 
 
 class Controller:
@@ -50,11 +51,12 @@ class Controller:
 
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
-        self.model = model
         self._settings = own = Settings.read(settings)
+        self.model = model
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
         self._commissioner = Commissioner(own, network, self._workers)
+        self._actuation = Actuation(own, network is not None)
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
@@ -67,6 +69,11 @@ class Controller:
     def model(self, model: Model) -> None:
         if isinstance(model, type) or not (hasattr(model, "problem") and hasattr(model, "action")):
             raise InputError(f"model is a {type(model).__name__}. Give an hmpc.LinearModel, or your own hmpc.Model.")
+        if self._settings.compensate and getattr(model.problem, "__func__", None) is not LinearModel.problem:
+            raise InputError(
+                "compensate predicts the state with an hmpc.LinearModel, as the linear and frequency plants have. "
+                "This model is of another kind, so remove compensate."
+            )
         self._model = model
 
     @property
@@ -77,6 +84,11 @@ class Controller:
     def period(self) -> int:
         """The length of a step, in nanoseconds."""
         return self._settings.step
+
+    @property
+    def actuation(self) -> str:
+        """`"when_ready"`, or `"instant"` if actions count from the start of their step."""
+        return self._settings.actuation
 
     def step(
         self, x: Any, forecast: Any = None, *, previous: Any = None, watch: Callable[[Plan], None] | None = None
@@ -196,9 +208,14 @@ class Controller:
         state, kind = self._state, _describe(model)
         if state.model != kind or not state.split:
             state = Checkpoint(state.steps, kind, self._split)
+        lead = self._actuation.lead(state, previous)
         if previous is None and state.action is not None:
             previous = state.action.copy()
-        return self._commissioner.in_units(_checked(model.problem(x, forecast, self.horizon, previous)), state)
+        if lead and isinstance(model, LinearModel):
+            problem = model._problem(x, forecast, self.horizon, previous, lead)
+        else:
+            problem = model.problem(x, forecast, self.horizon, previous)
+        return self._commissioner.in_units(_checked(problem), state)
 
     def _decide(
         self,
@@ -215,6 +232,9 @@ class Controller:
         problem, state = self._problem(model, x, forecast, previous)
         (own, state), limit = self._commissioner.decider(problem, state, background), self._settings.wall_deadline
 
+        if not state.steps:
+            own = self._commissioner.for_startup(own, state)
+
         def interrupted() -> bool:
             return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
 
@@ -225,6 +245,7 @@ class Controller:
         else:
             decision, memory = own.decide(problem, model.action, state.steps, state.memory_for(own), interrupted, watch)
             zone, signature = own.zone, own.signature
+            decision, state = self._actuation.timed(decision, own.split.lifting, model.action, state, previous)
         action = np.array(decision.action, dtype=float)
         return decision, replace(
             state, steps=state.steps + 1, zone=zone, signature=signature, memory=memory, action=action

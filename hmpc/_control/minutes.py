@@ -63,7 +63,7 @@ class Minutes:
             proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self.best.bound)
             disagreement = min(disagreement, proven)
         plan, status = self._plan(point), self._status(actions, disagreement)
-        elapsed = max(own.time for own in actions) / SECOND
+        elapsed, zones = max(own.time for own in actions) / SECOND, self.lifting.partition.zones
         if (
             status == "converged"
             and traffic.updates
@@ -89,6 +89,8 @@ class Minutes:
             bytes_sent=traffic.bytes,
             reports_missed=reports_missed,
             transmissions=tuple(traffic.transmissions),
+            acted=tuple(own.time / SECOND for own in actions),
+            held=zones > 1 and status != "converged" and all(own.held for own in actions[:zones]),
         )
 
     def _plan(self, point: Point) -> Plan:

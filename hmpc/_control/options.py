@@ -30,11 +30,15 @@ class Options(TypedDict, total=False):
     operators: Sequence[tuple[Any, Any]] | None
     shift: bool
     budget: int | None
+    startup_budget: int | None
     tolerance: float | None
     deadline: str | timedelta | None
     supervisor_wait: str | timedelta | None
     wall_deadline: str | timedelta | None
     fallback: Literal["agents", "supervisor"]
+    actuation: Literal["when_ready", "instant"]
+    meanwhile: Literal["plan", "hold"]
+    compensate: bool
     workers: int
     scheduler: str | None
     solver: str

@@ -13,6 +13,7 @@ from hmpc._base.errors import InputError
 from hmpc._base.schema import SECOND, to_ticks
 from hmpc._base.state_space import KEYS, STRUCTURE, sampled
 from hmpc._linear.data import checked
+from hmpc._linear.lead import Lead
 from hmpc._linear.staging import Staged, Structure
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Problem
@@ -99,10 +100,11 @@ class LinearModel:
             raise InputError(f"system is a {type(system).__name__}. Give a state-space system: control.ss(system).")
         A = dense(matrix("system.A", system.A))
         B, period = dense(matrix("system.B", system.B, len(A))), None if step is None else _period(step)
+        rate = None
         if not system.dt:
             if period is None:
                 raise InputError('step is missing. A continuous system needs one, such as step="100ms".')
-            A, B = sampled(A, B, period)
+            rate, (A, B) = period * A, sampled(A, B, period)
         elif period is not None and system.dt is not True and abs(period - system.dt) > 1e-9 * period:
             raise InputError(f"step = {step!r} is not the system's own sampling time of {system.dt}. Leave it out.")
         names, inputs = list(getattr(system, "input_labels", ())), range(B.shape[1])
@@ -110,23 +112,35 @@ class LinearModel:
         chosen: list[Any] = [names.index(item) if item in names else item for item in listed]
         if not all(isinstance(item, int | np.integer) and item in inputs for item in chosen):
             raise InputError(f"disturbances = {disturbances!r}: give positions below {len(inputs)}, or of {names}.")
-        return cls(A, B[:, [k for k in inputs if k not in chosen]], B[:, chosen] if chosen else None, **terms)
+        model = cls(A, B[:, [k for k in inputs if k not in chosen]], B[:, chosen] if chosen else None, **terms)
+        model._sampled_from(rate)
+        return model
+
+    def _sampled_from(self, rate: Floats | Sparse | None) -> None:
+        """Say that `A` stands for the exponential of `rate`, so that the state between two steps can be predicted."""
+        values, structure = self._content
+        self._content = values | {"rate": rate}, structure
 
     def update(self, **changes: Unpack[Changes]) -> None:
         """Replace any of the arguments, or remove one with None. After an error the model is as it was."""
         earlier, structure = self._content
-        values = checked(changes, earlier)
+        values = checked(changes, earlier | {"rate": None} if "A" in changes else earlier)
         self._content = values, Structure(values) if any(name in changes for name in STRUCTURE) else structure
 
     def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
         """One step's QP. Without a forecast the disturbances are 0."""
+        return self._problem(state, forecast, horizon, previous, None)
+
+    def _problem(
+        self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any, lead: Lead | None
+    ) -> Problem:
         values, structure = self._content
         state = vector("x", state, structure.states, "state")
         previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
         staged = structure.staged.get(horizon)
         if staged is None or staged.values is not values:
             staged = structure.staged[horizon] = Staged(structure, values, horizon, staged.pattern if staged else None)
-        return staged.problem(state, checked_forecast(forecast, horizon, values["E"]), previous)
+        return staged.problem(state, checked_forecast(forecast, horizon, values["E"]), previous, lead)
 
     def action(self, plan: Plan) -> Floats:
         return np.array(plan["inputs"][0])

@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.checks import vector
 from hmpc._base.state_space import over_horizon, sizes
 from hmpc._linear import units
 from hmpc._linear.data import riccati
+from hmpc._linear.lead import Lead, advance, within_zones
 from hmpc._problem.builder import Builder
 from hmpc._problem.problem import Problem
 
@@ -125,18 +127,20 @@ class Staged:
         self._level = max(float((demand / self._proportion).max()), float(forced.max(initial=0)))
         self._tightest = units.tightest(self._proportion, lower, upper)
 
-    def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None) -> Problem:
+    def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None, lead: Lead | None) -> Problem:
         pattern, own, v = self.pattern, self.pattern.structure, self._rows
         drift = v["c"] + v["bias"]
         if forecast is not None:
             drift += (self.values["E"] @ forecast.T).T
         demand = np.maximum(np.abs(drift).max(axis=0), np.abs(state)) / self._proportion[: own.states]
         level = max(self._level, float(demand.max()))
+        known = own.F_before @ state
+        if lead is not None:
+            drift, known = self._led(state, drift, known, lead)
         drift[0] += own.A @ state
         lower, upper, lb, ub = self._lower.copy(), self._upper.copy(), self._lb.copy(), self._ub.copy()
         lower[: drift.size] = upper[: drift.size] = drift.ravel()
         if pattern.general.size:
-            known = own.F_before @ state
             lower[pattern.general[0]] -= known
             upper[pattern.general[0]] -= known
         if previous is not None and pattern.ramped.any():
@@ -162,6 +166,19 @@ class Staged:
             offset=self._offset,
             cost_unit=cost_unit,
         )
+
+    def _led(self, state: Floats, drift: Floats, known: Floats, lead: Lead) -> tuple[Floats, Floats]:
+        """The drift and the known part of the general rows, for stages that begin when the zones act.
+
+        A zone takes what its neighbours do to it as it was measured, since it cannot know their predictions.
+        """
+        own, pattern = self.pattern.structure, self.pattern
+        zone, row_zone = lead.zone[own.place[: own.states]], lead.zone[pattern.template.rows.place[pattern.general[0]]]
+        change = own.A @ state + own.B @ vector("previous", lead.held, own.inputs, "input") + drift[0] - state
+        moved = advance(own.A, self.values.get("rate"), change, zone, lead.share)
+        drift = drift + lead.share[zone] * np.diff(drift, axis=0, append=drift[-1:])
+        drift[0] += within_zones(own.A, zone, zone) @ moved
+        return drift, known + within_zones(own.F_before, row_zone, zone) @ moved
 
 
 def _beside(left: Floats | Sparse, right: Floats | Sparse) -> Floats | Sparse:

@@ -1,11 +1,14 @@
 """What a control step returns."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError, suggest
-from hmpc._base.statuses import EXPLANATIONS, Source, Status
+from hmpc._base.statuses import Source, Status, explain
 from hmpc._problem.problem import Point, Problem
 
 
@@ -104,6 +107,27 @@ class Decision:
     bytes_sent: int = 0  # in all messages
     reports_missed: int = 0  # that a supervisor had to go on without
     transmissions: tuple[Transmission, ...] = field(default=(), repr=False)
+    acted: tuple[float, ...] = field(default=(), repr=False)  # when each agent did, in simulated seconds
+    held: bool = False  # whether the zones only kept to the supervisor's schedule for their present exchanges
+    # Both are None if the whole action holds from the start of the step.
+    lateness: Floats | None = field(default=None, repr=False)  # the share of the step after which each entry does
+    meanwhile: Floats | None = field(default=None, repr=False)  # what is in force until then
+
+    def pieces(self) -> list[tuple[float, Floats]]:
+        """The step from its start to its end: the share of it for which each action is in force, and that action."""
+        if self.lateness is None or self.meanwhile is None:
+            return [(1.0, self.action)]
+        return [
+            (end - start, np.where(self.lateness <= start, self.action, self.meanwhile))
+            for start, end in pairwise(sorted({0.0, 1.0, *self.lateness.ravel().tolist()}))
+        ]
+
+    @property
+    def mean_action(self) -> Floats:
+        """What is in force, as a mean over the step. It is the input of a plant that exists only in discrete time."""
+        if self.lateness is None or self.meanwhile is None:
+            return self.action
+        return self.action + self.lateness * (self.meanwhile - self.action)
 
     @property
     def converged(self) -> bool:
@@ -112,4 +136,4 @@ class Decision:
     @property
     def message(self) -> str:
         """The status in words, with its remedy."""
-        return EXPLANATIONS[self.status]
+        return explain(self.status, 0 < self.messages_sent == self.messages_lost, self.lateness is not None)

@@ -63,6 +63,7 @@ class Impedance(Probing):
     ) -> None:
         super().__init__(share)
         self.first: Tuning | None = None
+        self._holds_firm = share.problem.settle
         self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
         self._panels = [Panels(span, share) for span in share.links.values()]

@@ -74,6 +74,7 @@ class Scheme(ABC):
     """
 
     relaxed = True
+    _holds_firm = False  # whether `settle` keeps the first stage where it is
 
     def __init__(self, share: Share) -> None:
         self.share = share

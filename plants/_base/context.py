@@ -30,9 +30,11 @@ class Context:
     def hours(self) -> float:
         return self.period / HOUR
 
-    def plant_events(self, kinds: Collection[str]) -> list[Event]:
-        """The events that concern the plant, which can only be of these kinds."""
+    def plant_events(self, kinds: Collection[str], areas: bool = False) -> list[Event]:
+        """The events that concern the plant. They can only be of these kinds, and name an area only with `areas`."""
         for number, event in enumerate(self.events, 1):
             if event.kind not in (*kinds, *NETWORK_KINDS):
                 raise InputError(f"event[{number}]: this plant cannot have a {event.kind}. Remove the event.")
+            if event.area is not None and not areas:
+                raise InputError(f"event[{number}]: only the frequency plant has loads by area. Remove the key area.")
         return [event for event in self.events if event.kind in kinds]

@@ -1,11 +1,14 @@
 """Things that happen during a run: the `[[event]]` tables of a scenario."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from hmpc import Decision
 from hmpc._base.addresses import SUPERVISOR
+from hmpc._base.arrays import Floats
 from hmpc._base.schema import Count, Duration, Index, Integer, NonNegative, Number, PositiveDuration, Table
 
 FOREVER = 10**30  # ticks
@@ -14,7 +17,7 @@ _KEYS = {  # those that a kind needs, and those that it may have
     "link_outage": ((), ("between",)),
     "agent_crash": (("agent",), ()),
     "supervisor_outage": ((), ()),
-    "load_jump": ((), ("factor", "add", "bus")),
+    "load_jump": ((), ("factor", "add", "bus", "area")),
     "forecast_revision": (("factor",), ("ahead",)),
     "generator_trip": (("id",), ()),
     "line_trip": (("id",), ()),
@@ -49,6 +52,7 @@ class Event(Table):
     factor: NonNegative | None = None
     add: Number | None = None  # in the load's unit
     bus: Integer | None = None
+    area: Integer | None = None  # of the frequency plant
     ahead: Duration | None = None  # the revised period begins this long after `at`
     id: Count | None = None  # the row in mpc.gen or mpc.branch
 
@@ -84,3 +88,14 @@ def intervals(events: list[Event], start: int, end: int) -> list[tuple[int, floa
     """The pieces into which events cut a step: when each begins, and its share of the step."""
     times = sorted({start, end, *(time for event in events for time in (event.at, event.until) if start < time < end)})
     return [(first, (second - first) / (end - start)) for first, second in pairwise(times)]
+
+
+def pieces(events: list[Event], decision: Decision, start: int, end: int) -> Iterator[tuple[int, float, Floats]]:
+    """The same with a cut wherever a setpoint changes, and with the action that is in force."""
+    begun, time = 0.0, start
+    for share, action in decision.pieces():
+        begun += share
+        until = min(start + round(begun * (end - start)), end)
+        for first, part in intervals(events, time, until):
+            yield first, part * (until - time) / (end - start), action
+        time = until

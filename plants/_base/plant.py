@@ -22,6 +22,7 @@ class Record:
     totals: dict[str, float] = field(default_factory=dict)  # summed over the run, for its summary
     devices: Sequence[dict[str, Any]] = ()  # rows for devices.csv
     details: dict[str, Any] = field(default_factory=dict)  # numbers and lists for the report
+    stores: Sequence[tuple[float, float]] = ()  # each one's level after the step, and the plan's worth of a unit more
 
 
 class Plant(ABC):
@@ -30,6 +31,7 @@ class Plant(ABC):
     model: Model  # read again at every step, so `observe` may replace it
     steps: int | None = None  # how many the run has, if the plant's data decides that
     has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
+    follows_timing = False  # whether `apply` goes by `decision.pieces()` or `mean_action`; if not, actions are instant
 
     @abstractmethod
     def observe(self, step: int, horizon: int) -> tuple[Any, Any]:
@@ -37,7 +39,7 @@ class Plant(ABC):
 
     @abstractmethod
     def apply(self, step: int, decision: Decision) -> Record:
-        """Live through one step with `decision.action`."""
+        """Live through one step with this decision."""
 
     def time(self, step: int, period: int) -> str:
         """When a step begins, for the records. `period` is in nanoseconds."""

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
+from plants._battery import stored_worth
 from plants._grid.offers import make_offers
 from plants._grid.system import GridState, GridSystem
 
@@ -133,6 +134,11 @@ class GridModel:
     def prices(self, plan: Plan) -> Floats:
         """The nodal prices per MWh, by stage and bus."""
         return np.asarray(-plan.y[self._balance] / self.system.hours)
+
+    def worth(self, plan: Plan) -> Floats:
+        """What a MWh more would save in each store after the first stage."""
+        stores = self.system.stores
+        return stored_worth(plan.y[self._storing], self.prices(plan)[:, stores.bus], stores.efficiency)
 
     def action(self, plan: Plan) -> Floats:
         """A store gets one net setpoint, so it never charges and discharges at once."""

@@ -44,7 +44,7 @@ class Physics:
             ) from None
 
     def dispatch(self, state: GridState, disturbance: Floats, action: Floats, hours: float) -> Dispatch:
-        """The grid over the next `hours`, which are a step or the part of one between two events."""
+        """The grid over the next `hours`, which are a step or the part of one between two changes."""
         system, stores, dc = self.system, self.system.stores, self.system.case.dc_lines
         outputs, storing, sent, shed, spill = system.split_action(action)
         least, most = system.output_limits(disturbance)

@@ -8,7 +8,7 @@ import numpy as np
 from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from plants._base.context import Context
-from plants._base.events import Event, intervals
+from plants._base.events import Event, pieces
 from plants._base.plant import Plant, Record
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
@@ -21,7 +21,7 @@ from plants._readers.profile import LOAD_EVENTS
 
 class Grid(Plant):
     model: GridModel
-    has_market = True
+    has_market = follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
@@ -41,14 +41,14 @@ class Grid(Plant):
         return self._state, forecast
 
     def apply(self, step: int, decision: Decision) -> Record:
-        """An event acts from its own time on, while the setpoints stay. Powers are means over the step."""
+        """An event or a setpoint acts from its own time on. Powers are means over the step."""
         period, hours, lines = self._context.period, self._context.hours, self._case.lines
         means = {column.name: np.zeros(1) for column in fields(Dispatch)}
         load, levels, cost = 0.0, self._state.levels, 0.0
         present, capped, available = self._inputs.forecast(step)[0], self._system.capped, 0.0
-        for time, share in intervals(self._events, step * period, (step + 1) * period):
+        for time, share, action in pieces(self._events, decision, step * period, (step + 1) * period):
             physics, disturbance = self._variant(time)[0], self._jumped(present, time)
-            real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, decision.action, share * hours)
+            real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, action, share * hours)
             flows = np.zeros(len(lines.row))
             flows[np.isin(lines.row, physics.system.case.lines.row)] = real.flows
             means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
@@ -72,6 +72,7 @@ class Grid(Plant):
             {f"{key}_mwh": hours * mw for key, mw in powers.items()} | {"shortfall_mwh": shortfall},
             self._devices(decision.action, means, levels),
             details,
+            list(zip(levels.tolist(), self.model.worth(decision.plan).tolist(), strict=True)),
         )
 
     def _devices(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
+from plants._battery import stored_worth
 from plants._site.directions import bar_directions
 from plants._site.meter import Conditions, Meter
 
@@ -78,3 +79,10 @@ class SiteModel:
         """What more load would cost per unit of energy, at each stage within the data."""
         live = plan.problem.ub[[plan.problem.groups[name][:, 0] for name in ("import", "export", "curtailed", "shed")]]
         return np.asarray(-plan.y[self._balance[live.any(axis=0), 0]] / self._hours)
+
+    def worth(self, plan: Plan) -> float:
+        """What a unit of energy more would save in the battery after the first stage."""
+        prices = self.prices(plan)
+        if not len(prices):
+            return 0.0
+        return float(stored_worth(plan.y[self._storing[:, 0]], prices, self._meter.battery.efficiency))

@@ -7,7 +7,7 @@ import numpy as np
 from hmpc import Decision, InputError, Plan
 from hmpc._base.arrays import Floats
 from plants._base.context import Context
-from plants._base.events import intervals
+from plants._base.events import pieces
 from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
 from plants._readers.profile import Feed, Load, made_up, middle_hours
@@ -22,6 +22,7 @@ _SHED_PRICES = 100  # shedding costs this many times the highest price, unless t
 
 class Site(Plant):
     model: SiteModel
+    follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._settings = context, SiteSettings.read(table, "plant")
@@ -57,12 +58,12 @@ class Site(Plant):
         return self._level, self._forecast(step, step * self._context.period)
 
     def apply(self, step: int, decision: Decision) -> Record:
-        """A jump in the load acts from its own time on, while the setpoint stays. Powers are means over the step."""
+        """A jump in the load or a setpoint acts from its own time on. Powers are means over the step."""
         meter, period, hours = self._meter, self._context.period, self._context.hours
         means: dict[str, float] = {}
-        for time, share in intervals(self._jumps, step * period, (step + 1) * period):
+        for time, share, action in pieces(self._jumps, decision, step * period, (step + 1) * period):
             now = Conditions(*self._conditions(np.array([own.actual[step] for own in self._profiles]), time))
-            power = meter.within_level(np.clip(decision.action[0], *meter.power_range(now)), self._level, share * hours)
+            power = meter.within_level(np.clip(action[0], *meter.power_range(now)), self._level, share * hours)
             self._level = float(np.clip(self._level + meter.gain(power, share * hours), 0, meter.battery.energy))
             flows = meter.flows(now, power)
             values = {"load": now.load, "solar": now.solar, "battery": power, **flows._asdict()}
@@ -80,7 +81,8 @@ class Site(Plant):
             f"{key}_mwh": hours * means[key] * self._megawatts for key in ("import", "export", "curtailed", "shed")
         }
         details = {"forecast": self._profiles[0].forecast(step)[:336].tolist()}
-        return Record(hours * means["cost"], columns | bills, bills | energies, details=details)
+        stores = [(self.stored(), self.model.worth(decision.plan) / self._megawatts)]
+        return Record(hours * means["cost"], columns | bills, bills | energies, details=details, stores=stores)
 
     def _forecast(self, step: int, time: int) -> Floats:
         known = self._conditions(np.column_stack([own.forecast(step) for own in self._profiles]), time)

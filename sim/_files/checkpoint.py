@@ -6,8 +6,10 @@ import zipfile
 from pathlib import Path
 
 from hmpc import InputError
+from hmpc._base.schema import SECOND
 from sim._files.journal import Journal
 from sim._files.names import CHECKPOINT, write_whole
+from sim._files.result import Result
 from sim._files.tally import Tally
 from sim._loop import Loop
 
@@ -45,9 +47,13 @@ def restore(folder: Path, identity: str, loop: Loop) -> tuple[Tally, Journal]:
         raise InputError(f"{path} has format {state['version']}. Upgrade hmpc to resume it.")
     if state["identity"] != identity:
         raise InputError(f"{folder} holds a run with other settings or data. Use the same ones, or leave out --resume.")
-    loop.plant.resume(state["plant"])
-    loop.controller.restore(io.BytesIO(controller))
     tally = Tally(**state["tally"])
+    journal = Journal(folder, state["sizes"])
     if state["version"] == 1:
         tally.earlier_steps = tally.steps
-    return tally, Journal(folder, state["sizes"])
+        tally.deciding = round(SECOND * Result({}, folder).steps["decision_seconds"][: tally.steps].sum())
+    if tally.earlier_steps:  # all of a run goes by one rule
+        loop.make_instant()
+    loop.plant.resume(state["plant"])
+    loop.controller.restore(io.BytesIO(controller))
+    return tally, journal

@@ -4,6 +4,7 @@ import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
+from hmpc._base.schema import SECOND
 from sim._files.result import FORMAT
 from sim._loop import Loop, Step
 
@@ -19,6 +20,8 @@ class Tally:
     statuses: dict[str, int] = field(default_factory=dict)
     price: float = 0.0  # of stored energy, in the first plan
     earlier_steps: int = 0  # that were taken by a release which did not count all messages
+    deciding: int = 0  # simulated ticks, in all
+    stores: list[list[float]] = field(default_factory=list)  # as in the last step's record
 
     @property
     def steps(self) -> int:
@@ -30,6 +33,8 @@ class Tally:
             self.price = loop.plant.price(decision.plan)
         self.cost += float(step.record.cost)
         self.seconds.append(round(step.seconds, 6))
+        self.deciding += round(decision.elapsed * SECOND)
+        self.stores = [[float(level), float(worth)] for level, worth in step.record.stores]
         counts = {
             "updates": decision.updates,
             "messages_sent": decision.messages_sent,
@@ -41,6 +46,8 @@ class Tally:
             "fallback_steps": "previous" in decision.sources
             or ("supervisor" in decision.sources and decision.status != "supervisor"),
             "unsupervised_steps": len(loop.layout.hierarchy.levels) > 1 and not decision.warm_started,
+            "silent_steps": 0 < decision.messages_sent == decision.messages_lost,
+            "held_steps": decision.held,
             "solver_retries": decision.retries,
         }
         self.counts = {key: self.counts.get(key, 0) + count for key, count in counts.items()}
@@ -53,12 +60,16 @@ class Tally:
             "format": FORMAT,
             "cost": self.cost,
             "steps": self.steps,
+            "agents": loop.layout.agents,
             **self.counts,
             **(from_version_1(self.earlier_steps) if self.earlier_steps else {}),
             **({"supervisor_links": loop.supervisor_links} if loop.supervisor_links else {}),
+            **loop.timing,
+            "decision_seconds": self.deciding / (self.steps * SECOND),
             "step_seconds": statistics.median(self.seconds),
             **self.totals,
             **({} if stored is None else {"stored_mwh": stored, "energy_price": self.price}),
+            **({"stores": self.stores} if self.stores else {}),
             "statuses": self.statuses,
             "events": [str(event) for event in loop.tables.event if event.at < end],
         }
@@ -66,13 +77,24 @@ class Tally:
 
 def from_version_1(steps: int) -> dict[str, Any]:
     """The keys of a summary whose first steps were taken before all that nodes learn was a message."""
-    return {"supervisor_messages": None, "bytes_sent": None, "reports_missed": None, "version_1_steps": steps}
+    unknown = ("supervisor_messages", "bytes_sent", "reports_missed", "silent_steps", "held_steps")
+    return {**dict.fromkeys(unknown), "version_1_steps": steps}
+
+
+def stored_credit(summary: dict[str, Any], central: dict[str, Any]) -> float:
+    """The worth of the energy that a run left in store beyond what centralized MPC did, by the latter's last plan.
+
+    A plant that records no worth for each store has one price for all.
+    """
+    if "stores" in summary and "stores" in central:
+        pairs = zip(summary["stores"], central["stores"], strict=True)
+        return float(sum((own[0] - level) * worth for own, (level, worth) in pairs))
+    return float(central.get("energy_price", 0.0) * (summary.get("stored_mwh", 0.0) - central.get("stored_mwh", 0.0)))
 
 
 def gap_percent(summary: dict[str, Any], central: dict[str, Any]) -> float | None:
-    """How much more a run cost than centralized MPC, with the energy left in store at the central price."""
-    owed = central.get("energy_price", 0.0) * (central.get("stored_mwh", 0.0) - summary.get("stored_mwh", 0.0))
-    excess = summary["cost"] - central["cost"] + owed
+    """How much more a run cost than centralized MPC, allowing for the energy left in store."""
+    excess = summary["cost"] - central["cost"] - stored_credit(summary, central)
     if not central["cost"]:
         return None if excess else 0.0
     return float(100 * excess / abs(central["cost"]))

@@ -72,8 +72,9 @@ def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
     else:
         row |= comparison(summary, central["summary"], (central if "error" in alone else alone)["summary"])
         if "error" in alone:  # the run and its gap are good all the same
-            row |= {"supervisor_cost": None, "supervisor_gap_percent": None, "supervisor_error": alone["error"]}
+            row |= {key: None for key in row if key.startswith("supervisor_")} | {"supervisor_error": alone["error"]}
     del summary["format"]
+    summary.pop("stores", None)
     statuses = {f"status_{status}": steps for status, steps in summary.pop("statuses").items()}
     summary["events"] = "; ".join(summary["events"])
     return {"gap_percent": None} | summary | row | statuses

@@ -1,6 +1,7 @@
 """A scenario's plant as a Gymnasium environment, and its controller as a policy."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
 
     observation_space: Any
     _steps: int
+    _advised: Decision | None  # by a `Policy` for this step, whose action keeps its timing
 
     def __init__(
         self, scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
@@ -78,7 +80,10 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
             values = np.array(np.nan)
         if not np.isfinite(values).all():
             raise InputError(f"action = {action!r:.80}: give finite numbers of shape {self.action_space.shape}.")
-        record = self._plant.apply(self._step, Decision(values, self._no_plan(), "converged", 0.0, ()))
+        decision, advised, self._advised = Decision(values, self._no_plan(), "converged", 0.0, ()), self._advised, None
+        if advised is not None and np.allclose(values, advised.action):
+            decision = replace(decision, lateness=advised.lateness, meanwhile=advised.meanwhile)
+        record = self._plant.apply(self._step, decision)
         self._step += 1
         observation = self._observe(min(self._step, self._steps - 1))
         return observation, -float(record.cost), False, self._step == self._steps, dict(record.columns)
@@ -87,6 +92,7 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         self._plant: Plant = self._scenario.plant()
         self._step, self._steps = 0, self._scenario.steps(self._plant)
         self._horizon = self._scenario.tables.control.horizon
+        self._advised = None
         self._blank: tuple[object, Plan] | None = None
 
     def _observe(self, step: int) -> Observation:
@@ -129,10 +135,11 @@ class Policy:
         if self._episode is None or self._episode[0] is not plant:
             self.close()
             settings = env._scenario.values.get("control", {})
+            settings = settings if plant.follows_timing else settings | {"actuation": "instant"}
             self._episode = plant, Controller(plant.model, network=env._scenario.network(), **settings)
         controller = self._episode[1]
         controller.model = plant.model
-        self.decision = controller.step(state, forecast)
+        self.decision = env._advised = controller.step(state, forecast)
         return np.array(self.decision.action, dtype=float)
 
     def close(self) -> None:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Generator
 from datetime import timedelta
 from typing import Annotated, Any
 
+import numpy as np
 import simpy
 from pydantic import Field
 
-from hmpc import Controller, Decision
+from hmpc import Controller, Decision, InputError
+from hmpc._base.arrays import Floats
 from hmpc._base.schema import SECOND, Duration, Table
 
 __all__ = ["control", "decide"]
@@ -37,7 +39,7 @@ def decide(
     decision = controller.step(x, forecast, previous=previous)  # at once, as the caller may go on to change `x`
 
     def wait() -> Generator[simpy.Event, Any, Decision]:
-        yield env.timeout(_delay(decision, timing) / timing.unit)
+        yield env.timeout(_delay(controller, decision, timing) / timing.unit)
         return decision
 
     return env.process(wait())
@@ -47,33 +49,58 @@ def control(
     env: simpy.Environment,
     controller: Controller,
     measure: Callable[[], Any],
-    actuate: Callable[[Decision], object],
+    actuate: Callable[[Decision], object] | None = None,
     *,
+    setpoints: Callable[[Floats], object] | None = None,
     forecast: Callable[[], Any] | None = None,
     unit: str | timedelta = "1s",
     latency: str | timedelta = "0s",
 ) -> simpy.Process:
-    """Start a process that measures once per controller `step`, and actuates when each decision is ready.
+    """Start a process that measures once per controller `step`, and passes on what it decides.
 
-    It skips the measurements that fall due while it is still deciding. An interrupt ends it.
+    `setpoints` gets the action that is in force, each time that some of it changes. `actuate` gets each decision once
+    all agents have acted. Measurements that fall due during a decision are skipped. An interrupt ends the process.
     """
     timing, period, start = _Timing.read({"unit": unit, "latency": latency}), controller.period, env.now
+    if actuate is None and setpoints is None:
+        raise InputError("control has nowhere to send its decisions. Give it setpoints or actuate.")
+
+    def until(ticks: int) -> simpy.Event:
+        return env.timeout(max(start + ticks / timing.unit - env.now, 0))
 
     def loop() -> Generator[simpy.Event, Any, None]:
-        ticks = 0  # since the start, so that rounding never adds up
+        ticks, steps = 0, 0  # since the start, so that rounding never adds up; and how many the last decision took
         try:
             while True:
                 decision = controller.step(measure(), forecast() if forecast else None)
-                delay = _delay(decision, timing)
-                yield env.timeout(delay / timing.unit)
-                actuate(decision)
-                ticks += period * max(1, -(-delay // period))
-                yield env.timeout(max(start + ticks / timing.unit - env.now, 0))
+                if setpoints:
+                    # What was foreseen for the next step is out of date once that has been skipped.
+                    if steps == 1 and decision.meanwhile is not None:
+                        setpoints(decision.meanwhile.copy())
+                    for time, action in _changes(decision, period):
+                        if steps:
+                            yield until(ticks + time + timing.latency)
+                        setpoints(action)
+                delay = _delay(controller, decision, timing)
+                yield until(ticks + delay)
+                if actuate:
+                    actuate(decision)
+                steps = max(1, -(-delay // period))
+                ticks += steps * period
+                yield until(ticks)
         except simpy.Interrupt:
             return
 
     return env.process(loop())
 
 
-def _delay(decision: Decision, timing: _Timing) -> int:
-    return round(decision.elapsed * SECOND) + timing.latency
+def _changes(decision: Decision, period: int) -> list[tuple[int, Floats]]:
+    """Each time at which some zone acts, with the action that is in force from then on."""
+    lateness, meanwhile = decision.lateness, decision.meanwhile
+    if lateness is None or meanwhile is None:
+        return [(0, np.array(decision.action))]
+    return [(round(own * period), np.where(lateness <= own, decision.action, meanwhile)) for own in np.unique(lateness)]
+
+
+def _delay(controller: Controller, decision: Decision, timing: _Timing) -> int:
+    return (0 if controller.actuation == "instant" else round(decision.elapsed * SECOND)) + timing.latency

@@ -1,0 +1,1 @@
+"""Load frequency control of areas that are joined by ties."""
