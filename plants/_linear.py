@@ -96,6 +96,7 @@ class Linear(Plant):
             raise InputError("plant.E is missing, so no disturbance or load can act on the plant. Add it.")
         self._profiles = _read_profiles(context, own.columns, self._count)
         self.steps = min(profile.steps for profile in self._profiles)
+        self._unused_steps = min(profile.timeline.unused_steps for profile in self._profiles)
         self._measure(0)
 
     def _read_measurement(self, own: Any) -> None:

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hmpc import SolveError
 from sim._files.names import plain
 from sim._loop import Loop
 from sim._scenario import PlantFactory, Scenario, Source
+
+_TRIAL = 1_000_000  # variables times sweeps
 
 
 def plan(
@@ -46,10 +49,14 @@ def check(
     """How the inputs were read, the problem is split, and whether it converges: what `hmpc check --json` prints."""
     loop = Loop(Scenario.load(scenario, changes, plant))
     with loop.scenario.blamed(), loop.controller as controller:
-        layout, certificate = loop.layout, controller.certify(*loop.plant.observe(0, loop.horizon))
+        layout, observation = loop.layout, loop.plant.observe(0, loop.horizon)
+        certificate = controller.certify(*observation)
+        coordinated = layout.agents > 1 or bool(layout.agents and loop.timing)
+        trial = {"trial": _trial(loop, observation)} if coordinated else {}
     result = {
         "inputs": loop.notes,
         "steps": loop.steps,
+        "unused_steps": loop.plant._unused_steps,
         "start": loop.plant.time(0, loop.period),
         "events": [str(event) for event in loop.tables.event],
         "control": layout.settings,
@@ -73,4 +80,16 @@ def check(
             "text": str(certificate),
         },
     }
-    return dict(plain(result))
+    return dict(plain(result | trial))
+
+
+def _trial(loop: Loop, observation: tuple[Any, Any]) -> dict[str, Any] | None:
+    """How the first step ends, if that is found out in seconds."""
+    if loop.layout.hierarchy.levels[0].variables * max(loop.layout.settings["startup_budget"], 1) > _TRIAL:
+        return None
+    try:
+        decision = loop.controller.step(*observation)
+    except SolveError as error:
+        return {"status": "error", "message": str(error)}
+    numbers = {"disagreement": decision.disagreement, "decision_seconds": decision.elapsed}
+    return {"status": decision.status, "message": decision.message, **numbers}

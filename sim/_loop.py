@@ -10,7 +10,7 @@ import simpy
 
 import hmpc
 from hmpc._base.schema import HOUR
-from plants import Record
+from plants import Record, make_plant
 from plants._base.plant import live
 from sim._market import Market
 from sim._scenario import Scenario
@@ -22,6 +22,7 @@ class Step:
     decision: hmpc.Decision
     record: Record
     seconds: float  # of wall time in the controller
+    price_uncertainty: float | None  # None if it is not known
 
 
 class Loop:
@@ -33,7 +34,7 @@ class Loop:
         self.steps = scenario.steps(self.plant)
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
-            self.notes = self.plant.notes()
+            self.notes, self.stored_at_start = self.plant.notes(), self.plant.stored()
             self._commission({} if self.plant.follows_timing else {"actuation": "instant"})
 
     def _commission(self, changes: dict[str, Any]) -> None:
@@ -68,6 +69,10 @@ class Loop:
         supervised = len(self.layout.hierarchy.levels) > 1
         return self._network._settings.supervisor_links if self._network and supervised else None
 
+    @property
+    def is_site(self) -> bool:
+        return self.scenario.factory is make_plant and self.tables.plant["kind"] == "site"
+
     @cached_property
     def market(self) -> Market | None:
         return Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if self.plant.has_market else None
@@ -86,4 +91,12 @@ class Loop:
                 decision = self.controller.step(*observation)
                 seconds = time.perf_counter() - began
                 actuators.put(decision)
-                yield Step(number, decision, cast(Record, env.run(sensors.get())), seconds)
+                record = cast(Record, env.run(sensors.get()))
+                yield Step(number, decision, record, seconds, self._price_uncertainty(decision))
+
+    def _price_uncertainty(self, decision: hmpc.Decision) -> float | None:
+        """The plant's estimate finds what zones leave open between them. It would miss the error of a coarse plan."""
+        if decision.converged:
+            return 0.0
+        zoned = self.layout.zone.any() and "agent" in decision.sources
+        return self.plant._price_uncertainty(decision.plan) if zoned else None

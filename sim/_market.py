@@ -21,22 +21,24 @@ class Market:
 
     def prices(self, step: int, details: dict[str, Any]) -> Iterator[dict[str, Any]]:
         for bus, zone, price in zip(self._buses, self._zone.tolist(), details["prices"], strict=True):
-            yield {"step": step, "bus": bus, "zone": zone, "price": price}
+            yield {"step": step, "bus": bus, "zone": zone, "price": price, **_marks(details, 1.0)}
 
     def exchanges(self, details: dict[str, Any]) -> list[list[Any]]:
-        """For each pair of neighbours: both zones, the MW from the first to the second, and what the second pays.
+        """For each pair of neighbours: both zones, the MW from the first to the second, what the second pays, and the
+        MWh that their lines carry in either direction.
 
         Each line's real flow is paid at the mean of the prices at its two ends, so the zones share its congestion rent.
         """
         flows = self._sign * np.array(details["flows"])[self._ties]
         payments = self._hours * flows * np.array(details["prices"])[self._ends].mean(axis=1)
-        totals = (np.bincount(self._pair.ravel(), values).tolist() for values in (flows, payments))
-        return [[*pair, mw, payment] for pair, mw, payment in zip(self._pairs.tolist(), *totals, strict=True)]
+        carried = self._hours * np.abs(flows)
+        totals = (np.bincount(self._pair.ravel(), values).tolist() for values in (flows, payments, carried))
+        return [[*pair, *values] for pair, *values in zip(self._pairs.tolist(), *totals, strict=True)]
 
 
-def exchange_rows(step: int, exchanges: list[list[Any]]) -> Iterator[dict[str, Any]]:
+def exchange_rows(step: int, details: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Each exchange as both of its zones see it."""
-    for first, second, mw, payment in exchanges:
+    for first, second, mw, payment, carried in details["exchanges"]:
         for zone, neighbour, sign in ((first, second, 1), (second, first, -1)):
             yield {
                 "step": step,
@@ -44,4 +46,11 @@ def exchange_rows(step: int, exchanges: list[list[Any]]) -> Iterator[dict[str, A
                 "neighbour": neighbour,
                 "export_mw": sign * mw,
                 "payment": -sign * payment,
+                **_marks(details, carried),
             }
+
+
+def _marks(details: dict[str, Any], mwh: float) -> dict[str, Any]:
+    """How far the price of that much energy can be trusted."""
+    uncertainty = details["price_uncertainty"]
+    return {"converged": details["converged"], "uncertainty": None if uncertainty is None else mwh * uncertainty}

@@ -2,19 +2,107 @@
 
 from typing import Any
 
-_FREE = "were computed by an earlier release, in which reports and agreement took no time and were never lost"
-OLD_RUNS = f"{{}} saved run(s) {_FREE}. They have a value under version_1_steps. A new folder computes them again."
-IDEAL_LINKS = (
+import pandas as pd
+
+from hmpc._base.statuses import Status, explain
+from sim._words import count, money, number
+
+_FREE = (
+    "were computed by an earlier release, in which actions were instant, and reports and agreement took no time and "
+    "were never lost"
+)
+_IDEAL_LINKS = (
     "The supervisor's links are ideal, with no delay and no random loss. "
     'Set network.supervisor = "same" to give them those of the other links.'
 )
+_INSTANT = "Actions count from the start of their step, so a late decision costs nothing."
+_INSTANT_BECAUSE = {
+    None: f'{_INSTANT} That is what control.actuation = "instant" does.',
+    "plant": f"{_INSTANT} This plant takes only whole steps. Give it follows_timing to change that.",
+    "version_1": f"{_INSTANT} The run keeps these instant actions from the checkpoint that it resumed.",
+    "central": 'scheme = "central" is the ideal: it takes no time, and the network and its faults do not touch it.',
+}
+_SILENT = "no message between agents arrived"
+_HELD = "the zones were held to the supervisor's schedule for their exchanges"
+_PER_MWH = {"W": 1e6, "kW": 1e3, "MW": 1.0}
 
 
 def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Each with a word to list it under."""
-    found = [("links", IDEAL_LINKS)] * (summary.get("supervisor_links") == "ideal")
+    found = []
+    if steps := summary.get("silent_steps"):
+        found.append(("messages", f"In {count(steps, 'step')}, {_SILENT}."))
+    if steps := summary.get("held_steps"):
+        found.append(("held", f"In {count(steps, 'step')}, {_HELD}. Those show its work more than the agents'."))
+    if summary.get("supervisor_links") == "ideal":
+        found.append(("links", _IDEAL_LINKS))
     if missed := summary.get("reports_missed"):
-        found.append(("reports", f"{missed:,} report(s) did not reach their supervisor in time."))
+        found.append(("reports", f"{count(missed, 'report')} did not reach the supervisor in time."))
+    if summary.get("actuation") == "instant":
+        found.append(("instant", _INSTANT_BECAUSE[summary.get("instant_because")]))
     if steps := summary.get("version_1_steps"):
         found.append(("resumed", f"The first {steps:,} step(s) {_FREE}."))
+    if steps := summary.get("unused_steps"):
+        more = f"The data would last for {count(steps, 'step')} more"
+        found.append(("data", f"{more}. Set run.steps = {summary['steps'] + steps} to use all of it."))
+    return found + [("battery", text) for text in _battery(summary)]
+
+
+def study_notices(results: pd.DataFrame) -> list[str]:
+    """The same for the rows of a study."""
+    keys = ["silent_steps", "held_steps", "supervisor_links", "actuation", "instant_because", "version_1_steps"]
+    rows = results.reindex(columns=keys)
+    reasons = rows["instant_because"][rows["actuation"] == "instant"].astype(object).fillna("").value_counts()
+    runs = {
+        f"For a step or more, {_SILENT}.": (rows["silent_steps"].astype(float) > 0).sum(),
+        f"For a step or more, {_HELD}.": (rows["held_steps"].astype(float) > 0).sum(),
+        _IDEAL_LINKS: (rows["supervisor_links"] == "ideal").sum(),
+        **{_INSTANT_BECAUSE[reason or None]: runs for reason, runs in reasons.items()},
+    }
+    found = [f"In {count(own, 'run')}: {text}" for text, own in runs.items() if own]
+    if old := rows["version_1_steps"].notna().sum():
+        found.append(
+            f"{old} saved run(s) {_FREE}. They have a value under version_1_steps. A new folder computes them again."
+        )
     return found
+
+
+def status_words(summary: dict[str, Any], status: Status) -> str:
+    silent = 0 < summary["messages_sent"] == summary["messages_lost"]
+    return explain(status, silent, summary.get("actuation") == "when_ready")
+
+
+def has_baseline_supervisor(summary: dict[str, Any]) -> bool:
+    """Whether the supervisor alone says anything about this run. It does not about one solve of the whole problem."""
+    return summary.get("supervisor_cost") is not None and summary.get("agents", 2) > 1
+
+
+def energy(summary: dict[str, Any], mwh: float) -> tuple[float, str]:
+    """In the plant's own unit."""
+    unit = summary.get("unit", "MW")
+    return mwh * _PER_MWH[unit], f"{unit}h"
+
+
+def price_words(summary: dict[str, Any]) -> str | None:
+    """How far prices and payments can be trusted, if any are those of an unconverged plan."""
+    if "price_uncertainty" not in summary or not (steps := summary["unconverged_steps"]):
+        return None
+    text = f"The prices and payments of {count(steps, 'step')} come from plans that had not converged."
+    if (error := summary["price_uncertainty"]) is None:
+        return f"{text} How far they are off is not known."
+    return f"{text} The worst price is off by an estimated {number(error, 2)} per MWh."
+
+
+def _battery(summary: dict[str, Any]) -> list[str]:
+    """A bill does not count the energy that a battery has lost or gained."""
+    if not {"bill", "bill_without_battery", "leftover_price", "stored_mwh"} <= set(summary):
+        return []
+    start, end, worth = summary["stored_at_start_mwh"], summary["stored_mwh"], summary["leftover_price"]
+    if abs(end - start) <= 1e-3 * max(start, end, 1e-9):
+        return []
+    amount, unit = energy(summary, abs(end - start))
+    saving = summary["bill_without_battery"] - summary["bill"] + (end - start) * worth
+    return [
+        f"The battery ends with {number(amount, 3)} {unit} {'less' if end < start else 'more'} than it began with, "
+        f"which the bill does not count. At the last plan's price for that energy, the saving is {money(saving)}."
+    ]

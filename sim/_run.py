@@ -17,7 +17,7 @@ from sim._files.journal import Journal
 from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
 from sim._files.recording import record
 from sim._files.result import Result
-from sim._files.tally import Tally, gap_percent, stored_credit
+from sim._files.tally import STORES, Tally, gap_percent, stored_credit
 from sim._loop import Loop
 from sim._scenario import PlantFactory, Scenario, Source
 
@@ -69,6 +69,7 @@ def run(
     if compare:
         alone = summarize(supervisor_alone(loaded), progress, "supervisor alone")
         summary |= comparison(summary, summarize(centralized(loaded), progress, "centralized MPC"), alone)
+    summary.pop(STORES, None)
     result = Result(plain(summary), folder or journal.contents())
     if folder is not None:
         write_whole(folder / SUMMARY, json.dumps(result.summary, indent=2).encode() + b"\n")

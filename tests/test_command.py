@@ -74,8 +74,8 @@ def test_run_prints_what_it_writes(command, scenario, tmp_path):
     assert (summary["steps"], summary["updates"]) == (2, 18)
     assert summary["cost"] == pytest.approx(steps.cost.sum())
     central = sim.run(scenario, {"control.scheme": "central", "run.steps": 2}).summary
-    owed = central["energy_price"] * (central["stored_mwh"] - summary["stored_mwh"])
-    assert summary["gap_percent"] == pytest.approx(100 * ((summary["cost"] + owed) / central["cost"] - 1))
+    paid = summary["cost"] - summary["stored_credit"]
+    assert summary["gap_percent"] == pytest.approx(100 * (paid / central["cost"] - 1))
     assert (tmp_path / "out" / "report.html").stat().st_size
 
 

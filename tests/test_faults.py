@@ -8,7 +8,7 @@ import hmpc
 import sim
 
 TOTAL = LOAD.sum()
-EXACT = {"control.budget": 200, "control.tolerance": 1e-5, "control.horizon": 2}
+EXACT = {"control.actuation": "instant", "control.budget": 200, "control.tolerance": 1e-5, "control.horizon": 2}
 
 
 def crash(agent, at, duration):

@@ -101,7 +101,8 @@ def test_the_forecast_is_neither_early_nor_late(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed):
+@pytest.mark.parametrize("actuation", ["when_ready", "instant"])
+def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed, actuation):
     grid, random = random_grid(seed, tmp_path), np.random.default_rng(seed)
     changes = {
         "plant.ramp": 0.15,
@@ -112,6 +113,8 @@ def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed)
         "network.delay": f"{random.integers(0, 900)}ms",
         "network.loss": random.uniform(0, 0.6),
         "load.noise": 0.1,
+        "control.actuation": actuation,
+        "network.solve_time": "2min",
     }
     result = sim.run(grid.tables, changes)
     devices, steps = result.devices, result.steps
@@ -129,6 +132,8 @@ def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed)
     assert np.all((least - 1e-9 <= outputs) & (outputs <= most + 1e-9))
     assert np.all(np.abs(np.diff(outputs, axis=0)) <= 0.15 * most + 1e-9)
     assert np.all((np.abs(powers) <= 20) & (levels >= 0) & (levels <= 50))
+    if actuation == "when_ready":  # within a step, a store may turn round and a line's overload may come and go
+        return
     assert np.diff(levels, axis=0, prepend=25) == pytest.approx(
         -np.where(powers > 0, powers / 0.9, powers * 0.9), abs=1e-8
     )

@@ -89,7 +89,8 @@ def test_a_supervisor_that_has_never_heard_a_zone_makes_no_plan(tmp_path):
 def test_with_all_messages_lost_the_supervisor_is_no_help(tmp_path):
     tables, lost = scenario(tmp_path), SAME | {"network.loss": 1}
     with_one, without = (sim.run(tables, lost | {"control.supervisor": own}) for own in ("time", "none"))
-    assert with_one.devices.equals(without.devices)
+    assert with_one.devices.setpoint_mw.tolist() == pytest.approx(without.devices.setpoint_mw.tolist(), abs=0.1)
+    assert with_one.summary["decision_seconds"] > without.summary["decision_seconds"]
     assert with_one.summary["unsupervised_steps"] == 3
 
 

@@ -8,6 +8,7 @@ import subprocess
 import tracemalloc
 from html.parser import HTMLParser
 from itertools import combinations
+from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
@@ -23,9 +24,9 @@ import sim
 from plants import Record
 from plants._storage import Storage
 from sim._report import write_study_report
-from sim._report.gaps import Varied, estimates, smallest_budgets
 from sim._report.layout import positions
 from sim._report.reading import Run
+from sim._study.statistics import Varied, best_budget_rows, estimates, smallest_budgets
 
 MARKUP, TEX = "<img src=x onerror=alert(1)>", r"$\oops{$"
 CASE = """function mpc = ring
@@ -157,7 +158,7 @@ def test_a_grid_report_has_every_figure_with_its_units(grid):
         "Line loading": "4: 14\N{EN DASH}11",
         "The network by zone": "Tie line",
         "Disagreement": "Disagreement (relative)",
-        "Updates and messages in step 1": "Message",
+        "Updates and messages in step 1": "Offer",
         "Updates and messages in step 3": "Update",
     }
     for title, words in expected.items():
@@ -188,8 +189,9 @@ def test_the_dispatch_adds_up_to_the_load(grid):
 
 def test_the_exchanges_add_up_to_those_in_their_file(grid):
     own, rows = grid[0].exchanges.query("zone == 0"), Document(grid[1]).rows
-    shown = rows[rows.index(["Zone A", "Zone B", "A to B (MWh)", "B to A (MWh)", "B pays A, net"]) + 1]
+    shown = rows[rows.index(["Zone A", "Zone B", "A to B (MWh)", "B to A (MWh)", "B pays A, net", "Uncertain by"]) + 1]
     totals = [0, 1, own["export_mw"].clip(lower=0).sum(), -own["export_mw"].clip(upper=0).sum(), -own["payment"].sum()]
+    totals.append(own["uncertainty"].sum())
     assert [float(cell.replace(",", "")) for cell in shown] == pytest.approx(totals, rel=1e-3)
 
 
@@ -294,9 +296,9 @@ def test_a_layout_keeps_neighbours_near_and_islands_apart():
 
 def test_a_study_report_has_its_figures_budgets_and_failures(study):
     page = Document(study)
-    assert {"network.delay (s)", "0.5", "Supervisor alone"} <= set(page.figures["Gap against network.delay"])
-    assert "Gap to centralized MPC (%)" in page.figures["Gap against control.budget"]
-    assert {"0.028", "-0.0016", "3.1*"} <= set(page.figures["Gap by network.delay and control.budget"])
+    assert {"Delay (s)", "0.5", "Supervisor alone"} <= set(page.figures["Gap against delay"])
+    assert "Gap to centralized MPC (%)" in page.figures["Gap against budget"]
+    assert {"0.028", "-0.0016", "3.1*"} <= set(page.figures["Gap by delay and budget"])
     # At 500 ms a budget of 4 meets 0.1% in the mean, and misses it with the last seed.
     for row in (["0", "4", "0.0605", "4"], ["500ms", "4", "0.09175", "10"], ["2s", "10", "0.028", "10"]):
         assert row in page.rows
@@ -305,9 +307,9 @@ def test_a_study_report_has_its_figures_budgets_and_failures(study):
 
 
 def test_intervals_are_students_over_the_seeds_alone():
-    rows = study_rows().dropna(subset="gap_percent")
-    table = estimates(rows["gap_percent"], rows["seed"], [Varied.of(rows["control.budget"])])
-    samples = rows[rows["control.budget"] == 4].groupby("seed")["gap_percent"].mean()
+    rows = study_rows().query("`network.delay` == '500ms'")
+    table = estimates(rows["gap_percent"], [Varied.of(rows["control.budget"])])
+    samples = rows[rows["control.budget"] == 4]["gap_percent"]
     mean, half = table["mean"][1], table["half"][1]
     assert (mean - half, mean + half) == pytest.approx(stats.ttest_1samp(samples, 0).confidence_interval())
 
@@ -315,7 +317,7 @@ def test_intervals_are_students_over_the_seeds_alone():
 def test_a_budget_with_a_failed_run_does_not_count_as_enough():
     budget = Varied.of(pd.Series([1, 1, 2, 2, 3, 3, 4, 4]))
     gaps = pd.Series([0, np.nan, 0, 0, 1, 1, 0, 0])
-    table = smallest_budgets(gaps, pd.Series([0, 1] * 4), budget, [], 0.1)
+    table = smallest_budgets(gaps, budget, [], 0.1)
     assert [budget.values[table[column][0]] for column in ("first", "safe")] == ["2", "4"]
 
 
@@ -336,3 +338,53 @@ def test_a_study_in_which_every_run_failed_says_so(tmp_path):
     assert "2 runs failed" in page.text
     assert ["2", "0", "It broke."] in page.rows
     assert not page.figures
+
+
+def trade_off_rows():
+    """The gap is `1 / budget + delay * budget`, least at a budget of `delay ** -0.5`. Each seed adds its own."""
+    rows = [
+        {"control.budget": budget, "network.delay": f"{delay}s", "control.supervisor": supervisor, "seed": seed}
+        | {"gap_percent": (1 / budget + delay * budget + seed) * factor, "decision_seconds": delay * budget}
+        | {"actuation": "when_ready"}
+        for budget in (1, 2, 4, 8, 16)
+        for delay in (1 / 64, 1 / 16, 1)
+        for supervisor, factor in (("time", 0.001), ("none", 10))
+        for seed in range(3)
+    ]
+    return pd.DataFrame(rows), ["control.budget", "network.delay", "control.supervisor"]
+
+
+def test_a_study_marks_the_best_budget_for_each_delay(tmp_path):
+    write_study_report(*trade_off_rows(), tmp_path, "s", 0.1)
+    page = Document(tmp_path)
+    words = page.figures["Cost and decision time against budget"]
+    assert {"Best budget", "Mean decision time (ms)", "Supervisor: none", "Delay"} <= set(words)
+    for delay, best in (("0.015625s", "8"), ("0.0625s", "4"), ("1s", "1")):
+        assert [delay, "none", best, ""] in [row[:4] for row in page.rows]  # clear, though the intervals overlap
+    assert "In 2 of 6 settings the best is the smallest or largest" in page.text
+
+
+def test_a_budget_that_wins_by_chance_has_rivals():
+    rows = pd.DataFrame({"control.budget": np.repeat([1, 2, 3], 3), "seed": [0, 1, 2] * 3})
+    (best,) = best_budget_rows(rows.assign(gap_percent=[5, 6, 7, 1, 2, 3, 0.5, 3, 3]), ["control.budget"])
+    assert (best["best_budget"], best["not_clearly_worse"], best["at_an_end"]) == (2, [3], False)
+
+
+def test_a_study_never_shows_a_mean_over_two_kinds(tmp_path):
+    write_study_report(*trade_off_rows(), tmp_path, "s", 0.1)
+    cells = set(Document(tmp_path).figures["Gap by budget and delay"])
+    assert {"Supervisor: time", "Supervisor: none", "30", "0.003"} <= cells  # at budget 1 and 1 s; their mean is 15
+
+
+def test_a_step_shows_the_kinds_of_messages_and_when_each_zone_acts(grid):
+    words = set(Document(grid[1]).figures["Updates and messages in step 1"])
+    assert {"Offer", "Report or answer", "Lost message", "Its zone acts", "New action"} <= words
+
+
+def test_the_frequency_plant_has_its_three_figures(tmp_path):
+    example = Path(__file__).parents[1] / "examples" / "frequency.toml"
+    sim.run(example, {"run.steps": 8, "control.zones": 1}, out=tmp_path)
+    figures = Document(tmp_path).figures
+    assert "Area 2 to 3" in figures["Tie flows"]
+    assert "Area 4" in set(figures["Frequency"]) & set(figures["Inputs"])
+    assert "Last action" in figures["Updates and messages in step 5"]

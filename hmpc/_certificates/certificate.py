@@ -55,6 +55,7 @@ class Certificate:
     tolerance: float = 1e-6  # the controller's
     advice: str = ""  # how to get a guarantee, where there is none
     _transient: tuple[float, ...] = field(default=(), repr=False)  # the logarithm of an error after the first sweeps
+    _budget: int | None = field(default=None, repr=False)  # if it matters
 
     def sweeps(self, tolerance: float | None = None) -> int | None:
         """The sweeps predicted to shrink the error by this factor, or None if the radius promises none."""
@@ -72,12 +73,16 @@ class Certificate:
         return max(math.ceil(goal / rate), done + more)
 
     def __str__(self) -> str:
-        lines = [
-            f"Convergence is {'' if self.guaranteed else 'not '}guaranteed for these settings. {self.advice}".strip()
-        ]
+        limit = " in the limit, given enough updates and time" * bool(self._budget)
+        verdict = f"guaranteed{limit}" if self.guaranteed else "not guaranteed for these settings"
+        lines = [f"Convergence is {verdict}. {self.advice}".strip()]
         lines += [f"Holds: {line}" for line in self.holds] + [f"Does not hold: {line}" for line in self.does_not_hold]
         if self.radius and (sweeps := self.sweeps()):
             lines.append(f"Predicted: {sweeps} sweep(s) shrink the error by a factor of {self.tolerance:g}.")
+            if self._budget and self._budget < sweeps:
+                lines.append(f"The budget is only {self._budget}, so expect a step to converge only from a good start.")
+        elif self._budget and self.guaranteed and self.radius is None:
+            lines.append(f"Nothing is promised within the budget of {self._budget}. Steps may well end on it.")
         return "\n".join(lines)
 
 
@@ -97,6 +102,7 @@ def certify(
         result = Certificate(False, (_FEASIBLE,), (_FORWARD_UNPROVEN,))
     else:
         result = (_for_paper if settings.scheme == "paper" else _for_impedance)(split, problem, order)
+        result = replace(result, _budget=settings.budget)
         if settings.cycle == "v" and settings.supervised:
             result = replace(_lacking(result, _CYCLES), guaranteed=False, advice=result.advice or _USE_START)
     return replace(result, tolerance=tolerance)

@@ -32,6 +32,7 @@ class Plant(ABC):
     steps: int | None = None  # how many the run has, if the plant's data decides that
     has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
     follows_timing = False  # whether `apply` goes by `decision.pieces()` or `mean_action`; if not, actions are instant
+    _unused_steps = 0  # that its data would last for beyond a run of the default length
 
     @abstractmethod
     def observe(self, step: int, horizon: int) -> tuple[Any, Any]:
@@ -52,6 +53,10 @@ class Plant(ABC):
     def price(self, plan: Plan) -> float:
         """What a unit of stored energy is worth, according to a plan."""
         return 0.0
+
+    def _price_uncertainty(self, plan: Plan) -> float | None:
+        """An estimate of how far any price of an unconverged plan is off, if it has a market."""
+        return None
 
     def notes(self) -> list[str]:
         """Sentences on how the inputs were understood."""

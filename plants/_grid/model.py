@@ -1,6 +1,7 @@
 """The grid as the controller believes it: a multi-stage DC optimal power flow with stores."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
 from plants._battery import stored_worth
 from plants._grid.offers import make_offers
+from plants._grid.prices import PriceCheck
 from plants._grid.system import GridState, GridSystem
 
 
@@ -134,6 +136,15 @@ class GridModel:
     def prices(self, plan: Plan) -> Floats:
         """The nodal prices per MWh, by stage and bus."""
         return np.asarray(-plan.y[self._balance] / self.system.hours)
+
+    def price_uncertainty(self, plan: Plan) -> float | None:
+        """The largest difference of a first-stage price from that of the first stage solved in one piece."""
+        checked = self._price_check(plan)
+        return None if checked is None else float(np.abs(checked / self.system.hours - self.prices(plan)[0]).max())
+
+    @cached_property
+    def _price_check(self) -> PriceCheck:
+        return PriceCheck(self._template, self._balance[0])
 
     def worth(self, plan: Plan) -> Floats:
         """What a MWh more would save in each store after the first stage."""

@@ -8,7 +8,7 @@ import numpy as np
 from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from plants._base.context import Context
-from plants._base.events import Event, pieces
+from plants._base.events import Event, intervals, pieces
 from plants._base.plant import Plant, Record
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
@@ -32,6 +32,7 @@ class Grid(Plant):
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
         self.model = self._variant(0)[1]
         self.steps, self._state = self._profile.steps, GridState(self._system.stores.initial)
+        self._unused_steps = self._profile.timeline.unused_steps
 
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period
@@ -46,6 +47,8 @@ class Grid(Plant):
         means = {column.name: np.zeros(1) for column in fields(Dispatch)}
         load, levels, cost = 0.0, self._state.levels, 0.0
         present, capped, available = self._inputs.forecast(step)[0], self._system.capped, 0.0
+        # A ramp limits the change between the means of two steps. After an event, the mean since then counts.
+        settled, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
         for time, share, action in pieces(self._events, decision, step * period, (step + 1) * period):
             physics, disturbance = self._variant(time)[0], self._jumped(present, time)
             real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, action, share * hours)
@@ -54,7 +57,8 @@ class Grid(Plant):
             means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
             load, levels, cost = load + share * physics.system.demand(disturbance).sum(), real.levels, cost + real.cost
             available += share * physics.system.output_limits(disturbance)[1][capped].sum()
-        self._state = GridState(levels, real.outputs)
+            outputs = outputs + (time >= settled[0]) * share / settled[1] * real.outputs
+        self._state = GridState(levels, outputs)
 
         powers = {key: float(means[key].sum()) for key in ("imbalance", "overload", "shed", "spill")}
         if len(capped):
@@ -148,6 +152,9 @@ class Grid(Plant):
 
     def price(self, plan: Plan) -> float:
         return float(np.abs(self.model.prices(plan)).mean())
+
+    def _price_uncertainty(self, plan: Plan) -> float | None:
+        return self.model.price_uncertainty(plan)
 
     def notes(self) -> list[str]:
         case, stores = self._case, self._system.stores

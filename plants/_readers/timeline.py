@@ -73,9 +73,17 @@ class Timeline:
 
     @cached_property
     def steps(self) -> int:
+        return self.context.steps or max(1, min(DEFAULT_STEPS, self._most_steps))
+
+    @property
+    def unused_steps(self) -> int:
+        """For how many more steps the files would last, if nobody said how long the run is."""
+        return 0 if self.context.steps or not self._used else max(self._most_steps - self.steps, 0)
+
+    @property
+    def _most_steps(self) -> int:
         ahead = 0 if self._open_ended else self.context.horizon - 1
-        reaches = [self._reach(columns) - ahead * needed for columns, needed in self._used]
-        return self.context.steps or max(1, min([DEFAULT_STEPS, *reaches]))
+        return min((self._reach(columns) - ahead * needed for columns, needed in self._used), default=DEFAULT_STEPS)
 
     @cached_property
     def length(self) -> int:

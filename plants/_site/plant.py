@@ -41,6 +41,7 @@ class Site(Plant):
             *(tariff() for tariff in tariffs),
         )
         self.steps, self._level = timeline.steps, battery.levels[0]
+        self._unused_steps = timeline.unused_steps
 
         factor, self._megawatts = settings.price_factor, WATTS[settings.unit] / WATTS["MW"]
         dearest = max(float(np.abs(profile.extremes()).max()) for profile in self._profiles[2:])

@@ -6,6 +6,7 @@ from typing import Any
 import sim
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json
 from sim._notices import notices
+from sim._words import duration
 
 
 def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
@@ -14,7 +15,9 @@ def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fal
     if as_json:
         print_json(result)
         return
-    network = _keys(result["network"]) if result["network"] is not None else "Messages are instant, and none is lost."
+    network = "Messages are instant, and none is lost" + (", except in an event." if result["events"] else ".")
+    if result["network"] is not None:
+        network = _keys(result["network"]) or "Messages are instant, and a solve takes 100ms."
     _section("Inputs", [*result["inputs"], f"The run has {result['steps']} step(s), from {result['start']} on."])
     _section("Events", result["events"])
     _section("Control", [_keys(result["control"])])
@@ -22,6 +25,21 @@ def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fal
     _section("Split", _split(result))
     print("Levels", textwrap.indent(result["hierarchy"], "  "), "", sep="\n")
     _section("Convergence", result["certificate"]["text"].splitlines())
+    _section("Within this budget", _trial(result["trial"], result["control"]) if "trial" in result else [])
+
+
+def _trial(trial: dict[str, Any] | None, control: dict[str, Any]) -> list[str]:
+    if trial is None:
+        return ["The problem is too large to try here. `hmpc plan` shows how far the first step gets."]
+    if trial["status"] == "error":
+        return [f"The first step was tried, and fails: {trial['message']}"]
+    text = f"The first step was tried, with a budget of {control['startup_budget']}. {trial['message']}"
+    if trial["status"] != "converged" and trial["disagreement"] is not None:
+        text += f" They still differ by {trial['disagreement']:.2g} of a typical value or price."
+    lines = [text, "Later steps start from the last plan, and may do better or worse."]
+    if seconds := trial["decision_seconds"]:
+        lines.insert(1, f"The decision took {duration(seconds)}, of a step of {control['step']}.")
+    return lines
 
 
 def _split(result: dict[str, Any]) -> list[str]:

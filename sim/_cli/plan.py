@@ -32,7 +32,12 @@ def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fals
             ("work", f"{result['updates']:,} updates in {result['seconds']:.3g} s"),
         ]
         if (bound := result["lower_bound"]) is not None:
-            lines.append(("bound", f"{bound:,.4f} is a proven lower bound on the cost, not an estimate"))
+            lines.append(
+                (
+                    "bound",
+                    f"{bound:,.4f} is a proven lower bound on the optimal cost with its penalties, not an estimate",
+                )
+            )
         if result.get("shortfall_mwh"):
             lines.append(("shortfall", f"the stores end {result['shortfall_mwh']:,.2f} MWh below their final levels"))
         print_pairs(lines)

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import typer
 
 import sim
-from hmpc._base.statuses import EXPLANATIONS
 from sim._cli.common import (
     AsJson,
     Changes,
@@ -17,7 +16,8 @@ from sim._cli.common import (
     progress_bars,
     resumable,
 )
-from sim._notices import notices
+from sim._notices import energy, has_baseline_supervisor, notices, price_words, status_words
+from sim._words import count, duration, money
 
 
 def run(
@@ -54,32 +54,40 @@ def run(
 
 
 def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    lines = [("cost", f"{summary['cost']:,.2f} over {summary['steps']} steps")]
-    if summary.get("gap_percent") is not None:
-        lines.append(
-            (
-                "gap",
-                f"{summary['gap_percent']:+.4f}% against centralized MPC, which costs {summary['central_cost']:,.2f}",
-            )
-        )
-    if summary.get("supervisor_gap_percent") is not None:
-        lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone"))
-    if "bill" in summary:
-        lines.append(
-            ("bill", f"{summary['bill']:,.2f}, against {summary['bill_without_battery']:,.2f} without the battery")
-        )
-    if energies := [f"{key[:-4]} {round(value, 5):,.6g}" for key, value in summary.items() if key.endswith("_mwh")]:
-        lines.append(("MWh", ", ".join(energies)))
+    lines = [("cost", f"{money(summary['cost'])} over {count(summary['steps'], 'step')}"), *_comparison(summary)]
+    if {"bill", "bill_without_battery"} <= set(summary):
+        without = money(summary["bill_without_battery"])
+        lines.append(("bill", f"{money(summary['bill'])}, against {without} without the battery"))
+    energies = {key[:-4].replace("_", " "): energy(summary, mwh) for key, mwh in summary.items() if key[-4:] == "_mwh"}
+    if energies:
+        listed = ", ".join(f"{name} {round(value, 5):,.6g}" for name, (value, _) in energies.items())
+        lines.append((energy(summary, 0)[1], listed))
     work = f"{summary['updates']:,} updates, {summary['messages_sent']:,} messages ({summary['messages_lost']:,} lost)"
-    lines.append(("work", f"{work}, {summary['step_seconds']:.3g} s per step"))
+    lines.append(("work", f"{work}, {summary['step_seconds']:.3g} s of wall time per step"))
     if supervisory := summary.get("supervisor_messages"):
         lines.append(("", f"{supervisory:,} more to and from the supervisor, {summary['bytes_sent']:,} bytes in all"))
-    lines += [(status, f"{count} step(s). {EXPLANATIONS[status]}") for status, count in summary["statuses"].items()]
+    if seconds := summary["decision_seconds"]:
+        lines.append(("decision", f"{duration(seconds)} of simulated time until the last agent acted, on average"))
+    lines += [(own, f"{steps} step(s). {status_words(summary, own)}") for own, steps in summary["statuses"].items()]
     troubles = {
         "fallback_steps": ("fallback", "step(s) used the supervisor's or the previous plan for some zone"),
         "unsupervised_steps": ("supervisor", "step(s) had an agent without its warm start"),
         "solver_retries": ("retries", "solve(s) needed the second solver"),
     }
     lines += [(name, f"{summary[key]} {text}") for key, (name, text) in troubles.items() if summary[key]]
-    lines += notices(summary)
+    lines += notices(summary) + ([("prices", text)] if (text := price_words(summary)) else [])
     return lines + ([("events", ", ".join(summary["events"]))] if summary["events"] else [])
+
+
+def _comparison(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if "central_cost" not in summary:
+        return []
+    if (gap := summary["gap_percent"]) is None:
+        return [("gap", "undefined, as centralized MPC costs nothing")]
+    lines = [("gap", f"{gap:+.4f}% against centralized MPC, which costs {money(summary['central_cost'])}")]
+    if abs(credit := summary.get("stored_credit", 0.0)) >= 5e-7 * abs(summary["central_cost"]) > 0:
+        word = "credit" if credit > 0 else "charge"
+        lines.append(("", f"after a {word} of {money(abs(credit))} for the difference in energy left in store"))
+    if has_baseline_supervisor(summary) and summary["supervisor_gap_percent"] is not None:
+        lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone, without a network"))
+    return lines

@@ -50,7 +50,7 @@ def restore(folder: Path, identity: str, loop: Loop) -> tuple[Tally, Journal]:
     tally = Tally(**state["tally"])
     journal = Journal(folder, state["sizes"])
     if state["version"] == 1:
-        tally.earlier_steps = tally.steps
+        tally.earlier_steps, tally.price_uncertainty = tally.steps, None
         tally.deciding = round(SECOND * Result({}, folder).steps["decision_seconds"][: tally.steps].sum())
     if tally.earlier_steps:  # all of a run goes by one rule
         loop.make_instant()

@@ -37,12 +37,15 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         journal.lines(DETAILS, [_header(loop)])
     details = {"step": number, **step.record.details, "sources": decision.sources, "history": decision.history}
     if loop.market is not None:
+        details |= {"converged": decision.converged, "price_uncertainty": step.price_uncertainty}
         details["exchanges"] = loop.market.exchanges(details)
         journal.rows(PRICES, loop.market.prices(number, details))
-        journal.rows(EXCHANGES, exchange_rows(number, details["exchanges"]))
+        journal.rows(EXCHANGES, exchange_rows(number, details))
     if number < _DETAILED_STEPS:
-        if number == min(1, loop.steps - 1) or any(start <= event.at < end for event in loop.tables.event):
-            details["activity"] = decision.activity[:_TIMELINE]
+        # The controller hears of an event within a step only in the next.
+        if number == min(1, loop.steps - 1) or any(abs(event.at - start) < loop.period for event in loop.tables.event):
+            details["activity"], details["acted"] = decision.activity[:_TIMELINE], decision.acted
+            details["kinds"] = [own.kind for own in decision.transmissions[:_TIMELINE]]
         journal.lines(DETAILS, [details])
     if log_messages:
         # Times count from the start of the step, so that they keep their digits however long the run is.

@@ -8,6 +8,8 @@ from hmpc._base.schema import SECOND
 from sim._files.result import FORMAT
 from sim._loop import Loop, Step
 
+STORES = "stores"
+
 
 @dataclass
 class Tally:
@@ -22,6 +24,7 @@ class Tally:
     earlier_steps: int = 0  # that were taken by a release which did not count all messages
     deciding: int = 0  # simulated ticks, in all
     stores: list[list[float]] = field(default_factory=list)  # as in the last step's record
+    price_uncertainty: float | None = 0.0  # the largest, unless some step's is unknown
 
     @property
     def steps(self) -> int:
@@ -35,6 +38,9 @@ class Tally:
         self.seconds.append(round(step.seconds, 6))
         self.deciding += round(decision.elapsed * SECOND)
         self.stores = [[float(level), float(worth)] for level, worth in step.record.stores]
+        if self.price_uncertainty is not None:
+            uncertainty = step.price_uncertainty
+            self.price_uncertainty = None if uncertainty is None else max(uncertainty, self.price_uncertainty)
         counts = {
             "updates": decision.updates,
             "messages_sent": decision.messages_sent,
@@ -55,7 +61,10 @@ class Tally:
         self.statuses[decision.status] = self.statuses.get(decision.status, 0) + 1
 
     def summary(self, loop: Loop) -> dict[str, Any]:
+        """With `STORES`, which is for comparisons alone."""
         stored, end = loop.plant.stored(), self.steps * loop.period
+        energies = {"stored_at_start_mwh": loop.stored_at_start, "stored_mwh": stored, "energy_price": self.price}
+        leftover = {STORES: self.stores, "leftover_price": statistics.fmean([own[1] for own in self.stores] or [0])}
         return {
             "format": FORMAT,
             "cost": self.cost,
@@ -68,8 +77,11 @@ class Tally:
             "decision_seconds": self.deciding / (self.steps * SECOND),
             "step_seconds": statistics.median(self.seconds),
             **self.totals,
-            **({} if stored is None else {"stored_mwh": stored, "energy_price": self.price}),
-            **({"stores": self.stores} if self.stores else {}),
+            **({} if stored is None else energies),
+            **({"unit": loop.plant.facts()["unit"]} if loop.is_site else {}),
+            **({"unused_steps": unused} if (unused := loop.plant._unused_steps) else {}),
+            **(leftover if self.stores else {}),
+            **({"price_uncertainty": self.price_uncertainty} if loop.plant.has_market else {}),
             "statuses": self.statuses,
             "events": [str(event) for event in loop.tables.event if event.at < end],
         }
@@ -86,8 +98,8 @@ def stored_credit(summary: dict[str, Any], central: dict[str, Any]) -> float:
 
     A plant that records no worth for each store has one price for all.
     """
-    if "stores" in summary and "stores" in central:
-        pairs = zip(summary["stores"], central["stores"], strict=True)
+    if STORES in summary and STORES in central:
+        pairs = zip(summary[STORES], central[STORES], strict=True)
         return float(sum((own[0] - level) * worth for own, (level, worth) in pairs))
     return float(central.get("energy_price", 0.0) * (summary.get("stored_mwh", 0.0) - central.get("stored_mwh", 0.0)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import FIELDS, Run
-from sim._report.words import label, split_unit
+from sim._words import label, split_unit
 
 _NOT_THE_PLANTS = {"step", "time", "cost", "updates", "disagreement", "decision_seconds", "solver_retries", "events"}
 _NOT_THE_PLANTS |= {"messages_sent", "messages_lost", "supervisor_messages", "bytes_sent", "reports_missed"}
@@ -26,9 +26,9 @@ def own_columns(page: Page, run: Run) -> None:
         quantity, unit = split_unit(name)
         stem = re.sub(r"[\W_]*\d+\]?(?=_|$)", "", quantity) or quantity
         groups[_QUANTITIES.get(unit, stem) if stem == quantity else stem, unit].append(name)
-    outputs, targets = ("y", ""), ("reference", "")
-    if outputs in groups and targets in groups and len(groups[outputs] + groups[targets]) <= _LINES:
-        groups[outputs] += groups.pop(targets)
+    for real, wanted in ((("y", ""), ("reference", "")), (("input", ""), ("setpoint", ""))):
+        if real in groups and wanted in groups and len(groups[real] + groups[wanted]) <= _LINES:
+            groups[real] += groups.pop(wanted)
     panels, idle = [], []
     for title, own in groups.items():
         if (run.steps[own] == 0).all(axis=None):

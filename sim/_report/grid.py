@@ -6,7 +6,7 @@ import pandas as pd
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run
-from sim._report.words import count
+from sim._words import count
 
 _FORECASTS = 14
 _TRACE = 1e-3  # MW; less is the solver's rounding
@@ -109,6 +109,15 @@ def prices(page: Page, run: Run) -> None:
         wide = 1 + 2 * (1 - (k + 1) / len(lines)) * (len(values) <= 48)  # equal prices do not hide each other
         style.held(axes, edges, own, color=style.COLOURS[k], lw=wide, label=name)
     caption = "The price of each bus's balance in the first stage of the plan."
+    if (open_ := (run.window["status"] != "converged").to_numpy()).any():
+        errors = pd.Series([own.get("price_uncertainty") for own in run.details], dtype=float)
+        low, high = values.min(axis=1) - errors, values.max(axis=1) + errors
+        if errors[open_].notna().any():
+            look: style.Look = {"facecolor": "none", "edgecolor": "#c4c4c4", "hatch": "//////", "zorder": 0.6}
+            style.band(axes, edges, low, high, label="Uncertainty", **look)
+        look = {"color": style.RED, "transform": axes.get_xaxis_transform(), "label": "Not converged"}
+        style.band(axes, edges, np.full(len(open_), 0.98), np.where(open_, 1, 0.98), **look)
+        caption += " Where a plan had not converged, prices can differ between buses although no line is full."
     # One price at the cost of shedding would flatten all the others.
     if (usual := middle.abs().median()) > 1e-3 and values.abs().max(axis=None) > 20 * usual:
         linear = 10 ** np.ceil(np.log10(usual))

@@ -12,7 +12,7 @@ from sim._report import style
 from sim._report.layout import positions
 from sim._report.page import Page
 from sim._report.reading import Run
-from sim._report.words import count
+from sim._words import count
 
 _LINES = 12
 
@@ -94,15 +94,18 @@ def line_loading(page: Page, run: Run) -> None:
     name = "Loading (% of limit)" if limited else "Flow (MW)"
     style.colour_bar(axes, image, name, extend="max" if over else "neither", ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
     caption = f"The {len(shown)} most loaded of {count(len(peak), 'line')}, by their row in mpc.branch."
-    caption += f" The highest loading is {peak[shown[0]]:.1f}%." if limited else " No line has a limit."
+    caption += (
+        f" As a mean over a step, the highest loading is {peak[shown[0]]:.1f}%." if limited else " No line has a limit."
+    )
     page.figure(figure, "line_loading", "Line loading", caption + " Red is an overload." * bool(over) + run.scope)
 
 
 def exchanges(page: Page, run: Run) -> None:
-    rows = [[own["step"], *row] for own in run.details for row in own.get("exchanges", ())]
+    rows = [[own["step"], *row, np.nan][:6] for own in run.details for row in own.get("exchanges", ())]
     if not rows:
         return
-    table = pd.DataFrame(rows, columns=["step", "a", "b", "mw", "payment"]).astype({"mw": float, "payment": float})
+    table = pd.DataFrame(rows, columns=["step", "a", "b", "mw", "payment", "carried"])
+    table = table.astype({"mw": float, "payment": float, "carried": float})
     energy = table["mw"] * run.header["step_hours"]
     table = table.assign(forth=energy.clip(lower=0), back=-energy.clip(upper=0), traded=energy.abs())
     totals = table.groupby(["a", "b"])[["forth", "back", "payment", "traded"]].sum()
@@ -120,6 +123,11 @@ def exchanges(page: Page, run: Run) -> None:
         figure, "exchanges", "Exchanges between zones", f"{caption}A negative one runs the other way.{run.scope}"
     )
     header = ["Zone A", "Zone B", "A to B (MWh)", "B to A (MWh)", "B pays A, net"]
-    page.table(
-        f"Totals.{run.scope} Every step is in exchanges.csv", header, totals.reset_index().iloc[:, :5].to_numpy()
-    )
+    caption, rows = f"Totals.{run.scope} Every step is in exchanges.csv", totals.reset_index().iloc[:, :5]
+    if not run.window["status"].eq("converged").all():
+        caption += ". The payments are at the prices of plans that had not all converged"
+        errors = pd.Series([own.get("price_uncertainty") for own in run.details], dtype=float)
+        if errors.notna().all():
+            bound = (table["carried"] * table["step"].map(errors)).groupby([table["a"], table["b"]]).sum()
+            header, rows = [*header, "Uncertain by"], rows.assign(bound=bound.to_numpy())
+    page.table(caption, header, rows.to_numpy())

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from sim._files.names import FIGURES, REPORT, write_whole
 from sim._report.style import styled
-from sim._report.words import number
+from sim._words import number
 
 _ROWS = 500  # a longer table is for the CSV files
 _OPEN_ROWS = 30

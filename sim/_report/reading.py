@@ -13,7 +13,7 @@ from hmpc._base.arrays import Floats
 from sim._files.names import DETAILS, DEVICES
 from sim._files.result import Result
 from sim._report import style
-from sim._report.words import label
+from sim._words import label, time_unit
 
 _CHUNK = 20_000  # rows of devices.csv
 FIELDS = ("load", "potential")
@@ -77,20 +77,23 @@ class Run:
         return power.reindex(self.window.index).fillna(0), pd.concat(levels).unstack()
 
     def time_axis(self, axes: list[Axes], steps: int | None = None) -> Floats:
-        """Puts time on panels that stand above each other, shades the events, and gives the edges of the steps."""
+        """Puts time on panels that stand above each other, marks the events, and gives the edges of the steps."""
         steps, seconds = steps or len(self.details), self.header["step_hours"] * 3600
-        unit, size = style.time_unit(steps * seconds)
+        unit, size = time_unit(steps * seconds)
         edges, start = np.arange(steps + 1) * seconds / size, str(self.steps["time"].iloc[0])
         axes[-1].set_xlabel(f"Time ({unit})" if start in ("0", "0s") else f"Time since {label(start)} ({unit})")
         hours = unit == "h" and edges[-1] >= 12
-        events = [(k, at, until or steps) for k, (_, at, until) in enumerate(self.header["events"], 1) if at < steps]
+        events = [(k, at, until) for k, (_, at, until) in enumerate(self.header["events"], 1) if at < steps]
         for own in axes:
             own.set_xlim(0, edges[-1])
             own.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if hours else [1, 2, 5, 10]))
             for k, at, until in events:
                 look: style.Look = {"fc": "#f6f3ea", "ec": "#cfc7aa", "lw": 0.5, "zorder": -1}
                 name = "Event" if k == events[0][0] and own is axes[0] else None
-                own.axvspan(at * edges[1], until * edges[1], label=name, **look)
+                if until is None:  # shading all that follows would hide the later ones
+                    own.axvline(at * edges[1], label=name, color=look["ec"], lw=1, zorder=-0.5)
+                else:
+                    own.axvspan(at * edges[1], until * edges[1], label=name, **look)
         free = 0.0  # each event's number stands above its beginning, or as near as there is room
         for k, at, _ in sorted(events, key=lambda event: event[1]) if len(events) < 10 else ():
             free = max(free, at / steps) + 0.02

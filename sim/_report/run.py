@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sim._files.result import Result
-from sim._report import columns, coordination, grid, network, summary
+from sim._report import columns, coordination, frequency, grid, network, step, summary
 from sim._report.page import Page, report
 from sim._report.reading import Run
 
@@ -22,7 +22,7 @@ def write_run_report(result: Result, folder: Path) -> None:
         page.section("Coordination")
         if run.header["agents"] > 1 and result.summary["updates"]:
             coordination.disagreement(page, run)
-            coordination.timelines(page, run)
+        step.timelines(page, run)
         page.section("Inputs and settings")
         summary.settings(page, run)
 
@@ -50,6 +50,10 @@ def _other_plant(page: Page, run: Run) -> None:
     if kind == "site" and forecast and columns.is_site(run):
         columns.site(page, run)
         grid.load(page, run, "load", f"Load ({run.header['plant']['unit']})")
+        return
+    if kind == "frequency" and "traced_ties" in run.header["plant"] and "trace" in run.details[0]:
+        frequency.traces(page, run)
+        columns.over_time(page, run, [("Cost per step", ["cost"])], "cost", "Cost")
         return
     columns.own_columns(page, run)
     if kind == "storage" and forecast and "disturbance" in run.steps:

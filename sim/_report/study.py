@@ -1,21 +1,22 @@
 """The report of a study."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from sim._notices import IDEAL_LINKS, OLD_RUNS
+from sim._notices import study_notices
 from sim._report import style
-from sim._report.gaps import Varied, estimates, smallest_budgets
 from sim._report.page import Page, report
-from sim._report.study_figures import budget_map, curves, gap_map
-from sim._report.words import count, number, percent
+from sim._report.study_figures import GAP, PANELS, budget_map, curves, gap_map, trade_off
+from sim._study import statistics
+from sim._study.statistics import BUDGET, DELAY, SEED, Varied
+from sim._words import count, number, percent
 
-_BUDGET = "control.budget"
-_PANELS, _MAPS = 6, 10
+_MAPS = 10
 
 
 @dataclass(frozen=True)
@@ -26,26 +27,27 @@ class _Study:
 
     @property
     def varied(self) -> list[Varied]:
-        return [own for own in self.keys if len(own.values) > 1]
+        """Seeds are the samples of a setting, also if they are given as a key."""
+        return [own for own in self.keys if len(own.values) > 1 and own.key != SEED]
 
     @property
     def failed(self) -> pd.Series:
-        return self.results.get("error", pd.Series("", self.results.index)).fillna("").astype(str) != ""
+        return statistics.failed(self.results)
 
     def column(self, name: str) -> pd.Series:
-        """Its numbers. A run that failed has none."""
-        values = pd.to_numeric(self.results.get(name, pd.Series(np.nan, self.results.index)), errors="coerce")
-        return values.astype(float).where(lambda own: np.isfinite(own) & ~self.failed)
+        return statistics.measured(self.results, name)
 
     def estimates(self, by: list[Varied], name: str = "gap_percent") -> pd.DataFrame:
-        return estimates(self.column(name), self.results["seed"], by)
+        return statistics.estimates(self.column(name), by)
 
     def setting(self, run: int) -> list[str]:
         return [own.values[own.level[run]] for own in self.keys]
 
-    def averaged(self, shown: list[Varied]) -> str:
-        rest = [own.key for own in self.varied if own not in shown]
-        return f" Averaged over {', '.join(rest)}." if rest else ""
+    def beside(self, across: Varied, preferred: str) -> tuple[Varied | None, list[Varied]]:
+        """The key that gives the colours, and those that give the panels."""
+        others = sorted((own for own in self.varied if own is not across), key=lambda own: own.key != preferred)
+        hue = next((own for own in others if len(own.values) <= len(style.COLOURS)), None)
+        return hue, [own for own in others if own is not hue]
 
 
 def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, name: str, gap: float) -> None:
@@ -58,6 +60,7 @@ def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, nam
             return
         study = _Study(results, [Varied.of(results[key]) for key in keys], gap)
         _summary(page, study)
+        _best_budgets(page, study)
         if study.column("gap_percent").notna().any():
             _curves(page, study)
             _maps(page, study)
@@ -74,7 +77,9 @@ def _summary(page: Page, study: _Study) -> None:
     numbers = {"Runs": number(len(failed)), "Seeds": number(study.results["seed"].nunique())}
     if len(gaps):
         numbers |= {"Median gap": percent(gaps.median()), "Largest gap": percent(gaps.max())}
-    page.numbers(numbers | ({"Supervisor alone": percent(alone.mean())} if alone.notna().any() else {}))
+    if alone.notna().any():
+        numbers["Supervisor alone"] = " to ".join(dict.fromkeys(map(percent, (alone.min(), alone.max()))))
+    page.numbers(numbers)
     if len(gaps):
         worst = [f"{own.key} = {value}" for own, value in zip(study.keys, study.setting(gaps.idxmax()), strict=True)]
         page.text(
@@ -86,10 +91,8 @@ def _summary(page: Page, study: _Study) -> None:
         page.text(
             f"{count(failed.sum(), 'run')} failed. The means leave them out, and the last section lists them.", True
         )
-    if "version_1_steps" in study.results:
-        page.text(OLD_RUNS.format(study.results["version_1_steps"].notna().sum()), True)
-    if ideal := (study.results.get("supervisor_links", pd.Series()) == "ideal").sum():
-        page.text(f"In {count(ideal, 'run')}: {IDEAL_LINKS}", True)
+    for text in study_notices(study.results):
+        page.text(text, True)
     if undefined := len(failed) - failed.sum() - len(gaps):
         page.text(
             f"The gap is undefined in {count(undefined, 'run')}, as it is when centralized MPC costs nothing.", True
@@ -97,44 +100,84 @@ def _summary(page: Page, study: _Study) -> None:
     page.table("What was varied", ["Key", "Values"], [[own.key, ", ".join(own.values)] for own in study.keys])
 
 
+def _best_budgets(page: Page, study: _Study) -> None:
+    budget = next((own for own in study.varied if own.key == BUDGET), None)
+    rows = statistics.best_budget_rows(study.results, [own.key for own in study.keys])
+    if budget is None or not rows:
+        return
+    page.section("Best budget")
+    (hue, rest), name = study.beside(budget, DELAY), statistics.cost_column(study.results)
+    others = [*filter(None, [hue]), *rest]
+    costs, times = (study.estimates([budget, *others], own) for own in (name, "decision_seconds"))
+    best = statistics.best_budgets(study.column(name), study.results["seed"], budget, others)
+    marked = set(best[["best", *range(len(others))]].itertuples(index=False, name=None))
+    costs["best"] = [own in marked for own in costs.iloc[:, : 1 + len(others)].itertuples(index=False, name=None)]
+    figure = trade_off(costs, times, budget, hue, rest, GAP if name == "gap_percent" else "Cost")
+    caption = "A ring marks the budget with the least mean cost. " + _caption(costs, figure, rest)
+    page.figure(figure, "best_budget", "Cost and decision time against budget", caption)
+    if not (study.results.get("actuation", pd.Series()) == "when_ready").any():
+        page.text("In these runs a late decision costs nothing, so they cannot show what a larger budget loses.", True)
+    if ends := sum(row["at_an_end"] for row in rows):
+        page.text(f"In {ends} of {count(len(rows), 'setting')} the best is the smallest or largest that was tried.")
+    keys = [own.key for own in study.varied if own is not budget]
+    single = " With one seed there is no test." * (study.results["seed"].nunique() < 2)
+    page.table(
+        f"A budget is clearly worse if it costs more seed by seed, with 95% confidence.{single}",
+        [*keys, "Best budget", "Not clearly worse", "Cost", "Gap (%)", "Decision time (s)"],
+        [
+            [*(number(row[key]) for key in keys), row["best_budget"], ", ".join(map(str, row["not_clearly_worse"]))]
+            + [row[key] for key in ("cost", "gap_percent", "decision_seconds")]
+            for row in rows
+        ],
+    )
+
+
 def _curves(page: Page, study: _Study) -> None:
     page.section("Gap by key")
-    for across in study.varied or study.keys or [replace(Varied.of(study.results["seed"]), positions=None)]:
-        others = sorted((own for own in study.varied if own is not across), key=lambda own: own.key != _BUDGET)
-        by = [across, *islice((own for own in others if len(own.values) <= len(style.COLOURS)), 1)]
-        few = (own for own in others if own not in by and len(own.values) <= _PANELS)
-        by += sorted(few, key=lambda own: own.positions is not None)[:1]  # a mean over words means the least
+    for across in study.varied or study.keys[:1] or [replace(Varied.of(study.results["seed"]), positions=None)]:
+        hue, rest = study.beside(across, BUDGET)
+        by = [across, *filter(None, [hue]), *rest]
         table = study.estimates(by)
-        caption = "Means with 95% confidence intervals over seeds (Student's t)."
-        if table["seeds"].max() < 2:
-            caption = "Each point has one seed, so there are no confidence intervals."
-        caption += study.averaged(by) + " A hollow mark lacks some of its runs." * bool(table["missing"].any())
-        figure = curves(table, study.estimates(by, "supervisor_gap_percent"), by, study.target)
-        if figure.axes[0].get_yscale() == "symlog":
-            caption += " The vertical scale is logarithmic, except between the ticks next to 0."
-        if (table["mean"] - table["half"]).min() < figure.axes[0].get_ylim()[0]:
-            caption += " Intervals that reach the lower edge go on below it."
-        page.figure(figure, f"gap_{across.key}", f"Gap against {across.key}", caption)
+        figure = curves(table, study.estimates(by, "supervisor_gap_percent"), across, hue, rest, study.target)
+        page.figure(figure, f"gap_{across.key}", f"Gap against {across.words}", _caption(table, figure, rest))
+
+
+def _caption(table: pd.DataFrame, figure: Figure, rest: list[Varied]) -> str:
+    caption = "Means with 95% confidence intervals over seeds (Student's t)."
+    if table["seeds"].max() < 2:
+        caption = "Each point has one seed, so there are no confidence intervals."
+    caption += _left_out(rest) + " A hollow mark lacks some of its runs." * bool(table["missing"].any())
+    if figure.axes[0].get_yscale() == "symlog":
+        caption += " The gap's scale is logarithmic, except between the ticks next to 0."
+    if (table["mean"] - table["half"]).min() < figure.axes[0].get_ylim()[0]:
+        caption += " Intervals that reach the lower edge go on below it."
+    return caption
+
+
+def _left_out(rest: list[Varied]) -> str:
+    settings = math.prod(len(own.values) for own in rest)
+    return f" These are {PANELS} of {settings:,} panels; results.csv has every run." * (settings > PANELS)
 
 
 def _maps(page: Page, study: _Study) -> None:
     page.section("Pairs of keys")
     for across, up in islice(combinations(study.varied, 2), _MAPS):
-        table = study.estimates([across, up])
-        caption = "Means over seeds, in percent." + study.averaged([across, up])
+        rest = [own for own in study.varied if own is not across and own is not up]
+        table = study.estimates([across, up, *rest])
+        caption = "Means over seeds, in percent." + _left_out(rest)
         caption += " A cell with a star lacks some of its runs, and one with a dash all." * bool(table["missing"].any())
-        title = f"Gap by {across.key} and {up.key}"
-        page.figure(gap_map(table, across, up), f"map_{across.key}_{up.key}", title, caption)
+        title = f"Gap by {across.words} and {up.words}"
+        page.figure(gap_map(table, across, up, rest), f"map_{across.key}_{up.key}", title, caption)
 
 
 def _budgets(page: Page, study: _Study) -> None:
     page.section("Smallest budget")
-    budget = next((own for own in study.keys if own.key == _BUDGET), None)
+    budget = next((own for own in study.keys if own.key == BUDGET), None)
     if budget is None:
-        page.text(f"Vary {_BUDGET} to find the smallest budget that meets a gap of {study.target:g}%.")
+        page.text(f"Vary {BUDGET} to find the smallest budget that meets a gap of {study.target:g}%.")
         return
     others = [own for own in study.varied if own is not budget]
-    table = smallest_budgets(study.column("gap_percent"), study.results["seed"], budget, others, study.target)
+    table = statistics.smallest_budgets(study.column("gap_percent"), budget, others, study.target)
     names, aim, met = [*budget.values, "none"], f"a mean gap of at most {study.target:g}%", table["first"] >= 0
     if not met.any():
         page.text(f"No budget that was tried gives {aim}.", warning=True)
@@ -160,6 +203,7 @@ def _settings(page: Page, study: _Study) -> None:
     table = study.estimates(study.keys)
     columns = {own.key: [own.values[level] for level in table[k]] for k, own in enumerate(study.keys)}
     columns |= {"Seeds": table["seeds"], "Gap (%)": table["mean"], "± (95%)": table["half"], "Worst": table["worst"]}
-    means = {"Supervisor alone (%)": "supervisor_gap_percent", "Updates": "updates", "Messages": "messages_sent"}
+    means = {"Supervisor alone (%)": "supervisor_gap_percent", "Decision time (s)": "decision_seconds"}
+    means |= {"Updates": "updates", "Messages": "messages_sent"}
     columns |= {title: study.estimates(study.keys, name)["mean"] for title, name in means.items()}
     page.table("Means over seeds. Every run is in results.csv", list(columns), zip(*columns.values(), strict=True))

@@ -126,12 +126,6 @@ def linear_within(values: Floats) -> float | None:
     return float(10 ** np.floor(np.log10(max(sizes.min(), sizes.max() / 1e4))))
 
 
-def time_unit(seconds: float) -> tuple[str, float]:
-    """The unit in which to show a span of time, and its seconds."""
-    units = (("d", 86400.0, 4), ("h", 3600.0, 1), ("min", 60.0, 3), ("s", 1.0, 1), ("ms", 1e-3, 1), ("µs", 1e-6, 0))
-    return next((name, size) for name, size, least in units if seconds >= least * size)
-
-
 def held(axes: Axes, edges: Floats, values: Any, **options: Any) -> None:
     """A line that holds each value for its step."""
     values = np.asarray(values, dtype=float)

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from hmpc._base.schema import HOUR, to_text
-from hmpc._base.statuses import EXPLANATIONS, FAILURES
-from sim._notices import notices
+from hmpc._base.statuses import FAILURES
+from sim._notices import energy, has_baseline_supervisor, notices, price_words, status_words
 from sim._report.page import Page
 from sim._report.reading import Run
-from sim._report.words import count, number, percent, stretches
+from sim._words import count, duration, number, percent, stretches
 
 _PLANS = {
     "agent": "the agents' own",
@@ -21,30 +21,58 @@ _PLANS = {
     "central": "the centralized one",
 }
 _TROUBLES = {
-    "shed_mwh": "{} MWh of load were shed.",
-    "spill_mwh": "{} MWh were spilled.",
-    "overload_mwh": "Lines carried {} MWh beyond their limits.",
-    "shortfall_mwh": "The plans missed the stores' final levels by {} MWh in all.",
-    "fallback_steps": "In {} step(s), some agent's part acted on the supervisor's plan or on the previous step's.",
-    "unsupervised_steps": "In {} step(s), some agent had no warm start from the supervisor.",
+    "shed_mwh": "{} of load were shed.",
+    "spill_mwh": "{} were spilled.",
+    "overload_mwh": "Lines carried {} beyond their limits.",
+    "shortfall_mwh": "The plans missed the stores' final levels by {} in all.",
+    "fallback_steps": "In {}, some agent's part acted on the supervisor's plan or on the previous step's.",
+    "unsupervised_steps": "In {}, some agent had no warm start from the supervisor.",
 }
 
 
 def overview(page: Page, run: Run) -> None:
-    summary, header = run.result.summary, run.header
-    steps, agents = summary["steps"], header["agents"]
+    summary = run.result.summary
+    page.numbers(_headlines(summary))
+    page.text(_account(summary, run.header))
+    amounts = {key: energy(summary, summary[key]) for key in _TROUBLES if key.endswith("_mwh") and key in summary}
+    words = {key: f"{number(amount)} {unit}" for key, (amount, unit) in amounts.items() if amount > 1e-3}
+    words |= {key: count(summary[key], "step") for key in _TROUBLES if key.endswith("_steps") and summary[key]}
+    troubles = [_TROUBLES[key].format(text) for key, text in words.items()]
+    if failed := sum(summary["statuses"].get(status, 0) for status in FAILURES):
+        troubles.append(f"Coordination failed in {count(failed, 'step')}.")
+    for text in filter(None, [" ".join(troubles), *(text for _, text in notices(summary)), price_words(summary)]):
+        page.text(text, warning=True)
+    if "central_cost" in summary:
+        _baselines(page, summary)
+    rows = [
+        [status, len(own), stretches(own["step"]), status_words(summary, status)]
+        for status, own in run.steps.groupby("status")
+    ]
+    page.table("How the steps ended", ["Status", "Steps", "Which", "Meaning"], rows)
+    totals = [[key, value] for key, value in summary.items() if not isinstance(value, dict | list) and key != "format"]
+    page.table("All numbers of summary.json", ["Key", "Value"], totals, folded=True, digits=6)
+
+
+def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     numbers = {"Cost": number(summary["cost"], 6)}
     if "gap_percent" in summary:
         numbers["Gap to centralized"] = percent(summary["gap_percent"])
-    numbers["Steps converged"] = f"{steps - summary['unconverged_steps']:,} of {steps:,}"
+    numbers["Steps converged"] = f"{summary['steps'] - summary['unconverged_steps']:,} of {summary['steps']:,}"
     if {"bill", "bill_without_battery"} <= set(summary):
-        numbers["Saved by the battery"] = number(summary["bill_without_battery"] - summary["bill"])
+        numbers["Bill"] = number(summary["bill"])
+        numbers["Bill without battery"] = number(summary["bill_without_battery"])
     if summary["messages_sent"]:
         numbers["Lost between agents"] = percent(100 * summary["messages_lost"] / summary["messages_sent"])
-    page.numbers(numbers | {"Wall time per step": f"{number(summary['step_seconds'], 2)} s"})
-    who = count(agents, "agent") if agents else "Centralized MPC"
-    who = "The supervisor alone" if set(summary["statuses"]) == {"supervisor"} else who
-    text = f"{who} controlled {header['plant'].get('name', 'the plant')} for {count(steps, 'step')}"
+    if summary["decision_seconds"]:
+        numbers["Mean decision time"] = duration(summary["decision_seconds"])
+    return numbers | {"Wall time per step": f"{number(summary['step_seconds'], 2)} s"}
+
+
+def _account(summary: dict[str, Any], header: dict[str, Any]) -> str:
+    who = count(header["agents"], "agent") if header["agents"] else "Centralized MPC"
+    if set(summary["statuses"]) == {"supervisor"} and not summary["fallback_steps"]:
+        who = "The supervisor alone"
+    text = f"{who} controlled {header['plant'].get('name', 'the plant')} for {count(summary['steps'], 'step')}"
     text += f" of {header['control']['step']}"
     if summary["messages_sent"]:
         text += f", with {count(summary['updates'], 'update')} and {count(summary['messages_sent'], 'message')}"
@@ -52,28 +80,19 @@ def overview(page: Page, run: Run) -> None:
             text += f" between agents, and {supervisory:,} to and from the supervisor"
     if (gap := summary.get("gap_percent")) is not None:
         text += f". That cost {percent(abs(gap))} {'less' if gap < 0 else 'more'} than centralized MPC"
-        text += ", allowing for the energy left in store" * ("stored_mwh" in summary)
-    page.text(text + ("." if "gap_percent" in summary else ". Add --compare to see what centralized MPC would cost."))
-    troubles = [text.format(number(summary[key])) for key, text in _TROUBLES.items() if (summary.get(key) or 0) > 1e-3]
-    if failed := sum(summary["statuses"].get(status, 0) for status in FAILURES):
-        troubles.append(f"Coordination failed in {count(failed, 'step')}.")
-    troubles += [text for _, text in notices(summary)]
-    if troubles:
-        page.text(" ".join(troubles), warning=True)
-    if "central_cost" in summary:
-        rows = [
-            ["This run", summary["cost"], summary["gap_percent"]],
-            ["Centralized MPC", summary["central_cost"], 0],
-            ["Supervisor alone", summary.get("supervisor_cost"), summary.get("supervisor_gap_percent")],
-        ]
-        page.table("On the same disturbances", ["Controller", "Cost", "Gap (%)"], rows, digits=6)
-    rows = [
-        [status, len(own), stretches(own["step"]), EXPLANATIONS.get(status, "")]
-        for status, own in run.steps.groupby("status")
-    ]
-    page.table("How the steps ended", ["Status", "Steps", "Which", "Meaning"], rows)
-    totals = [[key, value] for key, value in summary.items() if not isinstance(value, dict | list) and key != "format"]
-    page.table("All numbers of summary.json", ["Key", "Value"], totals, folded=True, digits=6)
+        text += ", allowing for the energy left in store" * bool(summary.get("stored_credit"))
+    return text + ("." if "gap_percent" in summary else ". Add --compare to see what centralized MPC would cost.")
+
+
+def _baselines(page: Page, summary: dict[str, Any]) -> None:
+    def row(name: str, prefix: str) -> list[Any]:
+        return [name, *(summary.get(prefix + key) for key in ("cost", "stored_credit", "gap_percent"))]
+
+    rows = [row("This run", ""), ["Centralized MPC", summary["central_cost"], 0, 0]]
+    rows += [row("Supervisor alone", "supervisor_")] * has_baseline_supervisor(summary)
+    rows.insert(0, ["Controller", "Cost", "Credit for stored energy", "Gap (%)"])
+    header, *rows = rows if "stored_credit" in summary else [[*own[:2], own[3]] for own in rows]
+    page.table("On the same disturbances. The baselines have no network, and act at once", header, rows, digits=6)
 
 
 def faults(page: Page, run: Run) -> None:
@@ -94,7 +113,9 @@ def faults(page: Page, run: Run) -> None:
     if not rows:
         page.text("No event fell within the run.")
     if steps["source"].nunique() == 1 and "+" not in steps["source"][0]:
-        page.text(f"The plan that every step acted on was {_plans(steps)}.")
+        held = run.result.summary.get("held_steps")
+        but = f", but in {count(held, 'step')} the supervisor's schedule fixed what the zones exchanged" if held else ""
+        page.text(f"The plan that every step acted on was {_plans(steps)}{but}.")
         return
     agents: dict[str, set[int]] = defaultdict(set)
     for details, mixture in zip(run.details, steps["source"], strict=False):
@@ -114,8 +135,8 @@ def _plans(steps: pd.DataFrame) -> str:
 def settings(page: Page, run: Run) -> None:
     for note in run.header["notes"]:
         page.text(note)
-    if not run.header["network"]:
-        page.text("There is no [network] table, so messages take no time.")
+    if run.header["network"] is None:
+        page.text("There is no [network] table, so messages and solves take no time.")
     rows = [row for table in ("run", "load", "network", "control") for row in _flat(table, run.header.get(table))]
     page.table("The settings, with the controller's own choices filled in", ["Key", "Value"], rows, folded=True)
 

@@ -10,12 +10,13 @@ import pandas as pd
 from pydantic import Field
 
 from hmpc._base.schema import Count, NonNegative, Table
-from sim._notices import IDEAL_LINKS, OLD_RUNS
+from sim._notices import study_notices
 from sim._run import Progress
 from sim._scenario import PlantFactory, Source
 from sim._study.dispatch import dispatch
 from sim._study.grid import expand
 from sim._study.ledger import Ledger
+from sim._study.statistics import best_budget_rows
 from sim._study.store import Store
 
 _REWRITE_SHARE = 0.02  # of the time, at most, goes into keeping results.csv up to date
@@ -45,7 +46,8 @@ def study(
     """One row for each combination of the values in `vary` and each of `seeds` seeds, counted from `run.seed`.
 
     A run that fails is a row with an `error`. With `out`, each run is saved as it ends and is never computed again.
-    The report gives the smallest budget that stays within `gap` percent of centralized MPC.
+    If "control.budget" is varied, `attrs["best_budgets"]` has the one that costs least for each setting of the other
+    keys. The report also gives the smallest budget that stays within `gap` percent of centralized MPC.
     """
     options = _Options.read({"seeds": seeds, "workers": workers, "gap": gap})
     runs = expand(scenario, vary, changes or {}, options.seeds, plant)
@@ -68,10 +70,9 @@ def study(
             store.write_results(rows := ledger.rows())
     results = pd.DataFrame(rows).astype({"gap_percent": float})
     results.attrs["reused"] = reused
-    if "ideal" in set(results.get("supervisor_links", ())):
-        _log.warning(IDEAL_LINKS)
-    if "version_1_steps" in results:
-        _log.warning(OLD_RUNS.format(results["version_1_steps"].notna().sum()))
+    results.attrs["best_budgets"] = best_budget_rows(results, list(vary))
+    for text in study_notices(results):
+        _log.warning(text)
     if report and store.folder is not None:
         from sim._report import write_study_report  # matplotlib is slow to load
 

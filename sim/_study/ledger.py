@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from typing import Any
 
+from sim._files.tally import STORES
 from sim._run import comparison
 from sim._study.grid import Run
 from sim._study.job import Job, Outcome
@@ -74,7 +75,7 @@ def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
         if "error" in alone:  # the run and its gap are good all the same
             row |= {key: None for key in row if key.startswith("supervisor_")} | {"supervisor_error": alone["error"]}
     del summary["format"]
-    summary.pop("stores", None)
+    summary.pop(STORES, None)
     statuses = {f"status_{status}": steps for status, steps in summary.pop("statuses").items()}
     summary["events"] = "; ".join(summary["events"])
     return {"gap_percent": None} | summary | row | statuses

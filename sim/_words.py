@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable
 from itertools import groupby
 from numbers import Integral, Real
@@ -46,3 +47,26 @@ def split_unit(column: str) -> tuple[str, str]:
     """A name such as `load_mw` as the quantity and its unit, which may be empty."""
     name, _, suffix = column.rpartition("_")
     return (name, _UNITS[suffix]) if name and suffix in _UNITS else (column, "")
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The unit in which to show a span of time, and its seconds."""
+    units = (("d", 86400.0, 4), ("h", 3600.0, 1), ("min", 60.0, 3), ("s", 1.0, 1), ("ms", 1e-3, 1), ("µs", 1e-6, 0))
+    return next((name, size) for name, size, least in units if seconds >= least * size)
+
+
+def duration(seconds: float) -> str:
+    unit, size = time_unit(seconds or 1)
+    return f"{number(seconds / size, 3)} {unit}"
+
+
+def money(value: float) -> str:
+    """Two decimals, or as many as a small cost needs."""
+    return f"{value:,.2f}" if abs(value) >= 1 or not value else f"{value:.3g}"
+
+
+def key_words(key: str) -> str:
+    """A scenario's key as a reader would say it. Any other name stays as it is."""
+    if not re.fullmatch(r"(control|network|plant|load|run|event)(\.\w+)+", key):
+        return key
+    return re.sub(r"[._]", " ", re.sub(r"^(control|network|plant|run)\.", "", key))
