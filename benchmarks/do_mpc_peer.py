@@ -1,4 +1,4 @@
-"""The same closed loop with limits under hmpc and under do-mpc: do they agree, and how long does a step take?
+"""The same closed loop with limits under hmpc, do-mpc and bare PIQP: do they agree, and how long does a step take?
 
 Needs `pip install do-mpc`. do-mpc gets the settings that suit a QP: constant derivatives, a warm start, no output and
 no stored solutions. Each variant in `VARIANTS` is run, and the fastest one that agrees is the one compared.
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_discrete_are
 
 import hmpc
@@ -75,6 +76,26 @@ def theirs(horizon: int, options: dict[str, Any]) -> Policy:
     return policy
 
 
+def direct(horizon: int) -> Policy:
+    """The same QP written out by hand, and given to PIQP, which is set up once. Nothing checks its answers."""
+    import piqp
+
+    stages, states = sp.eye_array(horizon), 4 * horizon
+    P = 2 * sp.block_diag([*[Q] * (horizon - 1), solve_discrete_are(A, B, Q, R), sp.kron(stages, R)], format="csc")
+    dynamics = sp.hstack([sp.eye_array(states) - sp.kron(sp.eye_array(horizon, k=-1), A), sp.kron(stages, -B)])
+    limit, solver = np.r_[np.tile(X_MAX, horizon), np.full(horizon, FORCE)], piqp.SparseSolver()
+    solver.setup(P, np.zeros(len(limit)), sp.csc_array(dynamics), np.zeros(states), x_l=-limit, x_u=limit)
+
+    def policy(x: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        drift = forecast @ E.T
+        drift[0] += A @ x
+        solver.update(b=drift.ravel())
+        solver.solve()
+        return solver.result.x[states : states + 1].copy()
+
+    return policy
+
+
 def closed_loop(policy: Policy, horizon: int, steps: int) -> tuple[np.ndarray, float]:
     """The states and inputs, and the median seconds of a step."""
     disturbance = 0.9 * np.sin(0.07 * np.arange(steps + horizon))[:, None]
@@ -99,7 +120,10 @@ def compare(horizon: int = 20, steps: int = 200) -> dict[str, Any]:
         variants[name] = {"seconds": taken, "difference": float(np.abs(other - trajectory).max())}
     best = min(variants, key=lambda name: (variants[name]["difference"] > AGREEMENT, variants[name]["seconds"]))
     limited = (np.abs(trajectory) > np.append(X_MAX, FORCE) - 1e-6).any(axis=1)
+    bare, bare_seconds = closed_loop(direct(horizon), horizon, steps)
     return {
+        "piqp_ratio": bare_seconds / seconds,
+        "piqp_difference": float(np.abs(bare - trajectory).max()),
         "horizon": horizon,
         "steps": steps,
         "steps_at_a_limit": int(limited.sum()),

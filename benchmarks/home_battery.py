@@ -21,8 +21,8 @@ PANELS = 4.0  # kW; the file gives W per kW installed
 DAY_PRICE, NIGHT_PRICE, EXPORT_PRICE = 0.30, 0.12, 0.05  # per kWh; the day runs from 07:00 to 23:00
 
 
-def scenario(path, steps, horizon, blocks):
-    file = {"file": str(path.absolute())}
+def scenario(path, steps, horizon, blocks, forecast="perfect"):
+    file = {"file": str(path.absolute()), "forecast": forecast}
     return {
         "plant": {
             "kind": "site",
@@ -55,9 +55,9 @@ def hindsight(rows):
     return float(net @ np.where(net > 0, price, EXPORT_PRICE)), best.fun
 
 
-def measure(path, horizon=168, blocks=1):
+def measure(path, horizon=168, blocks=1, forecast="perfect"):
     rows, began = pd.read_csv(path), time.perf_counter()
-    summary = sim.run(scenario(path, len(rows), horizon, blocks)).summary
+    summary = sim.run(scenario(path, len(rows), horizon, blocks, forecast)).summary
     seconds = time.perf_counter() - began
     without, best = hindsight(rows)
     return {
@@ -78,5 +78,6 @@ if __name__ == "__main__":
     parser.add_argument("path", type=Path)
     parser.add_argument("--horizon", type=int, default=168)
     parser.add_argument("--blocks", type=int, default=1)
+    parser.add_argument("--forecast", choices=["perfect", "persistence"], default="perfect", help="of load and sun")
     for name, value in measure(**vars(parser.parse_args())).items():
         print(f"{name:24}{value:12.8g}")

@@ -6,7 +6,7 @@ scale     ten times the horizon, and a grid of 10,000 buses
 overhead  the share of a closed loop that is spent outside the local solvers
 workers   two workers against one, and the critical path
 mesh      cycles beside a sparse LU, on a mesh of 500 by 500
-linear    a small linear plant beside do-mpc
+linear    a small linear plant beside do-mpc and bare PIQP
 """
 
 import functools
@@ -71,9 +71,8 @@ def plan(load: Path, case: str) -> dict[str, tuple[float, float]]:
     first, mine = problems(load, case, 1), isolated(ours, load, case, {})
     scaling, began = Scaling(first[0]), time.perf_counter()
     optimum = first[0].cost(scaling.restore(ScreeningSolver("piqp").solve(scaling.scale(first[0]))).x)
-    print(
-        f"{case}, {len(first[0].q):,} variables; our screening, with time unsplit: {time.perf_counter() - began:.2f} s"
-    )
+    ratio = (time.perf_counter() - began) / mine["seconds"]
+    print(f"{case}, {len(first[0].q):,} variables; our screening, with time unsplit: {ratio:.1f} x ours")
     print(line("hmpc", mine, optimum, mine["seconds"]), flush=True)
     finished: dict[str, tuple[float, float]] = {}
     for name in PEERS:
@@ -101,6 +100,7 @@ def loop(load: Path, case: str, steps: int, finished: dict[str, tuple[float, flo
         later = median(isolated(peer, name, tolerance, sequence)["later"])
         print(f"  {name:<18}{later:7.2f} s per step, {later / mine['step_seconds']:5.1f} x ours", flush=True)
     central = summarize(centralized(own))
+    print(f"  our own central   {central['step_seconds'] / mine['step_seconds']:.1f} x ours")
     gaps = gap_percent(mine, central), gap_percent(alone, central)
     print("  cost over {} steps: {:+.4f}%; supervisor alone {:+.4f}%".format(steps, *gaps), flush=True)
 

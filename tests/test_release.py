@@ -111,6 +111,11 @@ def test_an_interrupted_run_continues(saved, name):
     assert result.summary["cost"] == pytest.approx(result.steps.cost.sum())
     assert 0 < result.summary["version_1_steps"] < 4
     assert "earlier release" in (folder / "report.html").read_text()
+    assert result.summary["decision_seconds"] == pytest.approx(result.steps.decision_seconds.mean())
+    if name == "rough":
+        assert (result.summary["actuation"], result.summary["instant_because"]) == ("instant", "version_1")
+        stores = result.devices.query("kind == 'storage'")
+        assert stores.power_mw.tolist() == pytest.approx(stores.setpoint_mw.tolist(), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", released.CONTROLLERS)

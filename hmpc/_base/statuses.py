@@ -29,5 +29,7 @@ def explain(status: Status, silent: bool, late: bool) -> str:
         return text
     if silent:
         return f"{text} Every message between them was lost, so more solves or time would not help."
-    remedy = "Raise budget" if status == "budget" else "Allow more time, or use faster links,"
-    return f"{text} {remedy} for a plan nearer the optimum." + " A longer decision also delays the action." * late
+    if late:
+        more = "A larger budget" if status == "budget" else "More time"
+        return f"{text} {more} gives a plan nearer the optimum, but a later action. A study finds what costs least."
+    return f"{text} {'Raise budget' if status == 'budget' else 'Allow more time'} for a plan nearer the optimum."

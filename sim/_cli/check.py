@@ -33,10 +33,10 @@ def _trial(trial: dict[str, Any] | None, control: dict[str, Any]) -> list[str]:
         return ["The problem is too large to try here. `hmpc plan` shows how far the first step gets."]
     if trial["status"] == "error":
         return [f"The first step was tried, and fails: {trial['message']}"]
-    text = f"The first step was tried, with a budget of {control['startup_budget']}. {trial['message']}"
+    text = f"The first step was tried, with a budget of {control['startup_budget']}."
     if trial["status"] != "converged" and trial["disagreement"] is not None:
-        text += f" They still differ by {trial['disagreement']:.2g} of a typical value or price."
-    lines = [text, "Later steps start from the last plan, and may do better or worse."]
+        text += f" The agents still differed by {trial['disagreement']:.2g} of a typical value or price."
+    lines = [text, trial["message"], "Later steps start from the last plan, and may do better or worse."]
     if seconds := trial["decision_seconds"]:
         lines.insert(1, f"The decision took {duration(seconds)}, of a step of {control['step']}.")
     return lines
