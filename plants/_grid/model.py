@@ -36,6 +36,7 @@ class GridModel:
         builder.square(self._offered, hours * offers.quadratic)
         builder.couple(self._balance, self._offered, system.generator_buses @ self._outputs)
         self._add_lines(builder)
+        self._add_dc_lines(builder)
         self._add_stores(builder)
         self._add_ramps(builder)
         self._add_relief(builder, loads)
@@ -48,7 +49,7 @@ class GridModel:
         )
 
     def _add_lines(self, builder: Builder) -> None:
-        system, lines, dc = self.system, self.system.case.lines, self.system.case.dc_lines
+        system, lines = self.system, self.system.case.lines
         flows = system.flow_matrix[:, system.angled]
         typical = float(np.median(np.abs(lines.susceptance))) if len(lines.row) else 1.0
         angles = builder.variables("angles", system.angled, unit=self._unit / typical)
@@ -58,8 +59,18 @@ class GridModel:
         builder.couple(
             builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit), angles, flows[rated]
         )
-        self._sent = builder.variables("dc_lines", dc.source, dc.minimum, dc.maximum, unit=self._unit)
+
+    def _add_dc_lines(self, builder: Builder) -> None:
+        """A line that loses power and can run backwards gets a second variable, for what its target sends."""
+        system, dc = self.system, self.system.case.dc_lines
+        self._reversible = back = np.flatnonzero((dc.minimum < 0) & (dc.loss_rate > 0))
+        limits = np.array([dc.minimum, dc.maximum])
+        most, least = np.maximum(-limits[:, back], 0)
+        limits[:, back] = np.maximum(limits[:, back], 0)
+        self._sent = builder.variables("dc_lines", dc.source, limits[0], limits[1], unit=self._unit)
+        self._returned = builder.variables("dc_returns", dc.source[back], least, most, unit=self._unit)
         builder.couple(self._balance, self._sent, system.dc_injection)
+        builder.couple(self._balance, self._returned, system.dc_return[:, back])
 
     def _add_stores(self, builder: Builder) -> None:
         system, stores, hours, unit = self.system, self.system.stores, self.system.hours, self._unit
@@ -156,4 +167,6 @@ class GridModel:
         x, (shed, spill) = plan.x, np.zeros((2, self.system.buses))
         shed[self._shedding], spill[self._spilling] = x[self._shed[0]], x[self._spill[0]]
         stores = x[self._discharge[0]] - x[self._charge[0]]
-        return np.concatenate([self._outputs @ x[self._offered[0]], stores, x[self._sent[0]], shed, spill])
+        sent = x[self._sent[0]]
+        sent[self._reversible] -= x[self._returned[0]]
+        return np.concatenate([self._outputs @ x[self._offered[0]], stores, sent, shed, spill])

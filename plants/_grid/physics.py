@@ -20,7 +20,7 @@ class Dispatch:
 
     outputs: Floats
     stores: Floats
-    sent: Floats  # into each DC line
+    dc_ends: Floats  # the sources of the DC lines, then their targets
     shed: Floats  # by bus
     spill: Floats
     flows: Floats
@@ -50,12 +50,12 @@ class Physics:
         least, most = system.output_limits(disturbance)
         if state.outputs is not None:
             least, most = (np.clip(state.outputs + change, least, most) for change in (-system.ramp, system.ramp))
-        outputs, sent = np.clip(outputs, least, most), np.clip(sent, dc.minimum, dc.maximum)
+        outputs, ends = np.clip(outputs, least, most), dc.injections(np.clip(sent, dc.minimum, dc.maximum))
         room = np.minimum(stores.power, (stores.energy - state.levels) / stores.efficiency / hours)
         storing = np.clip(storing, -room, np.minimum(stores.power, state.levels * stores.efficiency / hours))
 
         demand, island = system.demand(disturbance), system.island
-        drawn, given = self._gross(demand, outputs, storing, sent)
+        drawn, given = self._gross(demand, outputs, storing, ends)
         shed, spill = (
             np.where(mw > _NOISE, np.minimum(mw, limit), 0.0) for mw, limit in ((shed, drawn), (spill, given))
         )
@@ -68,7 +68,7 @@ class Physics:
         lack -= np.bincount(at, change, len(lack))
         lack[np.abs(lack) < _NOISE] = 0.0
 
-        drawn, given = self._gross(demand, outputs, storing, sent)
+        drawn, given = self._gross(demand, outputs, storing, ends)
         for limit in (np.maximum(demand, 0), drawn):  # loads first; charging only if an island has nothing else
             more = _share(np.maximum(lack, 0), np.maximum(limit - shed, 0), island)
             shed, lack = shed + more, lack - np.bincount(island, more)
@@ -81,14 +81,14 @@ class Physics:
         cost += system.imbalance_cost * imbalance + system.overload_cost * overload
         levels = np.clip(state.levels + stored, 0, stores.energy)
         return Dispatch(
-            outputs, storing, sent, shed, spill, flows, levels, float(imbalance), float(overload), float(hours * cost)
+            outputs, storing, ends, shed, spill, flows, levels, float(imbalance), float(overload), float(hours * cost)
         )
 
-    def _gross(self, demand: Floats, outputs: Floats, storing: Floats, sent: Floats) -> tuple[Floats, Floats]:
+    def _gross(self, demand: Floats, outputs: Floats, storing: Floats, ends: Floats) -> tuple[Floats, Floats]:
         """All that is drawn at each bus, and all that is given there."""
         system, dc = self.system, self.system.case.dc_lines
         bus = np.r_[np.arange(system.buses), system.case.generators.bus, system.stores.bus, dc.source, dc.target]
-        power = np.r_[-demand, outputs, storing, -sent, sent * (1 - dc.loss_rate)]
+        power = np.r_[-demand, outputs, storing, ends]
         drawn, given = (np.bincount(bus, np.maximum(sign * power, 0)).astype(float) for sign in (-1, 1))
         return drawn, given
 

@@ -80,19 +80,13 @@ class Grid(Plant):
         )
 
     def _devices(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:
-        case, stores = self._case, self._system.stores
+        case, stores, dc = self._case, self._system.stores, self._case.dc_lines
         outputs, storing, sent, shed, spill = self._system.split_action(action)
         groups: list[tuple[Any, ...]] = [
             ("generator", case.generators.row, case.generators.bus, outputs, means["outputs"]),
             ("storage", np.arange(1, len(levels) + 1), stores.bus, storing, means["stores"]),
             # A DC line is two injections, so that the powers in a step add up to its load.
-            ("dc_line", case.dc_lines.row, case.dc_lines.source, -sent, -means["sent"]),
-            (
-                "dc_line",
-                case.dc_lines.row,
-                case.dc_lines.target,
-                *((1 - case.dc_lines.loss_rate) * mw for mw in (sent, means["sent"])),
-            ),
+            ("dc_line", np.tile(dc.row, 2), np.r_[dc.source, dc.target], dc.injections(sent), means["dc_ends"]),
         ]
         for kind, setpoint, sign in (("shed", shed, 1), ("spill", spill, -1)):
             bus = np.flatnonzero(means[kind])

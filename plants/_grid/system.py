@@ -82,6 +82,12 @@ class GridSystem:
         return self.at_buses(dc.target) @ sp.diags_array(1 - dc.loss_rate) - self.at_buses(dc.source)
 
     @cached_property
+    def dc_return(self) -> Sparse:
+        """The same per MW sent back from the target."""
+        dc = self.case.dc_lines
+        return self.at_buses(dc.source) @ sp.diags_array(1 - dc.loss_rate) - self.at_buses(dc.target)
+
+    @cached_property
     def island(self) -> Ints:
         return np.asarray(connected_components(abs(self.incidence) @ abs(self.incidence.T))[1], dtype=np.int64)
 

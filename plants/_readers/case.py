@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hmpc._base.arrays import Bools, Floats, Ints
 
 
@@ -49,7 +51,10 @@ class Lines:
 
 @dataclass(frozen=True)
 class DcLines:
-    """One entry per DC line. It takes `p` MW at the source and gives `p - loss - loss_rate * p` at the target."""
+    """One entry per DC line. It takes `p` MW at the source, or `-p` MW at the target if `p` is negative.
+
+    The other end gives that less the share `loss_rate`. The standing `loss` is always drawn at the target.
+    """
 
     row: Ints  # in mpc.dcline, from 1
     source: Ints
@@ -58,6 +63,11 @@ class DcLines:
     maximum: Floats
     loss: Floats
     loss_rate: Floats
+
+    def injections(self, sent: Floats) -> Floats:
+        """What the sources get, then what the targets get, without the standing loss."""
+        lost = self.loss_rate * sent
+        return np.concatenate([-sent + np.minimum(lost, 0), sent - np.maximum(lost, 0)])
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,14 @@ class _Network:
         source, target = self.locate(table, "F_BUS"), self.locate(table, "T_BUS")
         loss, loss_rate = table.floats("LOSS0"), table.floats("LOSS1")
         table.refuse(abs(loss_rate) >= 1, "LOSS1 is {}. Give it as a fraction of the flow, such as 0.02.", loss_rate)
-        return DcLines(table.rows + 1, source, target, *_limits(table), loss, loss_rate)
+        minimum, maximum = _limits(table)
+        # MATPOWER takes the loss from the signed flow at the source, so files give a backward line a negative rate.
+        backward = (loss_rate < 0) & (maximum <= 0)
+        rate = np.where(backward, -loss_rate / (1 - loss_rate), abs(loss_rate))
+        standing = np.maximum(loss, -rate * abs(np.clip(0, minimum, maximum)))
+        gaining = ((loss_rate < 0) & ~backward) | (standing > loss)
+        self.note_count("DC lines whose negative loss would make energy, and was raised", gaining)
+        return DcLines(table.rows + 1, source, target, minimum, maximum, standing, rate)
 
 
 def _limits(table: Table) -> tuple[Floats, Floats]:
