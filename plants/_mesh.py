@@ -75,7 +75,8 @@ class MeshModel:
             builder.couple(dynamics, levels)
             builder.couple(dynamics[1:], levels[:-1], -1)
             builder.couple(dynamics, flows, -1)
-        self._template = builder.build(cost_unit=unit**2, positions=np.column_stack(np.divmod(nodes, size)) * 1.0)
+        positions = np.column_stack(np.divmod(nodes, size)) * 1.0
+        self._template = builder.build(cost_unit=unit**2, positions=positions, always_feasible=True)
 
     def problem(self, state: Floats, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
         """`state` holds the stores' levels, and `forecast` one load field per stage."""

@@ -51,7 +51,7 @@ class StorageModel:
         for name, limit, sign in (("shed", settings.x_min, -1), ("spill", settings.x_max, 1)):
             if np.isfinite(limit):
                 builder.couple(rows, builder.variables(name, 0, 0, cost=settings.shed_cost, unit=unit), sign * delta)
-        self._template = builder.build(cost_unit=unit**2)
+        self._template = builder.build(cost_unit=unit**2, always_feasible=True)
 
     def problem(self, state: float, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
         inflow = self._delta * np.ravel(forecast)

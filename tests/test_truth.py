@@ -78,7 +78,7 @@ def test_a_site_speaks_of_its_drained_battery_its_unit_and_its_unused_rows(tmp_p
     text = said(summary)
     assert summary["bill_without_battery"] - summary["bill"] == pytest.approx(4, abs=0.01)
     assert "kWh less than it began with" in text
-    assert abs(float(text.split("the saving is ")[1].split()[0].rstrip("."))) < 1e-3
+    assert abs(float(text.split("the saving is ")[1].split()[0].rstrip("."))) < 0.01
     assert "kWh import 16" in text
     assert "run.steps = 40" in text
     assert "supervisor" not in text

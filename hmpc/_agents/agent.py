@@ -215,11 +215,8 @@ class Agent(Node):
         return None if abs(sweeps.state.terms).max(initial=0.0) < RUNAWAY else "diverged"
 
     def _failure(self, sweeps: Sweeps, error: SolveError) -> Status:
-        """Terms from the neighbours can make a solver give up, but cannot remove a solution or add an endless one."""
-        relaxed = sweeps.scheme.relaxed
-        if relaxed and (error.status == "infeasible" or (error.status == "unbounded" and not self._turns)):
-            raise error
-        return "failed" if relaxed or error.status == "failed" else "infeasible_block"
+        """Only a look at the whole problem can tell whether that has a solution."""
+        return "failed" if sweeps.scheme.relaxed or error.status == "failed" else "infeasible_block"
 
     def _end_turn(self, sweeps: Sweeps) -> None:
         self._turns += 1

@@ -127,7 +127,8 @@ class ForwardAgent(Agent):
     async def _sweep_forward(self, sweeps: Sweeps, guide: Point) -> Status | None:
         """A block that has no solution hands on its guide's levels, so that the sweep goes on."""
         held = np.zeros((2, len(self.share.ends)))
-        state = State(self._vectors, guide, held, held, None, sweeps.state.retries if self._turns else 0)
+        floors = self._answer.floors if self._answer else None
+        state = State(self._vectors, guide, held, held, floors, sweeps.state.retries if self._turns else 0)
         sweeps.scheme, sweeps.state, failure = self.scheme, self.scheme.start(state, "own"), None
         until = self.rules.deadline if self._turns else self.rules.last_call
         await self.mail.wait(lambda: sweeps.awaited(self.rules.budget), until, self.rules.work)

@@ -26,6 +26,7 @@ class Answer(NamedTuple):
     relative: bool = False  # whether the terms are to be added to those that it carried over
     cycling: bool = False  # whether corrections will follow
     spare: bool = False  # whether it is no start, and only a plan for an agent that makes none
+    floors: Floats | None = None  # at each end: the value below which later stages pay a penalty, and its price
 
 
 @record

@@ -11,6 +11,7 @@ from hmpc._problem.decision import Activity, Decision, Plan, Sweep
 from hmpc._problem.layout import Hierarchy, Layout, Level
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
+from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.solver import Solver
 
 
@@ -19,7 +20,8 @@ class Central:
 
     def __init__(self, problem: Problem, settings: Choices, as_agent: bool) -> None:
         self.problem, self.settings, self.agents = problem, settings, int(as_agent)
-        self._scaling, self._solver = Scaling(problem), Solver(settings.solver)
+        self._scaling, self._solver = Scaling(problem), Solver(settings.solver, final=True)
+        self._rivals = Rivals(self._scaling.scale(problem))
 
     @property
     def layout(self) -> Layout:
@@ -28,7 +30,7 @@ class Central:
         return Layout(self.settings.shown(), zone, block, self.agents, {}, Hierarchy((Level.of(own, self.agents),)))
 
     def decide(self, problem: Problem, action: Callable[[Plan], Floats]) -> Decision:
-        retries, point = self._solver.retries, self._solver.solve(self._scaling.scale(problem))
+        retries, point = self._solver.retries, self._rivals.solve(self._solver.solve, self._scaling.scale(problem))
         plan = Plan(problem, self._scaling.restore(point).clipped(problem))
         decision = Decision(action(plan), plan, "converged", 0.0, ("central",), retries=self._solver.retries - retries)
         if not self.agents:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._base.schema import SECOND
+from hmpc._base.schema import SECOND, to_text
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate, certify
 from hmpc._control.actuation import Actuation
@@ -51,7 +51,8 @@ class Controller:
 
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
-        self._settings = own = Settings.read(settings)
+        sampled = model._step if isinstance(model, LinearModel) else None
+        self._settings = own = Settings.read({"step": to_text(sampled[0]), **settings} if sampled else settings)
         self.model = model
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
@@ -73,6 +74,11 @@ class Controller:
             raise InputError(
                 "compensate predicts the state with an hmpc.LinearModel, as the linear and frequency plants have. "
                 "This model is of another kind, so remove compensate."
+            )
+        if isinstance(model, LinearModel) and model._step and model._step[1] and model._step[0] != self.period:
+            raise InputError(
+                f"The model was sampled at {to_text(model._step[0])}, but the controller's step is "
+                f'{to_text(self.period)}. Set step = "{to_text(model._step[0])}", or sample the model again.'
             )
         self._model = model
 

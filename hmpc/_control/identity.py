@@ -21,8 +21,13 @@ def same_model(first: Problem, second: Problem) -> bool:
 
 
 def same_units(first: Problem, second: Problem) -> bool:
-    pairs = (first.variables.unit, second.variables.unit), (first.rows.unit, second.rows.unit)
-    return first.cost_unit == second.cost_unit and all(old is new or np.array_equal(old, new) for old, new in pairs)
+    pairs = (
+        (first.variables.unit, second.variables.unit),
+        (first.rows.unit, second.rows.unit),
+        (first.origin, second.origin),
+    )
+    same = (old is new or (old is not None and new is not None and np.array_equal(old, new)) for old, new in pairs)
+    return first.cost_unit == second.cost_unit and all(same)
 
 
 def model_digest(problem: Problem) -> str:

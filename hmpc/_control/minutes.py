@@ -29,6 +29,7 @@ class Minutes:
     lifting: Lifting
     settings: Choices
     tolerance: float
+    audit: Callable[[Point], bool]
     now: Callable[[], int]
     watch: Callable[[Plan], None] | None
     history: list[Sweep] = field(default_factory=list)
@@ -58,11 +59,12 @@ class Minutes:
         disagreement = (
             self.lifting.disagreement([own.terms for own in solved]) if len(solved) == len(actions) else math.inf
         )
-        bounded = self.best.bound > -math.inf
+        bounded, proven = self.best.bound > -math.inf, math.inf
         if bounded and len(solved) == len(actions):
             proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self.best.bound)
             disagreement = min(disagreement, proven)
-        plan, status = self._plan(point), self._status(actions, disagreement)
+        optimal = proven <= self.tolerance or (disagreement <= self.tolerance and self.audit(point))
+        plan, status = self._plan(point), self._status(actions, optimal)
         elapsed, zones = max(own.time for own in actions) / SECOND, self.lifting.partition.zones
         if (
             status == "converged"
@@ -96,13 +98,13 @@ class Minutes:
     def _plan(self, point: Point) -> Plan:
         return Plan(self.problem, self.scaling.restore(point).clipped(self.problem))
 
-    def _status(self, actions: Sequence[Action], disagreement: float) -> Status:
+    def _status(self, actions: Sequence[Action], optimal: bool) -> Status:
         """`converged` is checked on the plans that were acted on, whatever the agents believed."""
         statuses = [own.status for own in actions]
         for status in statuses:
             if status in FAILURES:
                 return status
-        if disagreement <= self.tolerance and all(own.source == "agent" for own in actions):
+        if optimal and all(own.source == "agent" for own in actions):
             return "converged"
         if self.settings.scheme == "paper" and len(self.history) >= max(_TREND_SWEEPS, len(actions) // 2):
             thirds = np.array_split([sweep.disagreement for sweep in self.history], 3)

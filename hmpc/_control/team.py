@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from hmpc._agents.agent import Agent
@@ -11,6 +11,7 @@ from hmpc._base.arrays import Floats
 from hmpc._base.records import record
 from hmpc._base.settings import Choices, scheme_name
 from hmpc._base.statuses import Status
+from hmpc._control.audit import Auditor, diagnosis
 from hmpc._control.identity import signature
 from hmpc._control.minutes import Minutes
 from hmpc._problem.decision import Decision, Plan
@@ -65,6 +66,10 @@ class Team:
         """Of each place."""
         return tuple(self.split.lifting.partition.zone.tolist())
 
+    @cached_property
+    def _auditor(self) -> Auditor:
+        return Auditor(self.scaling.scale(self.problem))
+
     @property
     def layout(self) -> Layout:
         cut, shares = self.split.lifting.partition, self.split.lifting.shares
@@ -96,12 +101,23 @@ class Team:
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
         tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
-        minutes = Minutes(problem, scaled, self.scaling, lifting, settings, tolerance, lambda: simulation.now, watch)
+        audit = self._auditor.of(scaled, self.tolerance)
+        minutes = Minutes(
+            problem, scaled, self.scaling, lifting, settings, tolerance, audit, lambda: simulation.now, watch
+        )
         observer = Observer(lifting, self.order is not None, minutes.note_sweep, minutes.note_start)
         stands_in = self.network is None and settings.tolerance > 0 and settings.scheme != "forward"
 
+        @cache
+        def is_optimal(sweep: int) -> bool:
+            return audit(observer.plan())
+
         def halt() -> Status | None:
-            if stands_in and observer.disagreement <= settings.tolerance:
+            if (
+                stands_in
+                and observer.disagreement <= settings.tolerance
+                and is_optimal(observer.updates // self.agents)
+            ):
                 return "converged"
             return "deadline" if interrupted() else None
 
@@ -110,4 +126,6 @@ class Team:
         in_flight = simulation.run(step, nodes, in_flight, halt)
         missed = sum(supervisor.missed for supervisor in self.staff.supervisors)
         decision = minutes.decision([agent.action for agent in self.members], action, simulation.traffic, missed)
+        if not interrupted() and (error := diagnosis(scaled, decision)):
+            raise error
         return decision, Interval({node.address: node.snapshot() for node in nodes}, in_flight)

@@ -77,6 +77,7 @@ class LinearModel:
     """
 
     _content: tuple[dict[str, Any], Structure]  # replaced as a whole, so that a step never sees half of an update
+    _step: tuple[int, bool] | None = None  # its sampling time in ticks, and whether that was given with its unit
 
     def __init__(self, A: Matrix, B: Matrix, E: Matrix | None = None, **terms: Unpack[Terms]) -> None:
         values = checked({"A": A, "B": B, "E": E, **terms}, {})
@@ -95,6 +96,8 @@ class LinearModel:
 
         A continuous one is sampled with its inputs held for a `step`: a duration, if the system counts in seconds, or
         a number in its own unit of time. `disturbances` are the positions or names of the inputs that become `E`.
+
+        The sampling time becomes the default `step` of a controller, with a bare number taken as seconds.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise InputError(f"system is a {type(system).__name__}. Give a state-space system: control.ss(system).")
@@ -114,6 +117,8 @@ class LinearModel:
             raise InputError(f"disturbances = {disturbances!r}: give positions below {len(inputs)}, or of {names}.")
         model = cls(A, B[:, [k for k in inputs if k not in chosen]], B[:, chosen] if chosen else None, **terms)
         model._sampled_from(rate)
+        if period is not None or system.dt is not True:
+            model._step = max(round(SECOND * (period or system.dt)), 1), isinstance(step, str | timedelta)
         return model
 
     def _sampled_from(self, rate: Floats | Sparse | None) -> None:

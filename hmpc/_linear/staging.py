@@ -13,6 +13,7 @@ from hmpc._base.state_space import over_horizon, sizes
 from hmpc._linear import units
 from hmpc._linear.data import riccati
 from hmpc._linear.lead import Lead, advance, within_zones
+from hmpc._linear.units import Sizes
 from hmpc._problem.builder import Builder
 from hmpc._problem.problem import Problem
 
@@ -32,7 +33,8 @@ class Structure:
         # A row with an input pairs it with the state that it acts on. Other rows limit the state that follows.
         mixed = abs(G).sum(axis=1)[:, None] > 0
         self.F_before, self.F_after, self.G = F * mixed, F * ~mixed, G
-        self.magnitudes = abs(_beside(F, G))
+        self.general = _beside(F, G)
+        self.magnitudes = abs(self.general)
         self.proportion = units.proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
         terminal = self.Q if values["terminal"] is None else values["terminal"]
         self.terminal = riccati(values, self.proportion) if isinstance(terminal, str) else terminal
@@ -111,29 +113,18 @@ class Staged:
         reference = _flat(v["x_ref"], v["u_ref"], np.zeros(hard.shape))
         pull = pattern.template.P @ reference
         self._q = _flat(v["x_cost"], v["u_cost"], np.where(hard, 0, v["soft_cost"][:, soft])) - pull
-        self._offset = float(reference @ pull) / 2
-
-        lower, upper, wanted, prices = (
-            np.hstack([v[f"x_{name}"], v[f"u_{name}"]]) for name in ("min", "max", "ref", "cost")
-        )
-        width, self._prices = units.widths(lower, upper), np.abs(prices).max(axis=0)
-        self._width = np.where(np.r_[soft, np.zeros(own.inputs, dtype=bool)], np.inf, width)
-        self._proportion = own.proportion if own.weights.any() else units.proportions(own.dynamics, own.weights, width)
-        # Where its reference, its price and its limits alone would take each item.
-        drawn = np.minimum(self._prices * self._proportion**2 / 2 if own.weights.any() else np.inf, width)
-        drawn = np.where(self._prices > 0, np.where(np.isfinite(drawn), drawn, self._proportion), 0)
-        demand = np.maximum(np.abs(wanted.clip(lower, upper)).max(axis=0), drawn)
-        forced = np.abs(np.zeros(1).clip(v["h_min"], v["h_max"])) / units.of_rows(own.magnitudes, self._proportion)
-        self._level = max(float((demand / self._proportion).max()), float(forced.max(initial=0)))
-        self._tightest = units.tightest(self._proportion, lower, upper)
+        self._offset, self._reference = float(reference @ pull) / 2, reference if reference.any() else None
+        hard_limits = (x_min, x_max, v["x_min"][:, soft][hard], v["x_max"][:, soft][hard], v["h_min"], v["h_max"])
+        self._feasible = not ramped.any() and not any(np.isfinite(own).any() for own in hard_limits)
+        self._centred: tuple[Floats | None, Floats | None] = None, None
+        self._sizes = Sizes(own.dynamics, own.general, own.weights, own.proportion, v, soft)
 
     def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None, lead: Lead | None) -> Problem:
         pattern, own, v = self.pattern, self.pattern.structure, self._rows
         drift = v["c"] + v["bias"]
         if forecast is not None:
             drift += (self.values["E"] @ forecast.T).T
-        demand = np.maximum(np.abs(drift).max(axis=0), np.abs(state)) / self._proportion[: own.states]
-        level = max(self._level, float(demand.max()))
+        centre, unit, cost_unit = self._sizes(state, drift, previous if pattern.ramped.any() else None)
         known = own.F_before @ state
         if lead is not None:
             drift, known = self._led(state, drift, known, lead)
@@ -147,10 +138,7 @@ class Staged:
             # As bounds, the rates hold even for a plan that has not converged.
             first, limits = pattern.template.groups["inputs"][0], (v["u_min"][0], v["u_max"][0])
             lb[first], ub[first] = ((previous + v[name][0]).clip(*limits) for name in ("du_min", "du_max"))
-            level = max(level, float((np.abs(previous) / self._proportion[own.states :]).max()))
 
-        unit = np.minimum(units.usable(level, self._tightest) * self._proportion, self._width)
-        cost_unit = float(np.maximum(own.weights * unit**2, self._prices * unit).max()) or 1.0
         if pattern.general.size:
             unit = np.concatenate([unit, units.of_rows(own.magnitudes, unit)])
         template = pattern.template
@@ -165,7 +153,17 @@ class Staged:
             rows=replace(template.rows, unit=unit[pattern.row_item]),
             offset=self._offset,
             cost_unit=cost_unit,
+            origin=self._origin(centre),
+            reference=self._reference,
+            always_feasible=self._feasible,
         )
+
+    def _origin(self, centre: Floats) -> Floats | None:
+        if centre is not self._centred[0]:
+            pattern = self.pattern
+            origin = centre[pattern.variable_item] * (pattern.template.variables.track < len(centre))
+            self._centred = centre, origin if centre.any() else None
+        return self._centred[1]
 
     def _led(self, state: Floats, drift: Floats, known: Floats, lead: Lead) -> tuple[Floats, Floats]:
         """The drift and the known part of the general rows, for stages that begin when the zones act.

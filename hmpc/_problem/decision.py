@@ -11,6 +11,8 @@ from hmpc._base.errors import InputError, suggest
 from hmpc._base.statuses import Source, Status, explain
 from hmpc._problem.problem import Point, Problem
 
+_ROUNDING = 1e-7  # in units
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -134,6 +136,19 @@ class Decision:
         return self.status == "converged"
 
     @property
+    def breach(self) -> float:
+        """By how much the first stage of an unconverged plan breaks an inequality, in the unit of that row."""
+        problem = self.plan.problem
+        rows = (problem.rows.stage == 0) & (problem.lower < problem.upper)
+        if self.converged or not rows.any():
+            return 0.0
+        level = (problem.A @ self.plan.x)[rows]
+        excess = np.maximum(problem.lower[rows] - level, level - problem.upper[rows])
+        return float(excess[excess > _ROUNDING * problem.rows.unit[rows]].max(initial=0.0))
+
+    @property
     def message(self) -> str:
         """The status in words, with its remedy."""
-        return explain(self.status, 0 < self.messages_sent == self.messages_lost, self.lateness is not None)
+        text = explain(self.status, 0 < self.messages_sent == self.messages_lost, self.lateness is not None)
+        breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
+        return text + breach * bool(self.breach)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,10 @@ class Problem:
     positions: Floats | None = None  # the coordinates of each place, one row each, if they lie on a mesh
     settle: bool = False  # whether agents that disagree about the first stage cost more than a poorer plan does
     groups: Mapping[str, Ints] = field(default_factory=dict)  # named variables, by stage and item
+    origin: Floats | None = None  # the point from which the solvers count, if it is not 0; units are distances from it
+    reference: Floats | None = None  # the `r` of a cost `(x - r)'P(x - r) / 2` that was multiplied out
+    rivals: Ints | None = None  # pairs of tracks, of which only one may be above its lower bound at any stage
+    always_feasible: bool = False  # whatever the measurements are
 
     @property
     def stages(self) -> int:
@@ -91,7 +95,13 @@ class Problem:
         return bool(rows.any() or np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
 
     def objective(self, x: Floats) -> float:
-        return float(x @ (0.5 * (self.P @ x) + self.q) + self.offset)
+        if self.reference is None:
+            return float(x @ (0.5 * (self.P @ x) + self.q) + self.offset)
+        # Far from 0, the terms that were multiplied out would cancel all digits.
+        pull, miss = self.P @ self.reference, x - self.reference
+        return float(
+            miss @ (self.P @ miss) / 2 + (self.q + pull) @ x + (self.offset - float(self.reference @ pull) / 2)
+        )
 
     def cost(self, x: Floats) -> float:
         """The objective without its penalties."""
@@ -120,16 +130,16 @@ class Problem:
         slack = self.A @ point.x - np.where(np.isfinite(limit), limit, 0.0)
         return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
 
-    def with_vectors(self, vectors: Vectors) -> "Problem":
+    def with_vectors(self, vectors: Vectors, **others: Any) -> "Problem":
         changed = object.__new__(Problem)  # every update comes here, and `replace` takes ten times as long
-        changed.__dict__.update(self.__dict__, **vectors._asdict())
+        changed.__dict__.update(self.__dict__, **vectors._asdict(), **others)
         return changed
 
     def matrices(self) -> "Problem":
         """What stays the same from step to step. It tells nothing of any measurement or forecast."""
         empty = np.zeros(0)
         bare = self.with_vectors(Vectors(empty, empty, empty, empty, empty))
-        return replace(bare, offset=0.0, penalties=None, areas=None, groups={})
+        return replace(bare, offset=0.0, penalties=None, areas=None, groups={}, origin=None, reference=None)
 
     def shifted(self, x: Floats) -> "Problem":
         """The problem one stage later, if the first stage of `x` came true. The last stage repeats."""

@@ -1,18 +1,21 @@
-"""Divides a problem by its units. Solvers and agents only ever see numbers near one."""
+"""Counts a problem from its origin, in its units. Solvers and agents only ever see numbers near one."""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._problem.problem import Point, Problem
+from hmpc._problem.problem import Point, Problem, Vectors
 
 
 class Scaling:
-    """Scales any problem that has the matrices and labels of the one given here."""
+    """Scales any problem that has the matrices, the labels and the origin of the one given here."""
 
     def __init__(self, problem: Problem) -> None:
         self._variable, self._row, self._cost = problem.variables.unit, problem.rows.unit, problem.cost_unit
+        self._origin = problem.origin
+        if self._origin is not None:
+            self._pull, self._level = problem.P @ self._origin, problem.A @ self._origin
         columns = sp.diags_array(self._variable)
         self._template = replace(
             problem,
@@ -21,19 +24,21 @@ class Scaling:
             variables=replace(problem.variables, unit=np.ones_like(self._variable)),
             rows=replace(problem.rows, unit=np.ones_like(self._row)),
             cost_unit=1.0,
+            origin=None,
+            reference=None,
         )
 
     def scale(self, problem: Problem) -> Problem:
-        return replace(
-            self._template,
-            q=problem.q * self._variable / self._cost,
-            lower=problem.lower / self._row,
-            upper=problem.upper / self._row,
-            lb=problem.lb / self._variable,
-            ub=problem.ub / self._variable,
-            offset=problem.offset / self._cost,
-        )
+        q, lower, upper, lb, ub = problem.q, problem.lower, problem.upper, problem.lb, problem.ub
+        offset, origin = problem.offset, self._origin
+        if origin is not None:
+            q, lower, upper, lb, ub = q + self._pull, lower - self._level, upper - self._level, lb - origin, ub - origin
+            offset = problem.objective(origin)
+        variable, row = self._variable, self._row
+        vectors = Vectors(q * variable / self._cost, lower / row, upper / row, lb / variable, ub / variable)
+        return self._template.with_vectors(vectors, offset=offset / self._cost, always_feasible=problem.always_feasible)
 
     def restore(self, point: Point) -> Point:
         """A point of the scaled problem in the original units."""
-        return Point(point.x * self._variable, point.y * self._cost / self._row, point.z * self._cost / self._variable)
+        x = point.x * self._variable + (0.0 if self._origin is None else self._origin)
+        return Point(x, point.y * self._cost / self._row, point.z * self._cost / self._variable)

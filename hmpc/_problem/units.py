@@ -21,33 +21,49 @@ class Units:
     variables: Floats
     rows: Floats
     cost: float
+    origin: Floats | None = None
 
     @staticmethod
     def of(problem: Problem) -> "Units":
-        return Units(problem.variables.unit, problem.rows.unit, float(problem.cost_unit))
+        return Units(problem.variables.unit, problem.rows.unit, float(problem.cost_unit), problem.origin)
 
     def imposed(self, problem: Problem) -> Problem | None:
         """The problem in these units, or None if its own are too far from them."""
         own = Units.of(problem)
         if own.variables is self.variables and own.rows is self.rows and own.cost == self.cost:
-            return problem
+            return (
+                problem if own.origin is self.origin else self._forced(problem) if self._is_near(own, _GROW) else None
+            )
         if (len(own.variables), len(own.rows)) != (len(self.variables), len(self.rows)):
             return None
         ratios = np.concatenate([own.variables / self.variables, own.rows / self.rows])
         low, high = ratios.min(), ratios.max()
         explained = min(low, low**2) / _COST_DRIFT <= own.cost / self.cost <= max(high, high**2) * _COST_DRIFT
-        return self._forced(problem) if explained and low >= _SHRINK and high <= _GROW else None
+        fits = explained and low >= _SHRINK and high <= _GROW and self._is_near(own, _GROW)
+        return self._forced(problem) if fits else None
 
     def stretched(self, problem: Problem) -> Problem | None:
         """The same for as long as solvers can still give a right answer in these units."""
         ratios = problem.variables.unit / self.variables
         low, high = ratios.min(), ratios.max()
-        usable = low >= _LEAST and high <= _MOST and low >= _SPREAD * min(high, 1.0)
+        usable = (
+            low >= _LEAST
+            and high <= _MOST
+            and low >= _SPREAD * min(high, 1.0)
+            and self._is_near(Units.of(problem), _MOST)
+        )
         return self._forced(problem) if usable else None
+
+    def _is_near(self, other: "Units", units: float) -> bool:
+        """Whether the other's origin is within so many of these units."""
+        if other.origin is self.origin:
+            return True
+        first, second = (0.0 if own.origin is None else own.origin for own in (self, other))
+        return bool((np.abs(first - second) <= units * self.variables).all())
 
     def _forced(self, problem: Problem) -> Problem:
         variables, rows = replace(problem.variables, unit=self.variables), replace(problem.rows, unit=self.rows)
-        return replace(problem, variables=variables, rows=rows, cost_unit=self.cost)
+        return replace(problem, variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
 
 
 def magnitude(vectors: Problem | Vectors) -> float:

@@ -13,13 +13,13 @@ from hmpc._base.settings import Settings
 from hmpc._control.central import Central
 from hmpc._control.commission import commission
 from hmpc._problem.decision import Plan
+from hmpc._problem.equilibration import with_units
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._qp import evidence, rays
 from hmpc._qp.arguments import read
 from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
-from hmpc._qp.units import with_units
 from hmpc._simulation.channel import Links, check_network
 from hmpc._simulation.workers import Workers
 
@@ -63,7 +63,8 @@ def solve_qp(
     for attempt in (_without_remote_limits(problem), problem):
         changes = {"zones": tuple(range(part.max() + 1)), "budget": int(budget) - sweeps}
         judge = _Judge(attempt, Split(attempt, part), tolerance, budget - sweeps)
-        status, point = _run(judge, control.model_copy(update=changes), network, until), judge.best
+        status = _run(judge, control.model_copy(update=changes), network, until)
+        point = judge.best or point
         sweeps += judge.sweeps
         beyond = point is not None and _breaks_dropped(problem, attempt, point)
         if attempt is problem or not (status == "unbounded" or (status == "converged" and beyond)):

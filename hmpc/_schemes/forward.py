@@ -6,6 +6,7 @@ it plans that many stages further, and keeps only its own.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +15,13 @@ from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.scheme import Offer, Origin, Scheme, State
+from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.screening import ScreeningSolver
 from hmpc._splitting.costs import members_of
 from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.share import Share
 
+_TRACE = 1e-7
 _PULL = 0.3  # typical prices per range of the variable
 
 
@@ -43,7 +46,7 @@ def looking_ahead(problem: Problem, lifting: Lifting, overlap: int) -> Lifting:
 
 
 class Forward(Scheme):
-    """A block solves its window: its own stages, then the overlap. Its memory is the guide's point on that window.
+    """A block solves its window: its own stages, then the overlap. Its memory is the guide on that window, and floors.
 
     Blocks with equal matrices share one solver, and with it their factors, through `known`.
     """
@@ -71,17 +74,17 @@ class Forward(Scheme):
             variables=problem.variables.take(variables),
             rows=problem.rows.take(rows[: self._rows]),
         )
-        A = self._window.A
+        A, self._window_rivals = self._window.A, Rivals(self._window)
         pattern = b"".join(array.tobytes() for array in (A.indptr, A.indices, A.data, np.sign(self._pull)))
         self._screening = known.setdefault(pattern, ScreeningSolver(share.solver))
 
     def start(self, state: State, origin: Origin) -> State:
-        """The state's vectors and point cover the block's sight. The point is the guide."""
+        """The state's vectors and point cover the block's sight. The point is the guide, and the memory any floors."""
         own, rows, guide, (q, lower, upper, lb, ub) = self._in_window, slice(self._rows), state.point, state.vectors
         q = q[own] + self._handed_on @ guide.y[self._rows :] - self._pull * guide.x[own]
         vectors, held = Vectors(q, lower[rows], upper[rows], lb[own], ub[own]), self.terms(guide)
         guess = Point(guide.x[own], guide.y[rows], guide.z[own])
-        return State(vectors, self.share.without_ahead(guide), held, held, guess, state.retries)
+        return State(vectors, self.share.without_ahead(guide), held, held, (guess, state.memory), state.retries)
 
     def terms(self, view: Point) -> Floats:
         """The terms at the block's ends that a point in its sight implies."""
@@ -90,11 +93,11 @@ class Forward(Scheme):
         return np.array([view.x[share.ends], prices])
 
     def update(self, state: State, number: int, settle: bool) -> State:
-        share, vectors, guess, retries = self.share, state.vectors, state.memory, self._screening.retries
+        share, vectors, (guess, floors), retries = self.share, state.vectors, state.memory, self._screening.retries
         ends, is_copy, rows = share.ends, share.is_copy, len(share.rows)
         inherited = self._inherited @ state.held[0, is_copy]
         vectors = vectors._replace(lower=vectors.lower - inherited, upper=vectors.upper - inherited)
-        window = self._screening.solve(self._window.with_vectors(vectors), guess)
+        window = self._solve_window(vectors, guess, floors)
         x, z = np.zeros((2, len(share.variables)))
         x[: share.owned], z[: share.owned] = window.x[: share.owned], window.z[: share.owned]
         x[ends[is_copy]] = state.held[0, is_copy]
@@ -107,6 +110,18 @@ class Forward(Scheme):
         prices = np.r_[worth[: share.owned], -(share.problem.A.T @ point.y)[share.owned :]]
         terms = np.array([x[ends], prices[ends]])
         return replace(state, point=point, terms=terms, retries=state.retries + self._screening.retries - retries)
+
+    def _solve_window(self, vectors: Vectors, guess: Point, floors: Floats | None) -> Point:
+        """What it hands on below a floor is charged at that floor's price."""
+        ends, solve = self.share.ends, partial(self._screening.solve, guess=guess)
+        open_ = np.zeros(len(ends), dtype=bool) if floors is None else ~self.share.is_copy & (floors[1] > 0)
+        while True:
+            window = self._window_rivals.solve(solve, self._window.with_vectors(vectors))
+            if floors is None or not (low := open_ & (window.x[ends * open_] < floors[0] - _TRACE)).any():
+                return window
+            q, ub, at = vectors.q.copy(), vectors.ub.copy(), ends[low]
+            q[at], ub[at] = q[at] - floors[1, low], np.minimum(ub[at], floors[0, low])
+            vectors, open_ = vectors._replace(q=q, ub=ub), open_ & ~low
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
         """It takes the levels that it inherits, and keeps the guide's prices."""

@@ -27,7 +27,8 @@ class GaussSeidel(Scheme):
         super().__init__(share)
         whole, own, self.relaxed = share.problem, share.owned, not share.links
         block = replace(whole, P=whole.P[:own, :own], A=whole.A[:, :own])
-        self._block, self._solver = known.setdefault(_fingerprint(block), (block, BlockSolver(share.solver)))
+        solver = BlockSolver(share.solver, final=not share.links)
+        self._block, self._solver = known.setdefault(_fingerprint(block), (block, solver))
         self._copy_order = np.flatnonzero(share.is_copy)[np.argsort(share.ends[share.is_copy])]
         self._border = sp.vstack([whole.P[:, own:], whole.A[:, own:]], format="csr")
         self._border_transposed = self._border.T
@@ -39,7 +40,7 @@ class GaussSeidel(Scheme):
         fixed = self._border @ copies
         q = (q + fixed[:size] + np.bincount(ends, state.held[1], size))[:own]
         vectors = Vectors(q, lower - fixed[size:], upper - fixed[size:], lb[:own], ub[:own])
-        block = self._solver.solve(self._block.with_vectors(vectors))
+        block = self._rivals.solve(self._solver.solve, self._block.with_vectors(vectors))
         point = Point(np.concatenate([block.x, copies]), block.y, np.concatenate([block.z, np.zeros(size - own)]))
         terms = np.array([point.x[ends], state.held[1]])
         terms[1, self._copy_order] = -(self._border_transposed @ np.concatenate([point.x, point.y]))

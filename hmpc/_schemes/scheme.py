@@ -13,6 +13,7 @@ from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.solver import Solver
 from hmpc._splitting.share import Share
 
@@ -131,6 +132,10 @@ class Scheme(ABC):
     def _solver(self) -> Solver:
         return Solver(self.share.solver)
 
+    @cached_property
+    def _rivals(self) -> Rivals:
+        return Rivals(self.share.problem)
+
     def _solved(self, state: State, problem: Problem, values: Floats, prices: Floats, M: Sparse) -> State:
         """`problem` has the stiffness `M` added to its cost.
 
@@ -138,7 +143,7 @@ class Scheme(ABC):
         """
         vectors, origin, ends, retries = state.vectors, state.point.x, self.share.ends, self._solver.retries
         q = vectors.q + np.bincount(ends, prices - M @ values, len(origin))
-        move = self._solver.solve(problem.with_vectors(vectors._replace(q=q)).around(origin))
+        move = self._rivals.solve(self._solver.solve, problem.with_vectors(vectors._replace(q=q)).around(origin))
         point = Point(np.clip(origin + move.x, vectors.lb, vectors.ub), move.y, move.z)
         terms = np.array([point.x[ends], prices + M @ (point.x[ends] - values)])
         return State(vectors, point, state.held, terms, state.memory, state.retries + self._solver.retries - retries)

@@ -28,13 +28,14 @@ class Observer:
         self._states: dict[int, State] = {}
         self._terms = np.zeros((2, len(lifting.peer)))
         self._mismatch = np.zeros(len(lifting.peer))
+        self.disagreement = np.inf  # between the latest plans, once every agent has solved
+        self.updates = 0
         self._turns: Counter[int] = Counter()
         self._sweeps: dict[int, dict[int, State]] = defaultdict(dict)
 
-    @property
-    def disagreement(self) -> float:
-        """Between the latest plans. It is infinite until every agent has solved."""
-        return float(self._mismatch.max(initial=0.0)) if len(self._states) == len(self._lifting.shares) else np.inf
+    def plan(self) -> Point:
+        """The latest plans as one."""
+        return self._lifting.assemble([self._states[agent].point for agent in range(len(self._states))])
 
     def see_turn(self, agent: int, number: int, state: State) -> None:
         lifting, span = self._lifting, self._lifting.spans[agent]
@@ -43,6 +44,9 @@ class Observer:
         self._mismatch[span] = self._mismatch[peers] = mismatch(
             state.terms, self._terms[:, peers], lifting.weight[span]
         )
+        if len(self._states) == len(lifting.shares):
+            self.disagreement = float(self._mismatch.max(initial=0.0))
+        self.updates += 1
         self._turns[number] += 1
         if self._ordered:  # sweeps overlap in time, so each is put together from the agents' turns of that number
             self._sweeps[number][agent] = state

@@ -1,7 +1,6 @@
 """Fast solves for a block that has equalities only and a positive cost on every variable."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +18,8 @@ _SHIFT = 1e-13  # gives the rows a diagonal to pivot on
 class BlockSolver(Solver):
     """Factorizes without pivoting, which keeps the fill low, and hands over to `Solver` when that is not accurate."""
 
-    def __init__(self, name: str = "piqp") -> None:
-        super().__init__(name)
+    def __init__(self, name: str = "piqp", final: bool = False) -> None:
+        super().__init__(name, final)
         self._fast: tuple[Sparse, Sparse, Callable[[Floats], Floats] | None] | None = None
 
     def solve(self, problem: Problem) -> Point:
@@ -39,9 +38,6 @@ class BlockSolver(Solver):
                 if np.abs(residual).max() <= _RESIDUAL * np.abs(target).max():
                     return Point(solution[:size], solution[size:], np.zeros(size))
         return super().solve(problem)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return BlockSolver, (self._name,)
 
 
 def _inverse(P: Sparse, A: Sparse) -> Callable[[Floats], Floats] | None:

@@ -1,58 +1,90 @@
 """Solves one scaled QP again and again, as its vectors and the values in its cost matrix change."""
 
-import contextlib
-import warnings
 from typing import Any
 
 import numpy as np
-import piqp
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Bools, Sparse
 from hmpc._base.errors import SolveError
-from hmpc._problem.problem import Point, Problem
+from hmpc._problem.optimality import Optimality
+from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.units import magnitude
+from hmpc._solvers.backends import Outcome, Piqp, by_qpsolvers
+from hmpc._solvers.proofs import no_solution
+from hmpc._solvers.recovery import candidates
 
-_ACCEPTED_RESIDUAL = 1e-6
-_GAP = 1e-10  # per variable
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "clarabel": {"max_threads": 1},  # threads would change the order of sums from run to run
-    "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},  # its own default is 1e-3
-}
+_ACCURATE, _ROUGH = 1e-5, 1e-2  # defects
+_RESIDUAL = 1e-6
+_REMOTE = 1e5  # units; limits further off than this only trouble the solvers, unless they bind
 _SHIFT = 1e-11  # makes a KKT matrix with dependent rows regular; refinement takes its effect out again
+_FAILED = "No solver found a solution that passed the check. Look for costs or limits of extreme size, or for a "
+_FAILED += "horizon over which an unstable plant runs away."
 
 
 class Solver:
     """Keeps what can be kept between solves. The result depends on the problem alone, never on earlier ones.
 
     Every problem must have the same `A` and the same pattern of `P`. A `P` with new values must be a new object.
+
+    A `final` solver checks each answer, and raises only what it can prove. Any other does one step of some larger
+    method, which has to do both for its own result.
     """
 
-    def __init__(self, name: str = "piqp") -> None:
-        self._name = name
+    def __init__(self, name: str = "piqp", final: bool = False) -> None:
+        self._name, self._final, self._piqp = name, final, Piqp()
         self.retries = 0  # solves that the first method failed on
-        self._shape = b""  # which rows were equal or limited when the matrices were split
-        self._matrices: dict[str, Sparse] = {}
-        self._P: tuple[Sparse, Sparse] | None = None  # as given, and as PIQP wants it
         self._factored: tuple[Sparse, bytes, Sparse, Any] | None = None
+        self._checked: tuple[Sparse, Optimality] | None = None
 
     def solve(self, problem: Problem) -> Point:
         """The optimum, or a `SolveError`."""
-        equal = problem.lower == problem.upper
-        limited = ~equal & (np.isfinite(problem.lower) | np.isfinite(problem.upper))
-        point = None if problem.limited else self._by_factors(problem, equal)
-        if point is None and self._name == "piqp":
-            point = self._by_piqp(problem, equal, limited)
-        elif point is None:
-            with contextlib.suppress(SolveError):
-                point = _by_qpsolvers(problem, equal, self._name)
-        if point is None:
-            self.retries += 1
-            point = _by_qpsolvers(problem, equal, "clarabel")
-        return point
+        if self._final and not problem.q.any() and not magnitude(problem):
+            return Point.origin(problem)
+        equal, near = problem.lower == problem.upper, _without_remote_limits(problem)
+        if not near.limited and (point := self._by_factors(near, equal)):
+            first = Outcome("solved", point)
+        else:
+            first = self._piqp(near, equal) if self._name == "piqp" else by_qpsolvers(near, equal, self._name)
+        trusted = self._name == "piqp" and not self._final and near is problem
+        if first.point and ((trusted and first.claim == "solved") or self._passes(problem, first)):
+            return first.point
+        self.retries += 1
+        second = by_qpsolvers(problem if first.claim == "solved" else near, equal, "clarabel")
+        if second.point and self._passes(problem, second):
+            return second.point
+        if not self._final:
+            raise SolveError(_FAILED, "failed" if second.claim == "solved" else second.claim)
+        return self._recover(problem, second, first)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solver, (self._name,)
+        return type(self), (self._name, self._final)
+
+    def _check(self, problem: Problem) -> Optimality:
+        if self._checked is None or self._checked[0] is not problem.P:
+            self._checked = problem.P, Optimality(problem)
+        return self._checked[1]
+
+    def _passes(self, problem: Problem, outcome: Outcome) -> bool:
+        if outcome.claim != "solved" or (point := outcome.point) is None:
+            return False
+        if self._final:
+            return self._check(problem).defect(problem, point) <= _ACCURATE
+        feasible = problem.violation(point.x) <= _RESIDUAL * (1 + np.abs(point.x).max())
+        gradient = problem.P @ point.x + problem.q
+        balance = np.abs(gradient + problem.A.T @ point.y + point.z).max() / (1 + np.abs(gradient).max())
+        return bool(feasible and balance <= _ROUGH)
+
+    def _recover(self, problem: Problem, *outcomes: Outcome) -> Point:
+        solved = [own.point for own in outcomes if own.claim == "solved"]
+        if not solved and (error := no_solution(problem)):
+            raise error
+        guess, check = next(filter(None, [*solved, *(own.point for own in outcomes)]), None), self._check(problem)
+        for point in candidates(problem, guess, _unchecked, check):
+            if check.defect(problem, point) <= _ACCURATE / 100:  # it takes the first of many, so it asks for more
+                return point
+        raise (no_solution(problem) if solved else None) or SolveError(_FAILED)
 
     def _by_factors(self, problem: Problem, equal: Bools) -> Point | None:
         size = len(problem.q)
@@ -74,62 +106,20 @@ class Solver:
         y[equal] = solution[size:]
         return Point(solution[:size], y, np.zeros(size))
 
-    def _by_piqp(self, problem: Problem, equal: Bools, limited: Bools) -> Point | None:
-        shape = equal.tobytes() + limited.tobytes()
-        if not self._matrices or shape != self._shape:
-            self._shape = shape
-            self._matrices = {"A": _sorted(problem.A[equal]), "G": _sorted(problem.A[limited])}
-        if self._P is None or self._P[0] is not problem.P:
-            self._P = (problem.P, _sorted(problem.P))
-        data = {"P": self._P[1], "c": problem.q, "b": problem.lower[equal], "x_l": problem.lb, "x_u": problem.ub}
-        data |= {"h_l": problem.lower[limited], "h_u": problem.upper[limited], **self._matrices}
-        solver = piqp.SparseSolver()  # after `update`, the last digits would depend on the earlier problems
-        solver.settings.max_iter = 100
-        solver.settings.eps_duality_gap_abs = max(1e-8, _GAP * len(problem.q))
-        solver.setup(**data)
-        if solver.solve() != piqp.PIQP_SOLVED:
-            return None
-        result = solver.result
-        y = np.zeros(len(equal))
-        y[equal], y[limited] = result.y, result.z_u - result.z_l
-        # `result.x` is a view into the solver's own memory; clipping copies it.
-        return Point(np.clip(result.x, problem.lb, problem.ub), y, result.z_bu - result.z_bl)
+
+def _without_remote_limits(problem: Problem) -> Problem:
+    sizes = np.abs(np.concatenate([problem.lower, problem.upper, problem.lb, problem.ub]))
+    if not ((sizes > _REMOTE) & (sizes < np.inf)).any():
+        return problem
+    limits = []
+    for low, high in ((problem.lower, problem.upper), (problem.lb, problem.ub)):
+        limits.append(np.where((low < -_REMOTE) & (low < high), -np.inf, low))
+        limits.append(np.where((high > _REMOTE) & (low < high), np.inf, high))
+    return problem.with_vectors(Vectors(problem.q, *limits))
 
 
-def _sorted(matrix: Sparse) -> Sparse:
-    """PIQP silently misreads a matrix whose indices are not sorted."""
-    result = sp.csc_matrix(matrix, copy=True)
-    result.sort_indices()
-    return result
-
-
-def _by_qpsolvers(problem: Problem, equal: Bools, solver: str) -> Point:
-    import qpsolvers  # it loads every installed solver, so only a run that needs it pays
-
-    above, below = ~equal & np.isfinite(problem.upper), ~equal & np.isfinite(problem.lower)
-    G, h = sp.vstack([problem.A[above], -problem.A[below]]), np.r_[problem.upper[above], -problem.lower[below]]
-    rows: dict[str, Any] = {"G": _sorted(G), "h": h} if len(h) else {}
-    rows |= {"A": _sorted(problem.A[equal]), "b": problem.lower[equal]} if equal.any() else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warns of the statuses that are read below
-        result = qpsolvers.solve_problem(
-            qpsolvers.Problem(_sorted(problem.P), problem.q, lb=problem.lb, ub=problem.ub, **rows),
-            solver,
-            **_OPTIONS.get(solver, {}),
-        )
-    status = str(result.extras.get("status", "no solution"))
-    if "PrimalInfeasible" in status:
-        message = "The problem is infeasible: no plan meets all its limits. Relax a limit, or make it soft."
-        raise SolveError(message, "infeasible")
-    if "DualInfeasible" in status:
-        raise SolveError("The problem is unbounded: its cost falls without end. Add the missing limit.", "unbounded")
-    if result.x is not None and (result.found or "AlmostSolved" in status):
-        x, y, z = np.clip(result.x, problem.lb, problem.ub), np.zeros(len(equal)), np.zeros(len(problem.q))
-        if equal.any():
-            y[equal] = result.y
-        if len(h) and result.z is not None:
-            y[above] = result.z[: above.sum()]
-            y[below] -= result.z[above.sum() :]
-        if problem.violation(x) <= _ACCEPTED_RESIDUAL * (1 + np.abs(x).max()):
-            return Point(x, y, z if result.z_box is None or not len(result.z_box) else np.array(result.z_box))
-    raise SolveError(f"No solver found a solution ({status}). Look for costs or limits of extreme size.")
+def _unchecked(problem: Problem) -> Point | None:
+    equal, near = problem.lower == problem.upper, _without_remote_limits(problem)
+    if (first := Piqp()(near, equal)).claim == "solved":
+        return first.point
+    return by_qpsolvers(near, equal, "clarabel").point

@@ -126,7 +126,7 @@ def _runs(ascending: Ints, names: Ints) -> list[slice]:
 
 def _piece(problem: Problem, own: Ints, rows: Ints, cost: Sparse, local: Ints) -> tuple[Ints, Problem, Floats]:
     """An agent's variables, its problem, and the largest coefficient of each variable. `local` is scratch space."""
-    A = problem.A[rows]
+    A, rivals = problem.A[rows], problem.rivals
     used = np.concatenate([A.indices, cost.col])
     local[used], local[own] = 1, 0
     variables = np.concatenate([own, np.unique(used[local[used] == 1])])
@@ -138,6 +138,7 @@ def _piece(problem: Problem, own: Ints, rows: Ints, cost: Sparse, local: Ints) -
         variables=problem.variables.take(variables),
         rows=problem.rows.take(rows),
         positions=None,
+        rivals=None if rivals is None else rivals[np.isin(rivals[:, 0], problem.variables.track[own])],
     )
     largest = np.zeros(len(variables))
     np.maximum.at(largest, template.A.indices, np.abs(A.data))

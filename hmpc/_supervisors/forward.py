@@ -1,13 +1,15 @@
 """The supervisor's coarse work under the forward scheme."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from hmpc._base.arrays import Ints
+from hmpc._base.arrays import Floats, Ints
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
+from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.screening import ScreeningSolver
 from hmpc._splitting.partition import Partition
 from hmpc._supervisors.coarsening import Coarsening
@@ -26,8 +28,9 @@ class ForwardPlanner:
     def __init__(self, problem: Problem, cell: Ints, solver: str) -> None:
         self._coarsening = Coarsening(problem, *operators(problem, in_time(cell, False), None))
         self._solver, coarse = ScreeningSolver(solver), self._coarsening.coarsen(problem)
+        self._penalties = problem.penalties
         self._above: tuple[ForwardPlanner, Split] | None = None
-        self.levels = [Level.of(coarse, 0)]
+        self.levels, self._rivals = [Level.of(coarse, 0)], Rivals(coarse)
         if coarse.stages > _AT_ONCE:
             blocks = Partition(np.zeros(coarse.places, dtype=np.int64), np.arange(coarse.stages) // _BLOCK)
             split = split_for("forward", coarse, blocks, solver, overlap=_OVERLAP)
@@ -38,10 +41,42 @@ class ForwardPlanner:
         """The coarse plan on the fine stages. The `carried` one only tells which limits to expect."""
         coarse, guess = self._coarsening.coarsen(problem), carried and self._coarsening.restrict(carried)
         if self._above is None:
-            return self._coarsening.refine(self._solver.solve(coarse, guess)), None
+            return self._coarsening.refine(self._rivals.solve(partial(self._solver.solve, guess=guess), coarse)), None
         above, split = self._above
         guide = above.plan(coarse, guess, on_level)[0]
         return self._coarsening.refine(sweep(split, "lexicographic", coarse, guide, 1)), None
 
+    def floors(self, problem: Problem) -> Floats | None:
+        return None if self._penalties is None else floors(problem, self._penalties)
+
     def correct(self, problem: Problem, point: Point) -> Point:
         raise NotImplementedError("forward sweeps are not corrected")
+
+
+def floors(problem: Problem, penalties: Ints) -> Floats:
+    """How low each variable may be if no penalty is to be paid, and the price of each unit below that.
+
+    A final level passes back from row to row, less what each stage can add. No price could tell a block of that edge.
+    """
+    least, price, A = problem.lb.copy(), np.zeros(len(problem.q)), problem.A
+    most, raised, columns, stage = problem.ub.copy(), penalties, A.tocsc(), problem.variables.stage
+    most[penalties], price[penalties] = problem.lb[penalties], problem.q[penalties]
+    while len(raised):
+        sources, raised = raised, np.zeros(0, dtype=np.int64)
+        entries = columns[:, sources].tocoo()
+        for row, source, gain in zip(entries.row, sources[entries.col], entries.data, strict=True):
+            span, first = slice(A.indptr[row], A.indptr[row + 1]), source in penalties
+            # The row is read as a lower limit: on what stands in for a penalty, or on what a later level grows from.
+            sign = np.sign(gain) * (1 if first else -1)
+            members, weights = A.indices[span], sign * A.data[span]
+            limit = problem.lower[row] if sign > 0 else -problem.upper[row]
+            best = weights * np.where(weights > 0, most[members], least[members])
+            for k in np.flatnonzero(
+                (weights > 0) & (stage[members] == stage[source] - (not first)) & (members != source)
+            ):
+                floor = (limit - np.delete(best, k).sum()) / weights[k]
+                if floor > least[members[k]]:
+                    least[members[k]], price[members[k]] = floor, price[source] * weights[k] / abs(gain)
+                    raised = np.append(raised, members[k])
+    price[penalties] = 0.0
+    return np.array([np.where(price > 0, least, 0.0), price])

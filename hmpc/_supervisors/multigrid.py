@@ -12,6 +12,7 @@ from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
 from hmpc._schemes.stiffness import springs
 from hmpc._solvers.block import BlockSolver
+from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.screening import ScreeningSolver, is_large_network
 from hmpc._supervisors.coarsening import Coarsening
 from hmpc._supervisors.grids import Grid
@@ -61,6 +62,7 @@ class Multigrid:
                     "paper" if exact else "impedance", coarse, grid.partition, settings.solver
                 )
             self.levels.append(Level.of(coarse, grid.partition.agents * swept))
+            self._rivals = Rivals(coarse)
 
     def plan(
         self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
@@ -73,6 +75,9 @@ class Multigrid:
         if cycling and not problem.limited:
             return self._descend(0, problem), None
         return self._start(problem, on_level), None
+
+    def floors(self, problem: Problem) -> None:
+        """Agents that go on bargaining find those out for themselves."""
 
     def _start(self, problem: Problem, on_level: Callable[[Point], None] | None = None) -> Point:
         """Work from the coarsest grid up. `on_level` sees the result of each, on the finest grid."""
@@ -121,7 +126,7 @@ class Multigrid:
 
     def _solve_coarsest(self, problem: Problem) -> Point:
         if not self._sweeps_coarsest:
-            return (self._screening if is_large_network(problem) else self._solver).solve(problem)
+            return self._rivals.solve((self._screening if is_large_network(problem) else self._solver).solve, problem)
         return self._sweep(len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE)
 
     def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:

@@ -116,7 +116,7 @@ def _below(duty: Duty, parent: int, peers: Iterable[int], work: int, guesses: Gu
 def _for_zones(
     problem: Problem, units: tuple[Floats, Floats], lifting: Lifting, settings: Choices, guesses: Guesses
 ) -> Staff:
-    if not passive(problem).any():
+    if not (problem.settle or passive(problem).any()):
         raise InputError('supervisor = "zonal" needs a grid or a mesh. Use supervisor = "time".')
     split, solve = lifting.partition, guesses.solve_time(SUPERVISOR)
     in_time = _in_time(problem, units, split, settings)

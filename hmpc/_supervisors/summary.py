@@ -60,6 +60,7 @@ class Summary:
             ub=members.T @ (whole.ub - self._origin)[kept],
             variables=_labels(whole.variables.take(kept), group, members.indices),
             rows=_labels(reduced.rows, row_group, sums.indices),
+            rivals=None,
         )
 
     def expand(self, point: Point) -> Point:

@@ -25,6 +25,9 @@ class Planner(Protocol):
     ) -> tuple[Point, Point | None]:
         """A start, and the change by which it was made from the `carried` plan, if it was."""
 
+    def floors(self, problem: Problem) -> Floats | None:
+        """For each variable: the value below which later stages pay a penalty, and its price. None if there is none."""
+
     def correct(self, problem: Problem, point: Point) -> Point:
         """The change to `point` that one cycle finds."""
 
@@ -55,10 +58,14 @@ class WholeSupervisor(Supervisor):
             lifting.terms(change or point),
         )
         point = point.clipped(self._problem)
-        return {
-            share.agent: Answer(share.view(point), terms[:, span], change is not None, self._cycling, spare)
-            for share, span in zip(lifting.shares, lifting.spans, strict=True)
-        }
+        floors, answers = self._planner.floors(self._problem), {}
+        for share, span in zip(lifting.shares, lifting.spans, strict=True):
+            own = None if floors is None else floors[:, lifting.variable[span]]
+            own = own if own is not None and own[1].any() else None
+            answers[share.agent] = Answer(
+                share.view(point), terms[:, span], change is not None, self._cycling, spare, own
+            )
+        return answers
 
     def _correct(self, plans: Mapping[int, Point], disagreement: float) -> dict[int, Floats] | None:
         lifting, weight = self._lifting, self._lifting.weight

@@ -10,6 +10,7 @@ from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
 from plants._battery import stored_worth
 from plants._grid.offers import make_offers
+from plants._grid.physics import Physics
 from plants._grid.prices import PriceCheck
 from plants._grid.system import GridState, GridSystem
 
@@ -40,13 +41,16 @@ class GridModel:
         self._add_stores(builder)
         self._add_ramps(builder)
         self._add_relief(builder, loads)
-        self._template = builder.build(
+        template = builder.build(
             offset=horizon * hours * offers.constant,
             cost_unit=unit * hours * offers.price(case.generators, float(typical.sum())),
             penalties=self._shortfall.ravel(),
             areas=case.buses.area,
             settle=True,
+            always_feasible=True,
         )
+        rivals = np.r_[self._charge[0], self._sent[0, self._reversible]], np.r_[self._discharge[0], self._returned[0]]
+        self._template = replace(template, rivals=template.variables.track[np.column_stack(rivals)])
 
     def _add_lines(self, builder: Builder) -> None:
         system, lines = self.system, self.system.case.lines
@@ -56,9 +60,15 @@ class GridModel:
         builder.couple(self._balance, angles, -system.incidence @ flows)
         rated = np.isfinite(lines.limit)
         limit, shift = lines.limit[rated], system.shift_flow[rated]
-        builder.couple(
-            builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit), angles, flows[rated]
-        )
+        rows = builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit)
+        builder.couple(rows, angles, flows[rated])
+        # Shedding and spilling can stop every flow but those that phase shifters drive round a loop.
+        loop = Physics(system).flows(np.zeros(system.buses))[rated] if system.shift_flow.any() else 0 * limit
+        if (over := np.abs(loop) > limit).any():
+            cost = system.hours * system.overload_cost
+            for name, sign in (("overload", -1), ("reverse_overload", 1)):
+                excess = builder.variables(name, lines.source[rated][over], 0, cost=cost, unit=self._unit)
+                builder.couple(rows[:, over], excess, sign)
 
     def _add_dc_lines(self, builder: Builder) -> None:
         """A line that loses power and can run backwards gets a second variable, for what its target sends."""
@@ -110,7 +120,14 @@ class GridModel:
         forced = generators.minimum > 0
         forced[self._ramped] = True
         gives = (loads < 0).any(axis=0) | (standing < 0) | (system.generator_buses @ forced > 0)
-        self._shedding, self._spilling = np.flatnonzero(draws), np.flatnonzero(gives)
+        dc = system.case.dc_lines
+        must = (
+            system.dc_injection.multiply(np.maximum(dc.minimum, 0)),
+            system.dc_return.multiply(np.maximum(-dc.maximum, 0)),
+        )
+        self._dc_draws, self._dc_gives = (sum((sign * own).maximum(0).sum(axis=1) for own in must) for sign in (-1, 1))
+        self._shedding = np.flatnonzero(draws | (self._dc_draws > 0))
+        self._spilling = np.flatnonzero(gives | (self._dc_gives > 0))
         cost = system.hours * system.shed_cost
         self._shed = builder.variables("shed", self._shedding, 0, cost=cost, unit=self._unit)
         self._spill = builder.variables("spill", self._spilling, 0, cost=cost, unit=self._unit)
@@ -137,11 +154,13 @@ class GridModel:
         else:
             lower[ramping[0]] += before
             upper[ramping[0]] += before
-        forced[:, ramped] = np.maximum(minimum[:, ramped], np.cumsum(lower[ramping], axis=0))
+        # Later stages may spill what any earlier output leaves over, so that they always have a solution.
+        start = np.r_[np.zeros((1, len(ramped))), maximum[:-1, ramped]]
+        forced[:, ramped] = np.maximum(minimum[:, ramped], start + lower[ramping])
 
         by_bus = system.generator_buses.T
-        ub[self._shed] = (np.maximum(demand, 0) + np.maximum(-maximum, 0) @ by_bus)[:, self._shedding]
-        ub[self._spill] = (np.maximum(-demand, 0) + np.maximum(forced, 0) @ by_bus)[:, self._spilling]
+        ub[self._shed] = (np.maximum(demand, 0) + np.maximum(-maximum, 0) @ by_bus + self._dc_draws)[:, self._shedding]
+        ub[self._spill] = (np.maximum(-demand, 0) + np.maximum(forced, 0) @ by_bus + self._dc_gives)[:, self._spilling]
         return replace(template, lower=lower, upper=upper, lb=lb, ub=ub)
 
     def prices(self, plan: Plan) -> Floats:
@@ -163,7 +182,7 @@ class GridModel:
         return stored_worth(plan.y[self._storing], self.prices(plan)[:, stores.bus], stores.efficiency)
 
     def action(self, plan: Plan) -> Floats:
-        """A store gets one net setpoint, so it never charges and discharges at once."""
+        """A store gets one net setpoint."""
         x, (shed, spill) = plan.x, np.zeros((2, self.system.buses))
         shed[self._shedding], spill[self._spilling] = x[self._shed[0]], x[self._spill[0]]
         stores = x[self._discharge[0]] - x[self._charge[0]]

@@ -74,7 +74,7 @@ class Physics:
             shed, lack = shed + more, lack - np.bincount(island, more)
         spill = spill + _share(np.maximum(-lack, 0), np.maximum(given - spill, 0), island)
 
-        flows = self._flows(given - spill - drawn + shed)
+        flows = self.flows(given - spill - drawn + shed)
         imbalance, overload = np.abs(change).sum(), np.maximum(np.abs(flows) - system.case.lines.limit, 0).sum()
         stored = hours * np.where(storing < 0, -storing * stores.efficiency, -storing / stores.efficiency)
         cost = system.generation_cost(outputs) + stores.wear @ np.abs(storing) + system.shed_cost * (shed + spill).sum()
@@ -92,7 +92,7 @@ class Physics:
         drawn, given = (np.bincount(bus, np.maximum(sign * power, 0)).astype(float) for sign in (-1, 1))
         return drawn, given
 
-    def _flows(self, injection: Floats) -> Floats:
+    def flows(self, injection: Floats) -> Floats:
         system, angles = self.system, np.zeros(self.system.buses)
         if self._factors is not None:
             angles[system.angled] = self._factors.solve(

@@ -12,7 +12,7 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats
 from plants._site.meter import Conditions, Meter
 
-_LEVELS = 129
+_LEVELS, _MOST_LEVELS, _PER_STEP = 129, 4097, 8  # at least, at most, and within the reach of one step
 _POWERS = 5  # tried in each direction, besides the one that brings the meter to rest
 
 
@@ -46,19 +46,17 @@ def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) ->
     net = ahead.load - ahead.solar
     kinks = np.array([net, ahead.load, net - meter.import_limit, net + meter.export_limit]).clip(least, most)
     options = np.vstack([np.outer(shares, least), np.outer(shares[1:], most), kinks]).T
-    levels = np.linspace(0, battery.energy, _LEVELS)
-    grid = np.union1d(levels, battery.levels[1:])
-    values = np.zeros((stages + 1, len(grid)))
-    values[-1] = meter.shed_cost / 2 * np.maximum(battery.levels[1] - grid, 0)
+    grids = _level_grids(meter, meter.gain(least, hours), -meter.gain(most, hours), level)
+    values = [np.zeros(0)] * stages + [meter.shed_cost / 2 * np.maximum(battery.levels[1] - grids[-1], 0)]
 
     def outcomes(stage: int, start: Floats | float) -> tuple[Floats, Floats]:
         """Each option as far as the level allows, and its cost from here to the end."""
         power = meter.within_level(options[stage], start, hours)
         cost = hours * meter.flows(Conditions(*(column[stage] for column in ahead)), power).cost
-        return power, cost + np.interp(start + meter.gain(power, hours), grid, values[stage + 1])
+        return power, cost + np.interp(start + meter.gain(power, hours), grids[stage + 1], values[stage + 1])
 
     for stage in range(stages - 1, 0, -1):
-        values[stage] = outcomes(stage, grid[:, None])[1].min(axis=1)
+        values[stage] = outcomes(stage, grids[stage][:, None])[1].min(axis=1)
     powers = np.zeros(stages)
     for stage in range(stages):
         power, cost = outcomes(stage, level)
@@ -66,3 +64,17 @@ def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) ->
         powers[stage] = power[np.argmax(cost <= cost.min() + 1e-9 * np.ptp(cost))]
         level = float(np.clip(level + meter.gain(powers[stage], hours), 0, battery.energy))
     return powers
+
+
+def _level_grids(meter: Meter, rises: Floats, falls: Floats, level: float) -> list[Floats]:
+    """The levels to try at the start of each stage, and at the end: those within reach, finer than a step's reach."""
+    energy, final = meter.battery.energy, meter.battery.levels[1]
+    highest, lowest = (np.clip(level + np.r_[0, np.cumsum(own)], 0, energy) for own in (rises, -falls))
+    # From here, only charging at full power still meets the final level. A penalty begins at that kink.
+    edges = np.clip(final - np.r_[np.cumsum(rises[::-1])[::-1], 0], 0, energy)
+    spacing = max(rises.max(), falls.max(), 1e-300) / _PER_STEP
+    counts = np.clip(np.ceil((highest - lowest) / spacing) + 1, _LEVELS, _MOST_LEVELS).astype(int)
+    return [
+        np.union1d(np.linspace(low, high, count), [level, final, edge])
+        for low, high, count, edge in zip(lowest, highest, counts, edges, strict=True)
+    ]

@@ -1,0 +1,82 @@
+"""Keeps apart the variables of which only one can be in use, such as a store's charge and discharge.
+
+At a negative price a convex problem uses both, to burn energy. The real choice is not convex, so this finds a good plan
+that can be carried out, and no proven optimum.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from hmpc._base.arrays import Bools, Floats
+from hmpc._base.errors import SolveError
+from hmpc._problem.problem import Point, Problem
+
+_TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
+_ROUNDS = 4  # of barring what is used both ways, before all pairs get a direction
+
+
+class Rivals:
+    """For scaled problems with the matrices and labels of this one. `pairs` has two rows of positions."""
+
+    def __init__(self, problem: Problem) -> None:
+        labels, self.pairs = problem.variables, np.zeros((2, 0), dtype=np.int64)
+        if problem.rivals is None or not len(problem.rivals):
+            return
+        tracks = np.unique(problem.rivals)
+        own = np.flatnonzero(np.isin(labels.track[: problem.A.shape[1]], tracks))
+        table = np.full((len(tracks), problem.stages), -1)
+        table[np.searchsorted(tracks, labels.track[own]), labels.stage[own]] = own
+        both = table[np.searchsorted(tracks, problem.rivals.T)]
+        self._present = (both >= 0).all(axis=0)  # by device and stage
+        self.pairs = first, second = both[:, self._present]
+        self._lossless = abs(problem.A[:, first] + problem.A[:, second]).sum(axis=0) < 1e-12
+
+    def solve(self, solve: Callable[[Problem], Point], problem: Problem) -> Point:
+        """What `solve` gives, with one variable of each pair at its lower bound."""
+        point = solve(problem)
+        if not self.pairs.size or not self._burning(problem, point).any():
+            return self._netted(problem, point)
+        options = []
+        for phase in (0.25, 0.75):
+            with suppress(SolveError):
+                options.append(self._directed(solve, problem, point, phase))
+        if not options:
+            raise SolveError("No plan was found in which each store either charges or discharges.")
+        # Among equal plans, the one that acts now. Otherwise each step could put the same cycle off again.
+        now = self.pairs[:, problem.variables.stage[self.pairs[0]] == 0]
+        return self._netted(problem, min(options, key=lambda own: problem.objective(own.x) - _TRACE * own.x[now].sum()))
+
+    def _amounts(self, problem: Problem, point: Point) -> Floats:
+        return np.asarray(point.x[self.pairs] - problem.lb[self.pairs])
+
+    def _burning(self, problem: Problem, point: Point) -> Bools:
+        return np.asarray((self._amounts(problem, point).min(axis=0) > _TRACE) & ~self._lossless)
+
+    def _netted(self, problem: Problem, point: Point) -> Point:
+        """Without losses, only the difference of the two matters."""
+        if not self.pairs.size or not self._lossless.any():
+            return point
+        x = point.x.copy()
+        x[self.pairs] -= self._amounts(problem, point).min(axis=0) * self._lossless
+        return Point(x, point.y, point.z)
+
+    def _directed(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: float) -> Point:
+        """Each device takes turns between its directions, as often as the point uses each of them."""
+        ub = problem.ub.copy()
+        for number in range(_ROUNDS + 1):
+            amounts, chosen = self._amounts(problem, point), self._burning(problem, point)
+            if not chosen.any():
+                break
+            share = np.zeros(self._present.shape)
+            share[self._present] = np.where(chosen, amounts[0] / np.maximum(amounts.sum(axis=0), _TRACE), 0.0)
+            first = np.diff(np.floor(phase + share.cumsum(axis=1)), axis=1, prepend=0.0)[self._present] > 0
+            first = np.where(chosen, first, amounts[0] >= amounts[1])
+            if number == _ROUNDS:
+                chosen = ~self._lossless & (ub[self.pairs] > problem.lb[self.pairs]).all(axis=0)
+            barred = np.where(first, self.pairs[1], self.pairs[0])[chosen]
+            ub[barred] = problem.lb[barred]
+            point = solve(replace(problem, ub=ub.copy()))
+        return point
