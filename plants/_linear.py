@@ -97,6 +97,8 @@ class Linear(Plant):
         self._profiles = _read_profiles(context, own.columns, self._count)
         self.steps = min(profile.steps for profile in self._profiles)
         self._unused_steps = min(profile.timeline.unused_steps for profile in self._profiles)
+        self._series_lines = [line for profile in self._profiles for line in profile.timeline.readings]
+        self._input_cautions = [line for profile in self._profiles for line in profile.timeline.cautions()]
         self._measure(0)
 
     def _read_measurement(self, own: Any) -> None:

@@ -102,6 +102,7 @@ class Mesh(Plant):
         self._stores = settings.stores
         self.steps, self._levels = self._profile.steps, np.zeros(len(self._stores))
         self._unused_steps = self._profile.timeline.unused_steps
+        self._series_lines, self._input_cautions = self._profile.timeline.readings, self._profile.timeline.cautions()
         modes = 2 - 2 * np.cos(np.pi * np.arange(1, settings.size + 1) / (settings.size + 1))
         self._eigenvalues = settings.diffusion * (modes[:, None] + modes)
         self.model = MeshModel(settings, context.horizon, float(np.abs(self._profile.forecast(0)).max()) or 1.0)

@@ -72,6 +72,7 @@ class Storage(Plant):
         self._daily = (context.load or {}).get("shape") is not None
         self.steps, self._level = self._profile.steps, settings.initial
         self._unused_steps = self._profile.timeline.unused_steps
+        self._series_lines, self._input_cautions = self._profile.timeline.readings, self._profile.timeline.cautions()
         size = max(float(np.abs(self._profile.forecast(0)).max()), abs(settings.initial))
         self.model = StorageModel(settings, context.horizon, size or 1.0)
 

@@ -45,7 +45,13 @@ def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if steps := summary.get("unused_steps"):
         more = f"The data would last for {count(steps, 'step')} more"
         found.append(("data", f"{more}. Set run.steps = {summary['steps'] + steps} to use all of it."))
+    found += [("note", text) for text in summary.get("input_notes", "").splitlines()]
     return found + [("battery", text) for text in _battery(summary)]
+
+
+def series_lines(summary: dict[str, Any]) -> list[str]:
+    """How each series was read."""
+    return list(summary.get("series", "").splitlines())
 
 
 def study_notices(results: pd.DataFrame) -> list[str]:

@@ -33,6 +33,8 @@ class Plant(ABC):
     has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
     follows_timing = False  # whether `apply` goes by `decision.pieces()` or `mean_action`; if not, actions are instant
     _unused_steps = 0  # that its data would last for beyond a run of the default length
+    _series_lines: Sequence[str] = ()  # how each series was read, for every run to say
+    _input_cautions: Sequence[str] = ()  # guesses and ignored data that can change a result
 
     @abstractmethod
     def observe(self, step: int, horizon: int) -> tuple[Any, Any]:

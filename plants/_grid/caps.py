@@ -11,9 +11,11 @@ from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import suggest
 from plants._readers.case import Generators
+from plants._readers.conversion import power_in
 from plants._readers.matpower import CaseFile
 from plants._readers.profile import RULES, Feed, Signal
 from plants._readers.series.source import abridged, listing
+from plants._readers.series.units import without_unit
 from plants._readers.timeline import Timeline
 
 _ROW = re.compile(r"(?i)(?:gen|generator)?[\s_#-]*(\d{1,9})")
@@ -35,18 +37,21 @@ class Cap:
         columns = [table.column(keys.actual).name] if self._shared else table.names
         place = f"{key}.generators" if keys.generators else f"{key}: a column of {keys.file}"
         self.rows = [self._row(name, place) for name in keys.generators or columns]
+        unit = None if keys.per_unit else power_in("MW")
         if self._shared:
-            self._feed = Feed(timeline, key, keys)
+            self._feed = Feed(timeline, key, keys, unit=unit)
             return
         if keys.forecast not in (None, *RULES):
             raise InputError(f"{key}.forecast names one column. Set {key}.actual too, or use {key}.forecast_file.")
         files = [keys.file, *filter(None, [keys.forecast_file])]
-        self._feed = Feed(timeline, key, keys, *(self._columns(timeline.open(keys, own).names, own) for own in files))
+        names = [self._columns(timeline.open(keys, own).names, own) for own in files]
+        self._feed = Feed(timeline, key, keys, *names, unit=unit)
 
     def _find(self, name: str) -> list[int]:
         """A name of the case's own outranks a row number."""
         rows = [row for row, own in enumerate(self._names, 1) if own.strip().casefold() == name.strip().casefold()]
-        return rows or [int(found[1]) for found in [_ROW.fullmatch(name.strip())] if found]
+        rows = rows or [int(found[1]) for found in [_ROW.fullmatch(name.strip())] if found]
+        return rows or (self._find(bare) if (bare := without_unit(name)) != name else [])
 
     def _row(self, name: object, place: str) -> int:
         rows = self._find(name) if isinstance(name, str) else [name] if type(name) is int else []
@@ -93,7 +98,9 @@ class Cap:
         how = "as a share of Pmax" if keys.per_unit else "in MW" + ", shared in proportion to Pmax" * pooled
         self.notes = [*self.profile.notes, f"{key} caps {self._labels(self.rows)}, {how}."]
         if woken := [row for row in self.rows if row in switched_on]:
-            self.notes.append(f"Out of service in the case, and put in service for its cap: {self._labels(woken)}.")
+            self.profile.timeline.caution(
+                f"Out of service in the case, and put in service for its cap: {self._labels(woken)}."
+            )
         above = self._spread(self.profile.actual.max(axis=0, keepdims=True))[0] > sizes * (1 + 1e-9)
         if above.any():
             rows = np.array(self.rows)[above].tolist()

@@ -11,11 +11,13 @@ from hmpc import InputError
 from hmpc._base.arrays import Floats
 from plants._readers import series as _series
 from plants._readers.case import Buses
+from plants._readers.conversion import power_in
 from plants._readers.profile import RULES, Feed, Load, Profile, made_up
 from plants._readers.series.source import listing
+from plants._readers.series.units import without_unit
 from plants._readers.timeline import Timeline
 
-_NUMBERED = re.compile(r"(?i)(?:(?:area|bus|zone|region|node|load)[\s_#-]*)*(\d{1,15})(?:[\s_]*[(\[]?MW[)\]]?)?")
+_NUMBERED = re.compile(r"(?i)(?:(?:area|bus|zone|region|node|load)[\s_#-]*)*(\d{1,15})(?:[\s_]*[(\[]?[kMG]?Wh?[)\]]?)?")
 
 
 class GridLoad(Load):
@@ -40,7 +42,7 @@ class Loads:
                     f"{keys.file} has several columns of values. Set load.actual to one of {listing(table)}, "
                     'or load.per to "area" or "bus".'
                 )
-            self._feed = Feed(timeline, "load", keys)
+            self._feed = Feed(timeline, "load", keys, unit=power_in("MW"))
             self._spread, self._covered = sp.csr_array(buses.load[None]), np.ones(len(buses.load), dtype=bool)
             return
         for key, pattern in (("actual", keys.actual), ("forecast", keys.forecast)):
@@ -56,7 +58,7 @@ class Loads:
             if missing := names.keys() - found.keys():
                 raise InputError(f"{file} has no forecast for {keys.per} {min(missing)}. Add its column.")
             ahead = [found[number] for number in names]
-        self._feed = Feed(timeline, "load", keys, list(names.values()), ahead)
+        self._feed = Feed(timeline, "load", keys, list(names.values()), ahead, unit=power_in("MW"))
 
         self._covered = np.isin(owner, list(names))
         bus = np.flatnonzero(self._covered)
@@ -73,7 +75,7 @@ class Loads:
         self._spread = sp.csr_array((weights, (column, bus)), shape=(len(names), len(owner)))
         if (left := buses.load[~self._covered]).any():
             count = np.count_nonzero(left)
-            self.notes.append(f"{count} bus(es) have no column, and keep the case's load of {left.sum():,.6g} MW.")
+            timeline.caution(f"{count} bus(es) have no column, and keep the case's load of {left.sum():,.6g} MW.")
 
     def _names(self, table: _series.Table, pattern: str | None, known: Collection[int]) -> dict[int, str]:
         """The column of each area or bus, in the order of their numbers."""
@@ -82,10 +84,12 @@ class Loads:
             pairs = [(str(key), (pattern or "{}").replace("{}", label)) for key, label in self._keys.columns.items()]
         else:
             own = pattern and re.compile(re.escape(pattern).replace(r"\{\}", r"(\d{1,15})", 1), re.IGNORECASE)
-            pairs = [(found[1], name) for name in table.names if (found := (own or _NUMBERED).fullmatch(name.strip()))]
+            fits = (own or _NUMBERED).fullmatch
+            pairs = [(found[1], name) for name in table.names if (found := fits(name.strip()))]
+            pairs = pairs or [(found[1], name) for name in table.names if (found := fits(without_unit(name)))]
             taken = {name for _, name in pairs}
             if pattern is None and (others := [name for name in table.names if name not in taken]):
-                self.notes.append(f"{file}: Left out, as they name no {per}: {listing(others)}.")
+                self._timeline.caution(f"{file}: Left out, as they name no {per}: {listing(others)}.")
         remedy = 'Name the columns to use, as in load.columns = { 1 = "North", 2 = "South" }.'
         for number, name in pairs:
             if not re.fullmatch(r"\d{1,15}", number) or int(number) not in known:

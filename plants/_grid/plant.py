@@ -33,6 +33,8 @@ class Grid(Plant):
         self.model = self._variant(0)[1]
         self.steps, self._state = self._profile.steps, GridState(self._system.stores.initial)
         self._unused_steps = self._profile.timeline.unused_steps
+        self._series_lines = self._profile.timeline.readings
+        self._input_cautions = [*(f"{case.name}: {note}" for note in case.notes), *self._profile.timeline.cautions()]
 
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period

@@ -12,6 +12,9 @@ from hmpc._base.arrays import Floats
 from hmpc._base.schema import HOUR, NonNegative, Number, Positive
 from plants._base.context import Context
 from plants._readers import series as _series
+from plants._readers.conversion import conversion
+from plants._readers.series.source import abridged
+from plants._readers.series.units import Unit
 from plants._readers.timeline import Columns, SeriesFile, Timeline
 
 LOAD_EVENTS = ("load_jump", "forecast_revision")
@@ -80,7 +83,8 @@ class Profile:
 class Feed:
     """The columns that a table of the scenario names, in its file and in that of its forecast.
 
-    `names` and `forecast_names` pick several columns. Without them the keys pick one, and the profile is flat.
+    `names` and `forecast_names` pick several columns. Without them the keys pick one, and the profile is flat. Values
+    are converted to `unit`, unless the keys give their size.
     """
 
     def __init__(
@@ -90,9 +94,13 @@ class Feed:
         keys: Signal,
         names: Sequence[str] | None = None,
         forecast_names: Sequence[str] | None = None,
+        *,
+        unit: Unit | None = None,
     ) -> None:
         self._timeline, self._key, self._keys, self._flat = timeline, key, keys, names is None
-        self._actual = self._forecast = None
+        self._actual: Columns | None = None
+        self._forecast: Columns | None = None
+        self._unit = unit if keys.scale is None and keys.peak is None else None
         given = {name for name in keys.model_fields_set if getattr(keys, name) is not None}
         for first, second, what in (("peak", "scale", "set the size"), ("file", "shape", "give the values")):
             if {first, second} <= given:
@@ -118,7 +126,17 @@ class Feed:
             timeline.use(self._forecast, ahead=True)
 
     def _columns(self, table: _series.Table, names: Sequence[str | None]) -> Columns:
-        return Columns(table, [table.column(name) for name in names], self._keys.fill)
+        series = [table.column(name) for name in names]
+        actual: Sequence[_series.Series | None] = self._actual.series if self._actual else [None] * len(series)
+        conversions = [conversion(own, self._unit, like) for own, like in zip(series, actual, strict=True)]
+        for doubt in [own.doubt for own in conversions if own.doubt][:3]:
+            self._timeline.caution(f"{table.path.name}: {doubt}")
+        return Columns(table, series, self._keys.fill, conversions)
+
+    @property
+    def stated_unit(self) -> Unit | None:
+        """That of the first column, if it is converted."""
+        return self._actual.series[0].unit if self._actual and self._unit else None
 
     def profile(
         self, built_in: Callable[[], Floats] | None = None, peak: float | None = None, full: Floats | float = 1.0
@@ -142,13 +160,31 @@ class Feed:
         expected = "the present value" if forecast is None else "perfect" if forecast is actual else forecast
         factors = ", ".join(f"{factor:.6g}" for factor in np.ravel(scale)[:8])
         note = f"{self._key} is {actual}, times {factors}. Its forecast is {expected}."
-        return Profile(timeline, measured, predicted, keys.noise, self._key, [note])
+        size = (
+            f", scaled to a peak of {peak:g}"
+            if keys.scale is None and peak
+            else f", times {factors}" * (keys.scale is not None)
+        )
+        readings = [self._reading(self._key, actual, size)]
+        if forecast is not None and forecast is not actual:
+            readings.append(self._reading(f"{self._key}.forecast", forecast, size))
+        timeline.readings += readings
+        return Profile(timeline, measured, predicted, keys.noise, self._key, [note, *readings])
+
+    def _reading(self, key: str, columns: Columns, size: str) -> str:
+        """The column, the unit, the time zone and the interval."""
+        where = " and ".join(f"{name} is {value!r}" for name, value in (self._keys.where or {}).items())
+        units = abridged(list(dict.fromkeys(own.words for own in columns.conversions)), 3)
+        return (
+            f"{key}: {columns}{f' where {where}' * bool(where)}; {units}{size}; {self._timeline.timing(columns.table)}."
+        )
 
     def _largest(self, columns: Columns, each: bool) -> Floats:
         """The peak of each column over the whole file, or that of their sum."""
-        peaks = np.array([own.peak for own in columns.series])
+        series = columns.converted()
+        peaks = np.array([own.peak for own in series])
         if not each and len(peaks) > 1:
-            peaks = np.array([sum(np.nan_to_num(own.values) for own in columns.series)]).max(axis=1)
+            peaks = np.array([sum(np.nan_to_num(own.values) for own in series)]).max(axis=1)
         if not (peaks > 0).all():
             raise InputError(f"{self._key}: {columns} has no value above 0 to scale to a peak. Choose another column.")
         return peaks

@@ -2,23 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cached_property
-from typing import Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import AfterValidator
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.schema import HOUR, PositiveDuration, Table, to_text
 from plants._base.context import DEFAULT_STEPS, Context
 from plants._readers import series as _series
+from plants._readers.conversion import Conversion
 from plants._readers.series.clock import to_instant
 from plants._readers.series.source import abridged
 
 DAY = 24 * HOUR
 MAX_VALUES = 250_000_000  # steps times columns; a year of hours at 10,000 buses is a third of it
+
+
+def _single(value: object) -> object:
+    if isinstance(value, date):
+        return str(value)
+    if not isinstance(value, str | int | float):
+        raise ValueError('give one text or number for each column, as in where = { Name = "A" }')
+    return value
 
 
 class SeriesFile(Table):
@@ -30,6 +40,8 @@ class SeriesFile(Table):
     timezone: str | None = None
     interval: PositiveDuration | None = None
     time: str | None = None
+    times: Literal["start", "end"] | None = None
+    where: dict[str, Annotated[Any, AfterValidator(_single)]] | None = None
     sheet: str | None = None
     encoding: str | None = None
     fill: Literal["linear", "previous"] | None = None
@@ -42,6 +54,12 @@ class Columns:
     table: _series.Table
     series: Sequence[_series.Series]
     fill: Literal["linear", "previous"] | None
+    conversions: Sequence[Conversion]  # one for each series
+
+    def converted(self, table: _series.Table | None = None) -> list[_series.Series]:
+        """In the plant's units. `table` is this one in other years."""
+        series = [table.column(own.name) for own in self.series] if table and table is not self.table else self.series
+        return [conversion.apply(own) for own, conversion in zip(series, self.conversions, strict=True)]
 
     def __str__(self) -> str:
         return f"{abridged([repr(own.name) for own in self.series])} of {self.table.path.name}"
@@ -58,11 +76,14 @@ class Timeline:
         self._step = _as_timedelta(context.period)
         self._tables: dict[tuple[object, ...], _series.Table] = {}
         self._used: list[tuple[Columns, bool]] = []
+        self.readings: list[str] = []  # a line on how each series was read
+        self._cautions: list[str] = []
 
     def open(self, keys: SeriesFile, file: str) -> _series.Table:
         options = keys.model_dump(include=set(SeriesFile.model_fields) - {"file", "fill"})
         options["interval"] = keys.interval and _as_timedelta(keys.interval)
-        identity = (file, *options.values())
+        options["secondary"] = bool(keys.where) and file != keys.file
+        identity = (file, *map(repr, options.values()))
         if identity not in self._tables:
             self._tables[identity] = _series.read_table(self.context.folder / file, **options)
         return self._tables[identity]
@@ -100,15 +121,16 @@ class Timeline:
                 f"{stop - first:,} steps of {len(columns.series):,} columns are above the limit of {MAX_VALUES:,} "
                 "values. Lower run.steps."
             )
-        start = self._starts[columns.table][0]
+        table, start, _ = self._starts[columns.table]
         if stop > self._reach(columns):  # this fails, and says where the data ends, before any date can overflow
             stop = max(self._reach(columns), first) + 1
         start += first * self._step
-        return np.column_stack([own.window(start, self._step, stop - first, columns.fill) for own in columns.series])
+        series = columns.converted(table)
+        return np.column_stack([own.window(start, self._step, stop - first, columns.fill) for own in series])
 
     def label(self, step: int) -> str:
         """When a step begins, for the records."""
-        for table, (start, _) in self._starts.items():
+        for table, start, _ in self._starts.values():
             return table.label(start + step * self._step)
         return to_text(step * self.context.period)
 
@@ -116,7 +138,9 @@ class Timeline:
         """When each of `parts` equal parts of each step begins, in ticks since midnight. Without a file, from 0:00."""
         period = self.context.period
         within = np.arange(parts) * (period // parts)
-        for table, (start, _) in self._starts.items():
+        for table, start, _ in self._starts.values():
+            if table.days_in_utc:
+                table.source.guess("Daily rates and shapes follow UTC, as its times do. Set timezone for local time.")
             instants = to_instant(start) + np.arange(self.length)[:, None] * (period // 1000) + within // 1000
             return 1000 * table.times_of_day(instants)  # a table counts microseconds
         steps = np.arange(self.length, dtype=object)[:, None]  # ticks overflow 64 bits after 292 years
@@ -125,30 +149,46 @@ class Timeline:
     def notes(self) -> list[str]:
         """How each file was read."""
         notes = []
-        for table, (start, grounds) in self._starts.items():
-            own = [*table.notes, f"The run starts at its {table.label(start)}{grounds}."]
+        for table, (placed, start, grounds) in self._starts.items():
+            own = [*table.notes, f"The run starts at its {placed.label(start)}{grounds}."]
             fills = {columns.fill for columns, _ in self._used if columns.table is table and columns.fill}
             own += [f'Any gaps are filled by fill = "{fill}".' for fill in sorted(fills)]
             notes += [f"{table.path.name}: {note}" for note in own]
-        return notes
+        return notes + self._cautions
+
+    def caution(self, sentence: str) -> None:
+        self._cautions.append(sentence)
+
+    def cautions(self) -> list[str]:
+        """Those of the notes that are about guesses and ignored data."""
+        guesses = [f"{table.path.name}: {guess}" for table in self._starts for guess in table.source.guesses]
+        return list(dict.fromkeys(guesses + self._cautions))
+
+    def timing(self, table: _series.Table) -> str:
+        return self._starts[table].table.timing()
 
     @cached_property
-    def _starts(self) -> dict[_series.Table, tuple[pd.Timestamp, str]]:
+    def _starts(self) -> dict[_series.Table, _series.Match]:
         if not self._tables:
             if self.context.start is not None:
                 raise InputError("run.start is a time in the load file. Add load.file, or remove run.start.")
             return {}
         lead, *others = self._tables.values()
+        if lead.clock.typical:  # it can follow any calendar, and the others cannot
+            lead = next((own for own in others if own.clock.dated and not own.clock.typical), lead)
         start = lead.first if self.context.start is None else lead.locate(self.context.start)
-        starts = {lead: (start, "")}
-        for table in others:
-            own, grounds = table.match(lead, start)
-            starts[table] = own, f", matched with {lead.path.name} {grounds}"
+        starts = {lead: _series.Match(lead, start)}
+        for table in self._tables.values():
+            if table is not lead:
+                found = _series.match(table, lead, start)
+                starts[table] = found._replace(grounds=f", matched with {lead.path.name} {found.grounds}")
         return starts
 
     def _reach(self, columns: Columns) -> int:
         """The whole steps from the start that all of the columns cover."""
-        return int((min(own.end for own in columns.series) - self._starts[columns.table][0]) // self._step)
+        table, start, _ = self._starts[columns.table]
+        series = columns.series if table is columns.table else columns.converted(table)
+        return int((min(own.end for own in series) - start) // self._step)
 
 
 def _as_timedelta(ticks: int) -> timedelta:

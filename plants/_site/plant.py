@@ -10,14 +10,19 @@ from plants._base.context import Context
 from plants._base.events import pieces
 from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
+from plants._readers.conversion import power_in, price_per
 from plants._readers.profile import Feed, Load, made_up, middle_hours
 from plants._readers.timeline import Timeline
 from plants._site.meter import Conditions, Meter
 from plants._site.model import SiteModel
 from plants._site.settings import WATTS, SiteSettings
-from plants._site.tariff import read_tariff
+from plants._site.tariff import read_tariffs
 
 _SHED_PRICES = 100  # shedding costs this many times the highest price, unless the scenario says
+
+
+def _clear_day(timeline: Timeline) -> Floats:
+    return np.asarray(np.maximum(-np.cos(2 * np.pi * middle_hours(timeline) / 24), 0) ** 1.5)
 
 
 class Site(Plant):
@@ -30,18 +35,20 @@ class Site(Plant):
         self._jumps = load_jumps(context)
         self._timeline = timeline = Timeline(context, open_ended=True)
         load, solar = Load.read(context.load or {}, "load"), settings.solar or Load(scale=0)
-        feeds = Feed(timeline, "load", load), Feed(timeline, "plant.solar", solar)
+        feeds = [Feed(timeline, *own, unit=power_in(settings.unit)) for own in (("load", load), ("plant.solar", solar))]
         if settings.solar is not None and solar.file is None and solar.shape is None:
             raise InputError('plant.solar has no values. Give it a file, or shape = "daily".')
-        tariffs = [read_tariff(timeline, f"plant.{key}", getattr(settings, key)) for key in Conditions._fields[2:]]
+        prices = {f"plant.{key}": getattr(settings, key) for key in Conditions._fields[2:]}
+        tariffs = read_tariffs(timeline, prices, price_per(settings.price_per or f"{settings.unit}h"))
         unsized = load.peak is None and load.scale is None
         self._profiles = (
             feeds[0].profile(lambda: made_up(timeline, load, np.zeros_like if unsized else np.ones_like)),
-            feeds[1].profile(lambda: np.maximum(-np.cos(2 * np.pi * middle_hours(timeline) / 24), 0) ** 1.5),
+            feeds[1].profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
             *(tariff() for tariff in tariffs),
         )
         self.steps, self._level = timeline.steps, battery.levels[0]
         self._unused_steps = timeline.unused_steps
+        self._series_lines, self._input_cautions = timeline.readings, timeline.cautions()
 
         factor, self._megawatts = settings.price_factor, WATTS[settings.unit] / WATTS["MW"]
         dearest = max(float(np.abs(profile.extremes()).max()) for profile in self._profiles[2:])

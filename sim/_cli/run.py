@@ -16,7 +16,7 @@ from sim._cli.common import (
     progress_bars,
     resumable,
 )
-from sim._notices import energy, has_baseline_supervisor, notices, price_words, status_words
+from sim._notices import energy, has_baseline_supervisor, notices, price_words, series_lines, status_words
 from sim._words import count, duration, money
 
 
@@ -75,6 +75,7 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         "solver_retries": ("retries", "solve(s) needed the second solver"),
     }
     lines += [(name, f"{summary[key]} {text}") for key, (name, text) in troubles.items() if summary[key]]
+    lines += [("series", text) for text in series_lines(summary)]
     lines += notices(summary) + ([("prices", text)] if (text := price_words(summary)) else [])
     return lines + ([("events", ", ".join(summary["events"]))] if summary["events"] else [])
 

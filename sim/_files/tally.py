@@ -65,6 +65,7 @@ class Tally:
         stored, end = loop.plant.stored(), self.steps * loop.period
         energies = {"stored_at_start_mwh": loop.stored_at_start, "stored_mwh": stored, "energy_price": self.price}
         leftover = {STORES: self.stores, "leftover_price": statistics.fmean([own[1] for own in self.stores] or [0])}
+        inputs = {"series": loop.plant._series_lines, "input_notes": loop.plant._input_cautions}
         return {
             "format": FORMAT,
             "cost": self.cost,
@@ -80,6 +81,7 @@ class Tally:
             **({} if stored is None else energies),
             **({"unit": loop.plant.facts()["unit"]} if loop.is_site else {}),
             **({"unused_steps": unused} if (unused := loop.plant._unused_steps) else {}),
+            **{key: "\n".join(dict.fromkeys(lines)) for key, lines in inputs.items() if lines},
             **(leftover if self.stores else {}),
             **({"price_uncertainty": self.price_uncertainty} if loop.plant.has_market else {}),
             "statuses": self.statuses,

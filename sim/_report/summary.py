@@ -9,7 +9,7 @@ import pandas as pd
 
 from hmpc._base.schema import HOUR, to_text
 from hmpc._base.statuses import FAILURES
-from sim._notices import energy, has_baseline_supervisor, notices, price_words, status_words
+from sim._notices import energy, has_baseline_supervisor, notices, price_words, series_lines, status_words
 from sim._report.page import Page
 from sim._report.reading import Run
 from sim._words import count, duration, number, percent, stretches
@@ -34,6 +34,8 @@ def overview(page: Page, run: Run) -> None:
     summary = run.result.summary
     page.numbers(_headlines(summary))
     page.text(_account(summary, run.header))
+    for text in series_lines(summary):
+        page.text(f"Series {text}")
     amounts = {key: energy(summary, summary[key]) for key in _TROUBLES if key.endswith("_mwh") and key in summary}
     words = {key: f"{number(amount)} {unit}" for key, (amount, unit) in amounts.items() if amount > 1e-3}
     words |= {key: count(summary[key], "step") for key in _TROUBLES if key.endswith("_steps") and summary[key]}
@@ -49,7 +51,8 @@ def overview(page: Page, run: Run) -> None:
         for status, own in run.steps.groupby("status")
     ]
     page.table("How the steps ended", ["Status", "Steps", "Which", "Meaning"], rows)
-    totals = [[key, value] for key, value in summary.items() if not isinstance(value, dict | list) and key != "format"]
+    told = ("format", "series", "input_notes")
+    totals = [[key, value] for key, value in summary.items() if not isinstance(value, dict | list) and key not in told]
     page.table("All numbers of summary.json", ["Key", "Value"], totals, folded=True, digits=6)
 
 

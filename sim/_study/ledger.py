@@ -77,5 +77,6 @@ def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
     del summary["format"]
     summary.pop(STORES, None)
     statuses = {f"status_{status}": steps for status, steps in summary.pop("statuses").items()}
+    summary |= {key: summary[key].replace("\n", " ") for key in ("series", "input_notes") if key in summary}
     summary["events"] = "; ".join(summary["events"])
     return {"gap_percent": None} | summary | row | statuses

@@ -1,19 +1,26 @@
 """Put the rows on one continuous axis, across clock changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
+from itertools import product
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from hmpc import InputError
 from hmpc._base.arrays import Bools, Floats, Ints
 from plants._readers.series import zones
 from plants._readers.series.clock import Clock
+from plants._readers.series.lengths import row_lengths
 from plants._readers.series.source import DAY, Source, spoken
-from plants._readers.series.stamps import Stamps, spacing
+from plants._readers.series.stamps import Stamps
 
-_RUN = 6  # this many equal steps in a row are a new spacing, and fewer are gaps
+
+class Clash(InputError):
+    """Two different rows have the same time."""
+
+    lines = (0, 0)
 
 
 @dataclass
@@ -25,6 +32,9 @@ class Axis:
     ends: Ints
     lines: Ints
     clock: Clock
+    local: Clock | None  # that of the column of local times, if the file has two clocks
+    zone: str  # in words
+    interval: str
 
 
 @dataclass
@@ -32,6 +42,7 @@ class _Placing:
     """Where one zone puts the rows."""
 
     zone: tzinfo
+    offsets: Ints  # of the clock in each row
     instants: Ints
     skipped: Bools
     live: Ints  # the rows that take up time, in order
@@ -52,10 +63,14 @@ def build_axis(stamps: Stamps, values: Floats, lines: Ints, source: Source) -> A
     marked = not np.isnan(stated).any()
 
     given = [zones.named(source.timezone, source)] if source.timezone is not None and stamps.dated else []
+    if given and stamps.typical and not marked:  # a typical year mostly runs straight through the clock changes
+        given.append(zones.standard(given[0]))
     known = given or ([UTC] if marked else zones.hinted(stamps.hint))
+    changing = stamps.dated and not stamps.typical
+    candidates = known or [UTC, *(map(ZoneInfo, zones.PATTERNS) if changing else ())]
     best = None
-    for zone in known or [UTC, *(map(ZoneInfo, zones.PATTERNS) if stamps.dated else ())]:
-        placing = _place(stamps, stated, zone, rows, empty, source)
+    for starts, zone in product(_as_starts(stamps), candidates):
+        placing = _place(starts, stated, zone, rows, empty, source)
         if best is None or placing.flaws < best.flaws:
             best = placing
         if not best.flaws:
@@ -68,30 +83,45 @@ def build_axis(stamps: Stamps, values: Floats, lines: Ints, source: Source) -> A
         row = np.flatnonzero(np.isnan(stated))[0]
         raise source.error('only some times have an offset from UTC. Set timezone, as in "Europe/Berlin".', lines[row])
     if marked and not given:
-        offsets = stated[live].astype(np.int64)
-        changes = np.flatnonzero(np.diff(offsets)) + 1
-        clock = Clock(None, instants[live][changes].tolist(), offsets[np.r_[0, changes]].tolist(), dated=stamps.dated)
+        clock = _stated_clock(instants[live], stated[live].astype(np.int64))
+        words = f"time zone {zones.spoken(clock.offsets)}"
         source.note("The times state their offset from UTC.")
     else:
-        clock = Clock(best.zone, anchored=bool(known), dated=stamps.dated)
+        clock, words = Clock(best.zone, anchored=bool(known)), f"time zone {best.zone}" if known else "no time zone"
         if known:
             source.note(f"The clock is that of {best.zone}.")
         elif best.zone is not UTC:
-            source.note(f"The rows show the clock changes of {zones.PATTERNS[str(best.zone)]}.")
+            words += f", but the clock changes of {zones.PATTERNS[str(best.zone)]}"
+            source.guess(f"The rows show the clock changes of {zones.PATTERNS[str(best.zone)]}.")
+    clock.dated, clock.typical = stamps.dated, stamps.typical
+    local = _stated_clock(instants[live], (best.offsets + stamps.to_local)[live]) if stamps.local else None
     if (np.diff(instants[rows][np.isin(rows, live)]) < 0).any():
         source.note("The rows are out of order, and were sorted.")
-    _describe(best, clock, source)
+    interval = _describe(best, clock, source)
 
     lengths = np.zeros(count, np.int64)
     lengths[live] = best.lengths
     order = np.lexsort((lengths, instants))
-    return Axis(order, instants[order], (instants + lengths)[order], lines[order], clock)
+    return Axis(order, instants[order], (instants + lengths)[order], lines[order], clock, local, words, interval)
+
+
+def _as_starts(stamps: Stamps) -> list[Stamps]:
+    """At a clock change, an end is written either on the clock that its row began with, or on the new one."""
+    if not np.any(stamps.lead):
+        return [stamps]
+    return [replace(stamps, wall=stamps.begins), replace(stamps, elapsed=stamps.elapsed - stamps.lead)]
+
+
+def _stated_clock(instants: Ints, offsets: Ints) -> Clock:
+    changes = np.flatnonzero(np.diff(offsets)) + 1
+    return Clock(None, instants[changes].tolist(), offsets[np.r_[0, changes]].tolist())
 
 
 def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bools, source: Source) -> _Placing:
     instants, skipped = _localize(stamps.wall, zone, rows)
     marked = ~np.isnan(stated)
     instants[marked] = stamps.wall[marked] - stated[marked].astype(np.int64)
+    offsets = stamps.wall - instants
     instants += stamps.elapsed
     skipped &= ~marked
     real = rows[~skipped[rows]]
@@ -100,13 +130,13 @@ def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bool
     ordered = real[np.lexsort((empty[real], instants[real]))]
     fresh = np.r_[True, np.diff(instants[ordered]) > 0]
     live = ordered[fresh]
-    lengths = _lengths(instants[live], None if stamps.spans is None else stamps.spans[live], source)
+    lengths = row_lengths(instants[live], None if stamps.spans is None else stamps.spans[live], source)
 
     clashes = (~empty[ordered[~fresh]]).sum() + (skipped & ~empty).sum()
     gaps = (np.diff(instants[live]) > lengths[:-1]).sum() + (np.diff(empty[live].astype(int)) > 0).sum()
     backward = (np.diff(instants[real[~empty[real]]]) < 0).sum()
     instants[skipped] = instants[live][np.searchsorted(instants[live], instants[skipped]).clip(max=len(live) - 1)]
-    return _Placing(zone, instants, skipped, live, lengths, int(2 * clashes + gaps + backward))
+    return _Placing(zone, offsets, instants, skipped, live, lengths, int(2 * clashes + gaps + backward))
 
 
 def _localize(wall: Ints, zone: tzinfo, rows: Ints) -> tuple[Ints, Bools]:
@@ -126,23 +156,6 @@ def _localize(wall: Ints, zone: tzinfo, rows: Ints) -> tuple[Ints, Bools]:
     return instants, skipped
 
 
-def _lengths(starts: Ints, spans: Ints | None, source: Source) -> Ints:
-    """A row lasts until the next one, unless that is half as far again as it should be."""
-    steps = np.diff(starts)
-    usual = np.full(len(starts), float(spacing(starts) or source.interval or 0))
-    runs = np.cumsum(np.diff(steps, prepend=0) != 0)
-    steady = np.bincount(runs)[runs] >= _RUN
-    if steady.any():
-        usual = pd.Series(np.r_[np.where(steady, steps, np.nan), np.nan]).ffill().bfill().to_numpy()
-    elif len(steps) and not (steps % steps.min()).any():
-        usual[:] = steps.min()
-    lengths = usual.astype(np.int64) if spans is None else np.where(spans > 0, spans, usual).astype(np.int64)
-    if not lengths.all():
-        raise source.error('all rows have the same time. If there is just one, give its length, as in interval = "1h".')
-    lengths[:-1] = np.where(steps < 1.5 * lengths[:-1], steps, lengths[:-1])
-    return lengths
-
-
 def _check(placing: _Placing, values: Floats, empty: Bools, lines: Ints, source: Source) -> None:
     for row in np.flatnonzero(placing.skipped & ~empty)[:1]:
         remedy = 'Set timezone to the right zone, or to an offset like "+01:00" if the clock never changes.'
@@ -153,14 +166,22 @@ def _check(placing: _Placing, values: Floats, empty: Bools, lines: Ints, source:
     for row, twin in zip(np.flatnonzero(spare), twins, strict=True):
         if not np.array_equal(values[row], values[twin], equal_nan=True):
             remedy = 'Keep one row per time or, if the clock went back, set timezone, as in "Europe/Berlin".'
-            raise source.error(f"the time is that of line {lines[twin]}, with other values. {remedy}", lines[row])
+            clash = Clash(
+                *source.error(f"the time is that of line {lines[twin]}, with other values. {remedy}", lines[row]).args
+            )
+            clash.lines = int(lines[twin]), int(lines[row])
+            raise clash
+    if not placing.lengths.all():
+        raise source.error('all rows have the same time. If there is just one, give its length, as in interval = "1h".')
     if spare.any():
-        source.note(f"Rows that repeat another count once, the first at line {lines[spare][0]}.")
+        source.guess(f"Rows that repeat another count once, the first at line {lines[spare][0]}.")
 
 
-def _describe(placing: _Placing, clock: Clock, source: Source) -> None:
+def _describe(placing: _Placing, clock: Clock, source: Source) -> str:
+    """Notes the span of the rows, and returns their length in words."""
     starts = placing.instants[placing.live]
     lengths, counts = np.unique(placing.lengths, return_counts=True)
     size = spoken(int(lengths[counts.argmax()]))
     span = f"from {clock.label(int(starts[0]))} to {clock.label(int(starts[-1] + placing.lengths[-1]))}"
     source.note(f"There are {len(starts)} rows{', mostly' if len(lengths) > 1 else ''} of {size}, {span}.")
+    return "mostly " * (len(lengths) > 1) + size

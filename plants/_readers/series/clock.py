@@ -10,6 +10,7 @@ from plants._readers.series.source import DAY, HOUR, MINUTE, SECOND
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 TICK = timedelta(microseconds=1)
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Clock:
     offsets: list[int] = field(default_factory=lambda: [0])
     anchored: bool = True  # whether the offset from UTC is really known
     dated: bool = True
+    typical: bool = False  # whether the year is a stand-in, which labels leave out
 
     def offset(self, instant: int) -> int:
         if self.zone is None:
@@ -36,6 +38,8 @@ class Clock:
         wall = instant + self.offset(instant)
         if self.dated:
             text = (EPOCH + wall * TICK).isoformat(" ")[:16]
+            if self.typical:
+                text = f"{_MONTHS[int(text[5:7]) - 1]} {text[8:]}"
         else:
             text = f"{'-' * (wall < 0)}{abs(wall) // HOUR:02}:{abs(wall) % HOUR // MINUTE:02}"
         rest = wall % MINUTE

@@ -3,21 +3,25 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from difflib import SequenceMatcher
 
 import numpy as np
 import pandas as pd
 
+from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
+from plants._readers.series import years
 from plants._readers.series.dates import YEARS
+from plants._readers.series.lengths import END, from_ends, settle_ends
+from plants._readers.series.local import with_clocks
 from plants._readers.series.numbers import is_number, read_numbers
 from plants._readers.series.sheet import Sheet, mostly, sample
 from plants._readers.series.source import DAY, HOUR, MINUTE, Source, listing, spoken
-from plants._readers.series.stamps import Stamps, is_stamp, is_time_of_day, parse, read_stamps, spacing
+from plants._readers.series.stamps import REPEATED, Stamps, is_stamp, is_time_of_day, parse, read_stamps, spacing
 
 ALL_PERIODS = "all periods"
 
 _TIME = re.compile(r"(?i)time|date|datum|zeit|epoch|unix|utc|^(ts|t|day|fecha)$")
-_END = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|to|until|stop|fin)(?![a-z])|end_?(time|date)|(time|hour)end")
 _PARTS = {
     "year": "year|yr|yyyy|jahr",
     "month": "month|mo|mm|monat",
@@ -34,6 +38,46 @@ _PERIODS = (24, 48, 96, 144, 288, 1440)  # per day
 
 def take_times(sheet: Sheet, source: Source) -> Stamps:
     """Read the time of each row, and leave only the other columns in `sheet`."""
+    if stamps := _without_year(sheet, source):
+        return stamps
+    return years.from_mixed_years(_take_times(sheet, source), source)
+
+
+def _without_year(sheet: Sheet, source: Source) -> Stamps | None:
+    """Read dates that have no year, if there are no others. Where that fails, nothing is changed."""
+    firsts = {name: sample(cells) for name, cells in sheet.columns.items()}
+    if _find("month", sheet) and _find("day", sheet) and not _find("year", sheet):
+        added = {"year": [str(years.LEAP_YEAR)] * len(sheet.lines)}
+    else:
+        named = (name for name in firsts if _TIME.search(name) or name == "column 1")
+        name = next((name for name in named if mostly(_lacks_year, firsts[name])), None)
+        if name is None:
+            return None
+        added = {name: [years.with_year(cell) for cell in sheet.columns[name]]}
+    if any(mostly(lambda cell: is_stamp(cell) and not is_time_of_day(cell), cells) for cells in firsts.values()):
+        return None
+    trial, told = replace(sheet, columns={**sheet.columns, **added}), replace(source, notes=[], guesses=[])
+    try:
+        stamps = _take_times(trial, told)
+    except InputError as error:
+        if "year" in added or source.interval:
+            return None
+        raise error
+    typical = None if added.keys() & trial.columns.keys() or not stamps.dated else years.from_no_year(stamps)
+    if typical is not None:
+        sheet.columns, sheet.lines = trial.columns, trial.lines
+        source.notes += [note.replace("year, month and day", "month and day") for note in told.notes]
+        source.guesses += told.guesses
+        source.ends = told.ends
+        source.note("The dates have no year.")
+    return typical
+
+
+def _lacks_year(cell: str) -> bool:
+    return not is_number(cell) and not is_stamp(cell) and is_stamp(years.with_year(cell))
+
+
+def _take_times(sheet: Sheet, source: Source) -> Stamps:
     for name, cells in list(sheet.columns.items()):
         counts = len(cells) > 2 and all(cell == str(row + (cells[0] == "1")) for row, cell in enumerate(cells))
         if counts and len(sheet.columns) > 1 and name.lower() in ("column 1", "index", "step", "row", "#"):
@@ -55,54 +99,50 @@ def take_times(sheet: Sheet, source: Source) -> Stamps:
     stamps: Stamps | None
     if dates:
         # A column such as the day of publication repeats itself.
-        starts = [name for name in dates if not _END.search(name)] or dates
+        starts = [name for name in dates if not END.search(name)] or dates
         name = chosen if chosen in dates else max(starts, key=lambda name: len(set(columns[name][:50])))
         others = [other for other in starts if other != name]
         source.note(f"Times are from {name!r}" + (f"; the key time can choose {listing(others)}." if others else "."))
         stamps = _column(name, dates, columns, sheet, source)
+        timed = {other: columns[other] for other in others if (stamps.wall % DAY).any()}
+        stamps = with_clocks(stamps, name, timed, sheet.preamble, source)
     else:
         name, stamps = "", _split_date(sheet, source)
 
     if stamps is None or not (stamps.wall % DAY).any():
         if hours:
-            name = chosen if chosen in hours else min(hours, key=lambda name: bool(_END.search(name)))
+            name = chosen if chosen in hours else min(hours, key=lambda name: bool(END.search(name)))
             source.note(f"The time of day is from {name!r}.")
             clock = _column(name, hours, columns, sheet, source)
             days = stamps.wall if stamps else DAY * np.cumsum(np.r_[0, np.diff(clock.wall) < -DAY // 2])
             midnights = set(clock.wall[clock.wall % DAY == 0])
             hint, order = (f"{stamps.hint} {clock.hint}", stamps.order) if stamps else ("", None)
             stamps = replace(clock, wall=days + clock.wall, hint=hint, order=order, dated=stamps is not None)
-            return _from_ends(stamps, source) if midnights == {DAY} or _only_ends(name, stamps) else stamps
+            return settle_ends(stamps, name, midnights == {DAY}, source)
         if stamps is None:
             return _undated(sheet, source)
         if within := _counted(stamps, sheet, source) or _day_per_row(stamps, sheet, source):
             return within
     cells = columns.get(name, ())
     late = any(" 24:00" in cell for cell in cells) and not any(re.search(" 0?0:00", cell) for cell in cells)
-    return _from_ends(stamps, source) if stamps.spans is None and (late or _only_ends(name, stamps)) else stamps
+    return settle_ends(stamps, name, late, source)
 
 
 def _column(name: str, kin: list[str], columns: dict[str, Sequence[str]], sheet: Sheet, source: Source) -> Stamps:
     """The times in one column, with the ends that another of its kind may give."""
     cells = columns[name]
-    end = next((other for other in kin if _END.search(other)), name)
-    if not _END.search(name) and end != name:
+    ends = (other for other in kin if END.search(other))
+    end = max(ends, key=lambda other: SequenceMatcher(None, name[:80], other[:80]).ratio(), default=name)
+    if not END.search(name) and end != name:
         cells = [f"{a} - {b}" if a and parse(b)[0] else a for a, b in zip(cells, columns[end], strict=True)]
-    stamps = read_stamps(cells, sheet.lines, source)
+    stamps = read_stamps(cells, sheet.lines, source, name)
     return replace(stamps, hint=f"{name} {stamps.hint}")
 
 
-def _only_ends(name: str, stamps: Stamps) -> bool:
-    return stamps.spans is None and _END.search(name) is not None
-
-
-def _from_ends(stamps: Stamps, source: Source) -> Stamps:
-    source.note("Each time is the end of its row.")
-    return replace(stamps, wall=stamps.wall - (spacing(stamps.wall) or source.interval or 0))
-
-
 def _numbers(sheet: Sheet, name: str, source: Source) -> Floats:
-    return read_numbers({name: sheet.columns[name]}, sheet.separator, replace(source, notes=[]))[name].values
+    return read_numbers({name: sheet.columns[name]}, sheet.separator, replace(source, notes=[], guesses=[]))[
+        name
+    ].values
 
 
 def _coded(sheet: Sheet, name: str, source: Source) -> Sequence[str] | None:
@@ -159,9 +199,19 @@ def _counted(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
     """Add a column of hours or of periods to the dates."""
     days = replace(days, spans=None)
     if name := _find("hour", sheet):
+        sheet.columns[name] = [cell if cell.isdigit() else REPEATED.sub("", cell) for cell in sheet.columns[name]]
         hours = _take("hour", 0, 25, sheet, source)
         minutes = _take("minute", 0, 59, sheet, source) if _find("minute", sheet) else 0
-        from_one = hours.min() > 0 and (hours.max() >= 24 or bool(_END.search(name)) or name.lower() == "he")
+        if np.any(minutes) and hours.min() == 0 and hours.max() < 25:  # a time of day, in two columns
+            stamps = replace(days, wall=days.wall + hours * HOUR + minutes * MINUTE)
+            return settle_ends(stamps, name if END.search(name) is None else "", False, source)
+        from_one = hours.min() > 0 and (hours.max() >= 24 or bool(END.search(name)) or name.lower() == "he")
+        from_one = from_one if source.times is None else source.times == "end"
+        if np.any(minutes) and source.times == "end" and hours.max() < 24:
+            return from_ends(replace(days, wall=days.wall + hours * HOUR + minutes * MINUTE), source)
+        if hours.min() == 1 and not from_one and source.times is None:
+            source.guess(f'{name!r} begins at 1. If that is the hour from midnight, set times = "end".')
+        source.ends = bool(from_one)
         source.note(f"Hour {int(from_one)} of {name!r} begins at midnight.")
         time = (hours - int(from_one)) * HOUR + minutes * MINUTE
         return replace(days, elapsed=time) if hours.max() == 25 else replace(days, wall=days.wall + time)
@@ -191,7 +241,9 @@ def _day_per_row(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
         times = read_stamps(names, np.full(len(names), sheet.lines[0] - 1), source).wall
         step = spacing(times)
         times[-1] = times[-1] or DAY
-        times -= step if times[0] == step and times[-1] == DAY else 0
+        ranges = parse(names[0])[1] is not None
+        source.ends = source.times == "end" if source.times and not ranges else times[0] == step and times[-1] == DAY
+        times -= step if source.ends else 0
     else:
         numbered = [found for name in sheet.columns if (found := _NUMBERED.fullmatch(name))]
         names = [found[0] for found in numbered]
@@ -220,6 +272,7 @@ def _undated(sheet: Sheet, source: Source) -> Stamps:
             step = step or HOUR
             del sheet.columns[name]
             ending = 0 not in hours and (24 in hours or hours[0] == 1)
+            source.ends = ending = ending if source.times is None else source.times == "end"
             if step == HOUR and np.nanmax(hours) <= 24 and (first := np.nan_to_num(hours[0] - ending) % 24):
                 source.first_hour = int(first)
                 source.note(f"By {name!r}, the first row begins at {source.first_hour:02}:00 of its day.")
@@ -229,7 +282,7 @@ def _undated(sheet: Sheet, source: Source) -> Stamps:
             problem = f"{cells[0][:80]!r} in {name!r} is not a valid date and time"
             if step is None:
                 raise source.error(f"{problem}. Write it like 2020-01-31 13:00, or set interval.", sheet.lines[0])
-            source.note(f"{problem}, so the column is ignored.")
+            source.guess(f"{problem}, so the column is ignored.")
     if step is None:
         raise source.error('there is no column of dates. Give the spacing of the rows, as in interval = "1h".')
     if step * len(sheet.lines) > 200 * 365 * DAY:

@@ -29,6 +29,12 @@ class Column:
     values: Floats  # NaN where a cell is missing or text
     doubt: int | None = None  # a row whose value hangs on a decimal mark that nothing settles
 
+    @property
+    def unit(self) -> str:
+        """The one that the first cells carry, if any."""
+        units = Counter(unit for cell in self.cells[:100] if (unit := _tidy(cell)[1]))
+        return units.most_common(1)[0][0] if units else ""
+
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None

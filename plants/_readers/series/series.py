@@ -1,5 +1,6 @@
 """One column of values, and its means over the steps of a run."""
 
+from copy import copy
 from datetime import timedelta
 from typing import Literal
 
@@ -11,18 +12,19 @@ from hmpc._base.arrays import Floats, Ints
 from plants._readers.series.axis import Axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.numbers import Column, is_missing
-from plants._readers.series.source import Source
+from plants._readers.series.source import HOUR, Source
+from plants._readers.series.units import Unit
 
 
 class Series:
     """A value holds from the start of its row to the end.
 
     `values` has one entry per row in order of time, NaN where there is no number. `peak` is the largest, and `end` is
-    the end of the last row with a number.
+    the end of the last row with a number. `unit` is the one that the file states.
     """
 
-    def __init__(self, name: str, column: Column, axis: Axis, source: Source) -> None:
-        self.name = name
+    def __init__(self, name: str, column: Column, axis: Axis, source: Source, unit: Unit | None) -> None:
+        self.name, self.unit = name, unit
         self.values: Floats = column.values[axis.rows]
         self._axis, self._source, self._cells = axis, source, column.cells
         self._known = np.flatnonzero(~np.isnan(self.values) & (axis.ends > axis.starts))
@@ -34,6 +36,22 @@ class Series:
         self._text = np.array([row for row in blanks.tolist() if not is_missing(self._cell(row))], np.int64)
         self.peak = float(self._numbers.max())
         self.end = to_timestamp(self._ends[-1])
+
+    def converted(self, factor: float, per_hour: bool) -> "Series":
+        """The values times `factor`. With `per_hour`, each is also divided by the hours that its row lasts."""
+        other, lengths = copy(self), self._axis.ends - self._axis.starts
+        with np.errstate(over="ignore"):
+            other.values = self.values * factor / (np.where(lengths, lengths, np.nan) / HOUR if per_hour else 1)
+        other._numbers = other.values[self._known]
+        if not np.isfinite(other._numbers).all():
+            raise self._source.error(f"the numbers in {self.name!r} are too large to convert. Correct them.")
+        other.peak = float(other._numbers.max())
+        return other
+
+    def only_rises(self) -> bool:
+        """Whether it looks like the readings of a counter."""
+        steps = np.diff(self._numbers)
+        return bool((steps >= 0).all() and (steps > 0).sum() >= 12)
 
     def window(
         self, start: pd.Timestamp, step: timedelta, count: int, fill: Literal["linear", "previous"] | None = None
@@ -57,6 +75,8 @@ class Series:
         gaps = np.flatnonzero(cuts[:-1] >= self._ends[rows])
         if len(gaps) and fill is None:
             raise self._gap_error(np.unique(rows[gaps]))
+        if len(gaps):
+            self._source.guess(f'Gaps in {self.name!r} during the run are filled by fill = "{fill}".')
         if len(gaps) and fill == "linear":
             before = rows[gaps]
             left, right = ((self._starts[i] + self._ends[i]) // 2 for i in (before, before + 1))

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
 
 from hmpc._base.arrays import Ints
 from plants._readers.series.numbers import is_missing, is_number
+from plants._readers.series.preamble import preamble_length
 from plants._readers.series.rows import Rows, read_rows
 from plants._readers.series.source import Source
 from plants._readers.series.stamps import is_stamp
+from plants._readers.series.units import unit_in
 from plants._readers.series.zones import hinted
 
 _UNIT = re.compile(r"(?i)\[.*\]|\(.*\)|([kmg]?(wh?|var?)|eur|usd|[€$£%-]|°c|p\.?u\.?)(/\w+)?|units?|utc")
@@ -24,26 +26,32 @@ class Sheet:
     columns: dict[str, Sequence[str]]
     lines: Ints
     separator: str | None
+    preamble: str = ""  # the text above the data
+    units: dict[str, str] = field(default_factory=dict)  # from a row of units, by column
 
 
 def read_sheet(source: Source) -> Sheet:
     everything, separator = read_rows(source)
     rows = [row for row in everything if any(row[1])]
-    is_data, dated = _data_test([row for row in rows if not _is_comment(row[1])], source)
-    marks = (i for i, (_, cells) in enumerate(rows) if is_data(cells) and not _is_title(rows[i : i + 4], is_data))
+    skipped = preamble_length([cells for _, cells in rows[:200]])
+    is_data, dated = _data_test([row for row in rows[skipped:] if not _is_comment(row[1])], source)
+    marks = (i for i in range(skipped, len(rows)) if is_data(rows[i][1]) and not _is_title(rows[i : i + 4], is_data))
     first = next(marks, len(rows))
     if not dated and first > 1:
         # Below a full row of names, a row with some numbers is data that has a typo.
         names, cells = rows[first - 2][1], rows[first - 1][1]
         first -= any(map(is_number, cells)) and _filled(names) == len(cells) and not any(map(is_number, names))
     body = [row for row in rows[first:] if not _is_comment(row[1])]
+    footer = []
     while body and (not is_data(body[-1][1]) or (_TOTAL.match(body[-1][1][0]) and not _TOTAL.match(body[0][1][0]))):
-        source.note(f"Line {body.pop()[0]} is not data and is left out.")
+        footer.append(body.pop()[0])
+    if footer:
+        source.guess(f"{len(footer)} line(s) at the end are not data and are left out, from line {footer[-1]} on.")
     if not body:
         raise source.error("there are no rows of numbers. Give a table with one row per time.")
 
     width = max(_width(cells) for _, cells in sample(body))
-    header = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
+    header, units = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
     if first > 1:
         source.note(f"The data begins at line {body[0][0]}.")
     # Joined exports repeat their header.
@@ -64,11 +72,14 @@ def read_sheet(source: Source) -> Sheet:
 
     cells_by_column = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     columns: dict[str, Sequence[str]] = {}
-    for number, (name, column) in enumerate(zip_longest(header, cells_by_column), 1):
+    stated = {}
+    for number, (name, column, unit) in enumerate(zip_longest(header, cells_by_column, units), 1):
         if name or any(column or ()):
             name = name or f"column {number}"
-            columns[f"{name} (column {number})" if name in columns else name] = column or [""] * len(body)
-    return Sheet(columns, np.array([line for line, _ in body]), separator)
+            name = f"{name} (column {number})" if name in columns else name
+            columns[name], stated[name] = column or [""] * len(body), unit or ""
+    preamble = "\n".join(",".join(cells)[:1000] for _, cells in rows[: min(first, 200)])
+    return Sheet(columns, np.array([line for line, _ in body]), separator, preamble, stated)
 
 
 def sample(items: Sequence) -> Sequence:
@@ -113,23 +124,29 @@ def _is_title(rows: Rows, is_data: Callable[[list[str]], bool]) -> bool:
     return _filled(rows[0][1]) == 1 and any(_filled(cells) > 1 and not is_data(cells) for cells in below)
 
 
-def _header(above: list[list[str]], width: int, length: int) -> list[str]:
-    """The column names, from the rows above the data."""
+def _header(above: list[list[str]], width: int, length: int) -> tuple[list[str], list[str]]:
+    """The column names and any row of units, from the rows above the data."""
     wide = [cells for cells in above if width == 1 or _width(cells) > 1]
     plain = [cells for cells in wide if not _is_comment(cells)]
     wide = plain or [[cells[0].lstrip("# "), *cells[1:]] for cells in wide if len(cells) == length]
     if not wide:
-        return []
-    names = wide[-1]
+        return [], []
+    names, stated = wide[-1], []
     if len(wide) > 1 and _width(wide[-2]) >= _width(names):
-        units = all(_UNIT.fullmatch(cell) for cell in names[width > 1 :] if cell)
+        units = all(_is_unit(cell) for cell in names[width > 1 :] if cell)
         if units and not _repeats(wide[-2]):
             # The unit of a column of times is its zone.
+            stated = names
             pairs = zip_longest(wide[-2], names, fillvalue="")
             names = [f"{name} {unit}" if hinted(unit) else name for name, unit in pairs]
         elif units or _repeats(names):
             names = [f"{upper} {lower}" for upper, lower in zip_longest(wide[-2], names, fillvalue="")]
-    return [" ".join(name.split()) for name in names]
+    return [" ".join(name.split()) for name in names], stated
+
+
+def _is_unit(cell: str) -> bool:
+    unit = unit_in(cell)
+    return _UNIT.fullmatch(cell) is not None or (unit is not None and unit.text.lower() == cell.lower())
 
 
 def _with_blanks(body: Rows, everything: Rows, width: int, source: Source) -> Rows:
@@ -139,7 +156,7 @@ def _with_blanks(body: Rows, everything: Rows, width: int, source: Source) -> Ro
     if width == 1 and not double_spaced:
         return sorted(body + blanks)
     if blanks:
-        source.note(f"Empty rows are left out, the first at line {blanks[0][0]}.")
+        source.guess(f"Empty rows are left out, the first at line {blanks[0][0]}.")
     return body
 
 

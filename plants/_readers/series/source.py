@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 from hmpc import InputError
 
@@ -14,6 +16,8 @@ DAY = 24 * HOUR
 
 # For str.translate: the full-width characters of East Asian keyboards, and the typographic minus.
 TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
+
+Wanted: TypeAlias = str | int | float | bool  # in a column that `where` names
 
 
 @dataclass
@@ -26,12 +30,23 @@ class Source:
     time: str | None
     sheet: str | None
     encoding: str | None
+    times: str | None = None
+    where: Mapping[str, Wanted] = field(default_factory=dict)
+    secondary: bool = False  # whether the keys were written for another file, whose forecast this one holds
     notes: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)  # those of the notes that can change a result
+    ends: bool = False  # whether the times turned out to mark the ends of their rows
     first_hour: int = 0  # of the day, where time counts from the first row
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def guess(self, sentence: str) -> None:
+        """A note on something that was assumed or left out, which every run repeats."""
+        self.note(sentence)
+        if sentence not in self.guesses:
+            self.guesses.append(sentence)
 
     def error(self, message: str, line: int | None = None, last: int | None = None) -> InputError:
         """An error at the file, at one line, or at a range of lines."""
@@ -43,8 +58,8 @@ class Source:
         """The one of `names` that equals `name` or starts with it, overlooking case, spacing and accents if need be."""
         if name in names:
             return name
-        wanted = _plain(name)
-        found = [n for n in names if _plain(n) == wanted] or [n for n in names if _plain(n).startswith(wanted)]
+        wanted = plain(name)
+        found = [n for n in names if plain(n) == wanted] or [n for n in names if plain(n).startswith(wanted)]
         if len(found) == 1:
             return found[0]
         problem = f"several {kind}s start with" if found else f"no {kind} is named"
@@ -52,7 +67,7 @@ class Source:
 
 
 def listing(names: list[str]) -> str:
-    return abridged([repr(name) for name in names], 30)
+    return abridged([repr(name[:200]) for name in names], 30)
 
 
 def abridged(texts: list[str], most: int = 8) -> str:
@@ -67,5 +82,5 @@ def spoken(duration: int) -> str:
     return f"{duration / SECOND:g}s"
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return re.sub(r"[\s_\-\u2013\u0300-\u036f]", "", unicodedata.normalize("NFKD", name.casefold()))

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ _TIME_START = re.compile(r"(?<![\d:])\d\d?(?::\d\d| ?[AP]\.?M)")
 _TIME = re.compile(
     r"(\d\d?)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)? ?(?:([AP])\.?M\.?|UHR|H\b)? ?\(?(.*?)\)?(?:\[.*\])?"
 )
+# Marks one pass of the hour that comes twice. Publishers differ on which, so the order of the rows decides.
+REPEATED = re.compile(r"(?i)(?<=[\dM]) ?(?:\(?DST\)?|\*|X)$")
+_ORDER_NAMED = (re.compile(r"(?i)(dd|tt|jj)[-./]mm"), re.compile(r"(?i)(?<!y[-./])mm[-./]dd"))
 
 
 class Moment(NamedTuple):
@@ -31,7 +34,7 @@ class Moment(NamedTuple):
 
 @dataclass
 class Stamps:
-    """When each row begins on the file's clock."""
+    """The time of each row on the file's clock."""
 
     wall: Ints
     offsets: Floats | None = None  # from UTC, where the rows state it; else NaN
@@ -40,6 +43,18 @@ class Stamps:
     hint: str = ""  # text that may name the zone
     order: str | None = None  # of day and month
     dated: bool = True
+    lead: Ints | int = 0  # how long before its time a row begins, if the times mark ends
+    typical: bool = False  # whether the year is a stand-in
+    local: str | None = None  # the column that shows local time, if there are two clocks
+    to_local: Ints | int = 0  # what to add to `wall` for that time
+
+    @property
+    def begins(self) -> Ints:
+        return self.wall - self.lead
+
+    def take(self, rows: Ints) -> "Stamps":
+        arrays: dict[str, Any] = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, **arrays)
 
 
 def is_stamp(cell: str) -> bool:
@@ -69,7 +84,7 @@ def parse(cell: str, dash_is_range: bool = False) -> tuple[Moment | None, Moment
     return (start, end) if end else (None, None)
 
 
-def read_stamps(cells: Sequence[str], lines: Ints, source: Source) -> Stamps:
+def read_stamps(cells: Sequence[str], lines: Ints, source: Source, name: str = "") -> Stamps:
     known = {cell: parse(cell) for cell in dict.fromkeys(cells)}
     if len({start.mark for start, _ in known.values() if start and start.mark[:1] == "-"}) > 2:
         known = {cell: parse(cell, dash_is_range=True) for cell in known}
@@ -83,7 +98,7 @@ def read_stamps(cells: Sequence[str], lines: Ints, source: Source) -> Stamps:
         starts.append(start)
         ends.append(end or start)
 
-    order = _order(starts, ends, cells, lines, source) if dated else None
+    order = _order(starts, ends, cells, lines, name, source) if dated else None
     index = ORDERS.index(order) if order else 0
     wall = _walls(starts, index)
     spans = _walls(ends, index) - wall
@@ -120,7 +135,7 @@ def _is_date(text: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _time(text: str) -> tuple[int, str] | None:
-    found = _TIME.fullmatch(text)
+    found = _TIME.fullmatch(REPEATED.sub("", text))
     if not found:
         return None
     hour, minute, second, half, mark = found.groups("")
@@ -135,7 +150,9 @@ def _walls(moments: list[Moment], index: int) -> Ints:
     return np.array([(days[index] or 0 if days else 0) + time for days, time, _ in moments], np.int64)
 
 
-def _order(starts: list[Moment], ends: list[Moment], cells: Sequence[str], lines: Ints, source: Source) -> str | None:
+def _order(
+    starts: list[Moment], ends: list[Moment], cells: Sequence[str], lines: Ints, name: str, source: Source
+) -> str | None:
     """The order of day and month, or None if it makes no difference."""
     rows: dict[tuple[int | None, ...], int] = {}
     for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
@@ -166,13 +183,17 @@ def _order(starts: list[Moment], ends: list[Moment], cells: Sequence[str], lines
         row = next((row for days, row in rows.items() if days[0] != days[1]), -1)
         if row < 0:
             return None
+        named = [index for index, pattern in enumerate(_ORDER_NAMED) if pattern.search(name)]
+        if len(named) == 1:
+            source.note(f"Dates are {ORDERS[named[0]]}, as their column's name says.")
+            return ORDERS[named[0]]
         # The wrong order turns the night between two days into a month.
         uneven = [unevenness(0), unevenness(1)]
         if max(uneven) < 5 * min(uneven):
             remedy = 'Set dates = "day-first" or dates = "month-first".'
             raise source.error(f"in {cells[row]!r}, either the day or the month could be first. {remedy}", lines[row])
         fitting = [uneven.index(min(uneven))]
-        source.note(f"Only {ORDERS[fitting[0]]} dates space the rows evenly.")
+        source.guess(f"Only {ORDERS[fitting[0]]} dates space the rows evenly. The key dates can say otherwise.")
     source.note(f"Dates are {ORDERS[fitting[0]]}.")
     return ORDERS[fitting[0]]
 

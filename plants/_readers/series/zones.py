@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 from plants._readers.series.source import HOUR, MINUTE, Source
@@ -68,6 +68,15 @@ def named(name: str, source: Source) -> tzinfo:
     if set(wanted.split("/")) <= ABBREVIATIONS.keys() and (zones := hinted(wanted)):
         return zones[0]
     raise source.error(f'{name!r} is not a time zone. Set timezone to a name like "Europe/Berlin", "UTC" or "+01:00".')
+
+
+def standard(zone: tzinfo) -> tzinfo:
+    """The zone without its summer time."""
+    return timezone(min(zone.utcoffset(datetime(2020, month, 1)) or timedelta() for month in (1, 7)))
+
+
+def spoken(offsets: list[int]) -> str:
+    return " and ".join(str(_fixed(shift)) for shift in sorted(set(offsets))[:4])
 
 
 def _fixed(shift: int) -> tzinfo:

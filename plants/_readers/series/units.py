@@ -1,0 +1,89 @@
+"""Units of power, energy and price, as headers write them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_SYMBOL = re.compile(
+    r"(?:(?<![^\W_])|(?<=[a-z])(?=[KMG][Ww]|kW))"
+    r"(?i:(?P<prefix>kilo|mega|giga|[kmgt])?(?:watts?|w)(?P<hours>[ ·*-]?(?:hours?|hrs?|h))?)(?![^\W_])"
+)
+_CENTS = r"ct|cents?|c|p|pence|¢|[öø]re|rp"
+_MONEY = rf"[€$£¥₹]|eur|euros?|usd|gbp|chf|aud|nzd|cad|sek|nok|dkk|pln|czk|huf|jpy|inr|{_CENTS}"
+_PRICE_OF = re.compile(rf"(?i)(?:(?<![^\W\d_])|(?=[€$£¥₹¢]))({_MONEY})[ _]?(/|per|pro|_| )[ _]?$")
+_PER = re.compile(r"(?i)(/|(?<![a-z])(per|pro))[ _]?$")
+_DIVISOR = re.compile(r"(?i) ?(?:/|[ _]per[ _]) ?(\w*(?: hour)?)|[ _.]?(m-?[2²]|m\^-?2)(?!\w)")
+_A_ROW = re.compile(r"(?i)hh|half( hour)?|\d+\w*( hour)?|interval|period|row|step")
+_OF_POWER = re.compile(r"(?i)(?<![a-z])(in|power|load|demand|output|pv|solar|leistung|consumption)[ ,]+$|_$")
+_OF_PLACE = re.compile(r"(?i)(zone|area|region|node|bus|phase)[ _]$")
+_NAMES_UNIT = r"(?:units?|uom|einheit|unit of measure(?:ment)?)"
+
+
+class Unit(NamedTuple):
+    kind: Literal["power", "energy", "price"]  # an energy is that of a row
+    size: float  # in W or Wh; for a price, of the energy that it is per
+    text: str
+    money: str = ""
+
+    @property
+    def in_cents(self) -> bool:
+        return re.fullmatch(_CENTS, self.money.lower()) is not None
+
+    def __str__(self) -> str:
+        return self.text + " per row" * (self.kind == "energy")
+
+
+def unit_in(name: str) -> Unit | None:
+    """The unit in a column's name. One in brackets outranks the others, and then the last one does."""
+    name = name[-300:]
+    for found in sorted(_SYMBOL.finditer(name), key=lambda found: (_bracketed(name, found), found.start()))[::-1]:
+        before, after = name[: found.start()], name[found.end() :]
+        prefix, hours = (found["prefix"] or "")[:1].lower(), bool(found["hours"])
+        size, symbol = _PREFIXES[prefix], f"{'k' if prefix == 'k' else prefix.upper()}W"
+        money = _PRICE_OF.search(before)
+        if money and money[2] in "_ " and len(money[1]) == 1 and money[1].isalpha():
+            money = None  # "P_kW" is a power
+        if money or _PER.search(before):
+            own = money[1] if money else ""
+            return Unit("price", size, f"{own}/{symbol}h" if own else f"a price per {symbol}h", own) if hours else None
+        if divisor := _DIVISOR.match(after):
+            if hours and (divisor[1] or "").lower() in ("h", "hr", "hour"):
+                return Unit("power", size, symbol)
+            if not (hours and _A_ROW.fullmatch(divisor[1] or "")):
+                return None  # per square metre, or per kW installed
+        if hours:
+            return Unit("energy", size, f"{symbol}h")
+        if _is_power(found[0], before, after):
+            return Unit("power", size, symbol)
+    return None
+
+
+def without_unit(name: str) -> str:
+    """The name of the thing that a column is about."""
+    found = re.fullmatch(r"(?is)(.*[^\s_])(?:[\s_][kmg]Wh?|\s?[(\[][kmg]?Wh?[)\]])", name)
+    return found[1] if found else name
+
+
+def unit_of_file(columns: Mapping[str, Sequence[str]], preamble: str) -> Unit | None:
+    """The unit that a column of units or a line above the table gives to all values."""
+    for name, cells in columns.items():
+        if re.fullmatch(f"(?i){_NAMES_UNIT}", name) and len(stated := set(cells) - {""}) == 1:
+            return unit_in(f"({stated.pop()})")
+    found = re.search(rf"(?im)^[#\s]{{0,3}}{_NAMES_UNIT}[ :=,]+([^\s,]+)[ ,]*$", preamble)
+    return unit_in(f"({found[1]})") if found else None
+
+
+def _is_power(symbol: str, before: str, after: str) -> bool:
+    if re.search(r"\d $", before):
+        return False  # a rating, as in "PV 5 kW"
+    if not before and not after:
+        return symbol not in ("mw", "w")  # alone and in lower case, these are names
+    if symbol.lower() == "w":  # a lone letter is a unit only where it can hardly be anything else
+        named = not after and _OF_POWER.search(before) and not _OF_PLACE.search(before)
+        return bool(named) or (before[-1:] in ("(", "[") and after[:1] in (")", "]"))
+    return symbol.lower() != "tw"
+
+
+def _bracketed(name: str, found: re.Match[str]) -> bool:
+    return re.search(r"[(\[][^)\]]*$", name[: found.start()]) is not None
