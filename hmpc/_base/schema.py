@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from hmpc._base.errors import InputError, suggest
 
+MAX_DEPTH = 32  # of anything that is nested in an input
 SECOND = 10**9  # ticks; time is counted in whole ticks so that no length of run loses precision
 HOUR = 3600 * SECOND
 _UNITS = {"d": 24 * HOUR, "h": HOUR, "min": 60 * SECOND, "s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}

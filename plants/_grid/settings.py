@@ -72,4 +72,6 @@ class GridSettings(Table):
                     f"Use a number from mpc.bus, such as {nearest}."
                 )
         rows = [(own.power, own.energy, own.efficiency, own.wear, *own.levels) for own in stores]
-        return Stores(np.array([position[store.bus] for store in stores], dtype=np.int64), *np.reshape(rows, (-1, 6)).T)
+        rows += [(own.power, own.energy, own.efficiency, 0.0, own.initial, 0.0) for own in case.stores]
+        buses = [*(position[own.bus] for own in stores), *(own.bus for own in case.stores)]
+        return Stores(np.array(buses, dtype=np.int64), *np.reshape(rows, (-1, 6)).T)

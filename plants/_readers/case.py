@@ -13,7 +13,7 @@ class Buses:
 
     number: Ints
     load: Floats  # Pd, MW
-    shunt: Floats  # Gs, MW drawn
+    shunt: Floats  # MW drawn: Gs, and the standing loss of stores
     area: Ints
     reference: Bools  # type 3 in the file
 
@@ -41,7 +41,7 @@ class Generators:
 class Lines:
     """One entry per branch. It carries `susceptance * (angle[source] - angle[target] - shift)` MW."""
 
-    row: Ints  # in mpc.branch, from 1
+    row: Ints  # in mpc.branch, from 1; closed switches follow its last row
     source: Ints
     target: Ints
     susceptance: Floats  # MW per radian
@@ -71,6 +71,17 @@ class DcLines:
 
 
 @dataclass(frozen=True)
+class Store:
+    """A store that the file itself lists."""
+
+    bus: int
+    power: float  # MW
+    energy: float  # MWh
+    efficiency: float  # one way
+    initial: float
+
+
+@dataclass(frozen=True)
 class Case:
     """A network as read from a file. `notes` say what the reader converted, dropped or ignored."""
 
@@ -80,3 +91,4 @@ class Case:
     lines: Lines
     dc_lines: DcLines
     notes: tuple[str, ...] = ()
+    stores: tuple[Store, ...] = ()

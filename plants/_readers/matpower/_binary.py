@@ -11,15 +11,17 @@ from hmpc import InputError
 from plants._base.text import read_bytes
 from plants._readers.matpower._table import CaseFile, Matrix, Unreadable
 
+_PATIENCE = 120  # seconds
 _REMEDY = "Save the case again with save('case.mat', 'mpc', '-v7'), or as a .m file with savecase."
 
 
 def read_binary(path: Path) -> CaseFile:
     """The case in a .mat file: the struct `mpc`, or the only struct with buses, or else the variables themselves."""
     command = [sys.executable, "-P", str(Path(__file__).with_name("_mat_to_npz.py"))]
-    converted = subprocess.run(command, input=read_bytes(path), capture_output=True)
-    if converted.returncode:
-        raise InputError(f"{path} is damaged, or is no MAT-file of version 7 or older. {_REMEDY}")
+    try:
+        converted = subprocess.run(command, input=read_bytes(path), capture_output=True, timeout=_PATIENCE, check=True)
+    except subprocess.SubprocessError:
+        raise InputError(f"{path} is damaged, or is no MAT-file of version 7 or older. {_REMEDY}") from None
     with np.load(BytesIO(converted.stdout)) as archive:
         arrays = {name.removeprefix("/"): array for name, array in archive.items()}
 

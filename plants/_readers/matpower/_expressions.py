@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from plants._readers.matpower._effort import spend
 from plants._readers.matpower._operations import BINARY, FUNCTIONS, Value, binary, join, positions, scalar, select, span
 from plants._readers.matpower._table import Matrix, Unreadable
 
@@ -17,6 +18,7 @@ _NUMBER = r"(?:[0-9]+(?:\.(?![*/^'])[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?(?![
 _TOKEN = re.compile(rf"([^\S\n]*+)(?:({_NUMBER})|({NAME})|(\.[*/^']|[<>=~]=|&&|\|\||\w[\w.]*|\S|\n))")
 _LEVELS = {symbol: level for level, symbols in enumerate(BINARY) for symbol in symbols or ":"}
 _POWER = _LEVELS["^"]
+_LONGEST = 5_000_000  # characters, as each can become a token of 100 bytes
 
 
 class _Token(NamedTuple):
@@ -60,6 +62,8 @@ class _Parser:
     """Precedence climbing that computes as it goes."""
 
     def __init__(self, text: str, lookup: Lookup) -> None:
+        if len(text) > _LONGEST:
+            raise Unreadable(f"the expression has more than {_LONGEST:,} characters")
         self.tokens = [_Token(*groups) for groups in _TOKEN.findall(text.strip())] + [_Token("", "", "", "")] * 2
         self.position = 0
         self.lookup = lookup
@@ -139,6 +143,7 @@ class _Parser:
             if arguments:
                 self.expect(",")
             arguments.append(self.expression())
+        spend(0 if name == "size" else sum(argument.size for argument in arguments))
         return FUNCTIONS[name](*arguments)
 
     def read(self, variable: Matrix, indexed: bool) -> Value:
@@ -184,4 +189,5 @@ class _Parser:
 
 
 def _signed(sign: str, value: Value) -> Value:
+    spend(value.size)
     return value == 0 if sign == "~" else value * (-1.0 if sign == "-" else 1.0)

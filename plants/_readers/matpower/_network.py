@@ -1,53 +1,47 @@
 """From MATPOWER's tables to the checked network of what is in service."""
 
 from collections.abc import Sequence
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from hmpc import InputError
 from hmpc._base.arrays import Bools, Floats, Ints
-from plants._readers.case import Buses, Case, DcLines, Generators, Lines
+from plants._readers.case import Buses, Case, DcLines, Generators, Lines, Store
+from plants._readers.matpower._columns import TABLES
 from plants._readers.matpower._costs import read_costs
-from plants._readers.matpower._table import CaseFile, Table
+from plants._readers.matpower._ignored import note_ignored, refuse_unsupported
+from plants._readers.matpower._storage import read_stores
+from plants._readers.matpower._table import CaseFile, Matrix, Table
 
 _REFERENCE, _ISOLATED = 3, 4
-# Without these, part of the network itself would be missing.
-_UNSUPPORTED = {"bus3p": "three-phase buses", "convdc": "a DC grid", "dcconv": "a DC grid"}
-_IGNORED = {
-    "A": "extra constraints",
-    "N": "extra costs",
-    "dclinecost": "costs of DC lines",
-    "if": "interface limits",
-    "reserves": "reserve requirements",
-    "softlims": "soft limits",
-    "storage": "stores",
-    "switch": "switches",
-}
+# A closed switch is this many times stiffer than the median branch. More would be more exact, and harder to solve.
+_SWITCH_STIFFNESS = 1e4
 
 
 def build_case(file: CaseFile, switched_on: Sequence[int] = ()) -> Case:
     """`switched_on` are rows of mpc.gen, from 1, that count as in service whatever their status."""
-    for name, meaning in _UNSUPPORTED.items():
-        if file.holds(name):
-            raise InputError(f"{file.path}: mpc.{name} describes {meaning}, which the model lacks. Remove that table.")
+    refuse_unsupported(file)
     with np.errstate(all="ignore"):  # results are checked instead
         network = _Network(file)
-        generators, lines, dc_lines = network.generators(switched_on), network.lines(), network.dc_lines()
-    notes = network.notes + [f"Ignored mpc.{name} ({what})." for name, what in _IGNORED.items() if file.holds(name)]
-    name = file.path.stem.removeprefix("pglib_opf_")
-    return Case(name, network.buses, generators, lines, dc_lines, tuple(notes))
+        generators, lines = network.generators(switched_on), network.with_switches(network.lines())
+        dc_lines, (stores, standing) = network.dc_lines(), network.stores()
+        buses = replace(network.buses, shunt=network.buses.shunt + standing)
+    notes = network.notes + note_ignored(file, network.read)
+    return Case(file.path.stem.removeprefix("pglib_opf_"), buses, generators, lines, dc_lines, tuple(notes), stores)
 
 
 class _Network:
     def __init__(self, file: CaseFile) -> None:
         self.file = file
-        self.notes = list(file.notes)
+        self.notes, self.read = list(file.notes), set(TABLES)
         table = file.table("bus")
         number, kind = table.integers("BUS_I"), table.integers("BUS_TYPE")
         repeated = np.ones(len(table), dtype=bool)
         repeated[np.unique(number, return_index=True)[1]] = False
         table.refuse(repeated, "bus {} is listed twice. Give each bus its own number.", number)
-        table.refuse((kind < 1) | (kind > _ISOLATED), "BUS_TYPE is {}. Use 1, 2, 3, or 4 for out of service.", kind)
+        # PowerModels writes type 0 for a bus whose type was never set. Types 1 and 2 are alike in a DC model anyway.
+        table.refuse((kind < 0) | (kind > _ISOLATED), "BUS_TYPE is {}. Use 1, 2, 3, or 4 for out of service.", kind)
         on = kind != _ISOLATED
         if not on.any():
             raise InputError(f"{file.path}: mpc.bus has no bus in service. Add one whose type is not 4.")
@@ -121,6 +115,43 @@ class _Network:
             self.note_count("Branches whose angle limit, which is ignored, could bind", tighter.sum(axis=1) > 0)
         source, target = self.locate(table, "F_BUS"), self.locate(table, "T_BUS")
         return Lines(table.rows + 1, source, target, susceptance, np.radians(table.floats("SHIFT")), limit)
+
+    def extension(self, name: str, *widths: int) -> Table | None:
+        """A table of PowerModels, unless the file uses that name for something else."""
+        value = self.file.fields.get(name)
+        if not isinstance(value, Matrix) or not self.file.holds(name) or value.values.shape[1] not in widths:
+            return None
+        self.read.add(name)
+        return self.file.table(name)
+
+    def with_switches(self, lines: Lines) -> Lines:
+        if (table := self.extension("switch", 7)) is None:
+            return lines
+        table = self.in_service(table, "Switches", "STATUS", "F_BUS", "T_BUS")
+        state, rating = table.floats("STATE"), table.floats("THERMAL_RATING", infinite=True)
+        table.refuse(~np.isin(state, (0, 1)), "STATE is {}. Use 1 for closed, or 0 for open.", state)
+        table.refuse(rating < 0, "THERMAL_RATING is {}. Give a positive limit, or 0 for none.", rating)
+        closed = (state == 1) & (table.floats("F_BUS") != table.floats("T_BUS"))
+        table, rating, branches = table.where(closed), rating[closed], len(self.file.table("branch"))
+        if len(table):
+            self.notes.append(
+                f"Read {len(table)} closed switch(es) as lines of almost no reactance. "
+                f"Row 1 of mpc.switch is line {branches + 1}."
+            )
+        usual = _SWITCH_STIFFNESS * np.median(abs(lines.susceptance)) if len(lines.row) else self.base_power()
+        ends, limit = (self.locate(table, end) for end in ("F_BUS", "T_BUS")), np.where(rating == 0, np.inf, rating)
+        switches = (branches + table.rows + 1, *ends, np.full(len(table), usual), np.zeros(len(table)), limit)
+        return Lines(*map(np.concatenate, zip(astuple(lines), switches, strict=True)))
+
+    def stores(self) -> tuple[tuple[Store, ...], Floats]:
+        """With their standing loss at each bus."""
+        buses = len(self.buses.number)
+        if (table := self.extension("storage", 16, 17)) is None:
+            return (), np.zeros(buses)
+        table = self.in_service(table, "Stores", "STATUS" if table.has("STATUS") else "Q_LOSS", "STORAGE_BUS")
+        bus, loss = self.locate(table, "STORAGE_BUS"), table.floats("P_LOSS")
+        table.refuse(loss < 0, "P_LOSS is {}. Give the standing loss in MW, without a sign.", loss)
+        return read_stores(table, bus, self.notes), np.bincount(bus, loss, buses).astype(float)
 
     def base_power(self) -> float:
         table = self.file.table("baseMVA")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpc._base.arrays import Ints
+from plants._readers.matpower._effort import spend
 from plants._readers.matpower._table import Unreadable
 
 Value: TypeAlias = NDArray[Any]
@@ -42,7 +43,9 @@ def binary(symbol: str, left: Value, right: Value) -> Value:
     by_element = {"*": 1 in (left.size, right.size), "/": right.size == 1, "^": left.size == right.size == 1}
     if not by_element.get(symbol, True):
         raise Unreadable(f"{symbol} between matrices is not supported")
-    limit_size(*np.broadcast_shapes(left.shape, right.shape))
+    shape = np.broadcast_shapes(left.shape, right.shape)
+    limit_size(*shape)
+    spend(math.prod(shape))
     return _real(_OPERATORS[symbol], left, right)
 
 
@@ -55,12 +58,14 @@ def _real(function: Callable[..., Value], *arguments: Value) -> Value:
 def span(start: float, stop: float, step: float) -> Value:
     count = max(math.floor((stop - start) / step + 1e-10) + 1, 0)
     limit_size(count)
+    spend(count)
     return start + step * np.arange(count, dtype=float)[None]
 
 
 def join(parts: Sequence[Value], axis: int) -> Value:
     parts = [part for part in parts if part.size]
-    limit_size(sum(part.size for part in parts))
+    limit_size(cells := sum(part.size for part in parts))
+    spend(cells)
     return np.concatenate(parts, axis) if parts else np.empty((0, 0))
 
 
@@ -78,9 +83,10 @@ def select(value: Value, indices: Sequence[Value]) -> Value:
     if len(indices) == 2:
         rows, columns = map(positions, indices)
         limit_size(len(rows), len(columns))
+        spend(len(rows) * len(columns))
         return value[np.ix_(rows, columns)]
     if len(indices) == 1 and len(picked := positions(indices[0])) == 1:
-        return value.ravel(order="F")[picked][None]
+        return value.T.flat[picked][None]
     raise Unreadable("only indexing by row and column is supported")
 
 
@@ -88,6 +94,7 @@ def _filled(number: float, rows: Value, columns: Value | None = None) -> Value:
     shape = [int(size) for size in (rows.ravel() if columns is None else (rows.item(), columns.item()))]
     height, width = shape * 2 if len(shape) == 1 else shape
     limit_size(height, width)
+    spend(max(height, 0) * max(width, 0))
     return np.full((height, width), number)
 
 

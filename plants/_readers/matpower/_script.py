@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hmpc import InputError
-from plants._readers.matpower._columns import CONSTANTS, TABLES
+from hmpc._base.schema import MAX_DEPTH
+from plants._readers.matpower._columns import COLUMNS, CONSTANTS, TABLES
+from plants._readers.matpower._effort import MAX_EFFORT, Exhausted, bounded_effort
 from plants._readers.matpower._expressions import NAME, evaluate
 from plants._readers.matpower._literals import read_names
 from plants._readers.matpower._statements import Statement, count_lines, split_statements
@@ -36,12 +38,8 @@ def read_script(source: str, path: Path) -> CaseFile:
         raise InputError(f"{path} is not a MATPOWER case, as it sets no mpc.bus. Give a case's .m or .mat file.")
     script = _Script()
     try:
-        for statement in split_statements(source):
-            if not script.follow(statement):
-                break
-        else:
-            if script.blocks:
-                raise Unreadable("this block has no end", script.blocks[-1].line, "Check that the file is complete.")
+        with bounded_effort():
+            script.follow_all(source)
     except Unreadable as unreadable:
         raise unreadable.error(path) from None
 
@@ -53,12 +51,12 @@ def read_script(source: str, path: Path) -> CaseFile:
     fields: dict[str, Matrix | Unreadable] = {}
     for name in sorted({*names, *TABLES, "baseMVA"}):
         if isinstance(value := workspace.find(prefix + name), Matrix):
-            fields[name] = replace(value, values=value.values.astype(float))
+            fields[name] = replace(value, values=value.values.astype(float, copy=False))
         elif value or name in names:
             fields[name] = value or Unreadable(f"{prefix}{name} is a struct, not a matrix")
     notes = [
         f"Applied the code that changes mpc.{name}, from line {lines[0]}."
-        for name in TABLES
+        for name in COLUMNS
         if (lines := workspace.edits.get(prefix + name))
     ]
     return CaseFile(path, fields, tuple(notes), script.names.get(f"{prefix}gen_name", ()))
@@ -71,6 +69,18 @@ class _Script:
         self.names: dict[str, tuple[str, ...]] = {}  # the variables that are lists of names
         self.prefix: str | None = None  # of the case's fields, from the function's header; empty in format version 1
         self.returned: Unreadable | None = None  # set once the function may have returned
+
+    def follow_all(self, source: str) -> None:
+        for statement in split_statements(source):
+            try:
+                if not self.follow(statement):
+                    return
+            except Exhausted:
+                raise Unreadable(f"the code works on more than {MAX_EFFORT:,} cells", statement.line) from None
+            if len(self.blocks) > MAX_DEPTH:
+                raise Unreadable(f"blocks are nested more than {MAX_DEPTH} deep", statement.line)
+        if self.blocks:
+            raise Unreadable("this block has no end", self.blocks[-1].line, "Check that the file is complete.")
 
     def follow(self, statement: Statement) -> bool:
         """Apply one statement, and say whether the next one can still run."""
@@ -169,4 +179,4 @@ class _Script:
             )
 
     def _is_variable(self, text: str) -> bool:
-        return any(f"{name}.".startswith(f"{text}.") for name in self.workspace.variables)
+        return text in self.workspace.variables or bool(self.workspace.fields(text))

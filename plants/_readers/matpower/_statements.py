@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from hmpc._base.schema import MAX_DEPTH
 from plants._readers.matpower._table import Unreadable
 
 JOINT = "\v"  # stands for a continued line's end: white space to a parser, yet still a line to count
@@ -66,6 +67,8 @@ def split_statements(source: str) -> Iterator[Statement]:
             parts.append(mark)
             if mark in _CLOSING:
                 brackets.append(found)
+                if len(brackets) > MAX_DEPTH:
+                    raise refusal(found, f"brackets are nested more than {MAX_DEPTH} deep", "Write the numbers out.")
             elif not brackets or _CLOSING[brackets.pop()[0]] != mark:
                 raise refusal(found, f"this {mark} matches no opening bracket", "Correct the brackets.")
     if brackets:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmpc import InputError
 from hmpc._base.arrays import Bools, Floats, Ints
-from plants._readers.matpower._columns import TABLES
+from plants._readers.matpower._columns import COLUMNS
 
 
 class Unreadable(Exception):
@@ -52,7 +52,7 @@ class Table:
         return Table(self.path, self.name, self.matrix, self.rows[keep])
 
     def has(self, column: str) -> bool:
-        return TABLES[self.name][column] <= self.width
+        return COLUMNS[self.name][column] <= self.width
 
     def error(self, position: int, message: str) -> InputError:
         row = self.rows[position]
@@ -74,7 +74,7 @@ class Table:
         return self.matrix.values[self.rows, start:stop]
 
     def floats(self, column: str, *, infinite: bool = False) -> Floats:
-        number = TABLES[self.name][column]
+        number = COLUMNS[self.name][column]
         if not len(self):
             return np.empty(0)
         if not self.has(column):

@@ -5,13 +5,16 @@ import re
 import numpy as np
 
 from hmpc._base.arrays import Ints
+from hmpc._base.schema import MAX_DEPTH
 from plants._readers.matpower._columns import CONSTANTS, DCLINE, INDEX_FUNCTIONS
+from plants._readers.matpower._effort import spend
 from plants._readers.matpower._expressions import NAME, Lookup, evaluate, evaluate_index
 from plants._readers.matpower._literals import is_table, read_table
 from plants._readers.matpower._operations import limit_size, positions, scalar
 from plants._readers.matpower._table import Matrix, Unreadable
 
 _TARGET = re.compile(rf"({NAME})\s*(.*)", re.DOTALL)
+_RECOPY = 0.05  # of the effort of a first edit; a later one is quick, and frees the copy before it
 _NO_FIELDS = re.compile(r"struct(\s*\(\s*\))?")
 
 
@@ -21,6 +24,7 @@ class Workspace:
     def __init__(self) -> None:
         self.variables: dict[str, Matrix | Unreadable] = {}
         self.edits: dict[str, list[int]] = {}  # the lines that changed a matrix after it was written out
+        self._fields: dict[str, set[str]] = {}  # the variables that have ever been below each struct
 
     def lookup(self, name: str) -> Matrix | None:
         value = self.find(name)
@@ -35,13 +39,20 @@ class Workspace:
             return struct
         return Matrix(scalar(CONSTANTS[name])) if name in CONSTANTS else None
 
+    def fields(self, name: str) -> set[str]:
+        """The variables below a struct."""
+        return self._fields.get(name, set()) & self.variables.keys()
+
     def clear(self, name: str) -> None:
-        self.variables = {key: value for key, value in self.variables.items() if not f"{key}.".startswith(f"{name}.")}
+        for key in (name, *self._fields.pop(name, ())):
+            self.variables.pop(key, None)
         self.edits.pop(name, None)
 
     def store(self, name: str, value: Matrix | Unreadable) -> None:
         self.clear(name)
-        self.variables[name] = value
+        self.variables[name], parts = value, name.split(".", MAX_DEPTH)
+        for depth in range(1, len(parts)):
+            self._fields.setdefault(".".join(parts[:depth]), set()).add(name)
 
     def assign(self, target: str, source: str, line: int, doubt: Unreadable | None) -> None:
         """Apply `target = source`. With a `doubt` about whether or how often it runs, the target takes that instead."""
@@ -50,6 +61,8 @@ class Workspace:
         if not (parts := _TARGET.fullmatch(target)):
             raise Unreadable("this assignment is not understood", line)
         name, subscripts = parts.groups()
+        if name.count(".") > MAX_DEPTH:
+            raise Unreadable(f"fields are nested more than {MAX_DEPTH} deep", line, "Remove this assignment.")
         try:
             if subscripts:
                 self.variables[name] = self._edited(name, subscripts, source, line, doubt)
@@ -58,7 +71,8 @@ class Workspace:
                 raise doubt
             elif source == "idx_dcline":
                 self.clear(name)
-                self.variables |= {f"{name}.{key}": Matrix(scalar(column)) for key, column in DCLINE.items()}
+                for key, column in DCLINE.items():
+                    self.store(f"{name}.{key}", Matrix(scalar(column)))
             elif _NO_FIELDS.fullmatch(source):
                 self.clear(name)
             elif is_table(source):
@@ -66,6 +80,7 @@ class Workspace:
             else:
                 values = evaluate(source, self.lookup)
                 original = self.lookup(source)
+                spend(len(values))
                 self.store(name, original or Matrix(values, (line,) * len(values)))
         except Unreadable as unreadable:
             unreadable.line = unreadable.line or line
@@ -88,12 +103,14 @@ class Workspace:
         if old is None:
             raise Unreadable(f"{name} is changed before it is defined")
         height, width = old.values.shape
+        spend(old.values.size * (_RECOPY if name in self.edits else 1))
         lookup = self._constants_only(doubt) if doubt else self.lookup
         columns = positions(evaluate_index(column_text, width, lookup))
         if re.fullmatch(r'\[\s*\]|""', source):
             if doubt or column_text.strip() != ":":
                 raise doubt or Unreadable("deleting columns is not supported")
             rows = positions(evaluate_index(row_text, height, lookup))
+            spend(height)
             keep = np.setdiff1d(np.arange(height), rows)
             return Matrix(old.values[keep], tuple(old.lines[row] for row in keep if old.lines), old.unreadable)
         try:
@@ -142,6 +159,7 @@ def _overwritten(old: Matrix, rows: Ints, columns: Ints, source: str, line: int,
     grown = max(height, int(rows.max()) + 1), max(width, int(columns.max()) + 1)
     limit_size(*shape)
     limit_size(*grown)
+    spend(shape[0] * shape[1] + grown[0] * grown[1] - old.values.size)
     values = np.zeros(grown, dtype=np.result_type(old.values, new))
     values[:height, :width] = old.values
     values[np.ix_(rows, columns)] = new.item() if new.size == 1 else new.reshape(shape)
