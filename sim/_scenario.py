@@ -19,6 +19,7 @@ from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS
 from plants._base.events import NETWORK_KINDS, Event
 from plants._base.text import read_text
+from sim._nesting import check_text, check_value
 from sim._network.channel import Network
 from sim._network.settings import SAME
 
@@ -84,9 +85,12 @@ class Scenario:
 
     def changed(self, changes: Mapping[str, Any]) -> "Scenario":
         """A checked copy with dotted keys set. A number picks from a list, from 1, and None removes a key."""
-        scenario = Scenario(self.name, self.folder, copy.deepcopy(self.values), self.factory)
         with self.blamed():
+            for key, value in self.values.items():
+                check_value(value, str(key), 1)
+            scenario = Scenario(self.name, self.folder, copy.deepcopy(self.values), self.factory)
             for key, value in changes.items():
+                check_value(value, str(key), len(_steps(key)))
                 _assign(scenario.values, key, value)
             scenario.network()
         return scenario
@@ -142,25 +146,30 @@ class Scenario:
 
 def parse_value(text: str) -> Any:
     """A value as TOML reads it, where a bare word is a string."""
+    if text.lstrip().startswith(("[", "{")) or "\n" in text:
+        check_text(text, f"The value {text:.20}...")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except ValueError:
         return text.strip()
     return text.strip() if isinstance(value, date) else value
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    check_text(text := read_text(path), str(path))
     try:
-        return tomllib.loads(read_text(path))
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
+        return tomllib.loads(text)
+    except ValueError as error:
         hint = "Text and durations need straight quotes, and a path with backslashes needs single ones."
         raise InputError(f"{path}: this is not valid TOML: {error}. {hint}") from None
 
 
+def _steps(key: str) -> list[str]:
+    return str(key).replace("[", ".").replace("]", "").split(".")
+
+
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
-    *path, last = steps = str(key).replace("[", ".").replace("]", "").split(".")
+    *path, last = steps = _steps(key)
     if not path or not all(steps):
         raise InputError(f"{key!r} names no key. Write it with its section, as in control.budget.")
     network = values.get("network")
@@ -168,7 +177,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
         network["supervisor"] = {"inherit": True}  # one key is to differ, and the others stay the same
     table: Any = values
     for step in steps:
-        if isinstance(table, list) and not (step.isdecimal() and 1 <= int(step) <= len(table)):
+        if isinstance(table, list) and not (step.isdecimal() and len(step) < 10 and 1 <= int(step) <= len(table)):
             raise InputError(f"{key}: that is a list of {len(table)}. Pick an entry by its number, from 1.")
         if not isinstance(table, list | dict):
             raise InputError(f"{key}: there is no table that could hold {step!r}. Check the key.")

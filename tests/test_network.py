@@ -232,7 +232,7 @@ def test_a_series_with_epoch_times_gives_the_same_run(tmp_path):
         ({"tail": 1}, "network.tail"),
         ({"loss": 0.7, "burst": 2}, "at least 2.34"),
         ({"trace": []}, "no delay"),
-        ({"trace": ["1s", 5]}, "entry 2 holds 5"),
+        ({"trace": ["1s", 5]}, "entry 2 holds '5'"),
         ({"trace": "missing.txt"}, "missing.txt does not exist"),
         ({"trace": ["1s"], "delay": "1s"}, "takes the place of delay"),
         ({"link": [{"between": [1, 1]}]}, r"link\[1\].between.*two different agents"),

@@ -1,7 +1,7 @@
 """Checked tables of settings, and the errors that a wrong one gives."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated, Any, Self, get_args
@@ -21,7 +21,8 @@ def to_ticks(duration: object) -> int:
     """A duration such as "250ms", "1h30min" or a `timedelta`, in ticks."""
     if isinstance(duration, timedelta) and duration >= timedelta(0):
         return duration // timedelta(microseconds=1) * 1000
-    text = str(duration).replace(" ", "").lower()
+    # A space between digits may only set off thousands, so that "1 5s" is not read as 15 seconds.
+    text = re.sub(r"(?<!\d) +| (?=\D|$|\d{3}(?!\d))", "", _shown(duration).strip()).lower()
     term = r"(\d{1,18}\.?\d{0,18}|\.\d{1,18})(min|ms|us|ns|d|h|s)"
     if text in ("0", "0.0"):
         return 0
@@ -89,7 +90,14 @@ def _explain(table: type[Table] | None, key: str, problem: Any) -> tuple[str, st
     remedy += "" if remedy.endswith((".", "?")) else "."
     if isinstance(problem["input"], Mapping) and problem["type"] == "value_error":
         return key, f"{key}: {remedy}".removeprefix(": ")
-    return key, f"{key} = {problem['input']!r:.80}: {remedy}"
+    return key, f"{key} = {_shown(problem['input'], repr):.80}: {remedy}"
+
+
+def _shown(value: object, form: Callable[[object], str] = str) -> str:
+    try:
+        return form(value)
+    except (RecursionError, ValueError):  # it is nested too deeply, or has too many digits
+        return "..."
 
 
 def _table_in(annotation: Any) -> type[Table] | None:

@@ -1,53 +1,17 @@
 """What one link does to the messages on it: delay, loss and duplication."""
 
 import math
-import unicodedata
 from functools import cached_property
-from pathlib import Path
 from random import Random
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hmpc import InputError
-from hmpc._base.schema import Duration, Fraction, Number, Table, to_ticks
-from plants._base.text import read_text
+from hmpc._base.schema import Duration, Fraction, Number, Table
+from sim._network.trace import read_trace
 
 DELAY_KEYS = ("delay", "jitter", "distribution", "tail")
-_LOST = ("lost", "timeout", "-")
-
-
-def _read_trace(trace: Any) -> tuple[int | None, ...] | None:
-    """Recorded delays, with None for a lost message."""
-    if trace is None:
-        return None
-    if isinstance(trace, str | Path):
-        try:
-            place, entries = f"{Path(trace).name}, line", read_text(Path(trace)).split("\n")
-        except InputError as error:
-            raise ValueError(str(error).rstrip(".")) from None
-    elif isinstance(trace, list | tuple):
-        place, entries = "entry", list(trace)
-    else:
-        raise ValueError("give a file with one delay per line, or a list of delays")
-    delays: list[int | None] = []
-    for number, entry in enumerate(entries, 1):
-        if isinstance(entry, str) and not (entry := _bare(entry)):
-            continue
-        try:
-            delays.append(None if entry is None or entry in _LOST else to_ticks(entry))
-        except ValueError as error:
-            raise ValueError(f'{place} {number} holds {entry!r:.40}: {error}, or "lost"') from None
-    if not delays:
-        raise ValueError("it holds no delay. Give at least one")
-    return tuple(delays)
-
-
-def _bare(line: str) -> str:
-    """A line without its comment, and without what a spreadsheet puts around a cell."""
-    text = unicodedata.normalize("NFKC", line).partition("#")[0].replace("\N{GREEK SMALL LETTER MU}", "u")
-    return text.strip(" \t\x1a\"',;").lower()
 
 
 class LinkSettings(Table):
@@ -55,7 +19,7 @@ class LinkSettings(Table):
     jitter: Duration = 0
     distribution: Literal["uniform", "constant", "exponential", "lognormal", "pareto"] = "uniform"
     tail: Annotated[Number, Field(gt=1)] = 2.5  # of the Pareto distribution; at 2 or below its variance is infinite
-    trace: Annotated[Any, AfterValidator(_read_trace)] = None  # recorded delays, to be replayed instead
+    trace: Annotated[Any, AfterValidator(read_trace)] = None  # recorded delays, to be replayed instead
     loss: Fraction = 0.0
     burst: Annotated[Number, Field(ge=1)] | None = None  # the mean number of messages lost in a row
     duplicates: Fraction = 0.0

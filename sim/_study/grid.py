@@ -15,6 +15,7 @@ from hmpc import InputError
 from hmpc._base.schema import to_text, to_ticks
 from hmpc._base.settings import scheme_name
 from sim._loop import Loop
+from sim._nesting import check_value
 from sim._run import centralized, supervisor_alone
 from sim._scenario import SPREADING, PlantFactory, Scenario, Source
 from sim._study.job import Job, Jobs
@@ -40,6 +41,7 @@ def expand(
     """The first key changes slowest, and the seed fastest."""
     if not isinstance(vary, Mapping):
         raise InputError('vary must give each key its values, as in {"control.budget": [1, 5]}.')
+    check_value(changes, "changes")
     axes = {key: _values(key, values) for key, values in vary.items()}
     if "run.seed" in axes and seeds > 1:
         raise InputError("run.seed is varied, and there are several seeds as well. Use one of the two.")
@@ -71,6 +73,7 @@ def _values(key: str, values: Any) -> list[Any]:
     listed = [_native(value) for value in itertools.islice(values, MAX_RUNS + 1)]
     if not listed:
         raise InputError(f"{key} is to be varied, but has no values. Give at least one.")
+    check_value(listed, key)
     seen = set()
     for label in map(_label, listed):
         if label in seen:
