@@ -12,6 +12,7 @@ from pydantic import StrictBool, create_model
 from hmpc import Decision, InputError, KalmanFilter, LinearModel
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, schedule, vector
+from hmpc._base.memory import require_linear
 from hmpc._base.schema import SECOND, Index, Table
 from hmpc._base.state_space import KEYS, SCHEDULES, over_horizon, sampled
 from plants._base.context import Context
@@ -78,6 +79,7 @@ class Linear(Plant):
                 if name in actual:
                     matrix(name, actual[name], states, columns)
             self._real = LinearModel(**{name: given[name] for name in _DYNAMICS} | actual)
+        require_linear(model, context.horizon)
         self._continuous = own.continuous
         if own.continuous:
             _sample(model, context.period / SECOND)

@@ -10,6 +10,7 @@ from scipy.fft import dstn, idstn
 
 from hmpc import Builder, Decision, InputError, Plan, Problem
 from hmpc._base.arrays import Floats, Ints
+from hmpc._base.memory import least_need, require
 from hmpc._base.schema import Count, NonNegative, Number, Positive, Table
 from plants._base.context import Context
 from plants._base.events import intervals
@@ -55,6 +56,10 @@ class MeshModel:
 
     def __init__(self, settings: MeshSettings, horizon: int, unit: float = 1.0) -> None:
         size, nodes, stores = settings.size, np.arange(settings.size**2), settings.stores
+        # A node has two variables and a row, and eight entries in the matrices. A store has as many, and five entries.
+        require(
+            horizon * least_need(3 * (len(nodes) + len(stores)), 8 * len(nodes) - 4 * size + 5 * len(stores)), horizon
+        )
         builder = Builder(horizon)
         potentials = builder.variables("potentials", nodes, unit=unit)
         sources = builder.variables("sources", nodes, -settings.u_max, settings.u_max, unit=unit)

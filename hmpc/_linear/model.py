@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.checks import dense, matrix, numbers, vector
 from hmpc._base.errors import InputError
+from hmpc._base.memory import require_linear
 from hmpc._base.schema import SECOND, to_ticks
 from hmpc._base.state_space import KEYS, STRUCTURE, sampled
 from hmpc._linear.data import checked
@@ -143,6 +144,8 @@ class LinearModel:
         state = vector("x", state, structure.states, "state")
         previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
         staged = structure.staged.get(horizon)
+        if staged is None:
+            require_linear(self, horizon)
         if staged is None or staged.values is not values:
             staged = structure.staged[horizon] = Staged(structure, values, horizon, staged.pattern if staged else None)
         return staged.problem(state, checked_forecast(forecast, horizon, values["E"]), previous, lead)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmpc import Decision, InputError, LinearModel
 from hmpc._base.arrays import Floats
+from hmpc._base.memory import require_linear
 from hmpc._base.schema import SECOND, to_text
 from plants._base.context import Context
 from plants._base.events import pieces
@@ -38,6 +39,7 @@ class Frequency(Plant):
                 f"{to_text(context.period)}. Give a shorter step, or check turbine, governor, droop and inertia."
             )
         self.model = system.model(context.period / SECOND)
+        require_linear(self.model, context.horizon)
         # The areas whose loads jump come first, and then the ties at them.
         jumped = [(jump.area or 1) - 1 for jump in self._jumps]
         self._areas = sorted(list(dict.fromkeys([*jumped, *range(system.areas)]))[:_TRACED])
