@@ -33,6 +33,8 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     if scheme == "forward":
         choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
     given = {key: value for key, value in settings if value is not None}
+    if scheme == "forward" and "overlap" not in settings.model_fields_set and _has_ramps(problem):
+        given["overlap"] = _BLOCK  # no price tells a block from which outputs the next can still follow its load
     choices["startup_budget"] = given.get("budget", choices["budget"])
     return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 
@@ -48,6 +50,13 @@ def _suits_forward(settings: Settings, problem: Problem) -> bool:
     usual = (settings.scheme, settings.supervisor, settings.cycle) == ("auto", "time", "start")
     staged = problem.stages > 1 and _is_flat(problem)
     return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
+
+
+def _has_ramps(problem: Problem) -> bool:
+    """Whether some inequality joins two stages."""
+    A = problem.A.tocoo()
+    joining = A.row[problem.rows.stage[A.row] != problem.variables.stage[A.col]]
+    return bool((problem.lower < problem.upper)[joining].any())
 
 
 def natural_tolerance(problem: Problem) -> float:

@@ -15,6 +15,7 @@ from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
 
 _TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
+_GAIN = 1e-4  # in typical prices
 _ROUNDS = 4  # of barring what is used both ways, before all pairs get a direction
 
 
@@ -43,6 +44,8 @@ class Rivals:
         for phase in (0.25, 0.75):
             with suppress(SolveError):
                 options.append(self._directed(solve, problem, point, phase))
+            if options and problem.objective(options[0].x) <= problem.objective(point.x) + _TRACE:
+                break  # burning gained nothing
         if not options:
             raise SolveError("No plan was found in which each store either charges or discharges.")
         # Among equal plans, the one that acts now. Otherwise each step could put the same cycle off again.
@@ -79,4 +82,22 @@ class Rivals:
             barred = np.where(first, self.pairs[1], self.pairs[0])[chosen]
             ub[barred] = problem.lb[barred]
             point = solve(replace(problem, ub=ub.copy()))
+        return self._turned(solve, problem, point, ub)
+
+    def _turned(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, ub: Floats) -> Point:
+        """Turn round the pairs that stand idle, and would gain from their barred direction."""
+        for _ in range(_ROUNDS):
+            idle = self._amounts(problem, point).max(axis=0) <= _TRACE
+            wanted = idle & (ub[self.pairs] < problem.ub[self.pairs]) & (point.z[self.pairs] > _GAIN)
+            if not wanted.any():
+                break
+            freed, barred = self.pairs[wanted], self.pairs[::-1][wanted]
+            ub[freed], ub[barred] = problem.ub[freed], problem.lb[barred]
+            turned = solve(replace(problem, ub=ub.copy()))
+            if (
+                problem.objective(turned.x) > problem.objective(point.x) - _TRACE
+                or self._burning(problem, turned).any()
+            ):
+                break
+            point = turned
         return point

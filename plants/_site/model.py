@@ -45,7 +45,10 @@ class SiteModel:
         ending = builder.rows(0, battery.levels[1], np.inf, unit=unit * hours, stages=last)
         builder.couple(ending, level[last])
         builder.couple(ending, deficit)
-        self._template = builder.build(cost_unit=unit * hours * price, penalties=deficit.ravel(), always_feasible=True)
+        template = builder.build(cost_unit=unit * hours * price, penalties=deficit.ravel(), always_feasible=True)
+        self._template = replace(
+            template, rivals=template.variables.track[np.c_[flows["charge"], flows["discharge"]][:1]]
+        )
 
     def problem(self, state: float, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
         meter, template, level = self._meter, self._template, float(state)
