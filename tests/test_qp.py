@@ -213,3 +213,20 @@ def test_a_cost_splits_into_convex_parts(seed):
     parts = [part.toarray() for part in split_cost(sp.csr_array(P), rng.integers(4, size=28), 4)]
     assert sum(parts) == pytest.approx(P.toarray(), abs=1e-9)
     assert min(np.linalg.eigvalsh(part).min() for part in parts) > -1e-9
+
+
+def test_the_best_point_is_returned_even_if_an_agent_never_solves():
+    network = sim.Network(solve_time="1s", agent=[{"id": 1, "solve_time": "1h"}])
+    found = hmpc.solve_qp(np.eye(2), [-1, -2], A=[1, 1], b=1, partitions=2, network=network, deadline="10s")
+    assert found.status == "deadline"
+    assert found.x[0] > 0
+
+
+def test_unstable_dynamics_are_not_taken_for_infeasible():
+    stages = 45
+    A, b = np.c_[np.eye(stages) - 2 * np.eye(stages, k=-1), -np.eye(stages)], np.r_[4.0, np.zeros(stages - 1)]
+    limit = np.r_[np.full(stages, np.inf), np.ones(stages)]
+    for partitions in (1, 3):
+        found = hmpc.solve_qp(np.eye(2 * stages), A=A, b=b, lb=-limit, ub=limit, partitions=partitions, budget=40)
+        assert found.status not in ("infeasible", "unbounded")
+        assert not found.converged or found.x[stages] == pytest.approx(-1, abs=1e-3)

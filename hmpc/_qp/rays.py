@@ -1,4 +1,4 @@
-"""Without a solution, prices or values drift for ever. The direction of the drift proves why. Problems are scaled."""
+"""Without a solution, prices or values of a scaled problem drift for ever. That is the sign to look for a proof."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ _FAR = 1e8  # a ray must rule out all solutions up to this many times the size o
 _ROUNDS, _STEPS = 8, 300  # of cleaning a ray, and of least squares in each
 
 
-def proves_infeasible(problem: Problem, point: Point, drift: Floats) -> bool:
+def suggests_infeasible(problem: Problem, point: Point, drift: Floats) -> bool:
     """Farkas' lemma: whether the rows, weighted by the drift of their duals, add up to one that no `x` can meet."""
     lower, upper = limits(problem)
 
@@ -33,7 +33,7 @@ def proves_infeasible(problem: Problem, point: Point, drift: Floats) -> bool:
     )
 
 
-def proves_unbounded(problem: Problem, point: Point, drift: Floats) -> bool:
+def suggests_unbounded(problem: Problem, point: Point, drift: Floats) -> bool:
     """Whether the cost falls along the drift of the values, which neither a limit nor any curvature stops."""
     flat = np.zeros(len(drift))
     lower, upper, lb, ub = (

@@ -22,6 +22,7 @@ from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
 from hmpc._simulation.channel import Links, check_network
 from hmpc._simulation.workers import Workers
+from hmpc._solvers.proofs import no_solution
 
 _KEYS = ("scheme", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken
@@ -125,32 +126,32 @@ class _Judge:
     def __init__(self, problem: Problem, split: Split, tolerance: float, budget: int) -> None:
         self.verdict: str | None = None
         self.best: Point | None = None
-        self.sweeps = 0
+        self.sweeps, self._searched = 0, False
         self._problem, self._scaled = problem, Scaling(problem).scale(problem)
         self.split, self._tolerance, self._error = split, tolerance, math.inf
         self._earlier, self._budget = (Point.origin(self._scaled), math.inf), budget
 
-    def see(self, plan: Plan) -> None:
+    def see(self, plan: Plan, sweep: bool = True) -> None:
         if self.verdict:
             return
         problem, original = self._problem, self.split.restore(Point(plan.x, plan.y, plan.z))
         unit, cost = problem.variables.unit, problem.cost_unit
         point = Point(original.x / unit, original.y * problem.rows.unit / cost, original.z * unit / cost)
         error = evidence.error(self._scaled, point)
-        if error < self._error:
+        if error < self._error or self.best is None:
             self.best, self._error = original, error
-        self.sweeps += 1
+        self.sweeps += sweep
         if error <= self._tolerance:
             self.verdict = "converged"
-        elif self.sweeps % _LAG == 0 or self.sweeps == self._budget:
+        elif sweep and (self.sweeps % _LAG == 0 or self.sweeps == self._budget):
             (earlier, earlier_error), self._earlier = self._earlier, (point, error)
             if error < earlier_error / 2 < math.inf:  # a run that gains is not drifting
                 return
             drift = point.plus(earlier, -1)
-            if rays.proves_infeasible(self._scaled, point, drift.y):
-                self.verdict = "infeasible"
-            elif rays.proves_unbounded(self._scaled, point, drift.x):
-                self.verdict = "unbounded"
+            drifts = rays.suggests_infeasible(self._scaled, point, drift.y)
+            if (drifts or rays.suggests_unbounded(self._scaled, point, drift.x)) and not self._searched:
+                self._searched, proof = True, no_solution(self._scaled)
+                self.verdict = proof.status if proof else None
 
 
 def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:
@@ -169,6 +170,6 @@ def _run(judge: _Judge, settings: Settings, network: Links | None, until: float)
         return judge.verdict or error.status
     finally:
         workers.close()
-    if not judge.sweeps and not {"previous", "supervisor"} & set(decision.sources):
-        judge.see(decision.plan)
+    if {"agent", "central"} & set(decision.sources):  # even if some agent never solved
+        judge.see(decision.plan, sweep=not judge.sweeps and "previous" not in decision.sources)
     return judge.verdict or ("budget" if decision.converged else decision.status)

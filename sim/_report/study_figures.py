@@ -108,6 +108,7 @@ def _lines(axes: Axes, x: Floats, table: pd.DataFrame, across: Varied, hue: Vari
         axes.plot(at[partial], line["mean"][partial], mfc="white", zorder=3, linestyle="none", **look)
         if "best" in line:
             axes.plot(at[line["best"]], line["mean"][line["best"]], transform=moved, **_BEST)
+    axes.set_xmargin(0.09)
     axes.autoscale_view()
 
 
