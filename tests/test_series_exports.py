@@ -87,6 +87,12 @@ def test_the_key_times(file, lines, times, first):
     assert site(file(*lines, times=times)).time(0, HOUR) == first
 
 
+def test_parts_of_an_hour(file):
+    lines = [f"2022-03-09,{k // 4 + 1},{k % 4 + 1},{k}" for k in range(96)]
+    plant = site(file("Delivery Date,Delivery Hour,Delivery Interval,load", *lines), 96, period=HOUR // 4)
+    assert (values(plant), plant.time(0, HOUR)) == (list(range(96)), "2022-03-09 00:00")
+
+
 def test_an_end_reaches_back_when_the_spacing_changes(file):
     lines = [*rows("2022-03-09 01:00", range(8)), *rows("2022-03-09 08:15", np.repeat([8, 9], 4), "15min")]
     assert values(site(file("time,load", *lines, times="end"))) == list(range(10))
@@ -113,9 +119,12 @@ def test_a_marked_repeated_hour(file, again):
 @pytest.mark.parametrize(
     ("name", "kilowatts"),
     [
-        *((name, 12) for name in ("Import (kWh)", "kWh", "energy_kwh", "usageKWh", "KWH/hh", "Bezug in kWh")),
+        *(
+            (name, 12)
+            for name in ("Import (kWh)", "kWh", "energy_kwh", "usageKWh", "KWH/hh", "Bezug in kWh", "Use (K Wh)")
+        ),
         *((name, 3) for name in ("Load [kW]", "Load (kWh/h)")),
-        *((name, 0.003) for name in ("Power (W)", "load_w", "Output (Watts)", "PV 5 kW [W]")),
+        *((name, 0.003) for name in ("Power (W)", "Power\uff08W\uff09", "load_w", "Output (Watts)", "PV 5 kW [W]")),
         *((name, 3000) for name in ("Load [MW] - North", "load_mw", "MW", "LoadMW")),
         ("Menge [MWh] berechnet", 12000),
         ("Energy (Wh)", 0.012),
@@ -141,6 +150,7 @@ def test_what_only_looks_like_a_unit(file, name):
         (["time,use"], "3 kWh"),
         (["time,use,Units"], "3,kWh"),
         (["Unit,kWh", "time,use"], "3"),
+        (["Values in kWh", "time,use"], "3"),
     ],
 )
 def test_a_unit_beside_the_header_is_converted(file, above, cell):
@@ -161,6 +171,12 @@ def test_prices_are_converted(file, name):
     assert values(site(export_price=keys, price_per="MWh"), SELL) == [0.08]
     assert values(site(import_price=keys, unit="MW"), BUY) == [80]
     assert values(site(import_price=keys | {"scale": 0.002}), BUY) == [0.16]
+
+
+def test_a_unit_for_the_whole_file_is_not_that_of_its_prices(file):
+    keys = file("time,use,price,unit", *rows("2022-03-09", ["500,0.3,Wh"] * 2))
+    plant = site(keys | {"actual": "use"}, import_price=keys | {"actual": "price"})
+    assert (values(plant), values(plant, BUY)) == ([0.5, 0.5], [0.3, 0.3])
 
 
 def test_money_is_not_converted(file):

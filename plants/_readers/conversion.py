@@ -33,6 +33,8 @@ def conversion(series: Series, wanted: Unit | None, like: Series | None = None) 
     unit, name = series.unit, repr(series.name)
     if wanted is None:
         return Conversion(f"in {unit}, not converted" if unit else "no unit stated")
+    if unit is not None and unit.shared and (unit.kind == "price") != (wanted.kind == "price"):
+        unit = None
     if unit is None and like is not None and like.unit is not None:
         own = conversion(like, wanted)
         doubt = f"{name} states no unit, so it is taken to be in {like.unit}, like {like.name!r}."

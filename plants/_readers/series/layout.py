@@ -12,8 +12,8 @@ from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
 from plants._readers.series import years
 from plants._readers.series.dates import YEARS
-from plants._readers.series.lengths import END, from_ends, settle_ends
-from plants._readers.series.local import with_clocks
+from plants._readers.series.lengths import END, settle_ends
+from plants._readers.series.local import names_clock, with_clocks
 from plants._readers.series.numbers import is_number, read_numbers
 from plants._readers.series.sheet import Sheet, mostly, sample
 from plants._readers.series.source import DAY, HOUR, MINUTE, Source, listing, spoken
@@ -26,9 +26,9 @@ _PARTS = {
     "year": "year|yr|yyyy|jahr",
     "month": "month|mo|mm|monat",
     "day": "day|dy|dd|tag",
-    "hour": "(hour|hr)([ _]?(end|ending|beginning|of day))?|he|hh|stunde|heure|hora|ora",
+    "hour": "(delivery|trading)?[ _]?(hour|hr)([ _]?(end|ending|beginning|of day))?|he|hh|stunde|heure|hora|ora",
     "minute": "minute|minutes",
-    "period": "(settlement|trading)?[ _]?(period|interval)",
+    "period": "(settlement|trading|delivery)?[ _]?(period|interval)",
 }
 _NUMBERED = re.compile(
     r"(?i)(?:h|he|hr|hour|hour ending|stunde|p|period|t|q|column)?[ _]?(\d{1,4}(?:\.\d*)?(?:e\+0\d)?)h?"
@@ -90,12 +90,16 @@ def _take_times(sheet: Sheet, source: Source) -> Stamps:
     dates = [name for name in written if name not in hours]
     columns = {name: sheet.columns.pop(name) for name in written}
 
+    twins: dict[str, Sequence[str]] = {}
     if not dates or (chosen and chosen not in written):
         for name in [chosen] if chosen and chosen not in written else filter(_TIME.search, list(sheet.columns)):
             if coded := _coded(sheet, name, source):
                 dates, columns[name] = [name], coded
                 del sheet.columns[name]
                 break
+        for name in filter(names_clock, list(sheet.columns) if dates and not chosen else ()):
+            if coded := _coded(sheet, name, source):  # the same times on another clock
+                twins[name] = coded
     stamps: Stamps | None
     if dates:
         # A column such as the day of publication repeats itself.
@@ -104,7 +108,7 @@ def _take_times(sheet: Sheet, source: Source) -> Stamps:
         others = [other for other in starts if other != name]
         source.note(f"Times are from {name!r}" + (f"; the key time can choose {listing(others)}." if others else "."))
         stamps = _column(name, dates, columns, sheet, source)
-        timed = {other: columns[other] for other in others if (stamps.wall % DAY).any()}
+        timed = {other: columns[other] for other in others} | twins if (stamps.wall % DAY).any() else {}
         stamps = with_clocks(stamps, name, timed, sheet.preamble, source)
     else:
         name, stamps = "", _split_date(sheet, source)
@@ -199,22 +203,7 @@ def _counted(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
     """Add a column of hours or of periods to the dates."""
     days = replace(days, spans=None)
     if name := _find("hour", sheet):
-        sheet.columns[name] = [cell if cell.isdigit() else REPEATED.sub("", cell) for cell in sheet.columns[name]]
-        hours = _take("hour", 0, 25, sheet, source)
-        minutes = _take("minute", 0, 59, sheet, source) if _find("minute", sheet) else 0
-        if np.any(minutes) and hours.min() == 0 and hours.max() < 25:  # a time of day, in two columns
-            stamps = replace(days, wall=days.wall + hours * HOUR + minutes * MINUTE)
-            return settle_ends(stamps, name if END.search(name) is None else "", False, source)
-        from_one = hours.min() > 0 and (hours.max() >= 24 or bool(END.search(name)) or name.lower() == "he")
-        from_one = from_one if source.times is None else source.times == "end"
-        if np.any(minutes) and source.times == "end" and hours.max() < 24:
-            return from_ends(replace(days, wall=days.wall + hours * HOUR + minutes * MINUTE), source)
-        if hours.min() == 1 and not from_one and source.times is None:
-            source.guess(f'{name!r} begins at 1. If that is the hour from midnight, set times = "end".')
-        source.ends = bool(from_one)
-        source.note(f"Hour {int(from_one)} of {name!r} begins at midnight.")
-        time = (hours - int(from_one)) * HOUR + minutes * MINUTE
-        return replace(days, elapsed=time) if hours.max() == 25 else replace(days, wall=days.wall + time)
+        return _with_hours(days, name, sheet, source)
     if name := _find("period", sheet):
         periods = _take("period", 0, 1500, sheet, source)
         periods -= min(1, periods.min())
@@ -227,6 +216,27 @@ def _counted(days: Stamps, sheet: Sheet, source: Source) -> Stamps | None:
         source.note(f"{name!r} counts periods of {spoken(step)} from midnight.")
         return replace(days, elapsed=periods * step)
     return None
+
+
+def _with_hours(days: Stamps, name: str, sheet: Sheet, source: Source) -> Stamps:
+    sheet.columns[name] = [cell if cell.isdigit() else REPEATED.sub("", cell) for cell in sheet.columns[name]]
+    hours = _take("hour", 0, 25, sheet, source)
+    minutes = _take("minute", 0, 59, sheet, source) if _find("minute", sheet) else 0
+    if np.any(minutes) and hours.max() < 25 and (hours.min() == 0 or source.times):  # a time of day in two columns
+        stamps = replace(days, wall=days.wall + hours * HOUR + minutes * MINUTE)
+        return settle_ends(stamps, "", False, source)
+    from_one = hours.min() > 0 and (hours.max() >= 24 or bool(END.search(name)) or name.lower() == "he")
+    source.ends = bool(from_one) if source.times is None else source.times == "end"
+    if hours.min() == 1 and not source.ends and source.times is None:
+        source.guess(f'{name!r} begins at 1. If that is the hour from midnight, set times = "end".')
+    source.note(f"Hour {int(source.ends)} of {name!r} begins at midnight.")
+    time = (hours - source.ends) * HOUR + minutes * MINUTE
+    if not np.any(minutes) and (parts := _find("period", sheet)):
+        counts = set(sheet.columns[parts])
+        if len(counts) in (2, 4, 12) and counts == {str(k + 1) for k in range(len(counts))}:
+            source.note(f"{parts!r} counts the {len(counts)} parts of each hour.")
+            time += (_take("period", 1, 12, sheet, source) - 1) * (HOUR // len(counts))
+    return replace(days, elapsed=time) if hours.max() == 25 else replace(days, wall=days.wall + time)
 
 
 def _period(count: int) -> int | None:

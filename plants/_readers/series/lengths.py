@@ -46,23 +46,23 @@ def settle_ends(stamps: Stamps, name: str, to_24: bool, source: Source) -> Stamp
     step = spacing(stamps.wall)
     stamps = _midnight_last(stamps, step, source)
     if source.times is not None:
-        return from_ends(stamps, source) if source.times == "end" else stamps
+        return _from_ends(stamps, source) if source.times == "end" else stamps
     if to_24 or END.search(name):
-        return from_ends(stamps, source)
+        return _from_ends(stamps, source)
     remedy = 'so each time is taken as the end of its row. If it is the start, set times = "start".'
     if _SETTLED.search(name) and (stamps.wall % DAY).any():
         source.guess(f"The column of times is named {name!r}, {remedy}")
-        return from_ends(stamps, source)
+        return _from_ends(stamps, source)
     if _START.search(name) or not _begins_a_row_late(stamps, step):
         return stamps
     if (stamps.wall + stamps.to_local).max() % DAY == 0:
         source.guess(f"The times run from {spoken(step)} after midnight to midnight, {remedy}")
-        return from_ends(stamps, source)
+        return _from_ends(stamps, source)
     source.guess(f'The times begin {spoken(step)} after midnight. If each is the end of its row, set times = "end".')
     return stamps
 
 
-def from_ends(stamps: Stamps, source: Source) -> Stamps:
+def _from_ends(stamps: Stamps, source: Source) -> Stamps:
     """A row that is marked by its end reaches back to the one before it."""
     source.note("Each time is the end of its row.")
     source.ends = True

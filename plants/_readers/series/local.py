@@ -52,6 +52,10 @@ def with_clocks(
     return stamps
 
 
+def names_clock(name: str) -> bool:
+    return _LOCAL.search(name) is not None or _is_utc(name, "")
+
+
 def _is_utc(name: str, cell: str) -> bool:
     moment = parse(cell)[0]
     if moment and moment.mark:

@@ -94,7 +94,7 @@ class Table:
         return replace(axis, rows=rows[axis.rows])
 
     def _lay(self, axis: Axis) -> None:
-        self._axis, self.clock, self.local = axis, axis.clock, axis.local
+        self._axis, self.clock, self.local, self.zone = axis, axis.clock, axis.local, axis.zone
         self.first, self.end = to_timestamp(axis.starts[0]), to_timestamp(axis.ends.max())
         # Days go by local time, unless the scenario chose a clock.
         self._daily = axis.local if axis.local and not (self.source.time or self.source.timezone) else axis.clock

@@ -1,13 +1,15 @@
 """Units of power, energy and price, as headers write them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _SYMBOL = re.compile(
     r"(?:(?<![^\W_])|(?<=[a-z])(?=[KMG][Ww]|kW))"
-    r"(?i:(?P<prefix>kilo|mega|giga|[kmgt])?(?:watts?|w)(?P<hours>[ ·*-]?(?:hours?|hrs?|h))?)(?![^\W_])"
+    r"(?i:(?P<prefix>kilo ?|mega ?|giga ?|k |[mg] (?=wh)|[kmgt])?"
+    r"(?:watts?|w)(?P<hours>[ ·*-]?(?:hours?|hrs?|h))?)(?![^\W_])"
 )
 _CENTS = r"ct|cents?|c|p|pence|¢|[öø]re|rp"
 _MONEY = rf"[€$£¥₹]|eur|euros?|usd|gbp|chf|aud|nzd|cad|sek|nok|dkk|pln|czk|huf|jpy|inr|{_CENTS}"
@@ -25,6 +27,7 @@ class Unit(NamedTuple):
     size: float  # in W or Wh; for a price, of the energy that it is per
     text: str
     money: str = ""
+    shared: bool = False  # stated once for the whole file, so perhaps not meant for every column
 
     @property
     def in_cents(self) -> bool:
@@ -36,7 +39,7 @@ class Unit(NamedTuple):
 
 def unit_in(name: str) -> Unit | None:
     """The unit in a column's name. One in brackets outranks the others, and then the last one does."""
-    name = name[-300:]
+    name = unicodedata.normalize("NFKC", name[-300:])
     for found in sorted(_SYMBOL.finditer(name), key=lambda found: (_bracketed(name, found), found.start()))[::-1]:
         before, after = name[: found.start()], name[found.end() :]
         prefix, hours = (found["prefix"] or "")[:1].lower(), bool(found["hours"])
@@ -66,12 +69,13 @@ def without_unit(name: str) -> str:
 
 
 def unit_of_file(columns: Mapping[str, Sequence[str]], preamble: str) -> Unit | None:
-    """The unit that a column of units or a line above the table gives to all values."""
-    for name, cells in columns.items():
-        if re.fullmatch(f"(?i){_NAMES_UNIT}", name) and len(stated := set(cells) - {""}) == 1:
-            return unit_in(f"({stated.pop()})")
-    found = re.search(rf"(?im)^[#\s]{{0,3}}{_NAMES_UNIT}[ :=,]+([^\s,]+)[ ,]*$", preamble)
-    return unit_in(f"({found[1]})") if found else None
+    """The unit that a column of units or the text above the table gives to all values."""
+    named = [set(cells) - {""} for name, cells in columns.items() if re.fullmatch(f"(?i){_NAMES_UNIT}", name)]
+    keyed = re.findall(rf"(?im)^[#\s]{{0,3}}{_NAMES_UNIT}[ :=,]+([^\s,]+)[ ,]*$", preamble)
+    titled = [text for text in re.findall(r"(?i)\bin ([^\s,;)]*w[^\s,;)]*)", preamble) if _SYMBOL.search(text)]
+    stated = next(filter(None, [*named, set(keyed), set(titled)]), set())
+    unit = unit_in(f"({stated.pop().rstrip('.')})") if len(stated) == 1 else None
+    return unit and unit._replace(shared=True)
 
 
 def _is_power(symbol: str, before: str, after: str) -> bool:
