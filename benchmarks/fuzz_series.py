@@ -64,15 +64,15 @@ KEYS = {
 STARTS = [0, 3, "2023-03-26 02:30", "2023-10-29 02:00+01:00", "02:00", "Feb 29 01:00", "2199-12-31", "9999999:00"]
 
 
-def table(rng):
+def table(rng, first):
     """The text of a sound file, with bars between its cells."""
-    every = pd.Timedelta(rng.choice(["15min", "30min", "1h", "1h", "1D", "4D"]))
+    every = pd.Timedelta(rng.choice(["15min", "30min", *["1h"] * 6, "1D", "4D"]))
     zone = rng.choice(["Europe/Berlin", "America/New_York", "UTC"])
-    times = pd.date_range(rng.choice(FIRSTS), periods=rng.choice([1, 2, 5, 24, 24, 96]), freq=every, tz=zone)
+    times = pd.date_range(first, periods=rng.choice([1, 5, 24, 24, 48, 96]), freq=every, tz=zone)
     if rng.random() < 0.08:
         header = "|".join(map(rng.choice(["{}", "{}:00"]).format, range(1, 25)))
         return "\n".join([f"date|{header}", *(f"2023-10-{day}" + "|1.5" * 24 for day in (28, 29, 30))])
-    (header, form), zones = rng.choice(TIMES), rng.choice([[""], [""], [""], ["|A", "|B"]])
+    (header, form), zones = rng.choice(TIMES), rng.choice([[""]] * 7 + [["|A", "|B"]])
     lines = [f"{rng.choice(ABOVE)}{header}{'|zone' * len(zones[0][:1])}|{rng.choice(NAMES)}"]
     for t in times:
         parts = {"hour": t.hour + 1, "quarter": t.minute // 15 + 1, "year": 2005 + t.month * 5 % 12}
@@ -81,18 +81,18 @@ def table(rng):
     return "\n".join(lines)
 
 
-def damaged(rng):
+def damaged(rng, first):
     """The bytes of a file."""
-    text = table(rng)
-    for _ in range(rng.choice([0, 0, 1, 1, 2, 5])):
+    text = table(rng, first)
+    for _ in range(rng.choice([0, 0, 0, 1, 1, 1, 2, 5])):
         lines, kind = text.split("\n"), rng.randrange(8)
-        first, second = sorted(rng.randrange(len(lines) + 1) for _ in range(2))
+        low, high = sorted(rng.randrange(len(lines) + 1) for _ in range(2))
         if kind < 5:
             place = rng.randrange(min(len(text), rng.choice([80, 10**6])) + 1)
             text = text[:place] + rng.choice(PIECES) + text[place + rng.choice([0, 1, 1, 4, 20]) :]
         else:
-            middle = [[], lines[first:second][::-1], lines[first:second] * 2][kind - 5]
-            text = "\n".join(lines[:first] + middle + lines[second:])
+            middle = [[], lines[low:high][::-1], lines[low:high] * 2][kind - 5]
+            text = "\n".join(lines[:low] + middle + lines[high:])
     if rng.random() < 0.02:
         book, buffer = openpyxl.Workbook(), io.BytesIO()
         for line in text.replace("\x00", "").split("\n"):
@@ -112,18 +112,19 @@ def damaged(rng):
 def attempt(seed, folder):
     """One input, which its seed alone decides. It has a load file, and often a second series."""
     rng = random.Random(seed)
+    first = rng.choice(FIRSTS)
 
     def series(name):
-        (folder / name).write_bytes(damaged(rng))
-        keys = {key: rng.choice(values) for key, values in KEYS.items() if rng.random() < 0.06}
-        return {"file": name} | keys | ({"actual": "a"} if rng.random() < 0.5 else {})
+        (folder / name).write_bytes(damaged(rng, first))
+        keys = {key: rng.choice(values) for key, values in KEYS.items() if rng.random() < 0.04}
+        return {"file": name} | keys | ({"actual": "a"} if rng.random() < 0.7 else {})
 
     plant = {"kind": "site", "battery": {"power": 1, "energy": 1}}
     plant["import_price"] = [{"from": "07:00", "price": 2}, {"from": "22:00", "price": 1}]
     load = series("first.csv")
     if rng.random() < 0.4:
         plant[rng.choice(["solar", "import_price"])] = series("second.csv")
-    start = rng.choice(STARTS) if rng.random() < 0.15 else None
+    start = rng.choice(STARTS) if rng.random() < 0.08 else None
     context = Context(folder, rng.choice([15, 60, 60]) * MINUTE, 2, rng.choice([None, 1, 3]), start, load=load)
     site = make_plant(plant, context)
     assert np.isfinite(site.observe(site.steps - 1, 2)[1]).all()

@@ -1,5 +1,7 @@
+import runpy
 from datetime import UTC, date, datetime, time, timedelta
 from math import nan
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -9,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hmpc import InputError
-from plants._readers.series import read_table
+from plants._readers.series import limits, read_table
 
 HOUR = timedelta(hours=1)
 
@@ -381,6 +383,35 @@ def test_fill_does_not_reach_beyond_the_numbers(hourly):
         whole(table, fill="previous")
     with pytest.raises(InputError, match="end here, at 2023-05-17 03:00"):
         table.column(None).window(table.locate(1), HOUR, 10**15, "previous")
+
+
+# Limits, and damaged files
+
+
+def test_a_file_that_would_not_fit_in_memory(read, monkeypatch):
+    monkeypatch.setattr(limits, "at_hand", lambda: (1e8, "this machine"))
+    with pytest.raises(InputError, match=r"needs at least 0\.3 GB of memory, and this machine leaves room for 0\.1 GB"):
+        read("load", *["1"] * 10**6)
+
+
+def test_rows_that_are_far_too_wide(read, tmp_path):
+    with pytest.raises(InputError, match="line 2: it has more than 200,000 columns"):
+        read("a;b", "1;" * 300_000, "1;2")
+    with pytest.raises(InputError, match="line 3: a row has 5,001 cells"):
+        read("a;b", "1;2", "1;" * 5000, *["1;2"] * 1000)
+    book = openpyxl.Workbook()
+    for row in range(1, 300):
+        book.active.cell(row, 16_000, 1)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(InputError, match="cells lie far apart"):
+        read_table(tmp_path / "book.xlsx")
+
+
+def test_damaged_files_give_a_site_finite_values_or_an_input_error():
+    fuzz = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "fuzz_series.py"))["fuzz"]
+    counts, failures, _ = fuzz(range(200))
+    assert not failures
+    assert min(counts["read"], counts["refused"]) > 30
 
 
 SEEDS = [

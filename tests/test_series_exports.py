@@ -276,8 +276,11 @@ def test_a_typical_load_follows_dated_prices(file):
 
 
 def test_a_missing_year_is_still_a_gap(file):
+    keys = file("time,load", *rows("2018-12-31 22:00", [1, 2]), *rows("2020-01-01", [3, 4]))
     with pytest.raises(hmpc.InputError, match="rows are missing"):
-        site(file("time,load", *rows("2018-12-31 22:00", [1, 2]), *rows("2020-01-01", [3, 4])), 4)
+        site(keys, 4)
+    with pytest.raises(hmpc.InputError, match="too long a gap for fill"):
+        site(keys | {"fill": "linear"}, 4)
 
 
 def test_weekdays_are_no_dates(file):

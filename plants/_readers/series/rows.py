@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from math import isfinite
@@ -12,11 +13,13 @@ from typing import TypeAlias
 
 from hmpc import InputError
 from plants._base.text import SIZE_LIMIT, decode, read_bytes
+from plants._readers.series import limits
 from plants._readers.series.numbers import is_number
 from plants._readers.series.source import Source, listing
 from plants._readers.series.stamps import is_stamp
 
 Rows: TypeAlias = list[tuple[int, list[str]]]  # each with its line, from 1
+_SHEET_ROWS = 2**20  # the most that a spreadsheet has
 
 
 def read_rows(source: Source) -> tuple[Rows, str | None]:
@@ -27,6 +30,7 @@ def read_rows(source: Source) -> tuple[Rows, str | None]:
     elif source.sheet is not None:
         raise source.error("this is not an xlsx workbook. Remove the key sheet.")
     else:
+        limits.require_text(raw, source)
         text = decode(raw, source.path, encoding=source.encoding)
         if re.match(r'\s*(<[!?a-zA-Z][^,;\t\n]*\n|<\?xml|\[?\s*\{\s*")', text):
             raise source.error("this is HTML, XML or JSON, not a table. Export the data as CSV or xlsx.")
@@ -71,6 +75,11 @@ def _separator(lines: list[str], source: Source) -> str | None:
 
 def _split(lines: list[str], source: Source) -> tuple[Rows, str | None]:
     separator = _separator(lines, source)
+    for number, text in enumerate(lines, 1):
+        if len(text) > limits.MAX_COLUMNS and _cells_in(text, separator) > limits.MAX_COLUMNS:
+            raise source.error(
+                f"it has more than {limits.MAX_COLUMNS:,} columns. Give each time a row of its own.", number
+            )
     if separator == " ":
         # A time of day stays with its date, unless the header names both.
         named = any(re.search(r"(?i)\bdate\s+time\b", line) for line in lines[:50])
@@ -90,12 +99,18 @@ def _split(lines: list[str], source: Source) -> tuple[Rows, str | None]:
     return rows, separator
 
 
+def _cells_in(line: str, separator: str | None) -> int:
+    return len(line.split(None, limits.MAX_COLUMNS)) if separator == " " else line.count(separator or "\x1f") + 1
+
+
 def _workbook(raw: bytes, source: Source) -> Rows:
     import openpyxl  # slow to import, and most files are text
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > SIZE_LIMIT:
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        if size > SIZE_LIMIT:
             raise source.error(f"it unpacks to more than {SIZE_LIMIT >> 20} MiB. Keep only the part that you need.")
+        limits.require_memory(size if source.sheet else 2 * size, source)
         with warnings.catch_warnings(action="ignore"):  # about styles, which play no part here
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -105,8 +120,8 @@ def _workbook(raw: bytes, source: Source) -> Rows:
                 names = [source.pick(source.sheet, list(sheets), "sheet")]
             else:
                 names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-            tables = {name: [list(map(_text, row)) for row in sheets[name].values] for name in names}
-    except InputError:
+            tables = {name: _sheet_rows(sheets[name].values, size, source) for name in names}
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise source.error(f"the workbook cannot be read ({error}). Save it again as xlsx or CSV.") from error
@@ -117,6 +132,17 @@ def _workbook(raw: bytes, source: Source) -> Rows:
         names = found
     source.note(f"The sheet is {names[0]!r}.")
     return list(enumerate(tables[names[0]], 1))
+
+
+def _sheet_rows(values: Iterable[Sequence[object]], size: int, source: Source) -> list[list[str]]:
+    """A workbook of `size` bytes can place a few cells so far apart that the blanks between them fill the memory."""
+    rows, cells = [], 0
+    for row in values:
+        rows.append(["" if cell is None else _text(cell) for cell in row])
+        cells += len(row)
+        if cells > size + limits.MAX_EMPTY_CELLS or len(rows) > _SHEET_ROWS:
+            raise source.error("its cells lie far apart. Copy the table to a new workbook, or save it as CSV.")
+    return rows
 
 
 def _text(cell: object) -> str:
@@ -131,4 +157,4 @@ def _text(cell: object) -> str:
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return "" if cell is None else str(cell).strip()
+    return str(cell).strip()

@@ -12,8 +12,9 @@ from hmpc._base.arrays import Floats, Ints
 from plants._readers.series.axis import Axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.numbers import Column, is_missing
-from plants._readers.series.source import HOUR, Source
+from plants._readers.series.source import DAY, HOUR, Source
 from plants._readers.series.units import Unit
+from plants._readers.series.years import ALMOST_A_YEAR
 
 
 class Series:
@@ -76,6 +77,7 @@ class Series:
         if len(gaps) and fill is None:
             raise self._gap_error(np.unique(rows[gaps]))
         if len(gaps):
+            self._require_bridges(np.unique(rows[gaps]))
             self._source.guess(f'Gaps in {self.name!r} during the run are filled by fill = "{fill}".')
         if len(gaps) and fill == "linear":
             before = rows[gaps]
@@ -100,6 +102,15 @@ class Series:
             problem = f"the numbers in {self.name!r} end here, at {label(int(self._ends[-1]))}, before the run does."
             remedy = "Set an earlier start, fewer steps or a shorter horizon."
             raise self._source.error(f"{problem} {remedy}", axis.lines[self._known[-1]])
+
+    def _require_bridges(self, before: Ints) -> None:
+        """Nothing fills a gap of most of a year between rows of a day or less: that is a wrong year."""
+        lengths, gaps = self._ends[before] - self._starts[before], self._starts[before + 1] - self._ends[before]
+        for index in before[(lengths <= DAY) & (gaps >= ALMOST_A_YEAR)][:1]:
+            ends = [self._axis.clock.label(int(time)) for time in (self._ends[index], self._starts[index + 1])]
+            problem = f"{self.name!r} has no value from {ends[0]} to {ends[1]}, which is too long a gap for fill."
+            lines = self._axis.lines[self._known[index : index + 2]]
+            raise self._source.error(f"{problem} Check the years, or choose another start.", *lines)
 
     def _gap_error(self, before: Ints) -> InputError:
         """`before` holds the last number ahead of each gap."""

@@ -8,6 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from hmpc._base.arrays import Ints
+from plants._readers.series.limits import MAX_EMPTY_CELLS
 from plants._readers.series.numbers import is_missing, is_number
 from plants._readers.series.preamble import preamble_length
 from plants._readers.series.rows import Rows, read_rows
@@ -70,6 +71,12 @@ def read_sheet(source: Source) -> Sheet:
     if not dated:
         body = _with_blanks(body, everything, width, source)
 
+    lengths = [len(cells) for _, cells in body]
+    if (widest := max(len(header), *lengths)) * len(body) > 2 * sum(lengths) + MAX_EMPTY_CELLS:
+        line = body[lengths.index(widest)][0] if widest in lengths else None
+        raise source.error(
+            f"a row has {widest:,} cells, and most have far fewer. Give all rows the same columns.", line
+        )
     cells_by_column = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     columns: dict[str, Sequence[str]] = {}
     stated = {}

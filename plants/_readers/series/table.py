@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from datetime import date, datetime, timedelta
@@ -19,6 +20,7 @@ from plants._readers.series.axis import Axis, Clash, build_axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.dates import ORDERS, YEARS
 from plants._readers.series.layout import ALL_PERIODS, take_times
+from plants._readers.series.limits import out_of_memory, without_collection
 from plants._readers.series.numbers import is_missing, is_number, read_numbers
 from plants._readers.series.selection import ask_for_where, select
 from plants._readers.series.series import Series
@@ -55,7 +57,9 @@ def read_table(
         raise source.error(f'decimal is {decimal!r}. Use "." or ",".')
     if interval is not None and not TICK <= interval <= timedelta(days=366):
         raise source.error(f"interval is {interval}. Use a positive duration of at most a year.")
-    return Table(source)
+    with suppress(MemoryError), without_collection():
+        return Table(source)
+    raise out_of_memory(source)  # only here is the memory free again
 
 
 class Table:

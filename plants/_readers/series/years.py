@@ -10,7 +10,7 @@ from plants._readers.series.source import DAY, Source
 from plants._readers.series.stamps import Stamps, spacing
 
 LEAP_YEAR = 2000  # stands in for a missing year while dates are parsed, as every day exists in it
-_ALMOST_A_YEAR = 300 * DAY
+ALMOST_A_YEAR = 300 * DAY
 _YEARLESS = re.compile(
     r"(?:(\d\d?([-/.])\d\d?)\.?|([^\W\d]{3,9}\.? \d\d?|\d\d?\.?[ -][^\W\d]{3,9}))(?:,? +(\d\d?(?::\d\d| ?[AaPp]).*))?"
 )
@@ -24,7 +24,7 @@ def with_year(cell: str, year: int = LEAP_YEAR) -> str:
 
 def from_no_year(stamps: Stamps) -> Stamps | None:
     """`stamps` lie in `LEAP_YEAR`. None if they are no stretch of a calendar, as with weekdays or sample days."""
-    new_years = np.r_[0, np.cumsum(np.diff(stamps.begins) < -_ALMOST_A_YEAR)]
+    new_years = np.r_[0, np.cumsum(np.diff(stamps.begins) < -ALMOST_A_YEAR)]
     typical = _typical(stamps, new_years)
     steps = np.diff(np.sort(typical.begins + typical.elapsed))
     return typical if new_years[-1] <= 1 and ((steps > 0) & (steps <= 7 * DAY)).all() else None
@@ -33,7 +33,7 @@ def from_no_year(stamps: Stamps) -> Stamps | None:
 def from_mixed_years(stamps: Stamps, source: Source) -> Stamps:
     """Join months that follow each other in the calendar, but are years apart."""
     times = np.unique(stamps.begins)
-    if not stamps.dated or np.diff(times).max(initial=0) < _ALMOST_A_YEAR:
+    if not stamps.dated or np.diff(times).max(initial=0) < ALMOST_A_YEAR:
         return stamps
     months, step = np.unique(_months(times)), spacing(times)
     if step > DAY or len(np.unique(months % 12)) < len(months):
