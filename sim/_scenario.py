@@ -2,7 +2,9 @@
 
 import copy
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -160,8 +162,22 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        hint = "Text and durations need straight quotes, and a path with backslashes needs single ones."
-        raise InputError(f"{path}: this is not valid TOML: {error}. {hint}") from None
+        raise InputError(f"{path}: this is not valid TOML: {error}. {_remedy(text, str(error))}") from None
+
+
+def _remedy(text: str, complaint: str) -> str:
+    """For the line that TOML's reader complains of."""
+    place = re.search(r"at line (\d+), column (\d+)", complaint)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    character = line[int(place[2]) - 1 :][:1] if place else ""
+    if line.lstrip().startswith("```"):
+        return "Remove the lines of backticks around it."
+    if not character.isascii():
+        name = unicodedata.name(character, "character that cannot be printed").lower()
+        return f"There is a {name} there. Type that line again, with plain spaces and straight quotes."
+    if re.search(r"= *[-+]?\d+,\d", line):
+        return "Write a number with a decimal point, and no commas."
+    return "Text and durations need straight quotes, and a path with backslashes needs single ones."
 
 
 def _steps(key: str) -> list[str]:

@@ -34,6 +34,8 @@ def read(tmp_path):
         "seq  delay (ms)\n1    12.5\n2    8\n3    lost\n4    1250.25",
         "# seq,owd_ms\n1,12.5\n2,8\n3,lost\n4,1250.25",
         "a\tb\n1\t12.5 ms\n2\t8 ms\n3\tlost\n4\t1250.25 ms",
+        ",delay_ms\n0,12.5\n1,8\n2,\x1b[31mlost\x1b[0m\n3,1250.25",
+        "at,rate,delay\n,,ms\nnoon,#N/A,12.5\none,3,8\ntwo,3,lost\nthree,3,1250.25",
         "1;12,5ms\n2;8ms\n3;lost\n4;1250,25ms",
         "# taken at noon, by hand\n12.5ms\n8ms\nlost\n1s250.25ms",
     ],
@@ -129,7 +131,7 @@ def test_ping(read, text, delays):
         ("n,delay_ms\n1,12,5\n", "more cells than the header"),
         ("n,delay_ms\n1,12\n2,\n", "line 3 .* its delay is missing"),
         ("n,delay_ms\n1,12\nMean,12\n", "a summary"),
-        ("delay (ms)\n", "line 1"),
+        ("delay (ms)\n", "it holds no delay"),
     ],
 )
 def test_what_is_ambiguous_is_refused(read, text, message):

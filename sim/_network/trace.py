@@ -24,6 +24,8 @@ _SEPARATORS = "\t;,| "
 _DELAY_NAME = re.compile(r"delay|laten|(?<![a-z])(rtt|owd|ping|lag)(?![a-z])|round.?trip")
 _CLOCK_NAME = re.compile(r"stamp|epoch|elapsed|since|sent|date|start|jitter")
 _NAME = re.compile(r"[^0-9]*?[^\W\d]")  # a letter comes before any digit
+_INVISIBLE = re.compile(r"[\u200b-\u200f\u2060\x1a]|\x1b\[[0-9;]*m")
+_ERROR_CELL = re.compile(r"(?<=[,;\t])#(?=n/a|ref!|div/0!|value!|name\?|num!)")  # its mark begins no comment
 _TOTAL = re.compile(r"(total|sum|mean|average|avg|median|min|max)\b")
 _WITH_UNIT = re.compile(r"[0-9] ?(ns|us|ms|s)\b")
 
@@ -77,7 +79,8 @@ def _read_file(text: str, name: str) -> Trace:
 
 def _folded(line: str) -> str:
     line = unicodedata.normalize("NFKC", line).replace("\N{GREEK SMALL LETTER MU}", "u")
-    return re.sub("[\u200b-\u200f\u2060\x1a]", "", re.sub("[\u201c-\u201e]", '"', line)).lower()
+    line = _INVISIBLE.sub("", line).replace("\u201c", '"').replace("\u201d", '"')
+    return _ERROR_CELL.sub("", line.lower())
 
 
 def _bare(cell: str) -> str:
@@ -105,7 +108,7 @@ def _column(header: Entry, first: Entry, lines: Sequence[Entry]) -> tuple[list[E
     single = is_delay(row) and (row in LOST or _WITH_UNIT.search(row))
     for separator in "" if comment and single else _SEPARATORS:
         names, cells = _cells(title, separator), _cells(first.text, separator)
-        if sum(map(bool, names)) < 2 or any(map(is_delay, names)) or not any(map(is_delay, cells)):
+        if not any(names[1:]) or any(map(is_delay, names)) or not any(map(is_delay, cells)):
             continue
         prose = comment or separator == " " or separator not in first.text
         if not prose or len(names) == len(cells) == sum(map(bool, cells)):
@@ -145,7 +148,7 @@ def _without_title(lines: list[Entry]) -> list[Entry]:
         text = _bare(line.text)
         if is_delay(text) or _WITH_UNIT.search(text) or not text[0].isalpha():
             return lines[start:]
-    return lines
+    return lines[_PREAMBLE:]
 
 
 def _delay_in(line: Entry) -> Entry:
