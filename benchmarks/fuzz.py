@@ -89,7 +89,7 @@ network.supervisor network.supervisor.delay""".split()
 )
 TEMPLATES = sorted(path.read_text() for path in files("sim").joinpath("_templates").iterdir())
 SCENARIOS = [re.sub(r'case = ".*"', 'case = "ring.m"', re.sub(r"(?m)^#.*\n| +#.*", "", text)) for text in TEMPLATES]
-SCENARIOS = [re.sub(r"(?m)^(fleet|zones) = \d+", r"\1 = 2", text) for text in SCENARIOS]
+SCENARIOS = [re.sub(r"(?m)^(fleet|zones|bus) = \d+", r"\1 = 2", text) for text in SCENARIOS]
 
 
 def damaged(random: Random, text: str, words: Sequence[str]) -> str:
@@ -135,12 +135,12 @@ def matpower(random: Random, folder: Path) -> None:
 def scenario(random: Random, folder: Path) -> None:
     """It is set up, as for a run, but takes no step."""
     text, changes = random.choice(SCENARIOS), []
-    match random.randrange(3):
+    match random.choice((0, 1, 1, 2)):
         case 0:
             text = damaged(random, text, TOML_WORDS)
         case 1:
             value = random.choice(list(re.finditer(r"(?m)(?<== ).*[^\[\n]$", text)))
-            text = text[: value.start()] + random.choice(VALUES) + text[value.end() :]
+            text = text[: value.start()] + random.choice(random.choice((VALUES, NUMBERS))) + text[value.end() :]
         case 2:
             changes = [f"{random.choice(KEYS)}={random.choice(VALUES)}" for _ in range(random.choice((1, 1, 2)))]
             changes = [damaged(random, own, TOML_WORDS) if random.random() < 0.2 else own for own in changes]

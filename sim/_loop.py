@@ -34,7 +34,8 @@ class Loop:
         self.steps = scenario.steps(self.plant)
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():
-            self.notes, self.stored_at_start = self.plant.notes(), self.plant.stored()
+            self.link_cautions = self._network._settings.cautions() if self._network else []
+            self.notes, self.stored_at_start = [*self.plant.notes(), *self.link_cautions], self.plant.stored()
             self._commission({} if self.plant.follows_timing else {"actuation": "instant"})
 
     def _commission(self, changes: dict[str, Any]) -> None:

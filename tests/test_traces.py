@@ -137,3 +137,9 @@ def test_ping(read, text, delays):
 def test_what_is_ambiguous_is_refused(read, text, message):
     with pytest.raises(hmpc.InputError, match=message):
         read(text)
+
+
+def test_a_run_says_that_ping_measures_round_trips(tmp_path):
+    (tmp_path / "ping.log").write_text(LINUX)
+    scenario = {"plant": {"kind": "storage"}, "run": {"steps": 1}, "network": {"trace": str(tmp_path / "ping.log")}}
+    assert "round trips" in sim.run(scenario).summary["input_notes"]

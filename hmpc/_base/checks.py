@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Sparse
-from hmpc._base.errors import InputError
+from hmpc._base.errors import InputError, shown
 
 _ROUNDING = 1e-9  # relative; by this much a weight may miss being symmetric or convex
 
@@ -20,7 +20,7 @@ def numbers(name: str, value: Any, infinite: bool = False) -> Floats:
             raise TypeError
         array = given.astype(float)
     except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} is {value!r:.60}. Give real numbers, in rows of equal length.") from None
+        raise InputError(f"{name} is {shown(value):.60}. Give real numbers, in rows of equal length.") from None
     wrong = np.isnan(array) if infinite else ~np.isfinite(array)
     if wrong.any():
         at = np.argwhere(wrong)[0].tolist()

@@ -1,6 +1,6 @@
 """The errors that the library raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
 
@@ -25,3 +25,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = list(known)
     nearest = get_close_matches(word.lower(), names, n=1)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Use one of: {', '.join(names)}."
+
+
+def shown(value: object, form: Callable[[object], str] = repr) -> str:
+    """A value for a message, whatever it is."""
+    try:
+        return form(value)
+    except (RecursionError, ValueError):  # it is nested too deeply, or has too many digits
+        return "..."

@@ -1,7 +1,7 @@
 """Checked tables of settings, and the errors that a wrong one gives."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated, Any, Self, get_args
@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self, get_args
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from hmpc._base.errors import InputError, suggest
+from hmpc._base.errors import InputError, shown, suggest
 
 MAX_DEPTH = 32  # of anything that is nested in an input
 SECOND = 10**9  # ticks; time is counted in whole ticks so that no length of run loses precision
@@ -22,7 +22,7 @@ def to_ticks(duration: object) -> int:
     if isinstance(duration, timedelta) and duration >= timedelta(0):
         return duration // timedelta(microseconds=1) * 1000
     # A space between digits may only set off thousands, so that "1 5s" is not read as 15 seconds.
-    text = re.sub(r"(?<!\d) +| (?=\D|$|\d{3}(?!\d))", "", _shown(duration).strip()).lower()
+    text = re.sub(r"(?<!\d) +| (?=\D|$|\d{3}(?!\d))", "", shown(duration, str).strip()).lower()
     term = r"(\d{1,18}\.?\d{0,18}|\.\d{1,18})(min|ms|us|ns|d|h|s)"
     if text in ("0", "0.0"):
         return 0
@@ -90,14 +90,7 @@ def _explain(table: type[Table] | None, key: str, problem: Any) -> tuple[str, st
     remedy += "" if remedy.endswith((".", "?")) else "."
     if isinstance(problem["input"], Mapping) and problem["type"] == "value_error":
         return key, f"{key}: {remedy}".removeprefix(": ")
-    return key, f"{key} = {_shown(problem['input'], repr):.80}: {remedy}"
-
-
-def _shown(value: object, form: Callable[[object], str] = str) -> str:
-    try:
-        return form(value)
-    except (RecursionError, ValueError):  # it is nested too deeply, or has too many digits
-        return "..."
+    return key, f"{key} = {shown(problem['input']):.80}: {remedy}"
 
 
 def _table_in(annotation: Any) -> type[Table] | None:

@@ -13,7 +13,7 @@ from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positiv
 _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
 ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance")
 _SCHEMES = ("auto", "impedance", "forward", "paper", "central")
-_AGENTS = 20_000
+MAX_AGENTS = 20_000
 
 
 def _installed(solver: str) -> str:
@@ -103,8 +103,8 @@ class Settings(Table):
             if getattr(self, key) == value and self.scheme != "central" and not self.supervised:
                 remedy = 'Set supervisor = "time", with 2 levels or more'
                 raise ValueError(f"{key} = {json.dumps(value)} applies the supervisor's plan. {remedy}")
-        if (self.blocks or 1) * (self.zones if isinstance(self.zones, int) else 1) > _AGENTS:
-            raise ValueError(f"zones times blocks is more than {_AGENTS:,} agents. Use fewer")
+        if (self.blocks or 1) * (self.zones if isinstance(self.zones, int) else 1) > MAX_AGENTS:
+            raise ValueError(f"zones times blocks is more than {MAX_AGENTS:,} agents. Use fewer")
         if self.scheme == "forward" and (self.zones not in (None, 1) or self.supervisor == "zonal"):
             raise ValueError('scheme = "forward" splits time alone. Remove zones, or use scheme = "auto"')
         if self.overlap and self.scheme not in ("forward", "central"):

@@ -5,8 +5,9 @@ from dataclasses import replace
 from hmpc._base.settings import Settings
 from hmpc._control.central import Central
 from hmpc._control.checkpoint import Basis, Checkpoint
-from hmpc._control.choices import natural_tolerance
+from hmpc._control.choices import choose, natural_tolerance
 from hmpc._control.commission import commission
+from hmpc._control.footprint import require_room
 from hmpc._control.identity import model_digest, same_model, same_units
 from hmpc._control.team import Team
 from hmpc._problem.problem import Problem, Vectors
@@ -54,6 +55,8 @@ class Commissioner:
             fits = same_units(own.problem, problem) and (basis is not None or same_model(own.problem, problem))
             if fits:
                 return own, state if basis is state.basis else replace(state, basis=basis)
+        if own is None and problem.positions is not None:  # later, what the last decider holds would count twice
+            require_room(problem, choose(self._settings, problem, self._network is not None))
         typical = problem.with_vectors(basis.vectors) if basis else problem
         own = commission(typical, self._settings, self._network, self._workers, state.zone)
         if background and own.agents <= 1:

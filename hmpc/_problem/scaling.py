@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._base.errors import InputError
 from hmpc._problem.problem import Point, Problem, Vectors
+
+_EXTREME = 1e150  # its square is near the largest float
 
 
 class Scaling:
@@ -13,6 +16,8 @@ class Scaling:
 
     def __init__(self, problem: Problem) -> None:
         self._variable, self._row, self._cost = problem.variables.unit, problem.rows.unit, problem.cost_unit
+        if not all(np.all((unit > 1 / _EXTREME) & (unit < _EXTREME)) for unit in (self._variable, self._row)):
+            raise InputError("A limit, weight or measurement is too small or too large to compute with. Change units.")
         self._origin = problem.origin
         if self._origin is not None:
             self._pull, self._level = problem.P @ self._origin, problem.A @ self._origin

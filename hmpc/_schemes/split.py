@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hmpc._base.errors import InputError
+from hmpc._base.memory import require
 from hmpc._base.settings import scheme_name
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.forward import Forward, looking_ahead
@@ -18,6 +19,8 @@ from hmpc._splitting.costs import halve_cost, split_cost
 from hmpc._splitting.lifting import Lifting, lift
 from hmpc._splitting.partition import Partition
 from hmpc._splitting.share import Share
+
+_PER_PANEL_ENTRY = 180  # bytes at least, over all the dense matrices that the ends of a link keep
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,8 @@ def split_for(
 
 
 def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
+    widths = (np.bincount(share.panel[link]) for share in lifting.shares for link in share.links.values())
+    require(_PER_PANEL_ENTRY * sum(float(own @ own) for own in widths), problem.stages, "use fewer zones or blocks")
     limited, in_time, neutral = problem.limited, lifting.partition.zones == 1, neutral_point(problem)
     # Without limits the impedance between time blocks is exact, and damping would only slow things down.
     relaxation = 1.0 if in_time and not limited else RELAXATION

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
+from hmpc._base.settings import MAX_AGENTS
 from hmpc._problem.problem import Labels, Problem
 
 _METIS_TRIALS = 8
@@ -56,7 +57,12 @@ def partition(problem: Problem, zones: int | str | Sequence[int], blocks: int) -
         zone = np.asarray(zones)
         if len(zone) != problem.places:
             raise InputError(f"zones lists {len(zone)} places, but the plant has {problem.places}. List one zone each.")
-    return Partition(np.unique(zone, return_inverse=True)[1], np.arange(problem.stages) * blocks // problem.stages)
+    names, zone = np.unique(zone, return_inverse=True)
+    if len(names) * blocks > MAX_AGENTS:
+        raise InputError(
+            f"{len(names):,} zone(s) times {blocks:,} block(s) is more than {MAX_AGENTS:,} agents. Use fewer."
+        )
+    return Partition(zone, np.arange(problem.stages) * blocks // problem.stages)
 
 
 def place_graph(problem: Problem) -> Sparse:

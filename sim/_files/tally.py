@@ -65,7 +65,7 @@ class Tally:
         stored, end = loop.plant.stored(), self.steps * loop.period
         energies = {"stored_at_start_mwh": loop.stored_at_start, "stored_mwh": stored, "energy_price": self.price}
         leftover = {STORES: self.stores, "leftover_price": statistics.fmean([own[1] for own in self.stores] or [0])}
-        inputs = {"series": loop.plant._series_lines, "input_notes": loop.plant._input_cautions}
+        inputs = {"series": loop.plant._series_lines, "input_notes": [*loop.plant._input_cautions, *loop.link_cautions]}
         return {
             "format": FORMAT,
             "cost": self.cost,

@@ -10,6 +10,7 @@ from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.schema import SECOND, Duration, Index, Table
 from plants._base.events import Pair
 from sim._network.links import DELAY_KEYS, LinkSettings
+from sim._network.trace import RoundTrips
 
 SAME = "same"
 
@@ -67,6 +68,12 @@ class NetworkSettings:
         """Each key that names agents, with those agents."""
         links = [(f"network.link[{k}].between", own.between) for k, own in enumerate(self._table.link, 1)]
         return links + [(f"network.agent[{k}].id", (own.id,)) for k, own in enumerate(self._table.agent, 1)]
+
+    def cautions(self) -> list[str]:
+        """What was guessed in reading them."""
+        if any(isinstance(own.trace, RoundTrips) for own in (self._table, self._supervisor, *self._links.values())):
+            return ["The times of ping are round trips, and each message takes a whole one. Halve them for one way."]
+        return []
 
     def link(self, sender: int, receiver: int) -> LinkSettings:
         usual = self._supervisor if min(sender, receiver) < 0 else self._table

@@ -30,6 +30,10 @@ _TOTAL = re.compile(r"(total|sum|mean|average|avg|median|min|max)\b")
 _WITH_UNIT = re.compile(r"[0-9] ?(ns|us|ms|s)\b")
 
 
+class RoundTrips(tuple[int | None, ...]):
+    """A trace whose times are known to be there and back."""
+
+
 def read_trace(trace: Any) -> Trace | None:
     """A `ValueError` names the line or the entry that is wrong."""
     if trace is None:
@@ -68,7 +72,7 @@ def _read_file(text: str, name: str) -> Trace:
     written = [Entry(place, folded) for place, line in written if _bare(folded := _folded(line))]
     lines = [Entry(place, kept) for place, line in written if _bare(kept := line.partition("#")[0].rstrip())]
     if is_ping(lines):
-        return tuple(read_delays(read_ping([Entry(place, _bare(line)) for place, line in lines])))
+        return RoundTrips(read_delays(read_ping([Entry(place, _bare(line)) for place, line in lines])))
     for header, first in pairwise(written[: _PREAMBLE + 1]):
         if is_delay(bare := _bare(header.text)) or (bare[0].isdecimal() and _WITH_UNIT.search(bare)):
             break
