@@ -68,8 +68,11 @@ def test_starts_that_only_look_like_ends(file):
         file("Start,load", *day, name="a.csv"),
         file("time,load", *day, times="start", name="b.csv"),
         file("time,load", *(row.replace(",", "+01:00,") for row in day), name="c.csv"),
+        file("local,utc,load", *(f"{b},{a},1" for a, b, _ in two_clocks("2022-03-09 01:00", day, "CET")), name="d.csv"),
     ):
         assert site(keys).time(0, HOUR) == "2022-03-09 01:00"
+    both = map(",".join, two_clocks("2022-03-09 01:00", range(24), "CET"))
+    assert site(file("utc,local,load", *both)).time(0, HOUR) == "2022-03-09 00:00"
     assert site(file("Settlement Date,load", "2022-03-09,1", "2022-03-10,2")).time(0, HOUR) == "2022-03-09 00:00"
 
 
@@ -296,6 +299,7 @@ def test_weekdays_are_no_dates(file):
     [
         ['4711,"HILL TOP",ZZ,1.0,48.1,11.5,520'],
         ["Customer,B", "From,3/9/2022 00:00", "To,3/9/2022 02:00", "Billed,3/1/2022,31", "Sum,11"],
+        ["month,year", *(f"{k},{2000 + k}" for k in range(1, 13))],
         ["Source,Id,Latitude,Longitude", "Model,17,48.1,11.5"],
         [f"Reading {k},3/{k}/2022" for k in range(1, 20)],
     ],

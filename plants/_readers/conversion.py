@@ -54,5 +54,5 @@ def conversion(series: Series, wanted: Unit | None, like: Series | None = None) 
         return Conversion(f"in {unit}, taken as {wanted}", doubt=doubt)
     energy = unit.kind == "energy"
     doubt = f"{name} never falls. If it holds a meter's readings, give their differences instead."
-    words = f"in {unit}" + f", converted to {wanted}" * (unit != wanted)
+    words = f"in {unit}" + f", converted to {wanted}" * (unit.text != wanted.text)
     return Conversion(words, unit.size / wanted.size, energy, doubt if energy and series.only_rises() else None)

@@ -177,7 +177,7 @@ class Timeline:
         if lead.clock.typical:  # it can follow any calendar, and the others cannot
             lead = next((own for own in others if own.clock.dated and not own.clock.typical), lead)
         start = lead.first if self.context.start is None else lead.locate(self.context.start)
-        if lead.local is not None and not isinstance(self.context.start, int | None):
+        if lead.local not in (None, lead.clock) and not isinstance(self.context.start, int | None):
             lead.source.guess(f"It has two clocks, and run.start is read in {lead.zone}. The key time picks a column.")
         starts = {lead: _series.Match(lead, start)}
         for table in self._tables.values():

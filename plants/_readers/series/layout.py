@@ -26,7 +26,7 @@ _PARTS = {
     "year": "year|yr|yyyy|jahr",
     "month": "month|mo|mm|monat",
     "day": "day|dy|dd|tag",
-    "hour": "(delivery|trading)?[ _]?(hour|hr)([ _]?(end|ending|beginning|of day))?|he|hh|stunde|heure|hora|ora",
+    "hour": "(delivery|trading)?[ _]?(hour|hr)([ _]?(end|ending|beginning|of day|number))?|he|hh|stunde|heure|hora|ora",
     "minute": "minute|minutes",
     "period": "(settlement|trading|delivery)?[ _]?(period|interval)",
 }

@@ -74,7 +74,8 @@ def _from_ends(stamps: Stamps, source: Source) -> Stamps:
 
 def _begins_a_row_late(stamps: Stamps, step: int) -> bool:
     first = int(stamps.wall.argmin())
-    whole_utc_days = stamps.offsets is not None and stamps.offsets[first] == step
+    offset = 0 if stamps.offsets is None else np.nan_to_num(stamps.offsets[first])
+    whole_utc_days = (stamps.wall[first] - offset) % DAY == 0
     return 0 < step <= HOUR and (stamps.wall + stamps.to_local)[first] % DAY == step and not whole_utc_days
 
 

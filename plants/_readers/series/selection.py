@@ -15,7 +15,7 @@ from plants._readers.series.source import Source, Wanted, listing, plain
 from plants._readers.series.stamps import is_stamp
 
 _LABELS = re.compile(r"(?i)id$|zone|area|region|node|bus|name|meter|site|station|type|channel|number|code")
-_OF_THE_CLOCK = re.compile(r"(?i)time ?_?zone|^tz$|dst|repeated|offset")
+_OF_THE_CLOCK = re.compile(r"(?i)time ?_?zone|^tz$|dst|repeated|offset|hour|minute|period$|interval$")
 
 
 def select(sheet: Sheet, source: Source) -> list[str]:

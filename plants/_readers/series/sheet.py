@@ -55,6 +55,8 @@ def read_sheet(source: Source) -> Sheet:
     header, units = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
     if first > 1:
         source.note(f"The data begins at line {body[0][0]}.")
+    if any(is_data(cells) for _, cells in rows[:skipped]):
+        source.guess(f"The lines above line {rows[skipped][0]} are taken as a preamble, and are left out.")
     # Joined exports repeat their header.
     above = [cells for _, cells in rows[:first]][-3:]
     body = [row for row in body if row[1] not in above]
@@ -73,9 +75,9 @@ def read_sheet(source: Source) -> Sheet:
 
     lengths = [len(cells) for _, cells in body]
     if (widest := max(len(header), *lengths)) * len(body) > 2 * sum(lengths) + MAX_EMPTY_CELLS:
-        line = body[lengths.index(widest)][0] if widest in lengths else None
+        place = body[lengths.index(widest)][0] if widest in lengths else None
         raise source.error(
-            f"a row has {widest:,} cells, and most have far fewer. Give all rows the same columns.", line
+            f"a row has {widest:,} cells, and most have far fewer. Give all rows the same columns.", place
         )
     cells_by_column = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     columns: dict[str, Sequence[str]] = {}
