@@ -1,9 +1,10 @@
 """Checks what a team ends on against the whole problem. No node hears of it."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
+from hmpc._base.arrays import Ints
 from hmpc._base.errors import SolveError
 from hmpc._base.statuses import FAILURES
 from hmpc._problem.decision import Decision
@@ -21,16 +22,17 @@ class Auditor:
     """For scaled problems with the matrices of this one."""
 
     def __init__(self, problem: Problem) -> None:
-        self._optimality, self._pairs = Optimality(problem), Rivals(problem).pairs.ravel()
+        self._problem = problem
 
-    def of(self, problem: Problem, tolerance: float) -> Callable[[Point], bool]:
-        """Tells whether a plan on which the agents agree is feasible and optimal."""
+    @cached_property
+    def _checks(self) -> tuple[Optimality, Ints]:
+        return Optimality(self._problem), Rivals(self._problem).pairs.ravel()
 
-        def passes(point: Point) -> bool:
-            barred = self._pairs[np.isclose(point.x[self._pairs], problem.lb[self._pairs])]
-            return self._optimality.defect(problem, point, barred) <= max(_ALLOWANCE * tolerance, _LEAST)
-
-        return passes
+    def passes(self, problem: Problem, tolerance: float, point: Point) -> bool:
+        """Whether a plan on which the agents agree is feasible and optimal."""
+        optimality, paired = self._checks
+        barred = paired[np.isclose(point.x[paired], problem.lb[paired])]
+        return optimality.defect(problem, point, barred) <= max(_ALLOWANCE * tolerance, _LEAST)
 
 
 def diagnosis(problem: Problem, decision: Decision) -> SolveError | None:

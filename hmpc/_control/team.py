@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 from hmpc._agents.agent import Agent
@@ -101,7 +101,7 @@ class Team:
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
         tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
-        audit = self._auditor.of(scaled, self.tolerance)
+        audit = partial(self._auditor.passes, scaled, self.tolerance)
         minutes = Minutes(
             problem, scaled, self.scaling, lifting, settings, tolerance, audit, lambda: simulation.now, watch
         )

@@ -1,7 +1,6 @@
 """Turns a linear model into a staged QP: its matrices once, its vectors when they change, and the state each step."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -142,15 +141,14 @@ class Staged:
         if pattern.general.size:
             unit = np.concatenate([unit, units.of_rows(own.magnitudes, unit)])
         template = pattern.template
-        return replace(
-            template,
+        return template._with(
             q=self._q.copy(),
             lower=lower,
             upper=upper,
             lb=lb,
             ub=ub,
-            variables=replace(template.variables, unit=unit[pattern.variable_item]),
-            rows=replace(template.rows, unit=unit[pattern.row_item]),
+            variables=template.variables.in_units(unit[pattern.variable_item]),
+            rows=template.rows.in_units(unit[pattern.row_item]),
             offset=self._offset,
             cost_unit=cost_unit,
             origin=self._origin(centre),

@@ -30,6 +30,11 @@ class Labels:
     def take(self, index: Ints | Bools) -> "Labels":
         return Labels(self.stage[index], self.place[index], self.kind[index], self.track[index], self.unit[index])
 
+    def in_units(self, unit: Floats) -> "Labels":
+        labels = object.__new__(Labels)  # it keeps the successors, which do not depend on units
+        labels.__dict__.update(self.__dict__, unit=unit)
+        return labels
+
     @cached_property
     def successor(self) -> Ints:
         """The position of the same quantity one stage later, or its own position where there is none."""
@@ -91,8 +96,10 @@ class Problem:
     @property
     def limited(self) -> bool:
         """Whether there is any bound or inequality."""
-        rows = (self.lower != self.upper) & (np.isfinite(self.lower) | np.isfinite(self.upper))
-        return bool(rows.any() or np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
+        if np.isfinite(self.lb).any() or np.isfinite(self.ub).any():
+            return True
+        ranged = self.lower != self.upper
+        return bool(ranged.any() and (ranged & (np.isfinite(self.lower) | np.isfinite(self.upper))).any())
 
     def objective(self, x: Floats) -> float:
         if self.reference is None:
@@ -111,8 +118,9 @@ class Problem:
     def violation(self, x: Floats) -> float:
         """The largest amount by which `x` breaks a row or a bound."""
         level = self.A @ x
-        excess = (self.lower - level, level - self.upper, self.lb - x, x - self.ub)
-        return float(np.max([part.max(initial=0.0) for part in excess]))
+        return float(
+            np.concatenate([self.lower - level, level - self.upper, self.lb - x, x - self.ub]).max(initial=0.0)
+        )
 
     def lower_bound(self, point: "Point") -> float:
         """What the duals of `point` prove about the least objective. It is -inf if they prove nothing."""
@@ -130,9 +138,12 @@ class Problem:
         slack = self.A @ point.x - np.where(np.isfinite(limit), limit, 0.0)
         return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
 
-    def with_vectors(self, vectors: Vectors, **others: Any) -> "Problem":
+    def with_vectors(self, vectors: Vectors) -> "Problem":
+        return self._with(**vectors._asdict())
+
+    def _with(self, **fields: Any) -> "Problem":
         changed = object.__new__(Problem)  # every update comes here, and `replace` takes ten times as long
-        changed.__dict__.update(self.__dict__, **vectors._asdict(), **others)
+        changed.__dict__.update(self.__dict__, **fields)
         return changed
 
     def matrices(self) -> "Problem":
@@ -177,7 +188,7 @@ class Point:
         return Point(np.clip(zeros, problem.lb, problem.ub), np.zeros(len(problem.lower)), zeros)
 
     def clipped(self, problem: Problem | Vectors) -> "Point":
-        return Point(np.clip(self.x, problem.lb, problem.ub), self.y, self.z)
+        return Point(np.minimum(np.maximum(self.x, problem.lb), problem.ub), self.y, self.z)
 
     def plus(self, change: "Point", share: float = 1.0) -> "Point":
         return Point(self.x + share * change.x, self.y + share * change.y, self.z + share * change.z)

@@ -41,7 +41,9 @@ class Scaling:
             offset = problem.objective(origin)
         variable, row = self._variable, self._row
         vectors = Vectors(q * variable / self._cost, lower / row, upper / row, lb / variable, ub / variable)
-        return self._template.with_vectors(vectors, offset=offset / self._cost, always_feasible=problem.always_feasible)
+        return self._template._with(
+            **vectors._asdict(), offset=offset / self._cost, always_feasible=problem.always_feasible
+        )
 
     def restore(self, point: Point) -> Point:
         """A point of the scaled problem in the original units."""

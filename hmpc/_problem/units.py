@@ -1,6 +1,6 @@
 """Holds a problem's units from step to step, as other units need a new set-up and lose the warm start."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,8 +62,8 @@ class Units:
         return bool((np.abs(first - second) <= units * self.variables).all())
 
     def _forced(self, problem: Problem) -> Problem:
-        variables, rows = replace(problem.variables, unit=self.variables), replace(problem.rows, unit=self.rows)
-        return replace(problem, variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
+        variables, rows = problem.variables.in_units(self.variables), problem.rows.in_units(self.rows)
+        return problem._with(variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
 
 
 def magnitude(vectors: Problem | Vectors) -> float:

@@ -38,7 +38,9 @@ class Rivals:
     def solve(self, solve: Callable[[Problem], Point], problem: Problem) -> Point:
         """What `solve` gives, with one variable of each pair at its lower bound."""
         point = solve(problem)
-        if not self.pairs.size or not self._burning(problem, point).any():
+        if not self.pairs.size or self._amounts(problem, point).min(axis=0).max() <= _TRACE:
+            return point
+        if not self._burning(problem, point).any():
             return self._netted(problem, point)
         options = []
         for phase in (0.25, 0.75):
@@ -60,7 +62,7 @@ class Rivals:
 
     def _netted(self, problem: Problem, point: Point) -> Point:
         """Without losses, only the difference of the two matters."""
-        if not self.pairs.size or not self._lossless.any():
+        if not self._lossless.any():
             return point
         x = point.x.copy()
         x[self.pairs] -= self._amounts(problem, point).min(axis=0) * self._lossless

@@ -40,10 +40,11 @@ class Solver:
 
     def solve(self, problem: Problem) -> Point:
         """The optimum, or a `SolveError`."""
-        if self._final and not problem.q.any() and not magnitude(problem):
+        if self._final and not problem.q.any() and problem.lower.max(initial=0.0) <= 0 and not magnitude(problem):
             return Point.origin(problem)
-        equal, near = problem.lower == problem.upper, _without_remote_limits(problem)
-        if not near.limited and (point := self._by_factors(near, equal)):
+        equal, limited = problem.lower == problem.upper, problem.limited
+        near = _without_remote_limits(problem) if limited else problem
+        if not (limited if near is problem else near.limited) and (point := self._by_factors(near, equal)):
             first = Outcome("solved", point)
         else:
             first = self._piqp(near, equal) if self._name == "piqp" else by_qpsolvers(near, equal, self._name)
@@ -55,7 +56,9 @@ class Solver:
         if second.point and self._passes(problem, second):
             return second.point
         if not self._final:
-            raise SolveError(_FAILED, "failed" if second.claim == "solved" else second.claim)
+            if second.claim in ("infeasible", "unbounded"):
+                raise SolveError(f"The solver takes its problem to be {second.claim}.", second.claim)
+            raise SolveError(_FAILED)
         return self._recover(problem, second, first)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -160,4 +160,4 @@ def _with_springs(problem: Problem, point: Point) -> Problem:
     P = problem.P + sp.diags_array(on_variables) + problem.A.T @ sp.diags_array(on_rows * ~equal) @ problem.A
     free = np.full(len(problem.q), np.inf)
     lower, upper = np.where(equal, residual.lower, -np.inf), np.where(equal, residual.upper, np.inf)
-    return replace(residual, P=sp.csr_array(P), lower=lower, upper=upper, lb=-free, ub=free)
+    return replace(residual, P=sp.csr_array(P), lower=lower, upper=upper, lb=-free, ub=free, rivals=None)

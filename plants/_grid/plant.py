@@ -1,6 +1,7 @@
 """The grid plant: its load arrives step by step, and its physics decides what the setpoints come to."""
 
 from dataclasses import fields
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class Grid(Plant):
         self._case = case = self._system.case
         self._events = context.plant_events((*LOAD_EVENTS, *TRIPS))
         check_events(context.events, case)
+        self._expected = lru_cache(1)(self._inputs.forecast)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
         self.model = self._variant(0)[1]
         self.steps, self._state = self._profile.steps, GridState(self._system.stores.initial)
@@ -39,7 +41,7 @@ class Grid(Plant):
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period
         self.model = self._variant(now)[1]
-        forecast = self._inputs.forecast(step)
+        forecast = self._expected(step).copy()
         forecast[0] = self._jumped(forecast[0], now)
         return self._state, forecast
 
@@ -48,7 +50,7 @@ class Grid(Plant):
         period, hours, lines = self._context.period, self._context.hours, self._case.lines
         means = {column.name: np.zeros(1) for column in fields(Dispatch)}
         load, levels, cost = 0.0, self._state.levels, 0.0
-        present, capped, available = self._inputs.forecast(step)[0], self._system.capped, 0.0
+        present, capped, available = self._expected(step)[0], self._system.capped, 0.0
         # A ramp limits the change between the means of two steps. After an event, the mean since then counts.
         settled, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
         for time, share, action in pieces(self._events, decision, step * period, (step + 1) * period):

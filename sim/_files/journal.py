@@ -44,8 +44,10 @@ class Journal:
             if name not in self._columns:
                 self._columns[name] = [cell(key) for key in row]
                 writer.writerow(self._columns[name])
-            values = {cell(key): value for key, value in row.items()} if list(row) != self._columns[name] else row
-            writer.writerow([cell(values.get(key)) for key in self._columns[name]])
+            values: Iterable[Any] = row.values()
+            if list(row) != self._columns[name]:
+                values = map({cell(key): value for key, value in row.items()}.get, self._columns[name])
+            writer.writerow([value if type(value) in (int, bool) else cell(value) for value in values])
         self._append(name, text.getvalue())
 
     def lines(self, name: str, objects: Iterable[Any]) -> None:
