@@ -98,7 +98,7 @@ def test_what_will_not_fit_is_refused_before_it_is_built(room, plant, horizon):
 def test_a_controller_refuses_and_says_what_could_fit(room):
     room(1e8)
     model = hmpc.LinearModel(np.full((20, 20), 0.01), np.ones((20, 1)))
-    with pytest.raises(hmpc.InputError, match=r"from 50,000 to fewer than 1,3.. stages"):
+    with pytest.raises(hmpc.InputError, match=r"from 50,000 to 1,3.. stages or fewer"):
         hmpc.Controller(model, horizon=50_000).step(np.ones(20))
     assert hmpc.Controller(model, horizon=1000).step(np.ones(20)).status == "converged"
 

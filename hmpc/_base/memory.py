@@ -24,20 +24,21 @@ def least_need(items: int, entries: int) -> float:
     return _PER_ITEM * float(items) + _PER_ENTRY * float(entries)
 
 
+def shortage(need: float) -> str:
+    """Empty if `need` more bytes are at hand, and otherwise the words for what is lacking."""
+    room, cause = at_hand() if need > _SMALL else (need, "")
+    return f"needs at least {_size(need)} of memory, and {cause} leaves room for {_size(room)}" if need > room else ""
+
+
 def require(need: float, stages: int, remedy: str = "") -> None:
     """Refuse a problem of this many stages unless `need` more bytes are at hand."""
-    if need <= _SMALL:
-        return
-    room, cause = at_hand()
-    if need > room:
-        fitting = int(stages * room / need)
+    if lack := shortage(need):
+        fitting = min(int(stages * at_hand()[0] / need), stages - 1)
         shorter = (
-            f"Lower the horizon from {stages:,} to fewer than {fitting + 1:,} stages, with a longer step if need be"
+            f"Lower the horizon from {stages:,} to {fitting:,} stages or fewer" if fitting else "Use a smaller model"
         )
-        raise InputError(
-            f"The problem needs at least {_size(need)} of memory, and {cause} leaves room for {_size(room)}. "
-            f"{shorter if fitting else 'Use a smaller model'}, {remedy}{', ' * bool(remedy)}or give it more memory."
-        )
+        remedies = ", ".join(filter(None, (shorter, remedy, "or give it more memory")))
+        raise InputError(f"The problem {lack}. {remedies}.")
 
 
 def require_linear(model: Any, stages: int) -> None:

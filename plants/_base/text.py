@@ -6,8 +6,10 @@ import stat
 from pathlib import Path
 
 from hmpc import InputError
+from hmpc._base.memory import shortage
 
 SIZE_LIMIT = 512 * 2**20  # bytes
+_COPIES = 3  # of a file that are in memory at once, at the least
 
 # The little-endian UTF-32 mark begins with the UTF-16 one, so it comes first.
 _MARKS = {
@@ -45,6 +47,8 @@ def read_bytes(path: Path) -> bytes:
             raise InputError(f"{path} is {kind}. Give the path of a file.")
         if status.st_size > SIZE_LIMIT:
             raise InputError(f"{path} is above the limit of {SIZE_LIMIT >> 20} MiB. Keep only the part that you need.")
+        if lack := shortage(_COPIES * status.st_size):
+            raise InputError(f"Reading {path} {lack}. Keep only the part that you need.")
         return path.read_bytes()
     except InputError:
         raise

@@ -6,13 +6,16 @@ import numpy as np
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats
+from hmpc._base.memory import least_need, require
 from plants._base.context import Context
 from plants._grid.caps import Cap
 from plants._grid.loads import Loads
+from plants._grid.model import GridModel
 from plants._grid.settings import GridSettings
 from plants._readers.matpower import build_case, open_case
 from plants._readers.timeline import Timeline
 
+_LARGE = 500_000  # buses times stages, from which two stages are built first, to tell the memory that all would need
 MAX_BUS_STAGES = 10_000_000  # four times 10,000 buses over 240 stages
 MAX_BUS_STAGE_STEPS = 10**12  # four times that grid over a year of five-minute steps
 
@@ -34,6 +37,10 @@ class Inputs:
         self.load = self._loads.profile()
         capped = [position for cap in self._caps for position in cap.bind(case.generators, switched_on)]
         self.system = settings.system(case, np.array(capped, dtype=np.int64), context.hours)
+        if self.system.buses * context.horizon > _LARGE:
+            short = GridModel(self.system, 2, self.extremes())._template
+            need = least_need(len(short.q) + len(short.lower), short.A.nnz + short.P.nnz)
+            require(need * context.horizon / 2, context.horizon)
 
     def forecast(self, step: int) -> Floats:
         """The system's disturbance at each stage, before any jump in the load."""

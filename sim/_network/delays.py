@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -48,7 +49,11 @@ def read_delays(entries: Sequence[Entry], unit: int | None = None) -> list[int |
     numbers = [(entry, shape[1]) for entry, shape in zip(entries, shapes, strict=True) if shape]
     _refuse_row_numbers(numbers)
     decimal = _decimal_mark(numbers)
-    return [_read(entry, shape, unit, decimal) for entry, shape in zip(entries, shapes, strict=True)]
+    ticks: dict[str, int | None] = {}
+    for entry, shape in zip(entries, shapes, strict=True):
+        if entry.text not in ticks:
+            ticks[entry.text] = _read(entry, shape, unit, decimal)
+    return [ticks[entry.text] for entry in entries]
 
 
 def _read(entry: Entry, shape: re.Match[str] | None, unit: int | None, decimal: str) -> int | None:
@@ -72,6 +77,7 @@ def _read(entry: Entry, shape: re.Match[str] | None, unit: int | None, decimal: 
     return int(number * (unit or 0))
 
 
+@cache
 def _ticks(unit: str) -> int:
     return next(ticks for ticks, spelling in _SPELLINGS.items() if re.fullmatch(spelling, unit))
 

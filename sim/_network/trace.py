@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from hmpc import InputError
+from hmpc._base.memory import shortage
 from hmpc._base.schema import to_ticks
 from plants._base.text import read_text
 from sim._network.delays import LOST, Entry, is_delay, named_unit, read_delays
@@ -17,7 +18,7 @@ from sim._network.ping import is_ping, read_ping
 
 Trace: TypeAlias = tuple[int | None, ...]  # ticks, with None for a lost message
 
-MAX_LINES = 1_000_000
+_PER_LINE = 500  # bytes, while a file is read
 _WIDEST = 10_000  # characters in a line
 _PREAMBLE = 50  # lines in which a header is looked for
 _SEPARATORS = "\t;,| "
@@ -64,8 +65,8 @@ def _listed(entry: Any) -> str:
 
 @lru_cache(4)  # a scenario is checked several times before it runs
 def _read_file(text: str, name: str) -> Trace:
-    if text.count("\n") > MAX_LINES:
-        raise ValueError(f"{name} is above the limit of {MAX_LINES:,} lines. Keep a shorter part")
+    if lack := shortage(_PER_LINE * text.count("\n")):
+        raise ValueError(f"reading {name} {lack}. Keep a shorter part")
     written = [Entry(f"{name}, line {number}", line) for number, line in enumerate(text.split("\n"), 1)]
     if wide := next((line for line in written if len(line.text) > _WIDEST), None):
         raise wide.error("the line is too long. Write one delay per line")
@@ -82,6 +83,8 @@ def _read_file(text: str, name: str) -> Trace:
 
 
 def _folded(line: str) -> str:
+    if line.isascii() and line.isprintable() and "#" not in line:
+        return line.lower()
     line = unicodedata.normalize("NFKC", line).replace("\N{GREEK SMALL LETTER MU}", "u")
     line = _INVISIBLE.sub("", line).replace("\u201c", '"').replace("\u201d", '"')
     return _ERROR_CELL.sub("", line.lower())

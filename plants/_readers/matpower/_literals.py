@@ -6,10 +6,11 @@ from collections import Counter
 import numpy as np
 
 from plants._readers.matpower._expressions import Lookup, evaluate
-from plants._readers.matpower._operations import limit_size
+from plants._readers.matpower._operations import MAX_CELLS, limit_size
 from plants._readers.matpower._statements import JOINT
 from plants._readers.matpower._table import Matrix, Unreadable
 
+_CHUNK = 2**20  # characters
 _SPACED = re.compile(r"[0-9]\s+[-+]?[0-9]")
 _DECIMAL_COMMA = re.compile(r"(?<![0-9])[0-9]+,[0-9]+")
 _EMPTY_CELL = re.compile(r",\s*,")
@@ -31,6 +32,9 @@ def read_table(text: str, line: int, lookup: Lookup) -> Matrix:
     rows: list[list[float]] = []
     lines: list[int] = []
     cells = 0
+    if len(text) > 2 * MAX_CELLS:  # counting is ten times as fast as reading
+        spaced = text.replace(",", " ").replace(";", " ")
+        limit_size(sum(len(spaced[start : start + _CHUNK].split()) - 1 for start in range(0, len(text), _CHUNK)))
     for physical in text[1:-1].split("\n"):
         for row in physical.split(";"):
             if row and not row.isspace():

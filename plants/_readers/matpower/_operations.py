@@ -36,7 +36,7 @@ def scalar(number: float) -> Value:
 
 def limit_size(*shape: float) -> None:
     if not (math.prod(shape) <= MAX_CELLS and max(shape) <= MAX_CELLS):
-        raise Unreadable("it makes a matrix too large for any case")
+        raise Unreadable(f"it makes a matrix too large for any case, with more than {MAX_CELLS:,} cells")
 
 
 def binary(symbol: str, left: Value, right: Value) -> Value:
