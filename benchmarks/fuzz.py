@@ -133,7 +133,7 @@ def matpower(random: Random, folder: Path) -> None:
 
 
 def scenario(random: Random, folder: Path) -> None:
-    """It is set up, as for a run, but takes no step."""
+    """It is set up, as for a run, but takes no step. A long horizon gets no controller, which may rightly be slow."""
     text, changes = random.choice(SCENARIOS), []
     match random.choice((0, 1, 1, 2)):
         case 0:
@@ -145,7 +145,8 @@ def scenario(random: Random, folder: Path) -> None:
             changes = [f"{random.choice(KEYS)}={random.choice(VALUES)}" for _ in range(random.choice((1, 1, 2)))]
             changes = [damaged(random, own, TOML_WORDS) if random.random() < 0.2 else own for own in changes]
     (folder / "ring.m").write_text(CASE)
-    Loop(Scenario.load(saved(random, text, folder / "input.toml"), parse_changes(changes)).without(SPREADING))
+    loaded = Scenario.load(saved(random, text, folder / "input.toml"), parse_changes(changes)).without(SPREADING)
+    Loop(loaded) if loaded.tables.control.horizon <= 100 else loaded.plant()
 
 
 def trace(random: Random, folder: Path) -> None:

@@ -150,3 +150,9 @@ def test_the_limit_of_the_process_counts(tmp_path, flag):
 def test_the_limit_on_agents_holds_however_they_are_given():
     with pytest.raises(hmpc.InputError, match="more than 20,000 agents"):
         sim.plan({"plant": FREQUENCY, "control": {"horizon": 10_001, "blocks": 10_001, "zones": "area"}})
+
+
+@pytest.mark.parametrize("step", ["250ms" * 200 + "x", "1 5s"])
+def test_a_wrong_duration_is_refused_however_long(step):
+    with pytest.raises(hmpc.InputError, match="write a duration"):
+        hmpc.Controller(hmpc.LinearModel(1, 1), step=step)

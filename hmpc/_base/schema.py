@@ -23,7 +23,7 @@ def to_ticks(duration: object) -> int:
         return duration // timedelta(microseconds=1) * 1000
     # A space between digits may only set off thousands, so that "1 5s" is not read as 15 seconds.
     text = re.sub(r"(?<!\d) +| (?=\D|$|\d{3}(?!\d))", "", shown(duration, str).strip()).lower()
-    term = r"(\d{1,18}\.?\d{0,18}|\.\d{1,18})(min|ms|us|ns|d|h|s)"
+    term = r"(\d{1,36}+(?:\.\d{0,18}+)?|\.\d{1,18})(min|ms|us|ns|d|h|s)"
     if text in ("0", "0.0"):
         return 0
     if not re.fullmatch(f"(?:{term})+", text):
