@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,7 +54,8 @@ def progress_bars() -> Iterator[_run.Progress]:
     """One bar for each thing that runs, on a terminal only."""
     tasks: dict[str, TaskID] = {}
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bars:
+    bars = Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+    with nullcontext() if bars.disable else bars:  # some versions of rich print an empty line even when disabled
 
         def show(name: str, done: int, total: int) -> None:
             if _interrupted.is_set():
