@@ -75,9 +75,7 @@ def study_notices(results: pd.DataFrame) -> list[str]:
 
 def status_words(summary: dict[str, Any], status: Status) -> str:
     silent = 0 < summary["messages_sent"] == summary["messages_lost"]
-    if status == "converged" and "leftover_price" in summary:  # at negative prices, choosing them is not convex
-        return "The plan is optimal within the tolerance, for the directions in which it runs the stores."
-    return explain(status, silent, summary.get("actuation") == "when_ready")
+    return explain(status, silent, summary.get("actuation") == "when_ready", "leftover_price" in summary)
 
 
 def has_baseline_supervisor(summary: dict[str, Any]) -> bool:

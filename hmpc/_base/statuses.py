@@ -22,9 +22,11 @@ EXPLANATIONS: dict[Status, str] = {
 }
 
 
-def explain(status: Status, silent: bool, late: bool) -> str:
+def explain(status: Status, silent: bool, late: bool, stores: bool) -> str:
     """With its remedy. That depends on whether all messages between agents were lost, and whether actions are late."""
     text = EXPLANATIONS[status]
+    if status == "converged" and stores:  # at negative prices, choosing their directions is not convex
+        return "The plan is optimal within the tolerance, for the directions in which it runs the stores."
     if status not in ("budget", "deadline"):
         return text
     if silent:

@@ -14,6 +14,8 @@ from hmpc._problem.scaling import Scaling
 from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.solver import Solver
 
+_SEARCH, _BRANCHES = 20_000, 60  # for the directions of stores: variables times branches, and branches
+
 
 class Central:
     """Centralized MPC. With `as_agent` it stands for an agent that has nobody to talk to and no clock to watch."""
@@ -30,7 +32,8 @@ class Central:
         return Layout(self.settings.shown(), zone, block, self.agents, {}, Hierarchy((Level.of(own, self.agents),)))
 
     def decide(self, problem: Problem, action: Callable[[Plan], Floats]) -> Decision:
-        retries, point = self._solver.retries, self._rivals.solve(self._solver.solve, self._scaling.scale(problem))
+        retries, branches = self._solver.retries, min(_SEARCH // len(problem.q), _BRANCHES)
+        point = self._rivals.solve(self._solver.solve, self._scaling.scale(problem), branches)
         plan = Plan(problem, self._scaling.restore(point).clipped(problem))
         decision = Decision(action(plan), plan, "converged", 0.0, ("central",), retries=self._solver.retries - retries)
         if not self.agents:

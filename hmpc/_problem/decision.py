@@ -149,6 +149,7 @@ class Decision:
     @property
     def message(self) -> str:
         """The status in words, with its remedy."""
-        text = explain(self.status, 0 < self.messages_sent == self.messages_lost, self.lateness is not None)
+        silent, rivals = 0 < self.messages_sent == self.messages_lost, self.plan.problem.rivals
+        text = explain(self.status, silent, self.lateness is not None, rivals is not None and len(rivals) > 0)
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         return text + breach * bool(self.breach)

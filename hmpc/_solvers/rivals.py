@@ -35,8 +35,8 @@ class Rivals:
         self.pairs = first, second = both[:, self._present]
         self._lossless = abs(problem.A[:, first] + problem.A[:, second]).sum(axis=0) < 1e-12
 
-    def solve(self, solve: Callable[[Problem], Point], problem: Problem) -> Point:
-        """What `solve` gives, with one variable of each pair at its lower bound."""
+    def solve(self, solve: Callable[[Problem], Point], problem: Problem, branches: int = 0) -> Point:
+        """What `solve` gives, with one variable of each pair at its lower bound. `branches` may improve on it."""
         point = solve(problem)
         if not self.pairs.size or self._amounts(problem, point).min(axis=0).max() <= _TRACE:
             return point
@@ -52,7 +52,28 @@ class Rivals:
             raise SolveError("No plan was found in which each store either charges or discharges.")
         # Among equal plans, the one that acts now. Otherwise each step could put the same cycle off again.
         now = self.pairs[:, problem.variables.stage[self.pairs[0]] == 0]
-        return self._netted(problem, min(options, key=lambda own: problem.objective(own.x) - _TRACE * own.x[now].sum()))
+        best = min(options, key=lambda own: problem.objective(own.x) - _TRACE * own.x[now].sum())
+        return self._netted(problem, self._searched(solve, problem, point, best, branches))
+
+    def _searched(
+        self, solve: Callable[[Problem], Point], problem: Problem, convex: Point, best: Point, branches: int
+    ) -> Point:
+        """Branch and bound, depth first, on the earliest pair that is used both ways."""
+        open_, stage = [(convex, problem.ub)], problem.variables.stage[self.pairs[0]]
+        while open_:
+            point, ub = open_.pop()
+            if problem.objective(point.x) >= problem.objective(best.x) - _GAIN:
+                continue
+            if not len(burning := np.flatnonzero(self._burning(problem, point))):
+                best = point
+            elif (branches := branches - 1) >= 0:
+                children = []
+                for barred in self.pairs[:, burning[stage[burning].argmin()]]:
+                    tighter = np.where(np.arange(len(ub)) == barred, problem.lb, ub)
+                    with suppress(SolveError):
+                        children.append((solve(replace(problem, ub=tighter)), tighter))
+                open_ += sorted(children, key=lambda own: -problem.objective(own[0].x))
+        return best
 
     def _amounts(self, problem: Problem, point: Point) -> Floats:
         return np.asarray(point.x[self.pairs] - problem.lb[self.pairs])
