@@ -41,17 +41,19 @@ def read(load, steps, cap=None):
 
 
 def growth(folder):
-    """The best of three runs each. The memory is that beyond a run on two days of rows."""
+    """The median of five runs each, taken in turns as a machine's speed drifts.
+
+    The memory is that beyond a run on two days of rows."""
     for name, (header, form, keys) in LAYOUTS.items():
-        results = []
-        for count in (48, 8760, 87600):
+        counts = (48, 8760, 87600)
+        for count in counts:
             times = pd.date_range("2011-01-01", periods=count, freq="h", tz="Europe/Berlin")
             cells = np.random.default_rng(0).random(count).round(3)
             lines = map(form.format, times.to_pydatetime(), cells, times.tz_convert("UTC").to_pydatetime())
-            (path := folder / "growth.csv").write_text("\n".join([header, *lines]))
-            runs = [isolated(read, {"file": str(path), **keys}, count) for _ in range(3 if count > 48 else 1)]
-            assert runs[0]["message"] is None, runs[0]["message"]
-            results.append([min(run[key] for run in runs) for key in ("seconds", "mib")])
+            (folder / f"{count}.csv").write_text("\n".join([header, *lines]))
+        runs = [[isolated(read, {"file": str(folder / f"{n}.csv"), **keys}, n) for n in counts] for _ in range(5)]
+        assert not any(run["message"] for run in runs[0]), runs[0]
+        results = np.median([[[run["seconds"], run["mib"]] for run in turn] for turn in runs], axis=0)
         (_, base), (short, small), (long, large) = results
         print(
             f"{name:<16} a year {short:.2f} s, {small:.0f} MiB; ten years {long:.2f} s, {large:.0f} MiB: "
