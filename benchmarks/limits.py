@@ -28,6 +28,7 @@ LINEAR = (
     f'plant = {{ kind = "linear", A = {[[0.02] * 40] * 40}, B = {[[1]] * 40}, initial = {[1] * 40}, u_min = -0.1 }}\n'
 )
 CASE, TRACE = 'plant = { kind = "grid", case = "input" }\n', STORAGE + 'network.trace = "input"\n'
+JUMP = 'event = [{ kind = "load_jump", area = 1, add = 0.1, at = "0s" }]\n'
 BUS = "mpc.bus = [1 3 0 0 0 0 1];\n"
 DEEP, TOO_LARGE = 3000, 512 * 2**20 + 1
 
@@ -84,7 +85,7 @@ ESTIMATES = {
     "A store by 300,000 stages": STORAGE + control(horizon=300_000),
     "A site by 50,000 stages": SITE + control(horizon=50_000),
     "40 states by 1,500 stages": LINEAR + control(horizon=1500),
-    "Two areas by 20,000 stages": FREQUENCY + control(horizon=20_000),
+    "Two areas by 20,000 stages": FREQUENCY + JUMP + control(horizon=20_000),
     "case24_ieee_rts by 3,000 stages": grid("case24_ieee_rts") + control(horizon=3000),
     "case1354_pegase by 240 stages": grid("case1354_pegase") + control(horizon=240),
     "case10000_goc by 24 stages": grid("case10000_goc", 500),
