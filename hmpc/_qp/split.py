@@ -103,4 +103,4 @@ def _holders(A: Sparse, part: Ints, count: int) -> Ints:
     members = sp.csr_array((np.ones(len(part)), (np.arange(len(part)), part)), shape=(len(part), count))
     votes = sp.csr_array((A != 0).astype(float) @ members)
     votes.sort_indices()
-    return np.asarray(votes.argmax(axis=1), dtype=np.int64) if A.shape[0] else np.zeros(0, dtype=np.int64)
+    return np.ravel(votes.argmax(axis=1)).astype(np.int64) if A.shape[0] else np.zeros(0, dtype=np.int64)
