@@ -8,6 +8,7 @@ from hmpc._base.arrays import Floats
 from hmpc._splitting.share import Share
 
 _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
+_FAINTEST = 1e-50  # weight of an end; products of fainter ones would round to 0
 
 
 class Panels:
@@ -23,7 +24,7 @@ class Panels:
         self.pairs = self.filled[:, :, None] & self.filled[:, None, :]
         self.rows = np.broadcast_to(self.ends[:, :, None], self.pairs.shape)[self.pairs]
         self.columns = np.broadcast_to(self.ends[:, None, :], self.pairs.shape)[self.pairs]
-        padded = np.where(self.filled, share.weight[self.ends], 1.0)
+        padded = np.where(self.filled, np.maximum(share.weight[self.ends], _FAINTEST), 1.0)
         self._weights = padded[:, :, None] * padded[:, None, :]
         self.unit = self._weights * np.eye(counts.max())
         alike = np.append((np.diff(self.stages) == 1) & (np.diff(counts) == 0), False)
