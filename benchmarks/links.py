@@ -1,6 +1,7 @@
 """What slow links cost on the standard grid runs, at budget 1. Nothing here is timed, so two jobs run at once.
 
 Beside each stand the runs that could explain it away: the supervisor alone, the agents' links dead, and all links dead.
+Actions are instant by default, so that the gap shows what the links do to the plan. `--late` adds what waiting costs.
 """
 
 import sys
@@ -28,18 +29,20 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--cases", nargs="+", choices=STANDARD_RUNS, default=list(STANDARD_RUNS))
     arguments.add_argument("--jobs", type=int, default=2)
+    arguments.add_argument("--late", action="store_true", help="let actions take effect when their agents act")
     options, worst = arguments.parse_args(), 0.0
     titles = ["Case", "Instant", "Slow, by seed", "Supervisor alone", "Agents' links dead", "All links dead"]
     print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
     with ProcessPoolExecutor(options.jobs) as pool:
-        jobs = [pool.map(summarize, runs(standard_run(options.load, case, budget=1))) for case in options.cases]
+        control = {"budget": 1, "actuation": "when_ready" if options.late else "instant"}
+        jobs = [pool.map(summarize, runs(standard_run(options.load, case, **control))) for case in options.cases]
         for case, (central, *others) in zip(options.cases, jobs, strict=True):
             instant, *slow, alone, cut, dead = (gap_percent(own, central) for own in others)
             worst = max(worst, *(abs(gap - instant) for gap in slow))
             seeds = ", ".join(f"{gap:.3f}" for gap in slow)
             print(f"| {case} | {instant:.3f} | {seeds} | {alone:.3f} | {cut:.3f} | {dead:,.0f} |", flush=True)
-    print(f"Slow links move the gap by at most {worst:.4f} points. The target is {TARGET}.")
-    sys.exit(worst > TARGET)
+    print(f"Slow links move the gap by at most {worst:.4f} points. With instant actions the target is {TARGET}.")
+    sys.exit(worst > TARGET and not options.late)
 
 
 if __name__ == "__main__":
