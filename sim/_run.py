@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -98,7 +98,8 @@ def centralized(scenario: Scenario) -> Scenario:
 def supervisor_alone(scenario: Scenario) -> Scenario:
     """The supervisor's plan applied as it is, on the same disturbances."""
     zonal = scenario.tables.control.supervisor == "zonal"
-    kept = ("step", "horizon", "solver", "cell", *(("zones", "supervisor", "groups") if zonal else ()))
+    kept = ["step", "horizon", "solver", "cell", "supervisor_every"]
+    kept += ["zones", "supervisor", "groups", "supervisor_rounds"] * zonal
     return _baseline(scenario, kept, {"budget": 0})
 
 
@@ -115,7 +116,7 @@ def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str
     }
 
 
-def _baseline(scenario: Scenario, kept: tuple[str, ...], control: dict[str, Any]) -> Scenario:
+def _baseline(scenario: Scenario, kept: Sequence[str], control: dict[str, Any]) -> Scenario:
     values = scenario.values
     control = {key: value for key, value in values.get("control", {}).items() if key in kept} | control
     events = [event for event in values.get("event", ()) if event["kind"] not in NETWORK_KINDS]

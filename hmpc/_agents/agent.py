@@ -26,12 +26,23 @@ _UNTRUSTED = ("diverged", "infeasible_block")  # after these, an agent's own pla
 
 
 @record
+class Schedule(NamedTuple):
+    """A slow supervisor's plan for an agent's share of the whole horizon, moved on to the present step."""
+
+    plan: Point
+    prices: Floats  # at each variable, what the neighbours' plans ask for it
+    age: int  # the agent's when it came
+
+
+@record
 class AgentMemory(NamedTuple):
     plan: Point  # the zone's devices hold it too, so it outlasts a crash
     held: Floats | None = None
     scheme: Any = None  # the scheme's own memory
     letters: dict[int, Floats] | None = None  # what the others sent for the shift
     crashed: bool = False
+    schedule: Schedule | None = None
+    age: int = 0  # steps since commissioning
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +69,7 @@ class Agent(Node):
     ) -> None:
         super().__init__(scheme.share.agent, scheme.share.agent, round_trips)
         self.scheme, self.share, self.rules, self.liaison, self.shift = scheme, scheme.share, rules, liaison, shift
+        self.measured = scheme.share  # the share that its measurements and forecasts are for
 
     def measure(self, vectors: Vectors, offset: float) -> None:
         """Take its own measurements and forecasts for the next step, and its part of the cost's constant."""
@@ -99,9 +111,7 @@ class Agent(Node):
         if not self.mail.receive(message, reply=not self._down):
             return
         if message.kind == "answer" and self.liaison and message.body is not None:
-            self._answer = self.liaison.answer(message.body, self._carried)
-            # Later on, the agent's own work is worth more.
-            self._timely = 2 * self._turns <= self.rules.budget and not self._answer.spare
+            self._take(self.liaison, message.body)
             undecided = self._down and not self.finished and self.clock.now <= self.rules.deadline
             if undecided and self.action.source == "previous":
                 self._act(self.action.status)
@@ -127,6 +137,7 @@ class Agent(Node):
         super().stop(status)
 
     def end(self) -> None:
+        super().end()
         if self.shift:
             plan, held, kept = self._legacy()
             letters = self.mail.collect(self.shift.incoming, "shift")
@@ -135,15 +146,25 @@ class Agent(Node):
     async def _report(self, liaison: Liaison) -> None:
         """Report, and wait for the answer unless the links are too slow for it. A later one may still be taken up."""
         mail, rules, supervisor = self.mail, self.rules, liaison.supervisor
-        mail.send(supervisor, "report", liaison.report(self._vectors, self._carried))
+        mail.send(supervisor, "report", self._reported(liaison), dear=True)
         until = min(rules.supervisor_wait, rules.last_call) if rules.budget else rules.deadline
         mail.insist_on(supervisor, until if rules.insists else rules.deadline // GRACE)
         if rules.insists or not rules.budget or self.clock.now + mail.round_trip(supervisor) <= until:
             await mail.gather([supervisor], "answer", 0, until, liaison.work)
 
+    def _reported(self, liaison: Liaison) -> Any:
+        return liaison.report(self._vectors, self._carried)
+
+    def _take(self, liaison: Liaison, body: Any) -> None:
+        self._consider(liaison.answer(body, self._carried))
+
+    def _consider(self, answer: Answer) -> None:
+        """After half of the budget, the agent's own work is worth more."""
+        self._answer, self._timely = answer, 2 * self._turns <= self.rules.budget and not answer.spare
+
     async def _coordinate(self) -> Status:
         """Take turns until there is a reason to act."""
-        rules, sweeps = self.rules, Sweeps(self.scheme, self.mail, self.rules.precedence, self.rules.work, self._turns)
+        rules, sweeps = self.rules, Sweeps(self.scheme, self.mail, self.rules, self._turns)
         self._agreement = Agreement(sweeps, self.mail, rules)
         cycling = self._timely and self._answer is not None and self._answer.cycling
         self._cycling = cycling and not self._turns
@@ -152,6 +173,8 @@ class Agent(Node):
         await self._open(sweeps, self._halfway())
         while self._turns < rules.budget:
             await sweeps.wait(lambda: self._awaited(sweeps), self._turn_due(sweeps))
+            if not rules.precedence and sweeps.version and not self._keeps_schedule(sweeps):
+                await self._linger(sweeps)
             await self.clock.pause()
             if ending := self._ending(sweeps):
                 return ending
@@ -171,6 +194,16 @@ class Agent(Node):
         await self.mail.wait(lambda: [] if self._ending(sweeps) else sweeps.neighbours, rules.deadline, rules.work)
         return self._ending(sweeps) or "deadline"
 
+    async def _linger(self, sweeps: Sweeps) -> None:
+        """A solve on half the news wastes budget. The turns that are left divide the time that is left."""
+        rules, now = self.rules, self.clock.now
+        wanted = self._agreement.differing() if rules.stops_early else sweeps.neighbours
+        until = now + (rules.last_call - now) // (rules.budget - self._turns) - rules.solve_time
+        await sweeps.linger([other for other in wanted if sweeps.turns_of(other) < rules.budget], until)
+
+    def _keeps_schedule(self, sweeps: Sweeps) -> bool:
+        return sweeps.guided and self.scheme._holds_firm and self.rules.keeps_schedule(sweeps.round_trip())
+
     def _turn_due(self, sweeps: Sweeps) -> int:
         """After a crash, its neighbours may be waiting for an offer that it no longer has. So it must not wait long."""
         if sweeps.version:
@@ -187,7 +220,7 @@ class Agent(Node):
         self._sweeps, vectors, answer = sweeps, self._vectors, self._answer if self._timely else None
         sweeps.version = 0
         if answer is None:
-            held = np.zeros((2, len(self.share.ends))) if self._held is None else self._held
+            held = self.rules.first_terms if self._held is None else self._held
             state = State(vectors, self._previous, held, held, self._kept)
             await sweeps.open(state, "crash" if self._crashed else "own", until)
         else:
@@ -204,7 +237,10 @@ class Agent(Node):
 
     async def _update(self, sweeps: Sweeps) -> Status | None:
         """One turn with a solve. The result is how it failed, if it did."""
-        settle = self.rules.settles(self._turns, self.clock.now, sweeps.round_trip(), sweeps.guided)
+        rules = self.rules
+        settle = (sweeps.guided and rules.keeps_schedule(sweeps.round_trip())) or rules.settles(
+            self._turns, self.clock.now
+        )
         try:
             await sweeps.update(settle, self.rules.deadline)
         except SolveError as error:
@@ -278,7 +314,7 @@ class Agent(Node):
         """Everyone knows the deadline and the budget. Any other reason to act has to be told."""
         unforeseen = status == "budget" and (self.rules.fallback or self._turns < self.rules.budget)
         if unforeseen or status in ("converged", *FAILURES):
-            for neighbour in self.share.links:
+            for neighbour in self.share.links if self.scheme.talks else ():
                 self.mail.send(neighbour, "agreement", status, ENDING)
 
     def _act(self, status: Status) -> None:
@@ -307,6 +343,6 @@ class Agent(Node):
         return self._sweeps.as_offered(plan), state.held, state.memory
 
     def _send_letters(self) -> None:
-        if self.shift and self.shift.outgoing:
+        if self.shift and self.shift.outgoing and self.scheme.talks:
             for other, letter in self.shift.letters(*self._legacy()[:2]).items():
                 self.mail.send(other, "shift", letter)

@@ -90,7 +90,7 @@ class ForwardAgent(Agent):
         rules, best, searching = self.rules, Best[State](), None
         if self._turns:  # back from a crash, it has lost track of the phases
             return "budget"
-        sweeps = Sweeps(self.scheme, self.mail, rules.precedence, rules.work)
+        sweeps = Sweeps(self.scheme, self.mail, rules)
         await self.mail.wait(lambda: sweeps.awaited(rules.budget), rules.last_call, rules.work)
         self._sweeps, guide = sweeps, self._answer.point if self._answer else self._previous
         sweeps.guided = self._answer is not None

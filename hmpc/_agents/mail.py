@@ -21,6 +21,7 @@ _TRIES = 12  # unanswered ones before a peer is given up; at 30% loss each way, 
 GRACE = 1000  # a supervisor gets this fraction of the deadline, as tries on fast links are spent before it restarts
 _BACKOFF = 2  # a peer that is busy, or long silent, is asked again after this fraction of the wait so far
 _SMOOTHING = 8  # a measured round trip moves the estimate by this fraction of the difference
+_WARY = 8  # steps after a loss in which a node sends twice what would be dear to lose
 _EVERYTHING = "*"
 
 
@@ -32,6 +33,7 @@ class _Peer:
     outbox: dict[tuple[Kind, int], tuple[int, Any, int]] = field(default_factory=dict)  # serial, body and bytes
     latest: Message | None = None
     arrival: int = 0  # of the latest
+    received: int = 0
     unanswered: int = 0
     insisted: int = 0  # until when it is not given up
     closed: frozenset[str] = frozenset()  # the topics on which it will send no more
@@ -45,6 +47,7 @@ class Mailbox:
     def __init__(self, address: int, guesses: Mapping[int, int]) -> None:
         self._address, self._guesses = address, guesses
         self.round_trips: dict[int, int] = {}
+        self.wary = 0  # for so many more steps
 
     def open(self, step: int, clock: Clock, post: Post) -> None:
         self.step, self.clock, self._post = step, clock, post
@@ -52,6 +55,11 @@ class Mailbox:
         self._counts: dict[int, int] = {}
         self._closed: frozenset[str] = frozenset()
         self._rejoining = False
+
+    def take_stock(self) -> None:
+        """At the end of a step. A gap in a peer's numbers shows a loss."""
+        lost = any(peer.latest and peer.received < peer.latest.number for peer in self._peers.values())
+        self.wary = _WARY if lost else max(self.wary - 1, 0)
 
     def forget(self, kept: Kind | None = None) -> None:
         """After a crash. It keeps counting its messages, or its peers would take the new ones for old ones."""
@@ -61,10 +69,12 @@ class Mailbox:
             )
         self.round_trips, self._rejoining = {}, True
 
-    def send(self, receiver: int, kind: Kind, body: Any, part: int = 0) -> None:
+    def send(self, receiver: int, kind: Kind, body: Any, part: int = 0, dear: bool = False) -> None:
+        """What is `dear` to lose goes twice, if messages have been lost of late."""
         entry = self._counts.get(receiver, 0) + 1, body, size(body)
         self._peers[receiver].outbox[kind, part] = entry
-        self._transmit(receiver, kind, part, *entry, urgent=False)
+        for _ in range(2 if dear and self.wary else 1):
+            self._transmit(receiver, kind, part, *entry, urgent=False)
 
     def has(self, sender: int, kind: Kind, part: int = 0) -> bool:
         return (kind, part) in self._peers[sender].inbox
@@ -82,7 +92,7 @@ class Mailbox:
         if message.step != self.step:
             return False
         peer, slot = self._peers[message.sender], (message.kind, message.part)
-        known = peer.inbox.get(slot)
+        known, peer.received = peer.inbox.get(slot), peer.received + 1
         news = message.kind not in ("query", "standby") and (known is None or known.serial < message.serial)
         if news:
             peer.inbox[slot] = message

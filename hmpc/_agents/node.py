@@ -22,13 +22,13 @@ class Node(ABC):
         self.address, self.host = address, host
         self.mail = Mailbox(address, round_trips)
 
-    def snapshot(self) -> tuple[Any, dict[int, int]]:
+    def snapshot(self) -> tuple[Any, dict[int, int], int]:
         """All that it knows between two steps."""
-        return self.memory, dict(self.mail.round_trips)
+        return self.memory, dict(self.mail.round_trips), self.mail.wary
 
-    def resume(self, snapshot: tuple[Any, Mapping[int, int]] | None) -> None:
+    def resume(self, snapshot: tuple[Any, Mapping[int, int], int] | None) -> None:
         """Go back to a snapshot, or with None to how it was commissioned."""
-        self.memory, round_trips = snapshot or (None, {})
+        self.memory, round_trips, self.mail.wary = snapshot or (None, {}, 0)
         self.mail.round_trips = dict(round_trips)
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
@@ -52,6 +52,6 @@ class Node(ABC):
         self.finished = True
         self.mail.close()
 
-    @abstractmethod
     def end(self) -> None:
-        """The step's time is up: put into `memory` what the next one needs."""
+        """The step's time is up. Each kind of node also puts into `memory` what the next step needs."""
+        self.mail.take_stock()

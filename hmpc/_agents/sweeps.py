@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hmpc._agents.mail import Mailbox
+from hmpc._agents.rules import Rules
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point
 from hmpc._problem.units import magnitude
 from hmpc._schemes.scheme import Offer, Origin, Probing, Scheme, State
-from hmpc._splitting.orders import Precedence
 from hmpc._splitting.share import mismatch
 
 OPENING = "opening"  # the topic of all that neighbours exchange before their first update
+_LINGER = 1.5  # round trips
 _WARY = 10  # turns after a supervisor's start in which offers made without it are ignored, as they would undo it
 
 
@@ -33,22 +34,19 @@ class Turn(NamedTuple):
 
 
 class Sweeps:
-    """`precedence` says which neighbours go first in each sweep. Without it the node runs free.
-
-    `work` is the time that the neighbours are expected to need before they reply.
-    """
+    """It begins after `number` turns. In parallel turns a neighbour may be one ahead, so two offers are kept."""
 
     state: State
 
-    def __init__(
-        self, scheme: Scheme, mail: Mailbox, precedence: Precedence | None, work: int, number: int = 0
-    ) -> None:
-        self.scheme, self._mail, self._precedence, self._work = scheme, mail, precedence, work
-        self.neighbours = list(scheme.share.links)
+    def __init__(self, scheme: Scheme, mail: Mailbox, rules: Rules, number: int = 0) -> None:
+        self.scheme, self._mail, self._precedence, self._work = scheme, mail, rules.precedence, rules.work
+        self._kept = 1 + rules.parallel  # offers of each neighbour
+        self.neighbours = list(scheme.share.links) * scheme.talks
         self.number, self.version = number, 0
         self.guided, self._magnitude = False, 0.0
+        self._settling = False  # in its last update
         self._corrected = False  # since its last update
-        self._wary_until = 0
+        self._wary_until = self._sent = 0
         self._shortest_wait: int | None = None  # between two turns of an order
         self._heard = dict.fromkeys(self.neighbours, 0)  # the versions that the state has taken in
         self._answered = dict(self._heard)
@@ -56,27 +54,32 @@ class Sweeps:
     async def open(self, state: State, origin: Origin, until: int, estimated: bool = False) -> None:
         """Start from `state`, and exchange what the first update needs. Neighbours are awaited until that time.
 
-        If the held terms are only `estimated`, each holder of a copy tells its owner the price.
+        If the held terms are only `estimated`, each holder of a copy tells its owner the price. Running free, it
+        waits for that only where an original has several holders, and leaves one round of stiffness to the offers.
         """
         scheme, mail, share = self.scheme, self._mail, self.scheme.share
         self.guided, self._magnitude = origin == "supervisor", magnitude(state.vectors)
         self._wary_until = self.number + _WARY * self.guided
         self.state = self._checked("start", scheme.start(state, origin), state)
+        estimated &= scheme.talks
         for neighbour, span in share.links.items() if estimated else ():
             if share.is_copy[span].any():
-                mail.send(neighbour, "prices", state.held[1, span][share.is_copy[span]])
+                mail.send(neighbour, "prices", state.held[1, span][share.is_copy[span]], dear=True)
         if isinstance(scheme, Probing):
-            for part in range(scheme.rounds(self.state)):
+            rounds = scheme.rounds(self.state)
+            told = self.neighbours if self._precedence or rounds > 1 else []
+            for part in range(rounds):
                 own = await mail.clock.compute(scheme.probe, self.state)
-                for neighbour, stiffness in own.items():
-                    mail.send(neighbour, "stiffness", stiffness, part)
-                heard = await mail.gather(self.neighbours, "stiffness", part, until, self._work, OPENING)
+                for neighbour in told:
+                    mail.send(neighbour, "stiffness", own[neighbour], part)
+                heard = await mail.gather(told, "stiffness", part, until, self._work, OPENING)
                 self.state = scheme.learn(self.state, own, heard)
         mail.close(OPENING)
         if estimated:
-            holders = [neighbour for neighbour, span in share.links.items() if not share.is_copy[span].all()]
-            told, held = await mail.gather(holders, "prices", 0, until, self._work, OPENING), self.state.held.copy()
-            for neighbour, prices in told.items():
+            unsure = ~share.is_copy & (np.bincount(share.ends)[share.ends] > (self._precedence is None))
+            holders = [neighbour for neighbour, span in share.links.items() if unsure[span].any()]
+            priced, held = await mail.gather(holders, "prices", 0, until, self._work, OPENING), self.state.held.copy()
+            for neighbour, prices in priced.items():
                 held[1, share.links[neighbour]][~share.is_copy[share.links[neighbour]]] = -prices
             self.state = replace(self.state, held=held, terms=held)
 
@@ -87,18 +90,40 @@ class Sweeps:
 
     def latest(self, neighbour: int) -> Turn | None:
         turn: Turn | None = self._mail.read(neighbour, "offer")
-        return turn
+        other: Turn | None = self._mail.read(neighbour, "offer", 1) if self._kept > 1 else None
+        return other if other and not (turn and turn.number > other.number) else turn
 
     def turns_of(self, neighbour: int) -> int:
-        return int(turn.number) if (turn := self._mail.read(neighbour, "offer")) else 0
+        return turn.number if (turn := self.latest(neighbour)) else 0
 
     def awaited(self, budget: int) -> list[int]:
         """The neighbours to wait for before the next turn. In an order it needs all of them, and running free any."""
         if self._precedence is None:
             ready = not self.version or self._corrected or self._news()
             return [] if ready else [other for other in self.neighbours if self.turns_of(other) < budget]
-        first = self._precedence[self.number % len(self._precedence)]
-        return [other for other in self.neighbours if self.turns_of(other) < self.number + (other in first)]
+        first, read = self._precedence[self.number % len(self._precedence)], self._mail.read
+        return [
+            other
+            for other in self.neighbours
+            if (turn.number if (turn := read(other, "offer", self.number % self._kept)) else 0)
+            < self.number + (other in first)
+        ]
+
+    async def linger(self, neighbours: list[int], until: int) -> None:
+        """Running free, wait a little for each of these to answer, but not beyond `until`, and without asking.
+
+        If two offers have crossed, the agent with the lower number goes on. So neighbours fall into taking turns.
+        """
+        mail = self._mail
+        until = min(until, self._sent + int(_LINGER * self.round_trip()) + self._work)
+
+        def has_answered(other: int) -> bool:
+            turn = self._news().get(other)
+            return turn is not None and (turn.answers >= self.number or self.scheme.share.agent < other)
+
+        while any(not has_answered(other) and mail.expects(other) for other in neighbours):
+            if mail.clock.now > until or not await mail.clock.sleep(until):
+                return
 
     async def wait(self, missing: Callable[[], Iterable[int]], until: int) -> None:
         """Wait for the next turn. In an order that can take several round trips, which must not pass for a loss."""
@@ -147,11 +172,11 @@ class Sweeps:
         answered = {other: self.turns_of(other) for other in self.neighbours}
         state = await self._mail.clock.solve(until, self.scheme.update, self.state, self.number + 1, settle)
         self.state = self._checked("update", state, self.state)
-        self._answered, self.version, self._corrected = answered, self.number + 1, False
+        self._answered, self.version, self._corrected, self._settling = answered, self.number + 1, False, settle
 
     def send(self) -> None:
         """End a turn. Without an update before it, the last offers stand."""
-        self.number, largest = self.number + 1, self.magnitude()
+        self.number, self._sent, largest = self.number + 1, self._mail.clock.now, self.magnitude()
         for other in self.neighbours:
             offer, span = self.scheme.offer(self.state, other), self.scheme.share.links[other]
             if not isinstance(offer, Offer) or getattr(offer.terms, "shape", None) != (2, span.stop - span.start):
@@ -160,7 +185,7 @@ class Sweeps:
                     "Give it state.terms[:, self.share.links[neighbour]]."
                 )
             turn = Turn(self.number, self.version, self._answered[other], offer, self.guided, largest)
-            self._mail.send(other, "offer", turn)
+            self._mail.send(other, "offer", turn, self.number % self._kept, self._settling and not self._precedence)
 
     def magnitude(self) -> float:
         return max([self._magnitude, *(turn.magnitude for turn in map(self.latest, self.neighbours) if turn)])
@@ -205,5 +230,6 @@ class Sweeps:
         )
 
     def _news(self) -> dict[int, Turn]:
-        read, heard = self._mail.read, self._heard.items()
-        return {other: turn for other, known in heard if (turn := read(other, "offer")) and turn.version > known}
+        read, part = self._mail.read, self.number % self._kept
+        heard = self._heard.items()
+        return {other: turn for other, old in heard if (turn := read(other, "offer", part)) and turn.version > old}

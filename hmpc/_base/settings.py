@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
 
 from hmpc._base.errors import suggest
-from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, PositiveDuration, Table, to_text
+from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positive, PositiveDuration, Table, to_text
 
 _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
-ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance")
-_SCHEMES = ("auto", "impedance", "forward", "paper", "central")
+ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance", "parallel")
+_SCHEMES = ("auto", "impedance", "forward", "paper", "admm", "decentralized", "central")
 MAX_AGENTS = 20_000
 
 
@@ -41,8 +41,12 @@ class Settings(Table):
     blocks: Count | None = None
     overlap: Index = 0
     scheme: Any = "auto"  # a name, or what makes an `hmpc.Scheme` from a share
+    rho: Positive | None = None
     order: Any = None  # a name, or the agents in turn
     supervisor: Literal["time", "zonal", "none"] = "time"
+    supervisor_rounds: Count = 20
+    supervisor_every: Count = 1
+    agent_horizon: Count | None = None
     groups: tuple[tuple[Index, ...], ...] | None = None
     levels: Annotated[Count, Field(le=32)] | None = None
     cycle: Literal["start", "sequential", "v"] = "start"
@@ -115,9 +119,32 @@ class Settings(Table):
             raise ValueError('levels = 1 leaves no supervisor. Remove levels, or set supervisor = "none"')
         return self
 
+    @model_validator(mode="after")
+    def _check_slow(self) -> Self:
+        if (self.agent_horizon or 0) > self.horizon:
+            raise ValueError(f"agent_horizon is longer than the horizon. Make it {self.horizon} at most")
+        if not self.slow or self.scheme == "central":
+            return self
+        key = "supervisor_every" if self.supervisor_every > 1 else "agent_horizon"
+        if not self.supervised:
+            raise ValueError(f'{key} needs a supervisor. Remove it, or set supervisor = "time" with 2 levels or more')
+        if self.scheme == "forward" or self.cycle == "v":
+            other = 'cycle = "v"' if self.cycle == "v" else 'scheme = "forward"'
+            raise ValueError(f"{other} needs a supervisor with the agents' horizon in every step. Remove it, or {key}")
+        if self.supervisor_every > 1 and not self.shift:
+            raise ValueError("with shift = false, agents forget the supervisor's plan. Remove it, or supervisor_every")
+        if self.supervisor_every > self.horizon:
+            raise ValueError(f"the supervisor's plan would run out. Make supervisor_every {self.horizon} at most")
+        return self
+
     @property
     def supervised(self) -> bool:
         return self.supervisor != "none" and self.levels != 1
+
+    @property
+    def slow(self) -> bool:
+        """Whether the supervisor looks further ahead than the agents, or plans less often."""
+        return self.supervisor_every > 1 or (self.agent_horizon or self.horizon) < self.horizon
 
 
 class Choices(Settings):

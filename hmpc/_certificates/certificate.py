@@ -35,6 +35,9 @@ _FORWARD_UNPROVEN = (
     "A proof or a rate of convergence to the optimum. Impedance sweeps between the forward ones improve the prices; "
     "`hmpc plan` measures the result."
 )
+_ADMM = "Convergence of ADMM in parallel turns, on every convex problem that has a solution. No rate is known."
+_ADMM_UNPROVEN = 'A proof. That of ADMM needs order = "parallel", and no corrections between the sweeps.'
+_SILENT = "Convergence. Decentralized agents tell each other nothing, so their plans need not fit together."
 _OWN = "A proof or a rate. Nothing is known about a scheme of your own; `sim.plan` measures it."
 _NO_BUDGET = "Optimality. With budget = 0 the plan is the supervisor's coarse one."
 _CYCLES = 'A proof for the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
@@ -100,7 +103,14 @@ def certify(
         result = Certificate(True, (f"{who}, so the plan is exact after one update.",), (), 0.0, 0.0)
     elif settings.scheme == "forward":
         result = Certificate(False, (_FEASIBLE,), (_FORWARD_UNPROVEN,))
+    elif settings.scheme == "decentralized":
+        result = Certificate(False, (), (_SILENT,))
+    elif settings.scheme == "admm":
+        proven = settings.order == "parallel" and settings.cycle != "v"
+        result = Certificate(True, (_ADMM,)) if proven else Certificate(False, (), (_ADMM_UNPROVEN,))
+        result = replace(result, _budget=settings.budget)
     else:
+        order = None if settings.order == "parallel" else order
         result = (_for_paper if settings.scheme == "paper" else _for_impedance)(split, problem, order)
         result = replace(result, _budget=settings.budget)
         if settings.cycle == "v" and settings.supervised:

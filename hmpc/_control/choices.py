@@ -21,7 +21,7 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     choices: dict[str, Any] = {
         "zones": 1,
         "blocks": 1,
-        "order": "async" if networked else "red_black",
+        "order": "parallel" if settings.scheme == "admm" else "async" if networked else "red_black",
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
@@ -46,6 +46,7 @@ def _suits_forward(settings: Settings, problem: Problem) -> bool:
         and settings.order is None
         and settings.operators is None
         and settings.zones in (None, 1)
+        and not settings.slow
     )
     usual = (settings.scheme, settings.supervisor, settings.cycle) == ("auto", "time", "start")
     staged = problem.stages > 1 and _is_flat(problem)

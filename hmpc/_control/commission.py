@@ -1,9 +1,13 @@
 """Commissioning: the one moment at which the whole model is looked at. It hands each node its share."""
 
+import numpy as np
+
 from hmpc._agents.agent import Agent
 from hmpc._agents.forward import SEARCH, ForwardAgent, chains
+from hmpc._agents.outlook import Outlook, OutlookAgent
 from hmpc._agents.rules import Rules
 from hmpc._agents.shift import shifts
+from hmpc._base.arrays import Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices, Settings
 from hmpc._control.central import Central
@@ -11,11 +15,13 @@ from hmpc._control.choices import choose, natural_tolerance
 from hmpc._control.team import Team
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
-from hmpc._schemes.split import Split, split_for
+from hmpc._schemes.split import Split, costs_for, split_for
 from hmpc._simulation.channel import InstantChannel, Links
 from hmpc._simulation.workers import Workers
+from hmpc._splitting.head import Head
+from hmpc._splitting.lifting import Lifting, lift
 from hmpc._splitting.orders import Order, make_order, precedence, spanning_tree
-from hmpc._splitting.partition import partition
+from hmpc._splitting.partition import Partition, partition
 from hmpc._supervisors.staff import Guesses, Staff, answer_time, hire, round_trip
 
 
@@ -36,32 +42,56 @@ def commission(
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
     kept = zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones
     scaled = (scaling := Scaling(problem)).scale(problem)
-    cut = partition(scaled, zone if zone and kept else chosen.zones, chosen.blocks)
+    head = Head(scaled, min(chosen.agent_horizon or scaled.stages, scaled.stages)) if chosen.slow else None
+    near = head.problem(scaled) if head else scaled
+    cut = partition(near, zone if zone and kept else chosen.zones, chosen.blocks)
     if chosen.supervisor == "zonal" and cut.zones == 1:
         raise InputError('supervisor = "zonal" needs 2 zones or more. Set zones, or use supervisor = "time".')
     guesses = InstantChannel() if network is None else network.connect(cut.agents, 0, chosen.step)
     forward, tuned = chosen.scheme == "forward", network is not None and chosen.budget > 0
-    split = split_for(chosen.scheme, scaled, cut, chosen.solver, overlap=chosen.overlap, tuned=tuned)
-    order = make_order("lexicographic" if forward else chosen.order, split.lifting, scaled)
+    whole, costs = _whole_horizon(scaled, head, cut, chosen) if head else (None, None)
+    split = split_for(
+        chosen.scheme, near, cut, chosen.solver, overlap=chosen.overlap, tuned=tuned, rho=chosen.rho, costs=costs
+    )
+    order, whole = make_order("lexicographic" if forward else chosen.order, split.lifting, near), whole or split.lifting
 
-    # An agent that is alone solves the whole problem at once. It needs a supervisor only to stand in for it.
+    # An agent that is alone solves all its stages at once. It needs a supervisor only to stand in, or to see further.
     alone = cut.agents == 1 and not forward and not callable(chosen.scheme)
-    working = chosen.model_copy(update={"budget": min(chosen.budget, 1)}) if alone else chosen
+    once = alone or not split.schemes[0].talks
+    working = chosen.model_copy(update={"budget": min(chosen.budget, 1)}) if once else chosen
     staff = Staff([], [], list)
-    if chosen.supervised and (not alone or chosen.budget == 0 or chosen.fallback == "supervisor"):
-        staff = hire(scaled, (problem.variables.unit, problem.rows.unit), split.lifting, working, guesses)
+    if chosen.supervised and (not alone or head or chosen.budget == 0 or chosen.fallback == "supervisor"):
+        staff = hire(scaled, (problem.variables.unit, problem.rows.unit), whole, working, guesses)
     tolerance = chosen.tolerance or natural_tolerance(problem)
-    rules = _rules(split, order, working, tolerance, problem.limited, network is not None, guesses)
-    agents = _agents(scaled, split, rules, staff, working, guesses)
+    rules = _rules(split, order, working, tolerance, near, network is not None, guesses)
+    outlooks = None
+    if head:
+        pairs = zip(split.lifting.shares, whole.shares, strict=True)
+        outlooks = [Outlook(*pair, head, chosen.supervisor_every) for pair in pairs]
+    agents = _agents(near, split, rules, staff, working, guesses, outlooks)
     if cut.agents > 1:
         workers.start()
-    return Team(problem, chosen, tolerance, scaling, split, order, agents, staff, network, workers)
+    return Team(problem, chosen, tolerance, scaling, split, order, agents, staff, network, workers, whole, head)
+
+
+def _whole_horizon(problem: Problem, head: Head, cut: Partition, settings: Choices) -> tuple[Lifting, list[Sparse]]:
+    """The shares that the supervisor sees, in which the last block goes on to the end, and the costs of the head's."""
+    longer = Partition(cut.zone, np.pad(cut.block, (0, problem.stages - head.stages), "edge"))
+    costs = costs_for(settings.scheme, problem, longer)
+    return lift(problem, longer, costs, settings.solver), head.costs(costs, cut)
 
 
 def _is_one_solve(settings: Choices) -> bool:
-    plain = settings.operators is None and settings.groups is None and isinstance(settings.order, str)
+    plain = (
+        settings.operators is None and settings.groups is None and not settings.slow and isinstance(settings.order, str)
+    )
     alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
-    return plain and alone and settings.budget != 0 and settings.scheme in ("auto", "impedance", "paper")
+    return (
+        plain
+        and alone
+        and settings.budget != 0
+        and settings.scheme in ("auto", "impedance", "paper", "admm", "decentralized")
+    )
 
 
 def _rules(
@@ -69,17 +99,21 @@ def _rules(
     order: Order | None,
     settings: Choices,
     tolerance: float,
-    limited: bool,
+    problem: Problem,
     networked: bool,
     guesses: Guesses,
 ) -> list[Rules]:
     # Without a network the observer stands in for the agreement messages. Forward sweeps need their verdicts anyway.
     stops_early = settings.tolerance > 0 and (networked or settings.scheme == "forward")
+    lifting, limited, talks = split.lifting, problem.limited, split.schemes[0].talks
+    first = lifting.typical_terms(problem)
     return [
         Rules(
             budget=settings.budget,
             precedence=precedence(order, share),
-            tree=tree,
+            parallel=settings.order == "parallel" and settings.scheme != "forward",
+            tree=tree * talks,
+            first_terms=first[:, span],
             tolerance=tolerance,
             limited=limited,
             stops_early=stops_early,
@@ -90,12 +124,18 @@ def _rules(
             solve_time=guesses.solve_time(share.agent),
             work=guesses.solve_time(share.agent) + max(map(guesses.solve_time, share.links), default=0),
         )
-        for share, tree in zip(split.lifting.shares, spanning_tree(split.lifting), strict=True)
+        for share, span, tree in zip(lifting.shares, lifting.spans, spanning_tree(split.lifting), strict=True)
     ]
 
 
 def _agents(
-    problem: Problem, split: Split, rules: list[Rules], staff: Staff, settings: Choices, guesses: Guesses
+    problem: Problem,
+    split: Split,
+    rules: list[Rules],
+    staff: Staff,
+    settings: Choices,
+    guesses: Guesses,
+    outlooks: list[Outlook] | None,
 ) -> list[Agent]:
     lifting, forward = split.lifting, settings.scheme == "forward"
     moves = shifts(problem, lifting) if settings.shift else None
@@ -103,13 +143,15 @@ def _agents(
     searches = None
     if forward and settings.budget > SEARCH + 1:
         searches = split_for("impedance", problem, lifting.partition, settings.solver).schemes
-    chain, agents = chains(lifting) if forward else [], []
+    chain = chains(lifting) if forward else []
+    agents: list[Agent] = []
     for agent, scheme in enumerate(split.schemes):
         liaison = staff.liaisons[agent] if staff.liaisons else None
         peers = [*scheme.share.links, *([liaison.supervisor] if liaison else [])]
         trips = {peer: round_trip(guesses, agent, hosts.get(peer, peer)) for peer in peers}
         given = scheme, rules[agent], liaison, moves[agent] if moves else None, trips
-        agents.append(
-            ForwardAgent(*given, chain[agent], searches[agent] if searches else None) if forward else Agent(*given)
-        )
+        if forward:
+            agents.append(ForwardAgent(*given, chain[agent], searches[agent] if searches else None))
+        else:
+            agents.append(OutlookAgent(*given, outlooks[agent]) if outlooks else Agent(*given))
     return agents

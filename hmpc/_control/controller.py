@@ -55,6 +55,8 @@ class Controller:
         self._settings = own = Settings.read({"step": to_text(sampled[0]), **settings} if sampled else settings)
         self.model = model
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
+        if own.slow:
+            self._split += f", agent_horizon = {own.agent_horizon or own.horizon}"
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
         self._commissioner = Commissioner(own, network, self._workers)
         self._actuation = Actuation(own, network is not None)
@@ -156,7 +158,7 @@ class Controller:
             tolerance = own.settings.tolerance if 0 < own.settings.tolerance < 1 else natural_tolerance(problem)
             if isinstance(own, Central):
                 return certify(own.settings, tolerance, problem, None, None)
-            return certify(own.settings, tolerance, own.scaling.scale(problem), own.split, own.order)
+            return certify(own.settings, tolerance, own.planned(own.scaling.scale(problem)), own.split, own.order)
 
     def reset(self) -> None:
         """Forget all earlier steps."""
@@ -251,7 +253,7 @@ class Controller:
         else:
             decision, memory = own.decide(problem, model.action, state.steps, state.memory_for(own), interrupted, watch)
             zone, signature = own.zone, own.signature
-            decision, state = self._actuation.timed(decision, own.split.lifting, model.action, state, previous)
+            decision, state = self._actuation.timed(decision, own.whole, model.action, state, previous)
         action = np.array(decision.action, dtype=float)
         return decision, replace(
             state, steps=state.steps + 1, zone=zone, signature=signature, memory=memory, action=action

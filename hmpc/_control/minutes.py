@@ -14,7 +14,6 @@ from hmpc._base.statuses import FAILURES, Status
 from hmpc._problem.best import Best, gap
 from hmpc._problem.decision import Decision, Plan, Sweep
 from hmpc._problem.problem import Point, Problem
-from hmpc._problem.scaling import Scaling
 from hmpc._simulation.traffic import Traffic
 from hmpc._splitting.lifting import Lifting
 
@@ -25,7 +24,7 @@ _TREND_SWEEPS = 9  # fewer say nothing about where the paper's scheme is heading
 class Minutes:
     problem: Problem
     scaled: Problem
-    scaling: Scaling
+    to_plan: Callable[[Point], Plan]
     lifting: Lifting
     settings: Choices
     tolerance: float
@@ -35,16 +34,12 @@ class Minutes:
     history: list[Sweep] = field(default_factory=list)
     best: Best[Point] = field(default_factory=Best)  # of the forward scheme
 
-    def note_start(self, point: Point) -> None:
-        if self.watch:
-            self.watch(self._plan(point))
-
     def note_sweep(self, point: Point, disagreement: float) -> None:
         if self.settings.scheme == "forward":
             self.best.consider(point, self.scaled.violation(point.x), self.scaled.objective(point.x))
             self.best.raise_bound(self.scaled.lower_bound(point))
             point, disagreement = self.best.plan or point, min(disagreement, self.best.gap)
-        plan = self._plan(point)
+        plan = self.to_plan(point)
         self.history.append(Sweep(len(self.history) + 1, self.now() / SECOND, disagreement, plan.cost, plan.violation))
         if self.watch:
             self.watch(plan)
@@ -64,7 +59,7 @@ class Minutes:
             proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self.best.bound)
             disagreement = min(disagreement, proven)
         optimal = proven <= self.tolerance or (disagreement <= self.tolerance and self.audit(point))
-        plan, status = self._plan(point), self._status(actions, optimal)
+        plan, status = self.to_plan(point), self._status(actions, optimal)
         elapsed, zones = max(own.time for own in actions) / SECOND, self.lifting.partition.zones
         if (
             status == "converged"
@@ -94,9 +89,6 @@ class Minutes:
             acted=tuple(own.time / SECOND for own in actions),
             held=zones > 1 and status != "converged" and all(own.held for own in actions[:zones]),
         )
-
-    def _plan(self, point: Point) -> Plan:
-        return Plan(self.problem, self.scaling.restore(point).clipped(self.problem))
 
     def _status(self, actions: Sequence[Action], optimal: bool) -> Status:
         """`converged` is checked on the plans that were acted on, whatever the agents believed."""

@@ -17,9 +17,15 @@ class Options(TypedDict, total=False):
     zones: int | Literal["area"] | Sequence[int] | Ints | None
     blocks: int | None
     overlap: int
-    scheme: Literal["auto", "impedance", "forward", "paper", "central"] | Callable[[Share], Scheme]
+    scheme: (
+        Literal["auto", "impedance", "forward", "paper", "admm", "decentralized", "central"] | Callable[[Share], Scheme]
+    )
+    rho: float | None
     order: str | Sequence[int] | None
     supervisor: Literal["time", "zonal", "none"]
+    supervisor_rounds: int
+    supervisor_every: int
+    agent_horizon: int | None
     groups: Sequence[Sequence[int]] | None
     levels: int | None
     cycle: Literal["start", "sequential", "v"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
+from hmpc._agents.outlook import OutlookAgent
 from hmpc._base.arrays import Floats
 from hmpc._base.records import record
 from hmpc._base.settings import Choices, scheme_name
@@ -16,7 +17,7 @@ from hmpc._control.identity import signature
 from hmpc._control.minutes import Minutes
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Hierarchy, Layout, Level
-from hmpc._problem.problem import Problem
+from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import magnitude, tightening
 from hmpc._schemes.split import Split
@@ -24,6 +25,8 @@ from hmpc._simulation.channel import InstantChannel, Links
 from hmpc._simulation.observer import Observer
 from hmpc._simulation.simulation import InFlight, Simulation
 from hmpc._simulation.workers import Workers
+from hmpc._splitting.head import Head
+from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.orders import Order
 from hmpc._supervisors.staff import Staff
 
@@ -48,6 +51,8 @@ class Team:
     staff: Staff
     network: Links | None
     workers: Workers
+    whole: Lifting  # over the whole horizon
+    head: Head | None  # the stages that the agents plan, if the supervisor is a slow one
 
     @property
     def agents(self) -> int:
@@ -59,7 +64,8 @@ class Team:
 
     @cached_property
     def signature(self) -> str:
-        return signature(self.problem, scheme_name(self.settings.scheme), self.split.lifting.partition)
+        name = scheme_name(self.settings.scheme) + " under a slow supervisor" * bool(self.head)
+        return signature(self.problem, name, self.split.lifting.partition)
 
     @cached_property
     def zone(self) -> tuple[int, ...]:
@@ -68,7 +74,26 @@ class Team:
 
     @cached_property
     def _auditor(self) -> Auditor:
-        return Auditor(self.scaling.scale(self.problem))
+        return Auditor(self.planned(self.scaling.scale(self.problem)))
+
+    def planned(self, scaled: Problem) -> Problem:
+        """The stages of a problem that the agents plan."""
+        return self.head.problem(scaled) if self.head else scaled
+
+    def _passes(self, scaled: Problem, point: Point) -> bool:
+        """Whether a plan is optimal. Under a slow supervisor, that is with the worth and the targets that it gave."""
+        own = self.planned(scaled)
+        for agent in self.members:
+            if isinstance(agent, OutlookAgent):
+                own.q[agent.share.variables[: agent.share.owned]] = agent.costs
+        return self._auditor.passes(own, self.tolerance, point)
+
+    def _plan(self, problem: Problem, point: Point) -> Plan:
+        """The agents' point in the problem's units. After their last stage, the supervisor's plan goes on."""
+        if self.head:
+            later = self.whole.assemble([own.foreseen for own in self.members if isinstance(own, OutlookAgent)])
+            point = self.head.placed(point, later)
+        return Plan(problem, self.scaling.restore(point).clipped(problem), self.head.stages if self.head else None)
 
     @property
     def layout(self) -> Layout:
@@ -76,7 +101,7 @@ class Team:
         links = {
             (own.agent, b): span.stop - span.start for own in shares for b, span in own.links.items() if own.agent < b
         }
-        hierarchy = Hierarchy((Level.of(self.problem, self.agents), *self.staff.levels()))
+        hierarchy = Hierarchy((Level.of(self.planned(self.problem), self.agents), *self.staff.levels()))
         return Layout(self.settings.shown(), cut.zone, cut.block, self.agents, links, hierarchy)
 
     def decide(
@@ -96,16 +121,19 @@ class Team:
         for agent in self.members:
             # Only the forward scheme adds up its cost, and all its blocks are one zone's.
             agent.measure(
-                agent.share.vectors(scaled), scaled.offset * (settings.scheme == "forward" and not agent.address)
+                agent.measured.vectors(scaled), scaled.offset * (settings.scheme == "forward" and not agent.address)
             )
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
         tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
-        audit = partial(self._auditor.passes, scaled, self.tolerance)
-        minutes = Minutes(
-            problem, scaled, self.scaling, lifting, settings, tolerance, audit, lambda: simulation.now, watch
-        )
-        observer = Observer(lifting, self.order is not None, minutes.note_sweep, minutes.note_start)
+        audit, to_plan = partial(self._passes, scaled), partial(self._plan, problem)
+        minutes = Minutes(problem, scaled, to_plan, lifting, settings, tolerance, audit, lambda: simulation.now, watch)
+
+        def note_start(point: Point) -> None:
+            if watch:
+                watch(Plan(problem, self.scaling.restore(point).clipped(problem)))
+
+        observer = Observer(lifting, self.order is not None, minutes.note_sweep, note_start)
         stands_in = self.network is None and settings.tolerance > 0 and settings.scheme != "forward"
 
         @cache

@@ -23,6 +23,7 @@ class Plan:
 
     problem: Problem = field(repr=False)
     _point: Point = field(repr=False)
+    _planned: int | None = field(default=None, repr=False)  # stages, if a supervisor's coarse plan follows them
 
     @property
     def x(self) -> Floats:
@@ -44,8 +45,8 @@ class Plan:
 
     @property
     def violation(self) -> float:
-        """The largest amount by which a constraint is broken, in its own unit."""
-        return self.problem.violation(self.x)
+        """The largest amount by which a constraint is broken, in its own unit, in the stages that agents plan."""
+        return self.problem.violation(self.x, self._planned)
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.problem.groups:

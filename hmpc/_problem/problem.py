@@ -84,6 +84,7 @@ class Problem:
     reference: Floats | None = None  # the `r` of a cost `(x - r)'P(x - r) / 2` that was multiplied out
     rivals: Ints | None = None  # pairs of tracks, of which only one may be above its lower bound at any stage
     always_feasible: bool = False  # whatever the measurements are
+    typical_duals: Floats | None = None  # of the rows; agents that know nothing of each other begin from these, or 0
 
     @property
     def stages(self) -> int:
@@ -115,12 +116,12 @@ class Problem:
         unpaid = 0.0 if self.penalties is None else float(self.q[self.penalties] @ x[self.penalties])
         return self.objective(x) - unpaid
 
-    def violation(self, x: Floats) -> float:
-        """The largest amount by which `x` breaks a row or a bound."""
+    def violation(self, x: Floats, stages: int | None = None) -> float:
+        """The largest amount by which `x` breaks a bound, or a row. `stages` counts only the rows of the first ones."""
         level = self.A @ x
-        return float(
-            np.concatenate([self.lower - level, level - self.upper, self.lb - x, x - self.ub]).max(initial=0.0)
-        )
+        broken = np.maximum(self.lower - level, level - self.upper)
+        broken = broken if stages is None else broken[self.rows.stage < stages]
+        return float(np.concatenate([broken, self.lb - x, x - self.ub]).max(initial=0.0))
 
     def lower_bound(self, point: "Point") -> float:
         """What the duals of `point` prove about the least objective. It is -inf if they prove nothing."""
@@ -150,7 +151,9 @@ class Problem:
         """What stays the same from step to step. It tells nothing of any measurement or forecast."""
         empty = np.zeros(0)
         bare = self.with_vectors(Vectors(empty, empty, empty, empty, empty))
-        return replace(bare, offset=0.0, penalties=None, areas=None, groups={}, origin=None, reference=None)
+        return replace(
+            bare, offset=0.0, penalties=None, areas=None, groups={}, origin=None, reference=None, typical_duals=None
+        )
 
     def shifted(self, x: Floats) -> "Problem":
         """The problem one stage later, if the first stage of `x` came true. The last stage repeats."""

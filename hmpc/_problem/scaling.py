@@ -31,6 +31,7 @@ class Scaling:
             cost_unit=1.0,
             origin=None,
             reference=None,
+            typical_duals=None if problem.typical_duals is None else problem.typical_duals * self._row / self._cost,
         )
 
     def scale(self, problem: Problem) -> Problem:

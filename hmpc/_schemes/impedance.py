@@ -22,7 +22,10 @@ from hmpc._splitting.share import Share
 
 RELAXATION = 0.8
 ROUNDS = 4  # of measuring, from unit impedances: each stiffness depends on the impedances of the agent's other links
-_SETTLING = 1000.0  # the factor on the first stage's impedance
+_SETTLING = 1000.0  # the factor on the first stage's impedance, where neighbours hold it firm
+# Without a supervisor's schedule, the factor grows to that, as values that were never agreed on may not be possible.
+_GROWTH, _AT_ONCE = 3.0, 10.0  # with each update; and the factor for a first update that has to settle
+_NET = 30.0  # until then, a stiffness on the net exchange, whose mismatch is the dearest
 _CLOSING, _LONG = 30.0, 100  # the factor on the other stages, if settling goes on beyond this many updates
 _SOFTENINGS = (1.0, 1e-2, 1e-4)  # factors on M, for as long as it is too stiff for every solver
 _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
@@ -49,17 +52,21 @@ class Tuning:
     settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held firm
     trip: int = 1  # the longest round trip of the offers last heard
     unheard: frozenset[int] = frozenset()  # the neighbours whose terms it has lost in a crash
+    settling: bool = False  # whether it asks its neighbours to hold the first stage firm
+    firmness: float = _SETTLING  # the factor by which it does so itself
     rounds: int = 0  # of measuring, still to come before its first update
 
 
 class Impedance(Probing):
     """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
 
+    `net` weighs the ends of each link so that they add up to its net exchange, if it has one.
+
     Without limits the impedances do not adapt: `first`, from commissioning, then serves every step.
     """
 
     def __init__(
-        self, share: Share, typical: Floats, adaptive: bool, relaxation: float = RELAXATION, rounds: int = ROUNDS
+        self, share: Share, typical: Floats, net: Floats, adaptive: bool, relaxation: float, rounds: int
     ) -> None:
         super().__init__(share)
         self.first: Tuning | None = None
@@ -67,6 +74,7 @@ class Impedance(Probing):
         self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
         self._panels = [Panels(span, share) for span in share.links.values()]
+        self._net = [link.gather(net * (self._end_stage == 0)) for link in self._panels]
         self._probe = Probe(share, self._panels)
         self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
         self._link_of = {neighbour: link for link, neighbour in enumerate(share.links)}
@@ -86,6 +94,8 @@ class Impedance(Probing):
             tuning = self._shifted(carried)
         else:
             tuning = self.first or self._unmeasured(state.vectors, self._neutral(state.vectors), _DOUBT_COLD, None)
+        if origin != "supervisor":
+            tuning = replace(tuning, firmness=_GROWTH)
         if origin == "crash":
             tuning = replace(tuning, unheard=frozenset(self.share.links))
         return replace(state, memory=tuning)
@@ -117,7 +127,12 @@ class Impedance(Probing):
             portion = 1.0 if lost else 1 - (1 - self.relaxation) ** min(1, 2 / offer.trip)
             if firm:
                 settled.add(neighbour)
-            held[:, span] += portion * (offer.terms * MIRROR - held[:, span])
+            change = offer.terms * MIRROR - held[:, span]
+            if neighbour in settled and tuning.firmness < _SETTLING and not lost:
+                # Both ends must come to one value: each adopts the other's, unless they would only swap.
+                crossed = offer.trip > 1 and self.share.agent < neighbour
+                change[0, self._end_stage[span] == 0] *= 0.0 if crossed else 1 / portion
+            held[:, span] += portion * change
             if stiffness is not None and not np.array_equal(stiffness, heard[link]):
                 heard[link] = stiffness
                 impedance[link] = self._mean(neighbour, tuning.stiffness[link], stiffness)
@@ -134,7 +149,7 @@ class Impedance(Probing):
     def update(self, state: State, number: int, settle: bool) -> State:
         tuning, (values, prices) = state.memory, state.held
         if settle and self.share.problem.settle:
-            tuning = replace(tuning, settled=frozenset(self.share.links))
+            tuning = self._settling(tuning, number)
         retries = state.retries - self._solver.retries
         for softening in _SOFTENINGS:
             M, problem = self._load(tuning, softening, _CLOSING if number > _LONG else 1.0)
@@ -144,6 +159,8 @@ class Impedance(Probing):
             except SolveError as error:
                 if error.status != "failed" or softening == _SOFTENINGS[-1]:
                     raise
+        if tuning.settled and tuning.firmness < _SETTLING:
+            tuning = replace(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
         if self._adaptive and number < _LAST_MEASUREMENT and len(values):
             moved = state.terms[0] - values
             doubt = np.bincount(self._end_stage, moved * (M @ moved), len(tuning.balance)).astype(float)
@@ -154,8 +171,14 @@ class Impedance(Probing):
         """It adds its stiffness, whether it holds the first stage firm, and whether it speaks without a memory."""
         tuning = state.memory
         stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
-        extra = stiffness, neighbour in tuning.settled, neighbour in tuning.unheard
+        extra = stiffness, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
+
+    def _settling(self, tuning: Tuning, number: int) -> Tuning:
+        """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
+        if number == 1 and tuning.firmness < _SETTLING:
+            return replace(tuning, settling=True, firmness=_AT_ONCE)
+        return replace(tuning, settling=True, settled=frozenset(self.share.links))
 
     def _neutral(self, vectors: Vectors) -> Point:
         own, copies = neutral_point(vectors), slice(self.share.owned, None)
@@ -187,7 +210,7 @@ class Impedance(Probing):
 
     def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
         springs = np.exp(tuning.curvature) * tuning.balance[self._probe.stage]
-        links = self._links.filled(self._entries(tuning.impedance, frozenset())).tocoo()
+        links = self._links.filled(self._entries(replace(tuning, settled=frozenset(), settling=False))).tocoo()
         return self._probe.stiffness(vectors, springs, links, tuning.impedance, reach)
 
     def _adapted(
@@ -217,17 +240,19 @@ class Impedance(Probing):
             prices[link.stages] += (price * np.linalg.solve(M, price)).sum(axis=(1, 2))
         return np.clip(tuning.balance**0.9 * np.clip((prices / values) ** _BALANCE, 1 / 3, 3), *_BALANCE_RANGE)
 
-    def _entries(self, impedance: tuple[Floats, ...], settled: frozenset[int], closing: float = 1.0) -> Floats:
+    def _entries(self, tuning: Tuning, closing: float = 1.0) -> Floats:
         entries = [np.zeros(0)]
-        for neighbour, link, M in zip(self.share.links, self._panels, impedance, strict=True):
-            if neighbour in settled:
-                M = M * np.where(link.stages == 0, _SETTLING, closing)[:, None, None]
+        for neighbour, link, net, M in zip(self.share.links, self._panels, self._net, tuning.impedance, strict=True):
+            if tuning.settling or neighbour in tuning.settled:
+                M = M * np.where(link.stages == 0, tuning.firmness, closing)[:, None, None]
+            if neighbour in tuning.settled and tuning.firmness < _SETTLING:
+                M = M + _NET * net * net.mT
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
     def _load(self, tuning: Tuning, softening: float, closing: float) -> tuple[Sparse, Problem]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
-        entries = softening * self._entries(tuning.impedance, tuning.settled, closing)
+        entries = softening * self._entries(tuning, closing)
         if self._loaded is None or not np.array_equal(entries, self._loaded[0]):
             P = self._with_links.filled(np.concatenate([self._own_cost, entries]))
             self._loaded = (entries, self._links.filled(entries), replace(self.share.problem, P=P))

@@ -72,9 +72,11 @@ class Scheme(ABC):
         share: The agent's share.
         relaxed: Whether an agent's problem can only be infeasible if the whole problem is. If so, a step raises that
             error. Otherwise it ends as `infeasible_block`.
+        talks: If false, the agents send each other nothing, and each makes one update in a step.
     """
 
     relaxed = True
+    talks = True
     _holds_firm = False  # whether `settle` keeps the first stage where it is
 
     def __init__(self, share: Share) -> None:

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hmpc._base.arrays import Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.memory import require
 from hmpc._base.settings import scheme_name
 from hmpc._problem.problem import Point, Problem
+from hmpc._schemes.admm import Admm
+from hmpc._schemes.decentralized import Decentralized
 from hmpc._schemes.forward import Forward, looking_ahead
 from hmpc._schemes.gauss_seidel import GaussSeidel
 from hmpc._schemes.impedance import RELAXATION, ROUNDS, Impedance, neutral_point
@@ -50,12 +53,12 @@ def split_for(
     *,
     overlap: int = 0,
     tuned: bool = False,
+    rho: float | None = None,
+    costs: list[Sparse] | None = None,
 ) -> Split:
     """With `tuned`, the first impedances are measured now. Otherwise the agents measure them when they need them."""
     alone = partition.agents == 1  # then there is no interface, and so nothing to tune
-    divide = halve_cost if alone or scheme in ("paper", "forward") else split_cost
-    costs = divide(problem.P, partition.owners(problem.variables), partition.agents)
-    lifting = lift(problem, partition, costs, solver)
+    lifting = lift(problem, partition, costs or costs_for(scheme, problem, partition), solver)
     known: dict[bytes, Any] = {}
     if callable(scheme):
         return Split(lifting, [_own(scheme, share) for share in lifting.shares])
@@ -65,7 +68,17 @@ def split_for(
     if scheme == "paper" or alone:
         limited = problem.limited  # then there is no factorization to keep
         return Split(lifting, [GaussSeidel(share, {} if limited else known) for share in lifting.shares])
+    if scheme == "admm":
+        return Split(lifting, [Admm(share, rho) for share in lifting.shares])
+    if scheme == "decentralized":
+        return Split(lifting, [Decentralized(share) for share in lifting.shares])
     return _with_impedances(problem, lifting, tuned)
+
+
+def costs_for(scheme: str | Callable[[Share], Scheme], problem: Problem, partition: Partition) -> list[Sparse]:
+    """Each agent's share of the cost matrix."""
+    divide = halve_cost if partition.agents == 1 or scheme in ("paper", "forward") else split_cost
+    return divide(problem.P, partition.owners(problem.variables), partition.agents)
 
 
 def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
@@ -76,7 +89,11 @@ def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
     relaxation = 1.0 if in_time and not limited else RELAXATION
     # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
     rounds = 1 if in_time and is_large_network(problem) else ROUNDS
-    schemes = [Impedance(share, neutral.x[share.variables], limited, relaxation, rounds) for share in lifting.shares]
+    prices = lifting.typical_terms(problem)[1]  # at one price everywhere, an agent pays for its net exchange alone
+    schemes = [
+        Impedance(share, neutral.x[share.variables], prices[span], limited, relaxation, rounds)
+        for share, span in zip(lifting.shares, lifting.spans, strict=True)
+    ]
     split = Split(lifting, list(schemes))
     if tuned or not limited:
         nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))

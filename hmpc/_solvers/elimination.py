@@ -1,10 +1,11 @@
 """Eliminates variables that equalities determine, such as bus angles. For a grid this is Kron reduction."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem
@@ -34,7 +35,7 @@ class Elimination:
         self.pivots, first = np.unique(A.row[local][first], return_index=True)
         self._gone = gone[first]
         try:
-            self._factors = splu(sp.csc_array(self._A[self.pivots][:, self._gone])) if len(self._gone) else None
+            self._factors = self._factorized()
         except RuntimeError:
             self._factors, self._gone, self.pivots = None, self._gone[:0], self.pivots[:0]
         self.kept = np.ones(len(chosen), dtype=bool)
@@ -42,6 +43,16 @@ class Elimination:
         self._on_gone, self._pivot_rows = self._A[:, self._gone], self._A[self.pivots]
         self.touched = np.diff(self._on_gone.indptr) > 0  # the rows that hold an eliminated variable
         self._shares: dict[int, tuple[Ints, Ints, Floats]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_factors": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._factors = self._factorized()
+
+    def _factorized(self) -> SuperLU | None:
+        return splu(sp.csc_array(self._A[self.pivots][:, self._gone])) if len(self._gone) else None
 
     def reduce(self, problem: Problem, rows: Ints, T: Sparse, origin: Floats) -> Problem:
         """The problem in `v`, where the kept variables are `origin + T v`, with only these `rows`.

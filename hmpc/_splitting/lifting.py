@@ -46,6 +46,13 @@ class Lifting:
         pull = self._copy_gradient @ np.concatenate([point.x, point.y])
         return np.array([point.x[self.variable], pull[self.peer] - pull])
 
+    def typical_terms(self, problem: Problem) -> Floats:
+        """Those of agents that know nothing of each other: no exchange, at the model's typical prices."""
+        if problem.typical_duals is None:
+            return np.zeros((2, len(self.peer)))
+        zeros = np.zeros(problem.A.shape[1])
+        return self.terms(Point(zeros, problem.typical_duals, zeros))
+
     def prices(self, ends: Ints | slice) -> Sparse:
         """The matrix that gives the prices at these ends from `(x, y)`."""
         return self._copy_gradient[self.peer[ends]] - self._copy_gradient[ends]

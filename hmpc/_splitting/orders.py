@@ -74,6 +74,8 @@ def make_order(name: str | Sequence[int], lifting: Lifting, problem: Problem) ->
     """A named order, or the one in which the agents are listed. None stands for free running."""
     if name == "async":
         return None
+    if name == "parallel":
+        return [[0] * len(lifting.shares)]
     if isinstance(name, str):
         return [np.argsort(sequence(lifting, problem)).tolist() for sequence in _SEQUENCES[name]]
     if sorted(name) != list(range(len(lifting.shares))):

@@ -79,3 +79,9 @@ class Share:
 def mismatch(own: Floats, other: Floats, weight: Floats) -> Floats:
     """At each end, how far two agents' terms are from equal values at opposite prices."""
     return np.maximum(np.abs(own[0] - other[0]) * weight, np.abs(own[1] + other[1]) / weight)
+
+
+def positions(known: Ints, wanted: Ints) -> Ints:
+    """Where each of the wanted numbers stands among the known ones."""
+    order = np.argsort(known)
+    return order[np.searchsorted(known[order], wanted)]

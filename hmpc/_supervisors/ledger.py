@@ -37,16 +37,15 @@ class Ledger:
                 x[variables], y[own_rows], z[variables] = plan.x, plan.y, plan.z
         return Point(x, y, z)
 
-    def aged(self, reports: Mapping[int, Report], plan: Point | None) -> Mapping[int, Report]:
-        """The reports one stage later, if the supervisor's `plan` for them came true."""
+    def aged(self, reports: Mapping[int, Report], plan: Point | None, stages: int) -> Mapping[int, Report]:
+        """The reports so many stages later, if the supervisor's `plan` for them came true."""
         if plan is None:
             return reports
-        problem = self.problem(reports).shifted(plan.x)
-        later, whole, aged = (
-            plan.shifted(problem),
-            (problem.q, problem.lower, problem.upper, problem.lb, problem.ub),
-            {},
-        )
+        problem, later = self.problem(reports), plan
+        for _ in range(stages):
+            problem = problem.shifted(later.x)
+            later = later.shifted(problem)
+        whole, aged = (problem.q, problem.lower, problem.upper, problem.lb, problem.ub), {}
         for agent, (variables, rows) in self.owned.items():
             vectors = Vectors(*(vector[index] for vector, index in zip(whole, self._positions(agent), strict=True)))
             aged[agent] = Report(

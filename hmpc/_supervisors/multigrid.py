@@ -34,6 +34,8 @@ def damping(settings: Choices) -> float:
 def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
     """Whether a step starts from a correction of the last step's plan, rather than from a coarse plan alone."""
     meshed = problem.positions is not None
+    if settings.slow:
+        return False  # no agent has a plan of the last step for the whole horizon
     if meshed and settings.scheme != "paper":
         return False  # correcting the jumps in the last step's plan would make them grow from step to step
     return not problem.limited or (meshed and settings.cycle == "v")

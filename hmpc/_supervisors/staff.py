@@ -1,6 +1,6 @@
 """Commissions the supervisors: which there are, who reports to whom, and what each of them is given."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -9,27 +9,26 @@ import scipy.sparse as sp
 
 from hmpc._agents.liaison import Liaison
 from hmpc._base.addresses import SUPERVISOR
-from hmpc._base.arrays import Floats, Ints
+from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Problem
-from hmpc._schemes.impedance import ROUNDS
 from hmpc._solvers.elimination import passive
 from hmpc._splitting.costs import halve_cost
 from hmpc._splitting.lifting import Lifting, lift
-from hmpc._splitting.orders import make_order, precedence
 from hmpc._splitting.partition import Partition
 from hmpc._supervisors.coarsening import Coarsening
 from hmpc._supervisors.forward import ForwardPlanner
 from hmpc._supervisors.grids import coarse_grids
+from hmpc._supervisors.joined import Joined, keys
 from hmpc._supervisors.mesh import MeshLiaison, MeshSupervisor, footprints
 from hmpc._supervisors.multigrid import Multigrid, corrects_last_plan, damping
 from hmpc._supervisors.operators import time_cells
-from hmpc._supervisors.summary import Joined, keys
+from hmpc._supervisors.summary import network_kinds
 from hmpc._supervisors.supervisor import Duty, Supervisor
 from hmpc._supervisors.whole import WholeSupervisor
-from hmpc._supervisors.zonal import SWEEPS, Boundary, Clerk, GroupOperator, Operator
+from hmpc._supervisors.zonal import Clerk, GroupOperator, Operator
 
 
 class Guesses(Protocol):
@@ -105,11 +104,13 @@ def _duty(address: int, children: dict[int, int], height: int, top: int, setting
         settings.budget,
         settings.tolerance,
         work,
+        answer_time(settings),
+        settings.supervisor_every,
     )
 
 
-def _below(duty: Duty, parent: int, peers: Iterable[int], work: int, guesses: Guesses) -> Duty:
-    trips = {other: round_trip(guesses, duty.host, other) for other in (parent, *peers)}
+def _below(duty: Duty, parent: int, work: int, guesses: Guesses) -> Duty:
+    trips = {parent: round_trip(guesses, duty.host, parent)}
     return replace(duty, parent=parent, parent_work=work, round_trips={**duty.round_trips, **trips})
 
 
@@ -131,41 +132,36 @@ def _for_zones(
         return int(addresses[height + 1][tiers[height + 1][np.argmax(tiers[height] == member)]])
 
     def work_above(height: int) -> int:
-        """Each tier between adds a round trip, the exchanges before its first update, and its sweeps."""
-        delay = guesses.mean_delay(SUPERVISOR - 1, SUPERVISOR)
-        return solve + (len(tiers) - 2 - height) * ((3 + ROUNDS) * delay + 2 * SWEEPS * (solve + delay))
+        """Each tier between adds a round trip."""
+        return solve + (len(tiers) - 2 - height) * round_trip(guesses, SUPERVISOR - 1, SUPERVISOR)
 
-    clerks = []
+    clerks, network = [], network_kinds(problem)
     for zone in _zone_lifting(problem, lifting).shares:
-        shares = lifting.shares[zone.agent :: split.zones]
+        shares, typical = lifting.shares[zone.agent :: split.zones], zone.problem.with_vectors(zone.vectors(problem))
         duty = _duty(
             addresses[0][zone.agent], {own.agent: own.agent for own in shares}, 0, len(sizes), settings, guesses
         )
-        clerks.append(
-            (Clerk(_below(duty, parent(0, zone.agent), (), work_above(0), guesses), zone, shares, in_time), zone)
-        )
+        duty = _below(duty, parent(0, zone.agent), work_above(0), guesses)
+        clerks.append((Clerk(duty, zone, shares, in_time, typical, network), typical))
     supervisors: list[Supervisor] = [clerk for clerk, _ in clerks]
     for height in range(1, len(tiers)):
-        boundaries = _boundaries(coarse, tiers[height][split.zone], addresses[height], settings.solver, 2 * solve)
+        boundaries = _boundaries(coarse, tiers[height][split.zone], settings.solver)
         for member, (address, boundary) in enumerate(zip(addresses[height], boundaries, strict=True)):
             children = {own.address: own.host for own in supervisors if own.duty.parent == address}
             duty = _duty(address, children, height, len(sizes), settings, guesses)
+            duty = replace(duty, work=(height - 1) * round_trip(guesses, SUPERVISOR - 1, SUPERVISOR))
             if address == SUPERVISOR:
-                supervisors.append(Operator(duty, settings.solver))
+                supervisors.append(Operator(duty, settings.solver, settings.supervisor_rounds))
             else:
-                duty = _below(duty, parent(height, member), boundary.links, work_above(height), guesses)
-                supervisors.append(GroupOperator(duty, settings.solver, boundary))
+                duty = _below(duty, parent(height, member), work_above(height), guesses)
+                supervisors.append(GroupOperator(duty, settings.solver, *boundary, network))
 
     def levels() -> list[Level]:
-        summaries = {
-            own.address: own.summary(zone.problem.with_vectors(zone.vectors(problem)), None).problem
-            for own, zone in clerks
-        }
+        summaries = {own.address: own.first_summary(typical) for own, typical in clerks}
         for own in supervisors:
             if isinstance(own, GroupOperator):
-                summaries[own.address] = own.summary(
-                    Joined({key: summaries[key] for key in own.duty.children}).problem
-                ).problem
+                below = Joined({key: summaries[key] for key in own.duty.children}).problem
+                summaries[own.address] = own.reduced(below, np.zeros(len(below.lower))).problem
         joined = (Joined({key: summaries[key] for key in tier}).problem for tier in addresses[:-1])
         return list(map(Level.of, joined, map(len, addresses[1:])))
 
@@ -216,13 +212,8 @@ def _zone_lifting(problem: Problem, lifting: Lifting) -> Lifting:
     return lift(problem, Partition(split.zone, np.zeros_like(split.block)), costs, lifting.shares[0].solver)
 
 
-def _boundaries(coarse: Problem, group: Ints, addresses: list[int], solver: str, work: int) -> list[Boundary]:
+def _boundaries(coarse: Problem, group: Ints, solver: str) -> list[tuple[Ints, Bools]]:
+    """For each group of zones, the keys of the variables on its links, and which of them are copies."""
     split = Partition(group, np.zeros(coarse.stages, dtype=np.int64))
     lifting = lift(coarse, split, halve_cost(coarse.P, split.owners(coarse.variables), split.agents), solver)
-    order, result = make_order("red_black", lifting, coarse), []
-    for share in lifting.shares:
-        first = [frozenset(addresses[other] for other in own) for own in precedence(order, share) or ()]
-        links = {addresses[other]: span for other, span in share.links.items()}
-        ends = keys(share.problem.variables)[share.ends]
-        result.append(Boundary(ends, share.is_copy, share.weight, links, share.panel, first, work))
-    return result
+    return [(keys(share.problem.variables)[share.ends], share.is_copy) for share in lifting.shares]

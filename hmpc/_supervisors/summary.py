@@ -1,149 +1,190 @@
-"""What a zone tells its supervisor: how it responds at its boundary, and nothing of what is inside."""
+"""What a zone tells its supervisor: how it can change its plan, and what each change costs and does to the lines."""
 
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from hmpc._base.arrays import Bools, Floats, Ints
-from hmpc._problem.problem import Labels, Point, Problem, Vectors
+from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
+from hmpc._solvers.solver import Solver
+from hmpc._supervisors import bids
+from hmpc._supervisors.bids import Bids, distinct
 from hmpc._supervisors.operators import indicator
 
-_SLIGHT = 1e-3  # a congestion price, in typical prices
-_STEPS = 8  # of a zone's supply curve, at most
+NOWHERE = -1  # the place of all that is inside a zone
+_ALONE = 4  # devices with a bid of their own at each stage, and one more for each line that is full
+_NEAR = 0.05  # of a line's range: the distance from its limit at which it is watched
+_FULL = 1e-4  # a congestion price, in typical prices
+_APPLIED = 2  # the stages that devices may follow: the first, and the second until the next decision
+_TRACE = 1e-6
 
 
-class Summary:
-    """Made from the share of one zone, or of one group of zones. `ends` are the variables on its links.
+def network_kinds(problem: Problem) -> Ints:
+    """The kinds of row that tie places together: balances and lines. Any other row belongs to one device."""
+    A = problem.A.tocoo()
+    spatial = passive(problem)[A.col] | (problem.rows.place[A.row] != problem.variables.place[A.col])
+    return np.unique(problem.rows.kind[A.row[spatial]])
 
-    Inner angles are eliminated. Devices of one kind and of similar cost become one, in which each takes part in
-    proportion to its range: a supply curve, one store, one sheddable load. The limits of inner lines become one limit,
-    weighted by the `duals` that the zone last found for them. Variables on links keep their track and their stage, by
-    which `Joined` finds them again.
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """`problem` may leave the zone. `expand` turns a solution of it into the zone's new plan."""
+
+    problem: Problem
+    duals: Floats  # of its rows, as the zone had them
+    watched: Bools  # of the zone's rows
+    expand: Callable[[Point], Point]
+
+
+class Summarizer:
+    """For the problems of one zone, or one group of zones, that have the matrices of this one.
+
+    A summary's variables are first the `ends` on the zone's links, with their own labels and values. The others are
+    changes to the zone's plan: bids, and groups of stores. Inner angles are eliminated.
     """
 
-    def __init__(self, whole: Problem, ends: Ints, is_copy: Bools, duals: Floats) -> None:
-        self._whole, stages = whole, _stages(whole)
-        self._shared = shared = np.isin(whole.variables.track, whole.variables.track[ends])
-        self._elimination = elimination = Elimination(whole, passive(whole) & ~shared)
+    def __init__(self, whole: Problem, ends: Ints, is_copy: Bools, network: Ints, solver: str) -> None:
+        labels, A = whole.variables, abs(whole.A)
+        self._shared = shared = np.isin(labels.track, labels.track[ends])
+        self._elimination = Elimination(whole, passive(whole) & ~shared)
+        self._network, equal = np.isin(whole.rows.kind, network), whole.lower == whole.upper
+        self._lines, self._balances = self._network & ~equal, self._network & equal
+        self._balances[self._elimination.pivots] = False
+        self._ties = self._lines & (A[:, ends[is_copy]].sum(axis=1) > 0)
 
-        merged = ~shared & np.isfinite(whole.lb)
-        self._origin = np.where(merged, whole.lb, 0.0)
-        width = np.where(merged, whole.ub - self._origin, np.inf)
-        kept = np.flatnonzero(elimination.kept & (width > 0))
-        group = _groups(whole, merged, width)[kept]
-        members = indicator(group * stages + whole.variables.stage[kept])
-        size = np.where(np.isfinite(width), width, 1.0)[kept]
-        share = sp.diags_array(size) @ members @ sp.diags_array(1 / (members.T @ size))
-        self._T = sp.csr_array(sp.eye_array(len(width), format="csr")[:, kept] @ share)
+        # A store is whatever hangs together by a device's own equalities. Its other rows are ramps.
+        self._own = own = np.flatnonzero(~self._network)
+        self._tied = np.unique(A[own].indices)
+        tracks = sp.csr_array(A[own] @ indicator(labels.track))
+        device = connected_components(tracks.T @ tracks, directed=False)[1][distinct(labels.track)]
+        stored = np.isin(device, device[A[own[equal[own]]].indices]) & ~shared
+        self._stored, self._devices = np.flatnonzero(stored), np.flatnonzero(self._elimination.kept & ~stored & ~shared)
+        self._store, storing = distinct(device[stored]), A[own] @ stored > 0
+        self._storing, self._ramps = own[storing], own[~storing]
+        of_stores = A[self._storing][:, self._stored]
+        self._row_store = self._store[of_stores.indices[of_stores.indptr[:-1]]]
 
-        # Rows that hold merged devices alone, such as the stores' balances, are summed by kind. Other limits stay
-        # inside the zone, unless they are on a line that leaves it.
-        equal, internal = whole.lower == whole.upper, abs(whole.A) @ (~merged) == 0
-        stays = internal | equal | (abs(whole.A[:, ends[is_copy]]).sum(axis=1) > 0)
-        weight = np.where(stays, 1.0, _congestion(whole, duals, ~stays))
-        weight[elimination.pivots] = 0
-        self._rows = rows = np.flatnonzero(weight)
-        row_group = _distinct(np.where(stays & ~internal, whole.rows.track, -1), whole.rows.kind, stays)[rows]
-        sums = indicator(row_group * stages + whole.rows.stage[rows])
-        self._U = U = sp.csr_array(sp.diags_array(weight[rows]) @ sums)
+        # To restore a device's own rows, it is best to change what neither reaches the network nor costs anything.
+        weight = 1e-3 + np.where(A.T @ self._network > 0, 1.0, np.abs(whole.q) > 0)[self._tied]
+        self._nearest = replace(
+            whole.matrices(),
+            P=sp.csr_array(sp.diags_array(weight)),
+            A=whole.A[own][:, self._tied],
+            variables=labels.take(self._tied),
+            rows=whole.rows.take(own),
+        )
+        self._solver = Solver(solver)
 
-        reduced = elimination.reduce(whole, rows, self._T, self._origin)
-        self.problem = replace(
-            reduced,
+    def __call__(self, whole: Problem, plan: Point | None, watched: Bools | None = None) -> Reduction:
+        """A summary about `plan`. It goes on watching the `watched` lines."""
+        start, stage = plan or Point.origin(whole), whole.rows.stage
+        x = self._possible(whole, start.clipped(whole).x)
+        origin = np.where(self._shared | ~self._elimination.kept, 0.0, x)
+        change, price = whole.around(origin), whole.A.T @ (start.y * self._network)
+        slope = whole.P @ x + whole.q + whole.A.T @ start.y
+        full = self._lines & (np.abs(start.y) > _FULL)
+        lines = self._ties | (self._near(whole, start.x) | full if plan else False)
+        lines |= False if watched is None else self._lines & watched
+
+        counts = _ALONE + np.bincount(stage[full], minlength=whole.stages)
+        first = bids.marginal(change, self._devices, slope, counts)
+        single = np.zeros(len(x), dtype=bool)
+        single[self._devices[first]] = True
+        # Without a plan, devices have far to go together. Only the ramps from where they are now can hold them back.
+        rooms = bids.within_slack(change, self._ramps if plan else self._ramps[stage[self._ramps] == 0])
+        ramps = self._ramps[abs(whole.A[self._ramps]) @ (single | self._shared) > 0]
+        stores, sums, limits, group = self._stores(change, price)
+        ends = bids.alone(change, np.flatnonzero(self._shared))
+        others = bids.alone(change, self._devices[first]), bids.ladder(change, self._devices[~first], slope, rooms)
+        T, lb, ub, leader = Bids.joined(ends, stores, *others)
+
+        plain = np.r_[np.flatnonzero(self._balances | lines), ramps]
+        rows, U = np.r_[plain, self._storing], sp.block_diag([sp.eye_array(len(plain)), sums], format="csr")
+        reduced = self._elimination.reduce(whole, rows, T, origin)
+        lower, upper = (
+            np.r_[own[: len(plain)], merged] for own, merged in zip((reduced.lower, reduced.upper), limits, strict=True)
+        )
+        heads = np.unique(U.indices, return_index=True)[1]
+        variables, rivals = self._variable_labels(whole, leader, len(ends.leader), len(stores.leader), group)
+        summary = replace(
+            reduced.matrices(),
+            q=reduced.q,
             A=sp.csr_array(U.T @ reduced.A),
-            lower=U.T @ np.where(weight[rows] > 0, reduced.lower, reduced.upper),
-            upper=U.T @ np.where(weight[rows] > 0, reduced.upper, reduced.lower),
-            lb=members.T @ (whole.lb - self._origin)[kept],
-            ub=members.T @ (whole.ub - self._origin)[kept],
-            variables=_labels(whole.variables.take(kept), group, members.indices),
-            rows=_labels(reduced.rows, row_group, sums.indices),
-            rivals=None,
+            lower=lower,
+            upper=upper,
+            lb=lb,
+            ub=ub,
+            variables=variables,
+            rows=self._row_labels(whole, rows[heads]),
+            rivals=rivals,
         )
 
-    def expand(self, point: Point) -> Point:
-        """What the zone makes of its part of the supervisor's solution."""
-        own = self._elimination.expand(self._whole, self._rows, self._origin + self._T @ point.x, self._U @ point.y)
-        return Point(own.x, own.y, np.where(self._shared, self._T @ point.z, own.z))
+        def expand(point: Point) -> Point:
+            own = self._elimination.expand(whole, rows, origin + T @ point.x, U @ point.y)
+            return Point(own.x, own.y, np.where(self._shared, T @ point.z, own.z))
 
+        return Reduction(summary, start.y[rows[heads]], lines, expand)
 
-class Joined:
-    """Summaries as one problem, in which a copy and its original are one variable."""
+    def _possible(self, whole: Problem, x: Floats) -> Floats:
+        """The nearest plan that each device could follow, were it not for the network."""
+        change, rows, tied = whole.around(x), self._own, self._tied
+        if max(change.lower[rows].max(initial=0.0), -change.upper[rows].min(initial=0.0)) <= _TRACE:
+            return x
+        limits = {
+            "lower": change.lower[rows],
+            "upper": change.upper[rows],
+            "lb": change.lb[tied],
+            "ub": change.ub[tied],
+        }
+        x = x.copy()
+        x[tied] += self._solver.solve(replace(self._nearest, q=np.zeros(len(tied)), **limits)).x
+        return np.clip(x, whole.lb, whole.ub)
 
-    def __init__(self, summaries: Mapping[int, Problem]) -> None:
-        parts = list(summaries.values())
-        variables, rows = (_stacked([getattr(part, name) for part in parts]) for name in ("variables", "rows"))
-        q, lower, upper, lb, ub = (np.concatenate([getattr(part, name) for part in parts]) for name in Vectors._fields)
-        merge = indicator(keys(variables))
-        first = np.unique(merge.indices, return_index=True)[1]
-        least, most = lb[first], ub[first]
-        np.maximum.at(least, merge.indices, lb)
-        np.minimum.at(most, merge.indices, ub)
-        P, A = (sp.block_diag([getattr(part, name) for part in parts], format="csr") for name in "PA")
-        P, A = sp.csr_array(merge.T @ P @ merge), sp.csr_array(A @ merge)
-        self.problem = Problem(P, merge.T @ q, A, lower, upper, least, most, variables.take(first), rows)
-        columns = np.split(merge.indices, np.cumsum([len(part.q) for part in parts])[:-1])
-        lines = np.split(np.arange(len(rows)), np.cumsum([len(part.rows) for part in parts])[:-1])
-        self._positions = dict(zip(summaries, zip(columns, lines, strict=True), strict=True))
+    def _near(self, whole: Problem, x: Floats) -> Bools:
+        """The lines near a limit. The stages that are applied also watch those that are so at any other."""
+        level, rows = whole.A @ x, whole.rows
+        span = np.where(np.isfinite(whole.upper - whole.lower), whole.upper - whole.lower, 1.0)
+        near = self._lines & (np.minimum(level - whole.lower, whole.upper - level) < _NEAR * span)
+        return np.asarray(near | (np.isin(rows.track, rows.track[near]) & (rows.stage < _APPLIED)))
 
-    def split(self, point: Point) -> dict[int, Point]:
-        """A point of the joined problem, as one of each summary."""
-        return {key: Point(point.x[own], point.y[rows], point.z[own]) for key, (own, rows) in self._positions.items()}
+    def _stores(self, change: Problem, price: Floats) -> tuple[Bids, Sparse, tuple[Floats, Floats], Ints]:
+        """The bids of the groups of stores, the sums of their rows with the limits, and each variable's group."""
+        variables, rows, labels = self._stored, self._storing, change.variables
+        group, share = bids.grouped(change, variables, self._store, price)
+        own, shares = group[self._store], share[self._store]
+        members = indicator(distinct(own, labels.kind[variables], labels.stage[variables]))
+        T = sp.csr_array((shares, (variables, members.indices)), shape=(len(change.q), members.shape[1]))
+        least, most = bids.in_step(members, shares, change.lb[variables], change.ub[variables])
+        sums = indicator(distinct(group[self._row_store], change.rows.kind[rows], change.rows.stage[rows]))
+        equal = change.lower[rows] == change.upper[rows]
+        limits = bids.in_step(
+            sums, share[self._row_store], *(np.where(equal, 0.0, side[rows]) for side in (change.lower, change.upper))
+        )
+        groups = np.full(len(change.q), -1)
+        groups[variables] = own
+        return Bids(T, least, most, variables[np.unique(members.indices, return_index=True)[1]]), sums, limits, groups
 
+    def _variable_labels(
+        self, whole: Problem, leader: Ints, ends: int, stores: int, group: Ints
+    ) -> tuple[Labels, Ints | None]:
+        """Only the ends keep their names. The result also has the rivals among the new tracks."""
+        labels, position = whole.variables.take(leader), np.arange(len(leader))
+        serial = distinct(np.where(position < ends + stores, 0, position), group[leader], labels.kind)
+        is_end, fresh = position < ends, labels.track[:ends].max(initial=-1) + 1
+        track = np.where(is_end, labels.track, fresh + serial)
+        pairs = np.zeros((0, 2), dtype=np.int64)
+        if whole.rivals is not None:
+            renamed = dict(zip(labels.track[: ends + stores].tolist(), track.tolist(), strict=False))
+            known = [[renamed[own] for own in pair] for pair in whole.rivals.tolist() if set(pair) <= renamed.keys()]
+            pairs = np.array(known, dtype=np.int64).reshape(-1, 2)
+        return replace(labels, place=np.where(is_end, labels.place, NOWHERE), track=track), pairs
 
-def keys(labels: Labels) -> Ints:
-    """One number for each quantity at each stage."""
-    return labels.track * 2**21 + labels.stage
-
-
-def _stacked(labels: list[Labels]) -> Labels:
-    return Labels(*(np.concatenate([getattr(own, field.name) for own in labels]) for field in fields(Labels)))
-
-
-def _stages(problem: Problem) -> int:
-    return int(max(problem.variables.stage.max(), problem.rows.stage.max(initial=0))) + 1
-
-
-def _congestion(problem: Problem, duals: Floats, inner: Bools) -> Floats:
-    """Signed weights that blend the inner limits into one, by how much each has been costing."""
-    track = np.unique(problem.rows.track, return_inverse=True)[1]
-    cost = inner * (np.bincount(track, duals) / np.bincount(track))[track]
-    cost[np.abs(cost) < _SLIGHT] = 0
-    return np.asarray(cost / max(np.abs(cost).sum() / _stages(problem), _SLIGHT))
-
-
-def _groups(problem: Problem, merged: Bools, width: Floats) -> Ints:
-    """Equal for the variables that become one. A device stays in one group at all stages."""
-    labels = problem.variables
-    _, first, track = np.unique(labels.track, return_index=True, return_inverse=True)
-    span = np.where(np.isfinite(width), width, 0.0)
-    middle = np.where(merged, problem.lb, 0.0) + span / 2
-    cost = (problem.q + problem.P.diagonal() * middle)[first]
-    size, family = np.bincount(track, span), labels.kind[first]
-    step = np.where(merged[first], 0, _STEPS + np.arange(len(first)))
-    for name in np.unique(family[merged[first]]):
-        own = np.flatnonzero(merged[first] & (family == name))
-        level = np.unique(cost[own].round(9), return_inverse=True)[1]
-        capacity = np.bincount(level, size[own])
-        if capacity.sum() > 0:
-            step[own] = (_STEPS * (np.cumsum(capacity) - capacity / 2) / capacity.sum() * (1 - 1e-9)).astype(np.int64)[
-                level
-            ]
-    return _distinct(family, step)[track]
-
-
-def _distinct(*columns: Ints | Bools) -> Ints:
-    """One number for each distinct combination."""
-    key = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        key = key * (column.max(initial=0) + 2) + column + 1
-    return np.asarray(np.unique(key, return_inverse=True)[1], dtype=np.int64)
-
-
-def _labels(fine: Labels, group: Ints, coarse: Ints) -> Labels:
-    """A group goes by the least track among its members, which no other zone has."""
-    first, track = np.unique(coarse, return_index=True)[1], np.full(group.max(initial=0) + 1, np.iinfo(np.int64).max)
-    np.minimum.at(track, group, fine.track)
-    return replace(fine.take(first), track=track[group[first]])
+    def _row_labels(self, whole: Problem, rows: Ints) -> Labels:
+        """Only the balances of the buses on links keep their places."""
+        labels = whole.rows.take(rows)
+        named = self._balances[rows] & np.isin(labels.place, whole.variables.place[self._shared])
+        return replace(labels, place=np.where(named, labels.place, NOWHERE), track=distinct(labels.track))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hmpc._agents.liaison import Correction, Progress
-from hmpc._agents.mail import GRACE
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node
 from hmpc._agents.ports import Clock, OutOfTimeError, Post
@@ -33,6 +32,8 @@ class Duty:
     budget: int
     tolerance: float  # at which it ends a cycle
     work: int  # a guess at the time that those below it need for a sweep
+    answer_by: int  # when the agents stop waiting for it
+    every: int  # it plans once in so many steps
     parent: int | None = None  # whom it reports to
     parent_work: int = 0  # a guess at the time that those above it need
 
@@ -40,7 +41,8 @@ class Duty:
 @record
 class SupervisorMemory(NamedTuple):
     reports: dict[int, tuple[int, Any]]  # the last of each child, with the step in which it was made
-    plan: Point | None  # its own of the last step, if its kind keeps one
+    plan: Point | None  # its own last one, if its kind keeps one
+    age: int = -1  # steps since commissioning
 
 
 class Supervisor(Node):
@@ -56,13 +58,14 @@ class Supervisor(Node):
         super().begin(step, clock, post)
         memory = self.memory or SupervisorMemory({}, None)
         self._reports, self._last_plan, self._down = dict(memory.reports), memory.plan, False
-        self._plan: Point | None = None
-        self._cycling = False
+        self._age, self._cycling = memory.age + 1, False
+        self._rests = self._age % self.duty.every > 0
+        self._plan = self._last_plan if self._rests else None
         self.missed = 0  # reports that it had to go on without
 
     async def run(self) -> None:
         self._down = False
-        if self.finished or self.clock.now > self.duty.deadline:
+        if self.finished or self._rests or self.clock.now > self.duty.deadline:
             return self.stop("deadline")
         with suppress(OutOfTimeError):
             answers: Mapping[int, Any] = {}
@@ -70,7 +73,7 @@ class Supervisor(Node):
                 with suppress(SolveError):
                     answers = await self._advise(reports)
             for child in self.duty.children:
-                self.mail.send(child, "answer", answers.get(child))
+                self.mail.send(child, "answer", answers.get(child), dear=True)
             if answers and self._cycling:
                 await self._cycle()
         self.stop("deadline")
@@ -93,8 +96,9 @@ class Supervisor(Node):
         self._plan = self._last_plan = None
 
     def end(self) -> None:
+        super().end()
         self._keep_reports()
-        self.memory = SupervisorMemory(self._reports, self._plan)
+        self.memory = SupervisorMemory(self._reports, self._plan, self._age)
 
     @abstractmethod
     async def _advise(self, reports: Mapping[int, Any]) -> Mapping[int, Any]:
@@ -105,7 +109,7 @@ class Supervisor(Node):
         raise NotImplementedError
 
     def _aged(self, reports: Mapping[int, Any]) -> Mapping[int, Any]:
-        """What the last step's reports say about this one."""
+        """What the reports for its last plan say about this step."""
         return reports
 
     async def _gather(self) -> dict[int, Any] | None:
@@ -129,17 +133,6 @@ class Supervisor(Node):
     def _keep_reports(self) -> None:
         fresh = self.mail.collect(self.duty.children, "report")
         self._reports |= {child: (self.mail.step, body) for child, body in fresh.items()}
-
-    async def _consult(self, report: Any) -> Any:
-        """The answer of the supervisor above to a report."""
-        parent = self.duty.parent
-        assert parent is not None
-        self.mail.send(parent, "report", report)
-        self.mail.insist_on(parent, self.duty.deadline // GRACE)
-        answers = await self.mail.gather([parent], "answer", 0, self.duty.deadline, self.duty.parent_work)
-        if answers.get(parent) is None:
-            raise SolveError("The supervisor above has no plan.")
-        return answers[parent]
 
     async def _cycle(self) -> None:
         """Correct the agents after each sweep, for as long as all of them take part and it helps."""

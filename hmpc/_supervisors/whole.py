@@ -76,4 +76,4 @@ class WholeSupervisor(Supervisor):
         return {agent: moved[:, span] for agent, span in enumerate(lifting.spans)}
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self._ledger.aged(reports, self._last_plan)
+        return self._ledger.aged(reports, self._last_plan, self.duty.every)

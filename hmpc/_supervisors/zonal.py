@@ -1,40 +1,92 @@
-"""`supervisor = "zonal"` on a grid: the paper's system operator. It is coarse in time and space, and sees summaries.
+"""`supervisor = "zonal"` on a grid: a system operator that sees only summaries, and solves for a change to the plans.
 
-Each zone has a clerk beside its first agent, which sums up the zone's shares and spells out the answer. Between the
-clerks and the top there may be tiers of supervisors, which do the same with the summaries below them.
+Each zone has a clerk beside its first agent. In each round the clerk sums up the zone about its plan, and applies what
+the operator awards. Between the clerks and the top there may be tiers, which do the same with the summaries below them.
 """
 
+from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hmpc._agents.liaison import Answer, Report
-from hmpc._agents.sweeps import Sweeps
+from hmpc._agents.mail import GRACE
 from hmpc._base.arrays import Bools, Floats, Ints
+from hmpc._base.errors import SolveError
+from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem
-from hmpc._schemes.impedance import Impedance
-from hmpc._schemes.scheme import State
-from hmpc._solvers.solver import Solver
-from hmpc._splitting.orders import Precedence
-from hmpc._splitting.share import Share
+from hmpc._splitting.share import Share, positions
 from hmpc._supervisors.coarsening import Coarsening, Transfer
+from hmpc._supervisors.joined import Joined, keys, solve_softly
 from hmpc._supervisors.ledger import Ledger
-from hmpc._supervisors.summary import Joined, Summary, keys
+from hmpc._supervisors.summary import NOWHERE, Reduction, Summarizer
 from hmpc._supervisors.supervisor import Duty, Supervisor
 
-SWEEPS = 5  # in which the supervisors of one tier refine what the tier above gave them
+_SETTLED = 0.02  # a change of cost after which no further round is worth its time, in the cost's unit
+
+
+@record
+class Summary(NamedTuple):
+    ticket: tuple[int, int, int]  # no two of one sender have the same
+    problem: Problem
+    duals: Floats
+
+
+@record
+class Award(NamedTuple):
+    """The amounts that are accepted of one summary's bids, and the duals of its rows."""
+
+    ticket: tuple[int, int, int]
+    point: Point
+    last: bool
+
+
+class _Bidder:
+    """A node's rounds with the supervisor above it, in one step."""
+
+    def __init__(self, node: Supervisor) -> None:
+        assert node.duty.parent is not None
+        self._node, self._parent = node, node.duty.parent
+        self._sent: dict[tuple[int, int, int], Reduction] = {}
+        self._heard: Award | None = None
+
+    async def bid(self, reduction: Reduction) -> tuple[Point, bool] | None:
+        """The new plan and whether it is the last, or None if no award comes.
+
+        A supervisor that missed this summary awards on the one before.
+        """
+        mail, duty, parent = self._node.mail, self._node.duty, self._parent
+        ticket = mail.step, mail.clock.now, len(self._sent)
+        self._sent[ticket] = reduction
+        mail.send(parent, "report", Summary(ticket, reduction.problem, reduction.duals), dear=True)
+        mail.insist_on(parent, duty.deadline // GRACE)
+
+        def answered() -> bool:
+            award = mail.read(parent, "answer")
+            fresh = award is None or (award is not self._heard and award.ticket in self._sent)
+            return mail.has(parent, "answer") and fresh
+
+        until = duty.deadline if self._heard is None else duty.answer_by
+        await mail.wait(lambda: [] if answered() else [parent], until, duty.parent_work)
+        if not answered() or (award := mail.read(parent, "answer")) is None:
+            return None
+        self._heard = award
+        return self._sent[award.ticket].expand(award.point), award.last
 
 
 class Clerk(Supervisor):
-    """Speaks for one `zone`, whose agents have these `shares`."""
+    """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone."""
 
-    def __init__(self, duty: Duty, zone: Share, shares: list[Share], in_time: Coarsening) -> None:
+    def __init__(
+        self, duty: Duty, zone: Share, shares: list[Share], in_time: Coarsening, typical: Problem, network: Ints
+    ) -> None:
         super().__init__(duty)
-        self._owned, self._views = zone.owned, {}
-        for share in shares:
-            self._views[share.agent] = _positions(zone.variables, share.variables), _positions(zone.rows, share.rows)
+        self._views = {
+            own.agent: (positions(zone.variables, own.variables), positions(zone.rows, own.rows)) for own in shares
+        }
         owned = {own.agent: (self._views[own.agent][0][: own.owned], self._views[own.agent][1]) for own in shares}
         self._ledger = Ledger(zone.problem, owned)
         fine = zone.variables, zone.rows
@@ -48,18 +100,29 @@ class Clerk(Supervisor):
             variables=in_time.coarse.variables.take(variables),
             rows=in_time.coarse.rows.take(rows),
         )
-        self._ends = np.unique(T[zone.ends].indices)
-        self._is_copy = np.isin(self._ends, T[zone.owned :].indices)
+        ends = np.unique(T[zone.ends].indices)
+        is_copy = np.isin(ends, T[zone.owned :].indices)
+        self._summarizer = Summarizer(self._coarsened(typical), ends, is_copy, network, zone.solver)
 
-    def summary(self, problem: Problem, carried: Point | None) -> Summary:
-        duals = self._transfer.U.T @ carried.y if carried else np.zeros(len(self._coarse.rows))
-        return Summary(self._coarse.with_vectors(self._transfer.vectors(problem)), self._ends, self._is_copy, duals)
+    def first_summary(self, problem: Problem) -> Problem:
+        return self._summarizer(self._coarsened(problem), None).problem
+
+    def _coarsened(self, problem: Problem) -> Problem:
+        return self._coarse.with_vectors(self._transfer.vectors(problem))
 
     async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
         carried = self._ledger.plan({agent: report.plan for agent, report in reports.items()})
-        problem = self._ledger.problem(reports)
-        summary = self.summary(problem, carried)
-        self._plan = plan = self._transfer.refine(summary.expand(await self._consult(summary.problem))).clipped(problem)
+        problem, bidder, awarded = self._ledger.problem(reports), _Bidder(self), None
+        coarse = self._coarsened(problem)
+        reduction = self._summarizer(coarse, carried and self._transfer.restrict(carried))
+        while outcome := await bidder.bid(reduction):
+            awarded, last = outcome
+            if last:
+                break
+            reduction = self._summarizer(coarse, awarded, reduction.watched)
+        if awarded is None:
+            raise SolveError("The supervisor above has no plan.")
+        self._plan = plan = self._transfer.refine(awarded).clipped(problem)
         answers = {}
         for agent, (variables, rows) in self._views.items():
             z = plan.z[variables]
@@ -68,95 +131,79 @@ class Clerk(Supervisor):
         return answers
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self._ledger.aged(reports, self._last_plan)
+        return self._ledger.aged(reports, self._last_plan, self.duty.every)
 
 
-class Operator(Supervisor):
-    """The one at the top."""
+class _Auctioneer(Supervisor):
+    """Holds the rounds with those below it."""
 
-    def __init__(self, duty: Duty, solver: str) -> None:
+    async def _advise(self, reports: Mapping[int, Summary]) -> dict[int, Award]:
+        mail, summaries = self.mail, dict(reports)
+        awards: dict[int, Award] = {}
+        self._round, self._began = 0, 0
+        while True:
+            # A summary of an earlier step gets no award, as its sender has gone on since.
+            present: dict[int, Summary] = mail.collect(summaries, "report")
+            renewed = [key for key, own in present.items() if key not in awards or awards[key].ticket != own.ticket]
+            summaries, self._round = summaries | present, self._round + 1
+            try:
+                points, last = await self._clear(summaries, renewed)
+            except SolveError:
+                return {child: award._replace(last=True) for child, award in awards.items()}
+            awards = {child: Award(own.ticket, points[child], last) for child, own in present.items()}
+            if last:
+                return awards
+            self._began = self.clock.now
+            for child, award in awards.items():
+                mail.send(child, "answer", award, dear=True)
+
+            def has_bid(child: int, awards: dict[int, Award] = awards) -> bool:
+                return bool(mail.read(child, "report").ticket != awards[child].ticket)
+
+            await mail.wait_for_all(awards, has_bid, (self.clock.now + self.duty.answer_by) // 2, self.duty.work)
+
+    @abstractmethod
+    async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
+        """One round's point for each summary, and whether that round is the last."""
+
+
+class Operator(_Auctioneer):
+    """The one at the top. It ends the rounds once one changes little, after `rounds` of them, or as time runs out."""
+
+    def __init__(self, duty: Duty, solver: str, rounds: int) -> None:
         super().__init__(duty)
-        self._solver = solver
+        self._solver, self._rounds = solver, rounds
 
-    async def _advise(self, reports: Mapping[int, Problem]) -> dict[int, Point]:
-        current, joined = self.mail.collect(reports, "report"), Joined(reports)
-        points = joined.split(await self._solve(joined.problem))
-        # An answer to an earlier summary would not fit the one that its sender has made since.
-        return {child: point for child, point in points.items() if child in current}
-
-    async def _solve(self, problem: Problem) -> Point:
-        return await self.clock.solve(self.duty.deadline, Solver(self._solver).solve, problem)
+    async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
+        joined = Joined({child: own.problem for child, own in summaries.items()})
+        points = joined.split(await self.clock.solve(self.duty.deadline, solve_softly, joined.problem, self._solver))
+        moved = sum(_cost_of_change(summaries[child].problem, points[child].x) for child in renewed)
+        hurried = self.clock.now + 2 * (self.clock.now - self._began) > self.duty.answer_by
+        return points, hurried or self._round >= self._rounds or (self._round > 1 and abs(moved) <= _SETTLED)
 
 
-@dataclass(frozen=True, eq=False)
-class Boundary:
-    """The links between a group of zones and the other groups of its tier."""
+class GroupOperator(_Auctioneer):
+    """One of a tier below the top. `ends` are the keys of the variables on its links to other groups."""
 
-    keys: Ints  # of the variable at each end
-    is_copy: Bools
-    weight: Floats
-    links: dict[int, slice]
-    panel: Ints
-    precedence: Precedence | None
-    work: int  # a guess at the time for two solves
+    def __init__(self, duty: Duty, solver: str, ends: Ints, is_copy: Bools, network: Ints) -> None:
+        super().__init__(duty)
+        self._solver, self._ends, self._is_copy, self._network = solver, ends, is_copy, network
 
+    def reduced(self, problem: Problem, duals: Floats) -> Reduction:
+        """It watches all the lines that those below it do."""
+        ends = positions(keys(problem.variables), self._ends)
+        summarizer = Summarizer(problem, ends, self._is_copy, self._network, self._solver)
+        return summarizer(problem, replace(Point.origin(problem), y=duals), np.ones(len(duals), dtype=bool))
 
-class GroupOperator(Operator):
-    """One of a tier below the top. It refines the answer from above together with the others of its tier."""
-
-    def __init__(self, duty: Duty, solver: str, boundary: Boundary) -> None:
-        super().__init__(duty, solver)
-        self._boundary = boundary
-
-    def summary(self, problem: Problem) -> Summary:
-        ends = _positions(keys(problem.variables), self._boundary.keys)
-        return Summary(problem, ends, self._boundary.is_copy, np.zeros(len(problem.lower)))
-
-    async def _solve(self, problem: Problem) -> Point:
-        summary, boundary, deadline = self.summary(problem), self._boundary, self.duty.deadline
-        point, share = summary.expand(await self._consult(summary.problem)), self._share(problem)
-        vectors, start = share.vectors(problem), share.view(point)
-        held = share.estimated_terms(vectors, start)
-        sweeps = Sweeps(Impedance(share, start.x, adaptive=True), self.mail, boundary.precedence, boundary.work)
-        await sweeps.open(State(vectors, start, held, held), "supervisor", deadline, estimated=True)
-        for _ in range(SWEEPS):
-            await sweeps.wait(lambda: sweeps.awaited(SWEEPS), deadline)
-            await sweeps.update(False, deadline)
-            sweeps.send()
-        await self.mail.wait(sweeps.lagging, deadline, boundary.work)
-        plan, order = sweeps.as_offered(sweeps.state.point), np.argsort(share.variables)
-        return Point(plan.x[order], plan.y, plan.z[order])
-
-    def _share(self, problem: Problem) -> Share:
-        """Its joined summaries as a share of its tier's problem, with the copies last."""
-        boundary, known = self._boundary, keys(problem.variables)
-        is_copy = np.isin(known, boundary.keys[boundary.is_copy])
-        order = np.argsort(is_copy, kind="stable")
-        matrices = replace(
-            problem.matrices(),
-            P=problem.P[order][:, order],
-            A=problem.A[:, order],
-            variables=problem.variables.take(order),
-        )
-        rows, owned, ends = (
-            np.arange(len(problem.lower)),
-            int((~is_copy).sum()),
-            _positions(known[order], boundary.keys),
-        )
-        return Share(
-            self.address,
-            order,
-            rows,
-            owned,
-            matrices,
-            ends,
-            boundary.weight,
-            boundary.links,
-            boundary.panel,
-            self._solver,
-        )
+    async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
+        if self._round == 1:
+            self._bidder = _Bidder(self)
+        joined = Joined({child: own.problem for child, own in summaries.items()})
+        duals = np.concatenate([own.duals for own in summaries.values()])
+        if (outcome := await self._bidder.bid(self.reduced(joined.problem, duals))) is None:
+            raise SolveError("The supervisor above has no plan.")
+        return joined.split(outcome[0]), outcome[1]
 
 
-def _positions(known: Ints, wanted: Ints) -> Ints:
-    order = np.argsort(known)
-    return order[np.searchsorted(known[order], wanted)]
+def _cost_of_change(summary: Problem, x: Floats) -> float:
+    return summary.objective(np.where(summary.variables.place == NOWHERE, x, 0.0))

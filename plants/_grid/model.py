@@ -41,16 +41,21 @@ class GridModel:
         self._add_stores(builder)
         self._add_ramps(builder)
         self._add_relief(builder, loads)
+        price = offers.price(case.generators, float(typical.sum()))
         template = builder.build(
             offset=horizon * hours * offers.constant,
-            cost_unit=unit * hours * offers.price(case.generators, float(typical.sum())),
+            cost_unit=unit * hours * price,
             penalties=self._shortfall.ravel(),
             areas=case.buses.area,
             settle=True,
             always_feasible=True,
         )
         rivals = np.r_[self._charge[0], self._sent[0, self._reversible]], np.r_[self._discharge[0], self._returned[0]]
-        self._template = replace(template, rivals=template.variables.track[np.column_stack(rivals)])
+        duals = np.zeros(len(template.lower))
+        duals[self._balance], duals[self._storing] = -hours * price, price
+        self._template = replace(
+            template, rivals=template.variables.track[np.column_stack(rivals)], typical_duals=duals
+        )
 
     def _add_lines(self, builder: Builder) -> None:
         system, lines = self.system, self.system.case.lines

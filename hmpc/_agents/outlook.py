@@ -1,0 +1,143 @@
+"""An agent under a slow supervisor, which looks further ahead than it does, or plans only now and then.
+
+The agent keeps the supervisor's last plan, and moves it on with each step. That plan says what it should leave at the
+end of its own stages, and what a unit more is worth there.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hmpc._agents.agent import Agent, Schedule
+from hmpc._agents.liaison import Answer, Liaison
+from hmpc._agents.ports import Clock, Post
+from hmpc._agents.rules import Rules
+from hmpc._agents.shift import Shift
+from hmpc._base.arrays import Floats, Ints
+from hmpc._base.statuses import Status
+from hmpc._problem.problem import Point, Vectors
+from hmpc._schemes.scheme import Scheme
+from hmpc._splitting.head import Head
+from hmpc._splitting.share import Share, positions
+
+
+class Outlook:
+    """How the `near` share, which an agent plans, lies in its share of the `whole` horizon."""
+
+    def __init__(self, near: Share, whole: Share, head: Head, every: int) -> None:
+        self.whole, self.every = whole, every
+        self._variables = positions(whole.variables, head.variables[near.variables])
+        self._rows = positions(whole.rows, head.rows[near.rows])
+        self._ends = positions(_end_keys(whole, whole.ends), _end_keys(near, self._variables[near.ends]))
+        self._springs = head.springs[near.variables] * (np.arange(len(near.variables)) < near.owned)
+        later, beyond = np.ones(len(whole.variables)), np.ones(len(whole.rows))
+        later[self._variables] = beyond[self._rows] = 0
+        self._on_x = whole.problem.P[self._variables].multiply(later).tocsr()
+        self._on_y = whole.problem.A.T.tocsr()[self._variables].multiply(beyond).tocsr()
+        self._wanted_later = (self._springs > 0) & ~np.isin(np.arange(len(near.variables)), near.ends)
+
+    def vectors(self, whole: Vectors, schedule: Schedule | None, own: Point | None) -> Vectors:
+        """Without a schedule, nothing is worth leaving, and the springs pull toward the agent's `own` last plan."""
+        variables, rows = self._variables, self._rows
+        q, lb, ub = whole.q[variables], whole.lb[variables], whole.ub[variables]
+        if schedule:
+            plan = schedule.plan
+            worth = self._on_x @ plan.x + self._on_y @ plan.y + self._wanted_later * schedule.prices[variables]
+            q += worth - self._springs * plan.x[variables]
+        else:
+            q -= self._springs * (own.x if own else np.clip(0.0, lb, ub))
+        return Vectors(q, whole.lower[rows], whole.upper[rows], lb, ub)
+
+    def schedule(self, answer: Answer, age: int) -> Schedule:
+        prices = np.zeros(len(self.whole.ends)) if answer.terms is None else answer.terms[1]
+        return Schedule(
+            answer.point, np.bincount(self.whole.ends, prices, len(self.whole.variables)).astype(float), age
+        )
+
+    def shifted(self, schedule: Schedule) -> Schedule:
+        own, plan = self.whole.problem, schedule.plan
+        variables, rows = own.variables.successor, own.rows.successor
+        return Schedule(
+            Point(plan.x[variables], plan.y[rows], plan.z[variables]), schedule.prices[variables], schedule.age
+        )
+
+    def near(self, answer: Answer) -> Answer:
+        point = Point(answer.point.x[self._variables], answer.point.y[self._rows], answer.point.z[self._variables])
+        return answer._replace(point=point, terms=None if answer.terms is None else answer.terms[:, self._ends])
+
+    def extended(self, own: Point, schedule: Schedule) -> Point:
+        """The agent's plan, and the supervisor's after it."""
+        x, y, z = schedule.plan.x.copy(), schedule.plan.y.copy(), schedule.plan.z.copy()
+        x[self._variables], y[self._rows], z[self._variables] = own.x, own.y, own.z
+        return Point(x, y, z)
+
+
+class OutlookAgent(Agent):
+    """It measures, and its liaison reports, its share of the whole horizon."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        rules: Rules,
+        liaison: Liaison | None,
+        shift: Shift | None,
+        round_trips: Mapping[int, int],
+        outlook: Outlook,
+    ) -> None:
+        super().__init__(scheme, rules, liaison, shift, round_trips)
+        self._outlook, self.measured = outlook, outlook.whole
+
+    @property
+    def costs(self) -> Floats:
+        """The linear ones of its own variables in this step, with the worth and the targets."""
+        return self._vectors.q[: self.share.owned]
+
+    @property
+    def foreseen(self) -> Point:
+        """The supervisor's plan for its share of the whole horizon, or zeros."""
+        zeros = np.zeros(len(self._whole.q))
+        return self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
+
+    def measure(self, vectors: Vectors, offset: float) -> None:
+        self._whole, self._offset = vectors, offset
+
+    def begin(self, step: int, clock: Clock, post: Post) -> None:
+        memory, outlook = self.memory, self._outlook
+        self._age = memory.age + 1 if memory else 0
+        self._schedule = outlook.shifted(memory.schedule) if memory and memory.schedule else None
+        self._vectors = outlook.vectors(self._whole, self._schedule, memory.plan if memory else None)
+        super().begin(step, clock, post)
+        if self._schedule and (self.rules.fallback or not self.rules.budget):
+            self._answer = outlook.near(Answer(self._schedule.plan, None, spare=True))
+
+    def end(self) -> None:
+        super().end()
+        self.memory = self.memory and self.memory._replace(schedule=self._schedule, age=self._age)
+
+    async def _report(self, liaison: Liaison) -> None:
+        if self._age % self._outlook.every == 0:
+            await super()._report(liaison)
+
+    def _reported(self, liaison: Liaison) -> Any:
+        plan = self._carried and self._schedule and self._outlook.extended(self._carried, self._schedule)
+        return liaison.report(self._whole, plan)
+
+    def _take(self, liaison: Liaison, body: Any) -> None:
+        answer = liaison.answer(body, None)
+        self._schedule = self._outlook.schedule(answer, self._age)
+        self._consider(self._outlook.near(answer))
+        if self._timely and not self.finished:
+            self._vectors = self._outlook.vectors(self._whole, self._schedule, None)
+
+    def _act(self, status: Status) -> None:
+        super()._act(status)
+        if self._schedule and 0 < self._age - self._schedule.age < self._outlook.every and not self._down:
+            self.action = replace(self.action, warm_started=True)
+
+
+def _end_keys(share: Share, variables: Ints) -> Ints:
+    """One number for each end, from its neighbour and its variable."""
+    neighbours = np.repeat(list(share.links), [span.stop - span.start for span in share.links.values()])
+    return np.asarray(neighbours * 2**32 + variables, dtype=np.int64)
