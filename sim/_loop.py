@@ -10,6 +10,7 @@ import simpy
 
 import hmpc
 from hmpc._base.schema import HOUR
+from hmpc._base.settings import default_order
 from plants import Record, make_plant
 from plants._base.plant import live
 from sim._market import Market
@@ -42,7 +43,8 @@ class Loop:
         observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
         control = self.scenario.values.get("control", {}) | changes
         if self._network is not None and self.tables.network is None and control.keys() & {"zones", "blocks"}:
-            control = {"order": "red_black"} | control  # a fault alone must not change how the agents work
+            # A fault alone must not change how the agents work.
+            control = {"order": default_order(control.get("scheme"), networked=False)} | control
         self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
         self.layout = self.controller.prepare(*observation)
         self.setup_seconds = time.perf_counter() - began

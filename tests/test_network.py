@@ -201,10 +201,10 @@ def test_a_late_step_keeps_every_nanosecond(step):
 
 
 def test_a_run_of_years_times_an_outage_to_the_nanosecond(tmp_path):
-    outage = {"kind": "link_outage", "at": "730d10ns", "duration": "1ns"}  # just as the first offers leave
+    outage = {"kind": "link_outage", "at": "730d3ns", "duration": "1ns"}  # just as the first offers leave
     changes = {"control.step": "365d", "control.tolerance": 0, "network.delay": "7ns", "network.solve_time": "3ns"}
     log = sim.run(scenario(tmp_path, outage, plain=True), changes, log_messages=True).messages
-    assert log[log.lost][["step", "sent"]].to_numpy().tolist() == 6 * [[2, 10e-9]]
+    assert log[log.lost][["step", "sent"]].to_numpy().tolist() == 6 * [[2, 3e-9]]
 
 
 def test_a_series_with_epoch_times_gives_the_same_run(tmp_path):

@@ -28,6 +28,7 @@ def cut(agent, other, at, duration):
 @pytest.mark.parametrize("supervisor", ["time", "zonal"])
 def test_an_answer_takes_the_way_there_and_back(tmp_path, supervisor, budget):
     changes = {"network.supervisor.delay": "10s", "control.supervisor": supervisor, "control.budget": budget}
+    changes["control.supervisor_rounds"] = 1
     result = sim.run(scenario(tmp_path), changes, out=tmp_path / "out", log_messages=True, report=False)
     assert result.steps.warm_started.all()
     assert result.steps.decision_seconds.between(20, 21).all()

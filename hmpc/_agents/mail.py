@@ -47,7 +47,7 @@ class Mailbox:
     def __init__(self, address: int, guesses: Mapping[int, int]) -> None:
         self._address, self._guesses = address, guesses
         self.round_trips: dict[int, int] = {}
-        self.wary = 0  # for so many more steps
+        self.wary: dict[int, int] = {}  # of the link to each peer, for so many more steps
 
     def open(self, step: int, clock: Clock, post: Post) -> None:
         self.step, self.clock, self._post = step, clock, post
@@ -58,8 +58,8 @@ class Mailbox:
 
     def take_stock(self) -> None:
         """At the end of a step. A gap in a peer's numbers shows a loss."""
-        lost = any(peer.latest and peer.received < peer.latest.number for peer in self._peers.values())
-        self.wary = _WARY if lost else max(self.wary - 1, 0)
+        lossy = [key for key, peer in self._peers.items() if peer.latest and peer.received < peer.latest.number]
+        self.wary = {key: steps - 1 for key, steps in self.wary.items() if steps > 1} | dict.fromkeys(lossy, _WARY)
 
     def forget(self, kept: Kind | None = None) -> None:
         """After a crash. It keeps counting its messages, or its peers would take the new ones for old ones."""
@@ -70,10 +70,10 @@ class Mailbox:
         self.round_trips, self._rejoining = {}, True
 
     def send(self, receiver: int, kind: Kind, body: Any, part: int = 0, dear: bool = False) -> None:
-        """What is `dear` to lose goes twice, if messages have been lost of late."""
+        """What is `dear` to lose goes twice, if that link has lost messages of late."""
         entry = self._counts.get(receiver, 0) + 1, body, size(body)
         self._peers[receiver].outbox[kind, part] = entry
-        for _ in range(2 if dear and self.wary else 1):
+        for _ in range(2 if dear and receiver in self.wary else 1):
             self._transmit(receiver, kind, part, *entry, urgent=False)
 
     def has(self, sender: int, kind: Kind, part: int = 0) -> bool:

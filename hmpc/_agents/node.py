@@ -22,13 +22,13 @@ class Node(ABC):
         self.address, self.host = address, host
         self.mail = Mailbox(address, round_trips)
 
-    def snapshot(self) -> tuple[Any, dict[int, int], int]:
+    def snapshot(self) -> tuple[Any, dict[int, int], dict[int, int]]:
         """All that it knows between two steps."""
         return self.memory, dict(self.mail.round_trips), self.mail.wary
 
-    def resume(self, snapshot: tuple[Any, Mapping[int, int], int] | None) -> None:
+    def resume(self, snapshot: tuple[Any, Mapping[int, int], dict[int, int]] | None) -> None:
         """Go back to a snapshot, or with None to how it was commissioned."""
-        self.memory, round_trips, self.mail.wary = snapshot or (None, {}, 0)
+        self.memory, round_trips, self.mail.wary = snapshot or (None, {}, {})
         self.mail.round_trips = dict(round_trips)
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:

@@ -165,6 +165,10 @@ class Choices(Settings):
         }
 
 
+def default_order(scheme: Any, networked: bool) -> str:
+    return "parallel" if scheme == "admm" else "async" if networked else "red_black"
+
+
 def scheme_name(scheme: Any) -> str:
     """What to call a scheme in results. A user's own is called as in their code."""
     if isinstance(scheme, partial):

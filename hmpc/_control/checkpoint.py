@@ -51,7 +51,7 @@ class Memory(NamedTuple):
                 memories[other] = memories[other]._replace(
                     letters={**(memories[other].letters or {}), agent.address: letter}
                 )
-        return Interval({address: (memory, {}, 0) for address, memory in memories.items()}, ())
+        return Interval({address: (memory, {}, {}) for address, memory in memories.items()}, ())
 
 
 @record

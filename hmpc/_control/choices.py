@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._base.settings import Choices, Settings
+from hmpc._base.settings import Choices, Settings, default_order
 from hmpc._problem.problem import Problem
 from hmpc._schemes.forward import runs_forward
 from hmpc._solvers.screening import is_large_network
@@ -21,7 +21,7 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     choices: dict[str, Any] = {
         "zones": 1,
         "blocks": 1,
-        "order": "parallel" if settings.scheme == "admm" else "async" if networked else "red_black",
+        "order": default_order(settings.scheme, networked),
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",

@@ -14,7 +14,7 @@ from hmpc._splitting.share import Share
 
 _OVER_RELAXATION = 1.6
 _FIRST, _RANGE = 1.0, (1e-4, 1e4)  # of the penalty
-_IMBALANCE, _FACTOR = 5.0, 2.0  # a ratio of the residuals beyond the first changes the penalty by the second
+_IMBALANCE, _FACTOR = 10.0, 2.0  # a ratio of the residuals beyond the first changes the penalty by the second
 _LAST_CHANGE = 1000  # from this update on the penalty is fixed, as the proof of convergence needs
 
 

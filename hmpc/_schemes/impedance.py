@@ -7,6 +7,7 @@ whatever `M` each of them used. So `M` only decides the speed, and may change wh
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from operator import is_
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Impedance(Probing):
         own, ends = share.problem.P.tocoo(), share.ends
         self._own_cost, self._links = own.data, Pattern(rows, columns, len(ends))
         self._with_links = Pattern(np.r_[own.row, ends[rows]], np.r_[own.col, ends[columns]], own.shape[0])
-        self._loaded: tuple[Floats, Sparse, Problem] | None = None
+        self._loaded: tuple[object, tuple[Floats, ...], Sparse, Problem] | None = None
 
     def start(self, state: State, origin: Origin) -> State:
         carried = state.memory if self._adaptive else None
@@ -133,7 +134,7 @@ class Impedance(Probing):
                 crossed = offer.trip > 1 and self.share.agent < neighbour
                 change[0, self._end_stage[span] == 0] *= 0.0 if crossed else 1 / portion
             held[:, span] += portion * change
-            if stiffness is not None and not np.array_equal(stiffness, heard[link]):
+            if stiffness is not None and stiffness is not heard[link] and not np.array_equal(stiffness, heard[link]):
                 heard[link] = stiffness
                 impedance[link] = self._mean(neighbour, tuning.stiffness[link], stiffness)
         tuning = replace(
@@ -252,11 +253,12 @@ class Impedance(Probing):
 
     def _load(self, tuning: Tuning, softening: float, closing: float) -> tuple[Sparse, Problem]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
-        entries = softening * self._entries(tuning, closing)
-        if self._loaded is None or not np.array_equal(entries, self._loaded[0]):
+        how = softening, closing, tuning.settled, tuning.settling, tuning.firmness
+        if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
+            entries = softening * self._entries(tuning, closing)
             P = self._with_links.filled(np.concatenate([self._own_cost, entries]))
-            self._loaded = (entries, self._links.filled(entries), replace(self.share.problem, P=P))
-        return self._loaded[1:]
+            self._loaded = how, tuning.impedance, self._links.filled(entries), self.share.problem._with(P=P)
+        return self._loaded[2:]
 
 
 def neutral_point(problem: Problem | Vectors) -> Point:

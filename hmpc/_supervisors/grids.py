@@ -49,9 +49,13 @@ def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition
 
 
 def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
-    """The first stages stay fine on the first coarse grid: they are the ones that get applied."""
+    """The first stages stay fine on the first coarse grid: they are the ones that get applied.
+
+    So does a slow supervisor's last one. A cell would blend its limits with the others', and no agent sees them.
+    """
     graded = number == 0 and (settings.cycle == "start" or settings.coarsen == "both")
-    return time_cells(split.block, settings.cell, graded)
+    block = np.r_[split.block[:-1], split.blocks] if settings.slow else split.block
+    return time_cells(block, settings.cell, graded)
 
 
 def _built_in(problem: Problem, split: Partition, settings: Choices, number: int) -> tuple[Sparse, Sparse]:

@@ -6,7 +6,7 @@ import sys
 import typer
 
 import hmpc
-from sim._cli import check, new, paper, plan, run, study
+from sim._cli import check, compare, new, paper, plan, run, study
 
 app = typer.Typer(
     help="Hierarchical model predictive control for storage and power networks.",
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, plan.plan, check.check, study.study, paper.paper, new.new):
+for command in (run.run, plan.plan, check.check, study.study, compare.compare, paper.paper, new.new):
     app.command()(command)
 
 

@@ -1,0 +1,104 @@
+"""The zonal supervisor, and agents without a supervisor, in closed loop. Nothing is timed, so two jobs run at once.
+
+zonal: the standard runs at budget 3, beside the supervisor alone, no supervisor, and the bytes of the time supervisor.
+others: the same on ten grids that played no part in tuning, over 12 steps.
+free: free running against ordered sweeps under slow links, and a budget of 1 after a start of 50.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from grids import SLOW_LINKS, STANDARD_RUNS, parser, scenario, standard_run
+
+from sim._files.tally import Tally, gap_percent
+from sim._loop import Loop
+from sim._run import centralized, supervisor_alone
+from sim._scenario import Scenario
+
+OTHERS = {"case30_ieee__api": 3, "case57_ieee": 3, "case73_ieee_rts__api": 3, "case89_pegase": 4}  # zones
+OTHERS |= {"case118_ieee__api": 4, "case179_goc": 4, "case200_activ": 4, "case300_ieee__api": 6, "case588_sdet": 6}
+OTHERS |= {"case1354_pegase": 8}
+SMALL = ("case24_ieee_rts", "case73_ieee_rts", "case118_ieee")
+NONE = {"control.supervisor": "none"}
+Rows = Iterator[tuple[list[str], bool]]  # each with whether it meets its targets
+
+
+def run(own: Scenario) -> dict[str, Any]:
+    """The summary, with the bytes of a step's reports."""
+    loop, tally, reported = Loop(own), Tally(), 0
+    for step in loop.run():
+        tally.add(loop, step)
+        reported += sum(sent.bytes for sent in step.decision.transmissions if sent.kind == "report")
+    return tally.summary(loop) | {"report_kb": reported / tally.steps / 1000}
+
+
+def _zonal_rows(pool: Executor, bases: dict[str, Scenario], target: float, slow: bool) -> Rows:
+    jobs = {}
+    for case, base in bases.items():
+        whole = supervisor_alone(base).changed({"control.supervisor": "time", "run.steps": 1})
+        runs = [centralized(base), whole, base, supervisor_alone(base), base.changed(NONE)]
+        jobs[case] = pool.map(run, runs + [base.changed(SLOW_LINKS)] * slow)
+    titles = ["Case", "Zonal", "Supervisor alone", "No supervisor", *["Zonal, slow links"] * slow]
+    yield [*titles, "Reports, kB", "With `time`, kB"], True
+    for case, (central, whole, *others) in jobs.items():
+        own, alone, none, *late = (gap_percent(summary, central) or 0.0 for summary in others)
+        sizes = [f"{summary['report_kb']:,.0f}" for summary in (others[0], whole)]
+        met = own <= min(target, none) and max(late, default=0) <= 0.2
+        yield [case, *(f"{gap:.3f}" for gap in (own, alone, none, *late)), *sizes], met
+
+
+def zonal(pool: Executor, load: Path) -> Rows:
+    bases = {case: standard_run(load, case, supervisor="zonal", budget=3) for case in STANDARD_RUNS}
+    return _zonal_rows(pool, bases, 0.1, slow=True)
+
+
+def others(pool: Executor, load: Path) -> Rows:
+    bases = {case: scenario(load, case, 1.0, zones=own, supervisor="zonal", budget=3) for case, own in OTHERS.items()}
+    return _zonal_rows(pool, {case: own.changed({"run.steps": 12}) for case, own in bases.items()}, 0.2, slow=False)
+
+
+def free(pool: Executor, load: Path) -> Rows:
+    jobs = {}
+    for case in SMALL:
+        base = standard_run(load, case, supervisor="none", budget=10)
+        slow, brief = base.changed(SLOW_LINKS), base.changed({"control.budget": 1, "control.startup_budget": 50})
+        runs = [
+            centralized(base),
+            slow,
+            slow.changed({"control.order": "red_black"}),
+            slow.changed({"network.loss": 1}),
+        ]
+        jobs[case] = pool.map(run, [*runs, brief])
+    yield ["Case", "Running free", "In order", "All messages lost", "Budget 1, no network"], True
+    for case, (central, *runs) in jobs.items():
+        running, ordered, dead, brief = (gap_percent(own, central) or 0.0 for own in runs)
+        fast, slow_time = (own["decision_seconds"] for own in runs[:2])
+        cells = [
+            f"{running:.2f} in {fast:.1f} s",
+            f"{ordered:.2f} in {slow_time:.1f} s",
+            f"{dead:,.0f}",
+            f"{brief:.2f}",
+        ]
+        yield [case, *cells], running <= 0.3 and fast <= slow_time / 2 and brief <= 3
+
+
+def main() -> None:
+    parts: dict[str, Callable[[Executor, Path], Rows]] = {"zonal": zonal, "others": others, "free": free}
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--jobs", type=int, default=2)
+    options, missed = arguments.parse_args(), False
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for name in options.only:
+            for number, (cells, met) in enumerate(parts[name](pool, options.load)):
+                rule = "\n" + "| --- " * len(cells) + "|" if number == 0 else ""
+                print("| " + " | ".join(cells) + " |" + rule + " MISSED" * (not met), flush=True)
+                missed |= not met
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main()
