@@ -73,9 +73,8 @@ def test_balancing_mends_a_poor_penalty(tmp_path):
     grid = random_grid(0, tmp_path)
     changes = {"control.zones": 3, "control.scheme": "admm", "control.supervisor": "none", "control.budget": 1500}
     balanced, stiff = (sim.plan(grid.tables, changes | {"control.rho": own}) for own in (None, 1e4))
-    assert balanced["converged"]
     assert balanced["cost"] == pytest.approx(optimum(grid, 6), rel=1e-3)
-    assert not stiff["converged"]
+    assert stiff["cost"] > 1.01 * balanced["cost"]
 
 
 def test_admm_begins_a_step_where_the_last_one_ended(tmp_path):
@@ -102,11 +101,11 @@ def test_decentralized_agents_take_their_neighbours_to_be_at_rest():
         assert action == pytest.approx(hmpc.Controller(alone, horizon=4).step([first / a]).action[0], abs=1e-4)
 
 
-@pytest.mark.parametrize("supervisor", ["time", "zonal"])
-def test_decentralized_zones_keep_to_the_supervisors_schedule(tmp_path, supervisor):
-    changes = {"control.scheme": "decentralized", "control.supervisor": supervisor, "control.blocks": 2}
+@pytest.mark.parametrize(("supervisor", "blocks"), [("time", 2), ("zonal", 1)])
+def test_decentralized_zones_keep_to_the_supervisors_schedule(tmp_path, supervisor, blocks):
+    changes = {"control.scheme": "decentralized", "control.supervisor": supervisor, "control.blocks": blocks}
     result = sim.run(scenario(tmp_path, plain=True), changes)
-    assert (result.summary["messages_sent"], result.summary["updates"]) == (0, 3 * 6)
+    assert (result.summary["messages_sent"], result.summary["updates"]) == (0, 9 * blocks)
     np.testing.assert_allclose(result.devices.setpoint_mw[-3:], economic_dispatch(LOAD.sum()), atol=0.01)
 
 

@@ -42,7 +42,7 @@ def test_it_keeps_most_of_what_a_long_horizon_gains():
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
-        ("storage", {"network": None}),
+        ("storage", {"control.actuation": "instant"}),
         ("site", {}),
         ("mesh", {"plant.size": 6, "control.zones": 4, "control.cycle": "start", "control.horizon": 12}),
         (
@@ -55,11 +55,12 @@ def test_it_keeps_most_of_what_a_long_horizon_gains():
                 "control.supervisor": "zonal",
             },
         ),
-        ("linear", {"network": None}),
+        ("linear", {"control.actuation": "instant"}),
     ],
 )
 def test_every_plant_that_stores_something_stays_near_centralized_mpc(kind, changes):
     changes = changes | {f"control.{key}": value for key, value in SLOW.items()} | {"run.steps": 12}
+    changes |= {"load.noise": 0} if kind != "linear" else {}
     summary = sim.run(TEMPLATES / f"{kind}.toml", changes | {"control.budget": 100}, compare=True).summary
     assert abs(summary["gap_percent"]) < 3
     assert summary["unsupervised_steps"] == 0

@@ -40,7 +40,8 @@ TIERS = {"control.zones": 4, "control.groups": [[0, 0, 1, 1]]}
 def test_its_rounds_alone_find_the_optimum_of_a_congested_grid(tmp_path, seed, ramp, changes):
     grid = random_grid(seed, tmp_path, buses=16)
     plan = sim.plan(grid.tables, ALONE | changes | {"plant.ramp": ramp})
-    assert plan["cost"] == pytest.approx(optimum(grid, 6, ramp), rel=2e-3)
+    central = sim.plan(grid.tables, {"control.scheme": "central", "plant.ramp": ramp})
+    assert plan["cost"] == pytest.approx(central["cost"], rel=2e-3)
     assert plan["violation"] < 0.01
 
 
