@@ -1,7 +1,7 @@
 """The zonal supervisor, and agents without a supervisor, in closed loop. Nothing is timed, so two jobs run at once.
 
 zonal: the standard runs at budget 3, beside the supervisor alone, no supervisor, and the bytes of the time supervisor.
-others: the same on ten grids that played no part in tuning, over 12 steps.
+others: the same on twelve grids that played no part in tuning, over 12 steps.
 free: free running against ordered sweeps under slow links, and a budget of 1 after a start of 50.
 """
 
@@ -20,7 +20,7 @@ from sim._scenario import Scenario
 
 OTHERS = {"case30_ieee__api": 3, "case57_ieee": 3, "case73_ieee_rts__api": 3, "case89_pegase": 4}  # zones
 OTHERS |= {"case118_ieee__api": 4, "case179_goc": 4, "case200_activ": 4, "case300_ieee__api": 6, "case588_sdet": 6}
-OTHERS |= {"case1354_pegase": 8}
+OTHERS |= {"case240_pserc__api": 5, "case793_goc": 6, "case1354_pegase": 8}
 SMALL = ("case24_ieee_rts", "case73_ieee_rts", "case118_ieee")
 NONE = {"control.supervisor": "none"}
 Rows = Iterator[tuple[list[str], bool]]  # each with whether it meets its targets

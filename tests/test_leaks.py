@@ -41,7 +41,8 @@ def first_agents_plans(tables, others_load, cut):
     plant, control = Scenario.load(tables).plant(), tables["control"]
     observations = [plant.observe(step, control["horizon"]) for step in range(3)]
     layout = hmpc.Controller(plant.model, **control).prepare(*observations[0])
-    own = np.outer(layout.block == 0, layout.zone == 0)
+    block = np.pad(layout.block, (0, control["horizon"] - len(layout.block)), "edge")
+    own = np.outer(block == 0, layout.zone == 0)
     if control.get("scheme") == "forward":  # it prices what it hands on by the rows of the next stage
         own[own.sum(axis=0)[0]] = True
     outages = [{"kind": "link_outage", "between": [0, k], "at": 0} for k in (-1, *range(1, layout.agents))]
@@ -50,7 +51,7 @@ def first_agents_plans(tables, others_load, cut):
     controller.prepare(*observations[0])
     plans = [controller.step(x, np.where(own, 1, others_load) * forecast).plan for x, forecast in observations]
     labels = plans[0].problem.variables
-    return np.array([plan.x[(layout.block[labels.stage] == 0) & (layout.zone[labels.place] == 0)] for plan in plans])
+    return np.array([plan.x[(block[labels.stage] == 0) & (layout.zone[labels.place] == 0)] for plan in plans])
 
 
 def ignores_the_others(tables, cut=True):

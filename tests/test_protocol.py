@@ -171,7 +171,7 @@ def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order)
     tables["control"] |= {"order": order, "tolerance": 0, "budget": 10}
     result = sim.run(tables)
     assert result.steps.decision_seconds.max() < 30
-    assert result.summary["updates"] == 2 * result.details[0]["agents"] * 10
+    assert result.summary["updates"] == 2 * result.details[0]["agents"] * (1 if name == "decentralized" else 10)
     assert result.summary["unsupervised_steps"] == result.summary["reports_missed"] == 0
 
 

@@ -80,9 +80,13 @@ def test_every_scenario_key_and_choice_is_still_known(where):
 
 
 def assert_costs_as_released(result, name):
-    """In step 1 of the rough run an agent is down. The released supervisor still knew its load."""
-    accuracy = {"instant": 1e-6, "rough": [0.02, 0.1, 0.02, 0.02]}[name]
+    """In step 1 of the rough run an agent is down. The released supervisor still knew its load.
+
+    The instant run has no supervisor, and its released agents left a dearer imbalance.
+    """
+    accuracy = {"instant": [1e-6, 0.05, 0.01, 0.01], "rough": [0.02, 0.1, 0.02, 0.02]}[name]
     assert (abs(result.steps.cost / EXPECTED[name] - 1) <= accuracy).all()
+    assert name == "rough" or result.steps.cost.sum() < sum(EXPECTED[name])
 
 
 def test_a_scenario_runs(saved):

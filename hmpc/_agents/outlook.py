@@ -100,11 +100,9 @@ class OutlookAgent(Agent):
         zeros = np.zeros(len(self._whole.q))
         return self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
 
-    def measure(self, vectors: Vectors, offset: float) -> None:
-        self._whole, self._offset = vectors, offset
-
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         memory, outlook = self.memory, self._outlook
+        self._whole: Vectors = self._vectors
         self._age = memory.age + 1 if memory else 0
         self._schedule = outlook.shifted(memory.schedule) if memory and memory.schedule else None
         self._vectors = outlook.vectors(self._whole, self._schedule, memory.plan if memory else None)

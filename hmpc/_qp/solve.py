@@ -24,7 +24,7 @@ from hmpc._simulation.channel import Links, check_network
 from hmpc._simulation.workers import Workers
 from hmpc._solvers.proofs import no_solution
 
-_KEYS = ("scheme", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
+_KEYS = ("scheme", "rho", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken
 _REMOTE = 1e6  # units; limits further off than this only trouble the solvers, unless they bind
 
