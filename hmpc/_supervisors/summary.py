@@ -1,6 +1,7 @@
 """What a zone tells its supervisor: how it can change its plan, and what each change costs and does to the lines."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
 from hmpc._solvers.solver import Solver
@@ -141,7 +143,8 @@ class Summarizer:
             "ub": change.ub[tied],
         }
         x = x.copy()
-        x[tied] += self._solver.solve(replace(self._nearest, q=np.zeros(len(tied)), **limits)).x
+        with suppress(SolveError):  # coarse cells can make a ramp look impossible; the agents see to it then
+            x[tied] += self._solver.solve(replace(self._nearest, q=np.zeros(len(tied)), **limits)).x
         return np.clip(x, whole.lb, whole.ub)
 
     def _near(self, whole: Problem, x: Floats) -> Bools:
