@@ -40,9 +40,14 @@ class Rules:
         return 1 if self.precedence and not self.parallel else 2
 
     def keeps_schedule(self, round_trip: int) -> bool:
-        """Whether it has too few turns, or too little time, to improve on a supervisor's first stage."""
+        """Whether it has too few turns, or too little time, to improve on a supervisor's first stage.
+
+        Running free, a round trip counts as the solves that would fit into it, since waiting has its cost too.
+        """
         trip_time = round_trip + 2 * self.solve_time
-        return self.budget < _WORTHWHILE * self._trip or self.deadline < _WORTHWHILE * trip_time
+        unhurried = trip_time / self.solve_time if self.solve_time else 2.0 + 2 * bool(round_trip)
+        trip = self._trip if self.precedence else unhurried
+        return self.budget < _WORTHWHILE * trip or self.deadline < _WORTHWHILE * trip_time
 
     def settles(self, turns: int, now: int) -> bool:
         """Whether the next update is to hold the first stage firm, so that the neighbours agree on it by the end."""
