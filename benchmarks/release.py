@@ -28,7 +28,7 @@ import sim
 from sim._paper.cases import BEST_IN_TIME, CYCLES, spatial, temporal
 
 COST, TIME = 1e-4, 1.2  # the largest difference, and the largest ratio
-ROUNDS = 5  # that a miss has to last, as a shared machine's speed varies by more than the margin
+ROUNDS, NOISE = 5, 2  # a miss has to last so many rounds, as a shared machine's speed varies by such a factor
 
 
 def plan(tables: dict[str, Any]) -> float:
@@ -111,7 +111,7 @@ def process_with(checkout: Path) -> ProcessPoolExecutor:
 def compare(job: Callable[[], float], old: Executor, new: Executor, seconds: float) -> tuple[float, float, float]:
     """The relative difference in cost, the release's least time, and the ratio of ours to it."""
     before, now = [], []
-    while sum(before) < seconds or (min(now) > TIME * min(before) and len(now) < ROUNDS):
+    while sum(before) < seconds or (TIME < min(now) / min(before) < NOISE * TIME and len(now) < ROUNDS):
         (old_cost, old_time), (cost, taken) = (pool.submit(timed, job).result() for pool in (old, new))
         before.append(old_time)
         now.append(taken)

@@ -212,6 +212,21 @@ def test_a_store_at_a_negative_price_goes_one_way_and_does_no_harm(tmp_path, con
         assert sum(abs(after - before) for before, after in pairwise(levels)) > 9  # losses earn money here
 
 
+def night_surplus(tmp_path, peak, **control):
+    """At night the generators of this grid cannot go low enough, so each store gains by burning energy."""
+    np.savetxt(tmp_path / "load.csv", [30, 28, 27, 29, 33, 40, 60, 100] * 3, header="load", comments="")
+    load = {"file": str(tmp_path / "load.csv"), "interval": "1h", "peak": peak}
+    return {"plant": {"kind": "grid", "case": "pglib:case24_ieee_rts", "fleet": 4}, "load": load, "control": control}
+
+
+@pytest.mark.parametrize(("zones", "horizon"), [(2, 6), (3, 8)])
+def test_zones_agree_though_their_stores_must_choose_directions(tmp_path, zones, horizon):
+    tables = night_surplus(tmp_path, 0.9, zones=zones, horizon=horizon, budget=300)
+    plan, central = sim.plan(tables), sim.plan(tables, {"control.scheme": "central"})
+    assert plan["violation"] < 0.1
+    assert plan["cost"] < 1.03 * central["cost"]
+
+
 def test_a_large_battery_on_short_steps_still_cycles():
     """Export pays more than import, so it is best to charge at full power and discharge, in equal parts."""
     plant = {"kind": "site", "import_price": 1, "export_price": 2, "battery": {"power": 3, "energy": 900}}

@@ -145,7 +145,8 @@ class Scheme(ABC):
         """
         vectors, origin, ends, retries = state.vectors, state.point.x, self.share.ends, self._solver.retries
         q = vectors.q + np.bincount(ends, prices - M @ values, len(origin))
-        move = self._rivals.solve(self._solver.solve, problem.with_vectors(vectors._replace(q=q)).around(origin))
+        change, last = problem.with_vectors(vectors._replace(q=q)).around(origin), replace(state.point, x=0 * origin)
+        move = self._rivals.solve_again(self._solver.solve, change, last)
         point = Point(np.clip(origin + move.x, vectors.lb, vectors.ub), move.y, move.z)
         terms = np.array([point.x[ends], prices + M @ (point.x[ends] - values)])
         return State(vectors, point, state.held, terms, state.memory, state.retries + self._solver.retries - retries)

@@ -16,6 +16,9 @@ from hmpc._problem.problem import Point, Problem
 
 _TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
 _GAIN = 1e-4  # in typical prices
+_REST = 1e-3  # in units; an agent that moves less than this may try other directions
+_BETTER = 0.01  # in the cost's unit, what those must gain
+_GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread any number of phases evenly
 _ROUNDS = 4  # of barring what is used both ways, before all pairs get a direction
 
 
@@ -33,6 +36,8 @@ class Rivals:
         both = table[np.searchsorted(tracks, problem.rivals.T)]
         self._present = (both >= 0).all(axis=0)  # by device and stage
         self.pairs = first, second = both[:, self._present]
+        # Devices that share a limited surplus do best if one charges while another discharges.
+        self._staggered = (0.25 + _GOLDEN * np.arange(both.shape[1])[:, None]) % 1
         self._lossless = abs(problem.A[:, first] + problem.A[:, second]).sum(axis=0) < 1e-12
 
     def solve(self, solve: Callable[[Problem], Point], problem: Problem, branches: int = 0) -> Point:
@@ -43,9 +48,9 @@ class Rivals:
         if not self._burning(problem, point).any():
             return self._netted(problem, point)
         options = []
-        for phase in (0.25, 0.75):
+        for phase in (0.25, 0.75, self._staggered)[: 1 + min(len(self._staggered), 2)]:
             with suppress(SolveError):
-                options.append(self._directed(solve, problem, point, phase))
+                options.append(self._turned(solve, problem, *self._barring(solve, problem, point, phase)))
             if options and problem.objective(options[0].x) <= problem.objective(point.x) + _TRACE:
                 break  # burning gained nothing
         if not options:
@@ -54,6 +59,34 @@ class Rivals:
         now = self.pairs[:, problem.variables.stage[self.pairs[0]] == 0]
         best = min(options, key=lambda own: problem.objective(own.x) - _TRACE * own.x[now].sum())
         return self._netted(problem, self._searched(solve, problem, point, best, branches))
+
+    def solve_again(self, solve: Callable[[Problem], Point], problem: Problem, last: Point) -> Point:
+        """Like `solve`, but it keeps the directions of the `last` solution, and turns only what stands idle.
+
+        Neighbours cannot come to agree with an agent that chooses its directions anew in each update. So it does that
+        only once it has come to rest.
+        """
+        if not self.pairs.size:
+            return solve(problem)
+        amounts = self._amounts(problem, last)
+        wanted = (amounts <= _TRACE) & (last.z[self.pairs] > _GAIN) & ~self._lossless  # only a bar holds these back
+        if not wanted.any():
+            return self.solve(solve, problem)
+        idle = amounts.max(axis=0) <= _TRACE
+        barred, ub = self.pairs[np.where(idle, wanted[::-1] & ~wanted, wanted)], problem.ub.copy()
+        ub[barred] = problem.lb[barred]
+        held = replace(problem, ub=ub)
+        try:
+            point, ub = self._barring(solve, held, solve(held), self._staggered)
+            point = self._netted(problem, self._turned(solve, problem, point, ub))
+        except SolveError:
+            return self.solve(solve, problem)
+        if np.abs(point.x - last.x).max() < _REST:
+            with suppress(SolveError):
+                fresh = self.solve(solve, problem)
+                if problem.objective(fresh.x) < problem.objective(point.x) - _BETTER:
+                    return fresh
+        return point
 
     def _searched(
         self, solve: Callable[[Problem], Point], problem: Problem, convex: Point, best: Point, branches: int
@@ -89,8 +122,10 @@ class Rivals:
         x[self.pairs] -= self._amounts(problem, point).min(axis=0) * self._lossless
         return Point(x, point.y, point.z)
 
-    def _directed(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: float) -> Point:
-        """Each device takes turns between its directions, as often as the point uses each of them."""
+    def _barring(
+        self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: Floats | float
+    ) -> tuple[Point, Floats]:
+        """Each device takes turns between its directions, as often as the point uses each. It adds the bounds."""
         ub = problem.ub.copy()
         for number in range(_ROUNDS + 1):
             amounts, chosen = self._amounts(problem, point), self._burning(problem, point)
@@ -105,7 +140,7 @@ class Rivals:
             barred = np.where(first, self.pairs[1], self.pairs[0])[chosen]
             ub[barred] = problem.lb[barred]
             point = solve(replace(problem, ub=ub.copy()))
-        return self._turned(solve, problem, point, ub)
+        return point, ub
 
     def _turned(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, ub: Floats) -> Point:
         """Turn round the pairs that stand idle, and would gain from their barred direction."""
