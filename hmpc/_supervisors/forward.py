@@ -62,21 +62,20 @@ def floors(problem: Problem, penalties: Ints) -> Floats:
     most, raised, columns, stage = problem.ub.copy(), penalties, A.tocsc(), problem.variables.stage
     most[penalties], price[penalties] = problem.lb[penalties], problem.q[penalties]
     while len(raised):
-        sources, raised = raised, np.zeros(0, dtype=np.int64)
-        entries = columns[:, sources].tocoo()
-        for row, source, gain in zip(entries.row, sources[entries.col], entries.data, strict=True):
-            span, first = slice(A.indptr[row], A.indptr[row + 1]), source in penalties
-            # The row is read as a lower limit: on what stands in for a penalty, or on what a later level grows from.
-            sign = np.sign(gain) * (1 if first else -1)
-            members, weights = A.indices[span], sign * A.data[span]
-            limit = problem.lower[row] if sign > 0 else -problem.upper[row]
-            best = weights * np.where(weights > 0, most[members], least[members])
-            for k in np.flatnonzero(
-                (weights > 0) & (stage[members] == stage[source] - (not first)) & (members != source)
-            ):
-                floor = (limit - np.delete(best, k).sum()) / weights[k]
-                if floor > least[members[k]]:
-                    least[members[k]], price[members[k]] = floor, price[source] * weights[k] / abs(gain)
-                    raised = np.append(raised, members[k])
+        entries = columns[:, raised].tocoo()
+        rows, source, gain, first = entries.row, raised[entries.col], entries.data, raised is penalties
+        # A row is read as a lower limit: on what stands in for a penalty, or on what a later level grows from.
+        sign, terms = np.sign(gain) * (1 if first else -1), A[rows].tocoo()
+        row, member, weight = terms.row, terms.col, sign[terms.row] * terms.data
+        best = weight * np.where(weight > 0, most[member], least[member])
+        endless = np.isinf(best)
+        best[endless] = 0.0
+        floor = np.where(sign > 0, problem.lower[rows], -problem.upper[rows])[row] - np.bincount(row, best)[row] + best
+        earlier = (weight > 0) & (stage[member] == stage[source][row] - (not first)) & (member != source[row])
+        bounded = np.bincount(row, endless)[row] == endless  # no other term can make up for everything
+        k = np.flatnonzero(earlier & bounded & (floor > weight * least[member]))
+        k = k[np.argsort(floor[k] / weight[k], kind="stable")]  # the highest floor of a variable is written last
+        least[member[k]], price[member[k]] = floor[k] / weight[k], (price[source] / np.abs(gain))[row[k]] * weight[k]
+        raised = np.unique(member[k])
     price[penalties] = 0.0
     return np.array([np.where(price > 0, least, 0.0), price])
