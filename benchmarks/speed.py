@@ -110,7 +110,7 @@ def scale(load: Path) -> None:
     for case, horizon in runs:
         own = isolated(ours, load, case, {"horizon": horizon})
         size = f"{own['seconds']:.2f} s, {own['mib']:.0f} MiB, violation {own['violation']:.1e} MW"
-        print(f"{case}, {horizon} stages: {size}, at most {100 * (own['cost'] / own['lower_bound'] - 1):.2f}% above")
+        print(f"{case}, {horizon} stages: {size}, cost {own['cost']:,.0f}, lower bound {own['lower_bound']:,.0f}")
 
 
 def timed(owner: type, method: str, times: list[tuple[Any, float]]) -> Any:
