@@ -1,7 +1,7 @@
 """The zonal supervisor, and agents without a supervisor, in closed loop. Nothing is timed, so two jobs run at once.
 
 zonal: the standard runs at budget 3, beside the supervisor alone, no supervisor, and the bytes of the time supervisor.
-others: the same on twelve grids that played no part in tuning, over 12 steps.
+others: the same on twelve more grids, over 12 steps.
 free: free running against ordered sweeps under slow links, and a budget of 1 after a start of 50.
 """
 
