@@ -22,7 +22,7 @@ OTHERS = {"case30_ieee__api": 3, "case57_ieee": 3, "case73_ieee_rts__api": 3, "c
 OTHERS |= {"case118_ieee__api": 4, "case179_goc": 4, "case200_activ": 4, "case300_ieee__api": 6, "case588_sdet": 6}
 OTHERS |= {"case240_pserc__api": 5, "case793_goc": 6, "case1354_pegase": 8}
 SMALL = ("case24_ieee_rts", "case73_ieee_rts", "case118_ieee")
-NONE = {"control.supervisor": "none"}
+NONE, DEAD = {"control.supervisor": "none"}, {"network.loss": 1}
 Rows = Iterator[tuple[list[str], bool]]  # each with whether it meets its targets
 
 
@@ -40,13 +40,13 @@ def _zonal_rows(pool: Executor, bases: dict[str, Scenario], target: float, slow:
     for case, base in bases.items():
         whole = supervisor_alone(base).changed({"control.supervisor": "time", "run.steps": 1})
         runs = [centralized(base), whole, base, supervisor_alone(base), base.changed(NONE)]
-        jobs[case] = pool.map(run, runs + [base.changed(SLOW_LINKS)] * slow)
-    titles = ["Case", "Zonal", "Supervisor alone", "No supervisor", *["Zonal, slow links"] * slow]
+        jobs[case] = pool.map(run, runs + [base.changed(SLOW_LINKS | loss) for loss in ({}, DEAD)] * slow)
+    titles = ["Case", "Zonal", "Supervisor alone", "No supervisor", *["Zonal, slow links", "All messages lost"] * slow]
     yield [*titles, "Reports, kB", "With `time`, kB"], True
     for case, (central, whole, *others) in jobs.items():
         own, alone, none, *late = (gap_percent(summary, central) or 0.0 for summary in others)
         sizes = [f"{summary['report_kb']:,.0f}" for summary in (others[0], whole)]
-        met = own <= min(target, none) and max(late, default=0) <= 0.2
+        met = own <= min(target, none) and (not slow or late[0] <= 0.2)
         yield [case, *(f"{gap:.3f}" for gap in (own, alone, none, *late)), *sizes], met
 
 
@@ -69,7 +69,7 @@ def free(pool: Executor, load: Path) -> Rows:
             centralized(base),
             slow,
             slow.changed({"control.order": "red_black"}),
-            slow.changed({"network.loss": 1}),
+            slow.changed(DEAD),
         ]
         jobs[case] = pool.map(run, [*runs, brief])
     yield ["Case", "Running free", "In order", "All messages lost", "Budget 1, no network"], True
