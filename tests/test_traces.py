@@ -143,3 +143,9 @@ def test_a_run_says_that_ping_measures_round_trips(tmp_path):
     (tmp_path / "ping.log").write_text(LINUX)
     scenario = {"plant": {"kind": "storage"}, "run": {"steps": 1}, "network": {"trace": str(tmp_path / "ping.log")}}
     assert "round trips" in sim.run(scenario).summary["input_notes"]
+
+
+def test_a_list_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("hmpc._base.memory.at_hand", lambda: (2**27, "this machine"))
+    with pytest.raises(hmpc.InputError, match=r"1,000,000 entries needs at least .* Keep only a part"):
+        sim.Network(trace=["8ms"] * 10**6)

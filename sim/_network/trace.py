@@ -18,7 +18,7 @@ from sim._network.ping import is_ping, read_ping
 
 Trace: TypeAlias = tuple[int | None, ...]  # ticks, with None for a lost message
 
-_PER_LINE = 500  # bytes, while a file is read
+_PER_LINE = 500  # bytes, while a file or a list is read
 _WIDEST = 10_000  # characters in a line
 _PREAMBLE = 50  # lines in which a header is looked for
 _SEPARATORS = "\t;,| "
@@ -45,6 +45,8 @@ def read_trace(trace: Any) -> Trace | None:
         except InputError as error:
             raise ValueError(str(error).rstrip(".")) from None
     elif isinstance(trace, list | tuple):
+        if lack := shortage(_PER_LINE * len(trace)):
+            raise ValueError(f"reading its {len(trace):,} entries {lack}. Keep only a part of them")
         entries = (Entry(f"entry {number}", _listed(own)) for number, own in enumerate(trace, 1))
         delays = tuple(read_delays([entry for entry in entries if entry.text]))
     else:
