@@ -50,7 +50,7 @@ class Rivals:
         options = []
         for phase in (0.25, 0.75, self._staggered)[: 1 + min(len(self._staggered), 2)]:
             with suppress(SolveError):
-                options.append(self._turned(solve, problem, *self._barring(solve, problem, point, phase)))
+                options.append(self._directed(solve, problem, point, phase, problem.ub))
             if options and problem.objective(options[0].x) <= problem.objective(point.x) + _TRACE:
                 break  # burning gained nothing
         if not options:
@@ -75,10 +75,9 @@ class Rivals:
         idle = amounts.max(axis=0) <= _TRACE
         barred, ub = self.pairs[np.where(idle, wanted[::-1] & ~wanted, wanted)], problem.ub.copy()
         ub[barred] = problem.lb[barred]
-        held = replace(problem, ub=ub)
         try:
-            point, ub = self._barring(solve, held, solve(held), self._staggered)
-            point = self._netted(problem, self._turned(solve, problem, point, ub))
+            held = solve(replace(problem, ub=ub))
+            point = self._netted(problem, self._directed(solve, problem, held, self._staggered, ub))
         except SolveError:
             return self.solve(solve, problem)
         if np.abs(point.x - last.x).max() < _REST:
@@ -122,11 +121,11 @@ class Rivals:
         x[self.pairs] -= self._amounts(problem, point).min(axis=0) * self._lossless
         return Point(x, point.y, point.z)
 
-    def _barring(
-        self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: Floats | float
-    ) -> tuple[Point, Floats]:
-        """Each device takes turns between its directions, as often as the point uses each. It adds the bounds."""
-        ub = problem.ub.copy()
+    def _directed(
+        self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: Floats | float, ub: Floats
+    ) -> Point:
+        """Each device takes turns between its directions, as often as the point, found under `ub`, uses each."""
+        ub = ub.copy()
         for number in range(_ROUNDS + 1):
             amounts, chosen = self._amounts(problem, point), self._burning(problem, point)
             if not chosen.any():
@@ -140,7 +139,7 @@ class Rivals:
             barred = np.where(first, self.pairs[1], self.pairs[0])[chosen]
             ub[barred] = problem.lb[barred]
             point = solve(replace(problem, ub=ub.copy()))
-        return point, ub
+        return self._turned(solve, problem, point, ub)
 
     def _turned(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, ub: Floats) -> Point:
         """Turn round the pairs that stand idle, and would gain from their barred direction."""
