@@ -113,7 +113,7 @@ class Forward(Scheme):
 
     def _solve_window(self, vectors: Vectors, guess: Point, floors: Floats | None) -> Point:
         """What it hands on below a floor is charged at that floor's price."""
-        ends, solve = self.share.ends, partial(self._screening.solve, guess=guess)
+        ends, solve = self.share.ends, partial(self._screening.solve_from, guess)
         open_ = np.zeros(len(ends), dtype=bool) if floors is None else ~self.share.is_copy & (floors[1] > 0)
         while True:
             window = self._window_rivals.solve(solve, self._window.with_vectors(vectors))

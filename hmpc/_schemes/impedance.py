@@ -11,7 +11,7 @@ from operator import is_
 
 import numpy as np
 
-from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
@@ -19,7 +19,7 @@ from hmpc._schemes.panels import Panels
 from hmpc._schemes.scheme import MIRROR, Offer, Origin, Probing, State
 from hmpc._schemes.stiffness import Probe
 from hmpc._solvers.pattern import Pattern
-from hmpc._splitting.share import Share
+from hmpc._splitting.share import Share, mismatch
 
 RELAXATION = 0.8
 ROUNDS = 4  # of measuring, from unit impedances: each stiffness depends on the impedances of the agent's other links
@@ -34,6 +34,9 @@ _PERIOD = 6  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
 _MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
 _DOUBT_COLD, _DOUBT_GUIDED, _DOUBT_RANGE = 0.3, 0.01, (1e-4, 1.0)
+# A curvature on the moves of variables with linear costs, which leaves the solution where it is. Without it, devices
+# whose costs nearly tie trade places in every update. At 1e-2, case118 needs twice the sweeps.
+_DRAG, _EXACT = 1e-3, 1e-9
 _BALANCE = 0.2
 _BALANCE_RANGE = (0.1, 1e4)  # shedding and spilling put prices far above the typical one
 
@@ -61,13 +64,15 @@ class Tuning:
 class Impedance(Probing):
     """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
 
+    The `flat` variables are those with a bound and no curvature.
+
     `net` weighs the ends of each link so that they add up to its net exchange, if it has one.
 
     Without limits the impedances do not adapt: `first`, from commissioning, then serves every step.
     """
 
     def __init__(
-        self, share: Share, typical: Floats, net: Floats, adaptive: bool, relaxation: float, rounds: int
+        self, share: Share, typical: Floats, flat: Bools, net: Floats, adaptive: bool, relaxation: float, rounds: int
     ) -> None:
         super().__init__(share)
         self.first: Tuning | None = None
@@ -76,15 +81,18 @@ class Impedance(Probing):
         self._end_stage = share.problem.variables.stage[share.ends]
         self._panels = [Panels(span, share) for span in share.links.values()]
         self._net = [link.gather(net * (self._end_stage == 0)) for link in self._panels]
-        self._probe = Probe(share, self._panels)
-        self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
         self._link_of = {neighbour: link for link, neighbour in enumerate(share.links)}
         none = np.zeros(0, dtype=np.int64)
         rows = np.concatenate([none, *(link.rows for link in self._panels)])
         columns = np.concatenate([none, *(link.columns for link in self._panels)])
-        own, ends = share.problem.P.tocoo(), share.ends
+        self._probe = Probe(share, self._panels, (rows, columns), exact=not adaptive)
+        self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
+        own, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
+        self._drag, self._dragged = _DRAG * flat if len(dragged) else None, len(dragged)
         self._own_cost, self._links = own.data, Pattern(rows, columns, len(ends))
-        self._with_links = Pattern(np.r_[own.row, ends[rows]], np.r_[own.col, ends[columns]], own.shape[0])
+        self._with_links = Pattern(
+            np.r_[own.row, dragged, ends[rows]], np.r_[own.col, dragged, ends[columns]], own.shape[0]
+        )
         self._loaded: tuple[object, tuple[Floats, ...], Sparse, Problem] | None = None
 
     def start(self, state: State, origin: Origin) -> State:
@@ -148,21 +156,22 @@ class Impedance(Probing):
         return replace(state, held=held, memory=tuning)
 
     def update(self, state: State, number: int, settle: bool) -> State:
-        tuning, (values, prices) = state.memory, state.held
-        if settle and self.share.problem.settle:
+        tuning, values = state.memory, state.held[0]
+        scheduled = settle and self._holds_firm and tuning.firmness == _SETTLING and (number == 1 or tuning.settling)
+        if settle and self._holds_firm:
             tuning = self._settling(tuning, number)
         retries = state.retries - self._solver.retries
         for softening in _SOFTENINGS:
-            M, problem = self._load(tuning, softening, _CLOSING if number > _LONG else 1.0)
             try:
-                state = self._solved(state, problem, values, prices, M)
+                state, M = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0)
                 break
             except SolveError as error:
                 if error.status != "failed" or softening == _SOFTENINGS[-1]:
                     raise
         if tuning.settled and tuning.firmness < _SETTLING:
             tuning = replace(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
-        if self._adaptive and number < _LAST_MEASUREMENT and len(values):
+        # Held to a schedule from its first update on, it has too few left to gain from measuring again.
+        if self._adaptive and number < _LAST_MEASUREMENT and len(values) and not (scheduled and not tuning.age):
             moved = state.terms[0] - values
             doubt = np.bincount(self._end_stage, moved * (M @ moved), len(tuning.balance)).astype(float)
             tuning = self._adapted(tuning, state.vectors, state.point, state.terms, doubt, number)
@@ -174,6 +183,16 @@ class Impedance(Probing):
         stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
         extra = stiffness, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
+
+    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float) -> tuple[State, Sparse]:
+        """The new plan, and the impedance on all ends. Drag must not leave an error that neighbours cannot see."""
+        (values, prices), (M, problem) = state.held, self._load(tuning, softening, closing, _DRAG)
+        new = self._solved(state, problem, values, prices, M, self._drag)
+        if self._drag is not None:
+            error = np.abs(self._drag * (new.point.x - state.point.x)).max()
+            if error > max(mismatch(new.terms, state.held * MIRROR, self.share.weight).max(initial=0.0), _EXACT):
+                new = self._solved(new, self._load(tuning, softening, closing, 0.0)[1], values, prices, M)
+        return new, M
 
     def _settling(self, tuning: Tuning, number: int) -> Tuning:
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
@@ -211,8 +230,8 @@ class Impedance(Probing):
 
     def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
         springs = np.exp(tuning.curvature) * tuning.balance[self._probe.stage]
-        links = self._links.filled(self._entries(replace(tuning, settled=frozenset(), settling=False))).tocoo()
-        return self._probe.stiffness(vectors, springs, links, tuning.impedance, reach)
+        entries = self._entries(replace(tuning, settled=frozenset(), settling=False))
+        return self._probe.stiffness(vectors, springs, entries, tuning.impedance, reach)
 
     def _adapted(
         self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
@@ -251,12 +270,12 @@ class Impedance(Probing):
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
-    def _load(self, tuning: Tuning, softening: float, closing: float) -> tuple[Sparse, Problem]:
+    def _load(self, tuning: Tuning, softening: float, closing: float, drag: float) -> tuple[Sparse, Problem]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
-        how = softening, closing, tuning.settled, tuning.settling, tuning.firmness
+        how = softening, closing, drag, tuning.settled, tuning.settling, tuning.firmness
         if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
             entries = softening * self._entries(tuning, closing)
-            P = self._with_links.filled(np.concatenate([self._own_cost, entries]))
+            P = self._with_links.filled(np.concatenate([self._own_cost, np.full(self._dragged, drag), entries]))
             self._loaded = how, tuning.impedance, self._links.filled(entries), self.share.problem._with(P=P)
         return self._loaded[2:]
 

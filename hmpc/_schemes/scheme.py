@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from hmpc._base.errors import InputError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.rivals import Rivals
+from hmpc._solvers.screening import ScreeningSolver, for_repeats
 from hmpc._solvers.solver import Solver
 from hmpc._splitting.share import Share
 
@@ -131,24 +132,25 @@ class Scheme(ABC):
     _stiffened: tuple[Any, Problem | None] = (None, None)  # the solver keeps its factors while this stays
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self.share.solver)
+    def _solver(self) -> Solver | ScreeningSolver:
+        return for_repeats(self.share.problem, self.share.solver)
 
     @cached_property
     def _rivals(self) -> Rivals:
         return Rivals(self.share.problem)
 
-    def _solved(self, state: State, problem: Problem, values: Floats, prices: Floats, M: Sparse) -> State:
-        """`problem` has the stiffness `M` added to its cost.
-
-        Solving for the move from the last plan keeps the solver's tolerances meaningful when `M` is large.
-        """
-        vectors, origin, ends, retries = state.vectors, state.point.x, self.share.ends, self._solver.retries
-        q = vectors.q + np.bincount(ends, prices - M @ values, len(origin))
-        change, last = problem.with_vectors(vectors._replace(q=q)).around(origin), replace(state.point, x=0 * origin)
-        move = self._rivals.solve_again(self._solver.solve, change, last)
-        point = Point(np.clip(origin + move.x, vectors.lb, vectors.ub), move.y, move.z)
-        terms = np.array([point.x[ends], prices + M @ (point.x[ends] - values)])
+    def _solved(
+        self, state: State, problem: Problem, values: Floats, prices: Floats, M: Sparse, drag: Floats | None = None
+    ) -> State:
+        """`problem` has the stiffness `M` added to its cost, and any `drag` on moves from the state's plan."""
+        vectors, last, ends, retries = state.vectors, state.point, self.share.ends, self._solver.retries
+        q = vectors.q + np.bincount(ends, prices - M @ values, len(last.x))
+        if drag is not None:
+            q -= drag * last.x
+        problem = problem._with(q=q, lower=vectors.lower, upper=vectors.upper, lb=vectors.lb, ub=vectors.ub)
+        point = self._rivals.solve_again(partial(self._solver.solve_from, last), problem, last)
+        planned = point.x[ends]
+        terms = np.array([planned, prices + M @ (planned - values)])
         return State(vectors, point, state.held, terms, state.memory, state.retries + self._solver.retries - retries)
 
 

@@ -90,10 +90,11 @@ def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
     # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
     rounds = 1 if in_time and is_large_network(problem) else ROUNDS
     prices = lifting.typical_terms(problem)[1]  # at one price everywhere, an agent pays for its net exchange alone
-    schemes = [
-        Impedance(share, neutral.x[share.variables], prices[span], limited, relaxation, rounds)
-        for share, span in zip(lifting.shares, lifting.spans, strict=True)
-    ]
+    flat = (np.isfinite(problem.lb) | np.isfinite(problem.ub)) & (problem.P.diagonal() == 0)
+    schemes = []
+    for share, span in zip(lifting.shares, lifting.spans, strict=True):
+        own = flat[share.variables] & (np.arange(len(share.variables)) < share.owned)
+        schemes.append(Impedance(share, neutral.x[share.variables], own, prices[span], limited, relaxation, rounds))
     split = Split(lifting, list(schemes))
     if tuned or not limited:
         nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))

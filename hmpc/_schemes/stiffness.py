@@ -1,12 +1,16 @@
 """Measures how hard an agent resists a change of the values on its links."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
+from hmpc._solvers.kkt import Factors
 from hmpc._splitting.share import Share
 
 _REGULARIZATION = 1e-9
@@ -16,14 +20,14 @@ _NEGLIGIBLE = 1e-12
 _STATE_DOUBT = 0.3
 
 
-def springs(problem: Problem, point: Point, doubt: Floats | float) -> Floats:
+def springs(A: Sparse, limits: Problem | Vectors, point: Point, doubt: Floats | float) -> Floats:
     """A spring constant to stand for the limits of each variable, and then of each row.
 
     It is the curvature of a barrier whose weight is `doubt`, the cost by which the agents still disagree. A price that
     must climb to the next device, or a value that must travel to the next limit, then gets there in about one update.
     """
-    level = np.concatenate([point.x, problem.A @ point.x])
-    least, most = np.concatenate([problem.lb, problem.lower]), np.concatenate([problem.ub, problem.upper])
+    level = np.concatenate([point.x, A @ point.x])
+    least, most = np.concatenate([limits.lb, limits.lower]), np.concatenate([limits.ub, limits.upper])
     slack = np.minimum(level - least, most - level)
     return np.asarray(
         (np.concatenate([point.z, point.y]) ** 2 + doubt) / (np.maximum(slack, 0) ** 2 + doubt) + _NEGLIGIBLE
@@ -31,17 +35,21 @@ def springs(problem: Problem, point: Point, doubt: Floats | float) -> Floats:
 
 
 class Probe:
-    """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains."""
+    """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains.
 
-    def __init__(self, share: Share, panels: list[Panels]) -> None:
-        self._share, self._panels = share, panels
+    Under limits that is only an estimate, for which rough factors do. Otherwise it is `exact`.
+    """
+
+    def __init__(self, share: Share, panels: list[Panels], links: tuple[Ints, Ints], exact: bool) -> None:
+        self._share, self._panels, self._exact = share, panels, exact
         problem = share.problem
         stage, A, P = problem.variables.stage, problem.A.tocoo(), problem.P.tocoo()
         self._size = len(stage)
         self.stage = np.concatenate([stage, problem.rows.stage])  # of each variable, then each row
         rows, columns = np.r_[P.row, A.row + self._size, A.col], np.r_[P.col, A.col, A.row + self._size]
         values, within = np.r_[P.data, A.data, A.data], self.stage[rows] == self.stage[columns]
-        self._whole, self._by_stage = (rows, columns, values), (rows[within], columns[within], values[within])
+        self._where = np.r_[rows, share.ends[links[0]]], np.r_[columns, share.ends[links[1]]]
+        self._values = {False: values, True: values * within}
         linking = np.unique(np.r_[rows[~within], columns[~within]])
         states = np.isin(problem.variables.track, problem.variables.track[linking[linking < self._size]])
         self._least_doubt = np.r_[states * _STATE_DOUBT, np.zeros(A.shape[0])]
@@ -50,27 +58,39 @@ class Probe:
 
     def curvature(self, vectors: Vectors, point: Point, doubt: Floats | float) -> Floats:
         """The logarithm of each limit's spring constant."""
-        return np.log(springs(self._share.problem.with_vectors(vectors), point, np.maximum(doubt, self._least_doubt)))
+        return np.log(springs(self._share.problem.A, vectors, point, np.maximum(doubt, self._least_doubt)))
 
     def stiffness(
-        self, vectors: Vectors, constants: Floats, links: Sparse, impedance: tuple[Floats, ...], reach: float
+        self, vectors: Vectors, constants: Floats, entries: Floats, impedance: tuple[Floats, ...], reach: float
     ) -> tuple[Floats, ...]:
-        """The stiffness on each link, while `links` holds all of them with their impedances."""
+        """The stiffness on each link, while all of them are held by the impedances that make up `entries`."""
         row_springs = np.where(vectors.lower == vectors.upper, np.inf, constants[self._size :])
-        diagonal = np.r_[constants[: self._size] + _REGULARIZATION, -1 / row_springs - _REGULARIZATION / 10]
-        factors = {}
+        diagonal = np.concatenate([constants[: self._size] + _REGULARIZATION, -1 / row_springs - _REGULARIZATION / 10])
+        result = list(impedance)
         for apart in set(self._apart):
-            rows, columns, values = self._by_stage if apart else self._whole
-            index, ends = np.arange(len(diagonal)), self._share.ends
-            entries = np.r_[values, links.data, diagonal]
-            where = np.r_[rows, ends[links.row], index], np.r_[columns, ends[links.col], index]
-            factors[apart] = splu(sp.csc_array((entries, where), shape=(len(diagonal),) * 2), **_LU)
-        result = []
-        for link, apart, matrices in zip(self._panels, self._apart, impedance, strict=True):
-            variables, compliance = self._share.ends[link.ends], np.empty(matrices.shape)
-            for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
-                pushes = np.zeros((len(diagonal), variables.shape[1]), order="F")
-                np.add.at(pushes, (variables[chosen], np.arange(variables.shape[1])), link.filled[chosen])
-                compliance[chosen] = factors[apart].solve(pushes)[variables[chosen]]
-            result.append(link.stiffness(compliance, matrices, reach))
+            solve = self._inverse(np.concatenate([self._values[apart], entries]), diagonal)
+            for number, link in enumerate(self._panels):
+                if self._apart[number] == apart:
+                    result[number] = link.stiffness(self._compliance(solve, link, apart), impedance[number], reach)
         return tuple(result)
+
+    def _compliance(self, solve: Callable[[Floats], Floats], link: Panels, apart: bool) -> Floats:
+        variables, compliance = self._share.ends[link.ends], np.empty(link.pairs.shape)
+        for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
+            own, filled = variables[chosen], link.filled[chosen]
+            for end in range(variables.shape[1]):
+                compliance[chosen, end] = solve(np.bincount(own[:, end], filled[:, end], len(self.stage)))[own]
+        return compliance
+
+    def _inverse(self, values: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+        if self._exact:
+            return splu(
+                sp.csc_array((values, self._where), (len(diagonal),) * 2) + sp.diags_array(diagonal), **_LU
+            ).solve
+        self._factors.load(values)
+        self._factors.factor(diagonal)
+        return self._factors.solve
+
+    @cached_property
+    def _factors(self) -> Factors:
+        return Factors(*self._where, np.where(np.arange(len(self.stage)) < self._size, 1.0, -1.0))

@@ -11,6 +11,8 @@ from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem
 
 _NEGLIGIBLE = 1e-11  # a distribution factor below this is rounding
+# A network's matrix has a symmetric pattern and a strong diagonal, and is too sparse for supernodes to pay.
+_LU = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "panel_size": 1, "relax": 1}
 
 
 def passive(problem: Problem) -> Bools:
@@ -40,7 +42,8 @@ class Elimination:
             self._factors, self._gone, self.pivots = None, self._gone[:0], self.pivots[:0]
         self.kept = np.ones(len(chosen), dtype=bool)
         self.kept[self._gone] = False
-        self._on_gone, self._pivot_rows = self._A[:, self._gone], self._A[self.pivots]
+        self._on_gone, self.pivot_rows = self._A[:, self._gone], self._A[self.pivots]
+        self._transposed, self._from_rows = self._A.T, self._on_gone.T
         self.touched = np.diff(self._on_gone.indptr) > 0  # the rows that hold an eliminated variable
         self._shares: dict[int, tuple[Ints, Ints, Floats]] = {}
 
@@ -52,39 +55,44 @@ class Elimination:
         self._factors = self._factorized()
 
     def _factorized(self) -> SuperLU | None:
-        return splu(sp.csc_array(self._A[self.pivots][:, self._gone])) if len(self._gone) else None
+        return splu(sp.csc_array(self._A[self.pivots][:, self._gone]), **_LU) if len(self._gone) else None
 
     def reduce(self, problem: Problem, rows: Ints, T: Sparse, origin: Floats) -> Problem:
         """The problem in `v`, where the kept variables are `origin + T v`, with only these `rows`.
 
         The caller gives it its bounds and the labels of its variables.
         """
-        shares = self._distribution(rows)
-        level = self._A @ origin
-        moved = level[rows] + shares @ (problem.lower - level)[self.pivots]
+        shares = self.distribution(rows)
+        lower, upper = self.limits(problem, rows, shares, origin)
         return replace(
             problem,
             P=sp.csr_array(T.T @ problem.P @ T),
             q=T.T @ (problem.q + problem.P @ origin),
-            A=sp.csr_array(self._A[rows] @ T - shares @ (self._pivot_rows @ T)),
-            lower=problem.lower[rows] - moved,
-            upper=problem.upper[rows] - moved,
+            A=sp.csr_array(self._A[rows] @ T - shares @ (self.pivot_rows @ T)),
+            lower=lower,
+            upper=upper,
             rows=problem.rows.take(rows),
             penalties=None,
             groups={},
         )
+
+    def limits(self, problem: Problem, rows: Ints, shares: Sparse, origin: Floats) -> tuple[Floats, Floats]:
+        """Those of the reduced `rows`, whose distribution is `shares`."""
+        level = self._A @ origin
+        moved = level[rows] + shares @ (problem.lower - level)[self.pivots]
+        return problem.lower[rows] - moved, problem.upper[rows] - moved
 
     def expand(self, problem: Problem, rows: Ints, x: Floats, duals: Floats) -> Point:
         """The whole point, from the kept variables in `x` and the duals of `rows`."""
         x, y = np.where(self.kept, x, 0.0), np.zeros(len(problem.lower))
         y[rows] = duals
         if self._factors is not None:
-            x[self._gone] = self._factors.solve(problem.lower[self.pivots] - self._pivot_rows @ x)
-            y[self.pivots] = -self._factors.solve(self._on_gone.T @ y, trans="T")
+            x[self._gone] = self._factors.solve(problem.lower[self.pivots] - self.pivot_rows @ x)
+            y[self.pivots] = -self._factors.solve(self._from_rows @ y, trans="T")
         bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
-        return Point(x, y, np.where(bounded, -(problem.P @ x + problem.q + self._A.T @ y), 0.0))
+        return Point(x, y, np.where(bounded, -(problem.P @ x + problem.q + self._transposed @ y), 0.0))
 
-    def _distribution(self, rows: Ints) -> Sparse:
+    def distribution(self, rows: Ints) -> Sparse:
         """How much of each pivot row each of `rows` takes over."""
         tracks = np.unique(self._labels.track[rows[self.touched[rows]]])
         if not len(tracks):

@@ -14,6 +14,9 @@ class Pattern:
         self._indices = (positions % max(size, 1)).astype(np.int32)
         self._starts = np.searchsorted(positions, np.arange(size + 1) * size).astype(np.int32)
 
+    def summed(self, values: Floats) -> Floats:
+        """The entries, column by column."""
+        return np.bincount(self._slot, values, len(self._indices)).astype(float, copy=False)
+
     def filled(self, values: Floats) -> Sparse:
-        data = np.bincount(self._slot, values, len(self._indices)).astype(float, copy=False)
-        return sp.csc_array((data, self._indices, self._starts), shape=(len(self._starts) - 1,) * 2)
+        return sp.csc_array((self.summed(values), self._indices, self._starts), shape=(len(self._starts) - 1,) * 2)

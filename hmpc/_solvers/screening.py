@@ -4,108 +4,135 @@ In a grid, angles follow from the injections, most lines never bind, and most de
 eliminated, and lines and devices enter only when a solution shows that they must. The result is the exact optimum.
 """
 
-from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
+from hmpc._solvers.part import Part
 from hmpc._solvers.solver import Solver
 
 _LARGE = 1000  # variables per stage
-_NEAR = 0.02  # a row this close to a limit, as a share of its range, is watched from the start
-_DEAR = 0.6  # a variable whose reduced cost exceeds this, in typical prices, starts fixed at its bound
-_EXOTIC = 30.0  # the same for its own cost, when there is no guess
+_WORTHWHILE = 1500  # variables and rows; with fewer, even a part that is kept costs more than it saves
+_EXOTIC = 30.0  # a variable whose own cost exceeds this, in typical prices, starts fixed even without a guess
 _FEASIBLE, _OPTIMAL = 1e-7, 1e-6
 _NEW_TRACKS, _ROUNDS = 25, 25
 _DENSE = 15  # the reduced matrix may have this many times the entries of the whole one
 
 
+class Margins(NamedTuple):
+    near: float  # a row this close to a limit, as a share of its range, is watched from the start
+    dear: float  # a variable whose reduced cost exceeds this, in typical prices, starts fixed at its bound
+    parts: int  # that are kept, with their factors. With none, each is solved from scratch
+
+
+ONCE = Margins(0.02, 0.6, 0)  # a small part, for a problem that is solved once
+AGAIN = Margins(0.05, 3.0, 4)  # one that lasts, for a problem that changes little from solve to solve
+
+
 def is_large_network(problem: Problem) -> bool:
-    """Whether screening is likely to pay."""
+    """Whether screening is likely to pay for a single solve."""
     return len(problem.q) >= _LARGE * problem.stages and problem.limited and bool(passive(problem).any())
+
+
+def for_repeats(problem: Problem, name: str) -> "Solver | ScreeningSolver":
+    """The solver for problems with these matrices that come one after another, each with a good guess."""
+    is_grid = problem.settle and sum(problem.A.shape) >= _WORTHWHILE
+    return ScreeningSolver(name, AGAIN) if is_grid else Solver(name)
 
 
 class ScreeningSolver:
     """The result depends on the problem and the guess alone. All problems must share `A` and the pattern of `P`."""
 
-    def __init__(self, name: str) -> None:
-        self._name, self._whole = name, Solver(name)
-        self._elimination: tuple[bytes, Elimination] | None = None
-        self._retries = 0
+    def __init__(self, name: str, margins: Margins = ONCE) -> None:
+        self._name, self._margins, self._whole = name, margins, Solver(name)
+        self._key, self._retries = b"", 0
+        self._parts: dict[bytes, Part] = {}
 
     @property
     def retries(self) -> int:
         return self._retries + self._whole.retries
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return ScreeningSolver, (self._name,)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScreeningSolver, (self._name, self._margins)
 
-    def solve(self, problem: Problem, guess: Point | None = None) -> Point:
-        equal = problem.lower == problem.upper
-        key = np.concatenate([equal, problem.q == 0, np.isinf(problem.lb), np.isinf(problem.ub)]).tobytes()
-        if self._elimination is None or self._elimination[0] != key:
-            self._elimination = key, Elimination(problem, passive(problem))
-        elimination = self._elimination[1]
-        if not len(elimination.pivots):
-            return self._whole.solve(problem)
+    def solve_from(self, guess: Point | None, problem: Problem) -> Point:
+        """The optimum, or a `SolveError`."""
+        self._prepare(problem)
+        point = self._screened(problem, guess) if len(self._elimination.pivots) else None
+        return point or self._whole.solve_from(guess if self._margins.parts else None, problem)
 
-        optional, tracks = elimination.touched & ~equal, problem.rows.track
-        watched = ~optional
-        watched[elimination.pivots] = False
-        pull = -problem.q * _DEAR / _EXOTIC
-        if guess is not None and guess.y.any():
-            watched |= optional & np.isin(tracks, tracks[optional & (_excess(problem, guess.x) > -_NEAR)])
-            pull = guess.z
-        at = np.where(pull < 0, problem.lb, problem.ub)
+    def _prepare(self, problem: Problem) -> None:
+        equal, idle = problem.lower == problem.upper, (problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0)
+        if not self._key:
+            self._costless = abs(problem.P).sum(axis=0) == 0
+        if (key := equal.tobytes() + (idle & self._costless).tobytes()) == self._key:
+            return
+        self._key, self._parts, self._elimination = key, {}, Elimination(problem, passive(problem))
+        touched = self._elimination.touched
+        self._lines, self._always = np.flatnonzero(touched & ~equal), ~touched | equal
+        self._always[self._elimination.pivots] = False
+        self._line_matrix = problem.A[self._lines]
+        self._line_track = np.unique(problem.rows.track[self._lines], return_inverse=True)[1]
         # A variable in an ordinary row, such as a store's, stays free: fixing it could make that row infeasible.
-        fixable = abs(problem.A[~elimination.touched]).sum(axis=0) == 0
-        fixed = fixable & (np.abs(pull) > _DEAR) & np.isfinite(at)
+        self._fixable = np.bincount(problem.A[~touched].indices, minlength=len(idle)) == 0
 
-        stages = len(np.unique(problem.variables.stage))
+    def _screened(self, problem: Problem, guess: Point | None) -> Point | None:
+        """None if the part has become harder than the whole."""
+        near, dear, track = self._margins.near, self._margins.dear, self._line_track
+        tracks, pull = np.zeros(track.max(initial=-1) + 1, dtype=bool), -problem.q * dear / _EXOTIC
+        if guess is not None and guess.y.any():
+            tracks[track[self._excess(problem, guess.x) > -near]], pull = True, guess.z
+        below, above = (pull < -dear) & (problem.lb > -np.inf), (pull > dear) & (problem.ub < np.inf)
+        side = self._fixable * (above.astype(np.int8) - below)
+        if self._margins.parts:  # else a tiny change in one stage would make another part
+            side = self._freed(problem, side, side == 0)
         for _ in range(_ROUNDS):
+            if (part := self._part(problem, tracks, side)) is None:
+                return None
+            retries = part.solver.retries
             try:
-                point = self._solve_part(problem, elimination, watched, fixed, at, stages)
+                point = part.solve(problem, guess if self._margins.parts else None)
             except SolveError:
-                ordinary = fixed & (np.abs(problem.q) < _EXOTIC)
-                if not fixed.any():
-                    break
-                fixed = fixed & ~ordinary if ordinary.any() else np.zeros_like(fixed)
+                if not side.any():
+                    return None
+                ordinary = (side != 0) & (np.abs(problem.q) < _EXOTIC)
+                side = side * ~ordinary * ordinary.any()
                 continue
-            if point is None:
-                break
-            excess = np.where(optional & ~watched, _excess(problem, point.x), -np.inf)
-            wrong = fixed & (problem.lb < problem.ub) & (np.where(at == problem.lb, point.z, -point.z) > _OPTIMAL)
+            self._retries += part.solver.retries - retries
+            excess = np.where(tracks[track], -np.inf, self._excess(problem, point.x))
+            wrong = (side * point.z < -_OPTIMAL) & (problem.lb < problem.ub)
             if excess.max(initial=0) <= _FEASIBLE and not wrong.any():
                 return point
-            near = np.flatnonzero(excess > -_NEAR)
-            worst = list(dict.fromkeys(tracks[near[np.argsort(-excess[near], kind="stable")]].tolist()))
-            watched |= optional & np.isin(tracks, worst[: max(_NEW_TRACKS, len(np.unique(tracks[watched & optional])))])
-            fixed &= ~np.isin(problem.variables.track, problem.variables.track[wrong])
-        return self._whole.solve(problem)
+            close = np.flatnonzero(excess > -near)
+            worst = list(dict.fromkeys(track[close[np.argsort(-excess[close], kind="stable")]].tolist()))
+            tracks[worst[: max(_NEW_TRACKS, tracks.sum())]] = True
+            side, guess = self._freed(problem, side, wrong), point
+        return None
 
-    def _solve_part(
-        self, problem: Problem, elimination: Elimination, watched: Bools, fixed: Bools, at: Floats, stages: int
-    ) -> Point | None:
-        """None if the part has become harder than the whole."""
-        free, rows = np.flatnonzero(elimination.kept & ~fixed), np.flatnonzero(watched)
-        if not len(free) or (watched & elimination.touched).sum() * len(free) / stages > _DENSE * problem.A.nnz:
-            return None
-        T = sp.csr_array((np.ones(len(free)), (free, np.arange(len(free)))), shape=(len(fixed), len(free)))
-        x, solver = np.where(fixed, at, 0.0), Solver(self._name)
-        part = replace(elimination.reduce(problem, rows, T, x), lb=problem.lb[free], ub=problem.ub[free])
-        point = solver.solve(part)
-        self._retries += solver.retries
-        x[free] = point.x
-        return elimination.expand(problem, rows, x, point.y)
+    def _freed(self, problem: Problem, side: Floats, chosen: Bools) -> Floats:
+        """With the chosen variables free at all their stages."""
+        track = problem.variables.track
+        return np.asarray(side * (np.bincount(track, chosen) == 0)[track])
 
+    def _part(self, problem: Problem, tracks: Bools, side: Floats) -> Part | None:
+        if (part := self._parts.pop(key := tracks.tobytes() + side.tobytes(), None)) is None:
+            watched, free = self._always.copy(), (self._elimination.kept & (side == 0)).sum()
+            watched[self._lines[tracks[self._line_track]]] = True
+            stages = np.count_nonzero(np.bincount(problem.variables.stage))
+            if not free or (watched & self._elimination.touched).sum() * free / stages > _DENSE * problem.A.nnz:
+                return None
+            part = Part(problem, self._elimination, watched, side, self._name)
+        self._parts[key] = part
+        if len(self._parts) > self._margins.parts:
+            del self._parts[next(iter(self._parts))]
+        return part
 
-def _excess(problem: Problem, x: Floats) -> Floats:
-    """How far each row is beyond its nearer limit, as a share of its range. It is negative inside."""
-    level, width = problem.A @ x, problem.upper - problem.lower
-    return np.asarray(
-        np.maximum(level - problem.upper, problem.lower - level) / np.where((width > 0) & (width < np.inf), width, 1.0)
-    )
+    def _excess(self, problem: Problem, x: Floats) -> Floats:
+        """How far each line is beyond its nearer limit, as a share of its range. It is negative inside."""
+        level, lower, upper = self._line_matrix @ x, problem.lower[self._lines], problem.upper[self._lines]
+        width = upper - lower
+        return np.asarray(np.maximum(level - upper, lower - level) / np.where(width < np.inf, width, 1.0))

@@ -14,6 +14,7 @@ from hmpc._problem.units import magnitude
 from hmpc._solvers.backends import Outcome, Piqp, by_qpsolvers
 from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.recovery import candidates
+from hmpc._solvers.warm import WarmSolver
 
 _ACCURATE, _ROUGH = 1e-5, 1e-2  # defects
 _RESIDUAL = 1e-6
@@ -24,7 +25,7 @@ _FAILED += "horizon over which an unstable plant runs away."
 
 
 class Solver:
-    """Keeps what can be kept between solves. The result depends on the problem alone, never on earlier ones.
+    """Keeps what can be kept between solves. The result depends on the arguments alone, never on earlier ones.
 
     Every problem must have the same `A` and the same pattern of `P`. A `P` with new values must be a new object.
 
@@ -33,7 +34,7 @@ class Solver:
     """
 
     def __init__(self, name: str = "piqp", final: bool = False) -> None:
-        self._name, self._final, self._piqp = name, final, Piqp()
+        self._name, self._final, self._piqp, self._warm = name, final, Piqp(), WarmSolver()
         self.retries = 0  # solves that the first method failed on
         self._factored: tuple[Sparse, bytes, Sparse, Any] | None = None
         self._checked: tuple[Sparse, Optimality] | None = None
@@ -60,6 +61,18 @@ class Solver:
                 raise SolveError(f"The solver takes its problem to be {second.claim}.", second.claim)
             raise SolveError(_FAILED)
         return self._recover(problem, second, first)
+
+    def solve_from(self, guess: Point | None, problem: Problem) -> Point:
+        """The same, and quicker for a good guess. A solver that the user has named gets every problem."""
+        if guess is None:
+            return self.solve(problem)
+        point = self._warm(problem, guess) if self._name == "piqp" and problem.limited else None
+        if point and (not self._final or self._passes(problem, Outcome("solved", point))):
+            return point
+        if self._final:
+            return self.solve(problem)
+        move = self.solve(problem.around(guess.x))  # so its tolerances keep their meaning if the cost is very stiff
+        return Point(guess.x + move.x, move.y, move.z).clipped(problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._name, self._final)

@@ -1,11 +1,12 @@
 """Coarse problems, made by the paper's operators: values are `T @ coarse`, and rows are aggregated by `U`."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._base.arrays import Ints, Sparse
+from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.partition import Partition
 
@@ -24,18 +25,19 @@ class Transfer:
 
     def vectors(self, fine: Problem | Vectors) -> Vectors:
         equal = fine.lower == fine.upper
-        target = self.U.T @ np.where(equal, fine.lower, 0.0)
+        T, U, _ = self._transposed
+        target = U @ np.where(equal, fine.lower, 0.0)
         lower, upper = (target + self.row_mean @ np.where(equal, 0.0, limit) for limit in (fine.lower, fine.upper))
-        return Vectors(self.T.T @ fine.q, lower, upper, self.mean @ fine.lb, self.mean @ fine.ub)
+        return Vectors(T @ fine.q, lower, upper, self.mean @ fine.lb, self.mean @ fine.ub)
 
     def refine(self, point: Point) -> Point:
         """A coarse point on the fine grid."""
-        return Point(self.T @ point.x, self.U @ point.y, self.mean.T @ point.z)
+        return Point(self.T @ point.x, self.U @ point.y, self._transposed[2] @ point.z)
 
     def restrict(self, point: Point) -> Point:
         """A fine point on the coarse grid: the mean of its values, and the sum of its duals."""
-        weights = self.U.power(2).sum(axis=0)
-        return Point(self.mean @ point.x, self.U.T @ point.y / weights, self.T.T @ point.z)
+        T, U, _ = self._transposed
+        return Point(self.mean @ point.x, U @ point.y / self._row_weights, T @ point.z)
 
     def reach(self, variables: Ints, rows: Ints) -> tuple[Ints, Ints]:
         """The coarse variables and rows that these fine ones take part in."""
@@ -46,6 +48,14 @@ class Transfer:
         T, U = (matrix[own][:, other] for matrix, own, other in zip((self.T, self.U), fine, coarse, strict=True))
         means = zip((self.mean, self.row_mean), fine, coarse, strict=True)
         return Transfer(T, U, *(matrix[other][:, own] for matrix, own, other in means))
+
+    @cached_property
+    def _transposed(self) -> tuple[Sparse, Sparse, Sparse]:
+        return self.T.T, self.U.T, self.mean.T
+
+    @cached_property
+    def _row_weights(self) -> Floats:
+        return np.asarray(self.U.power(2).sum(axis=0))
 
 
 class Coarsening(Transfer):

@@ -37,11 +37,13 @@ class ForwardPlanner:
             self._above = ForwardPlanner(coarse, blocks.block, solver), split
             self.levels = [Level.of(coarse, blocks.agents), *self._above[0].levels]
 
-    def plan(self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]) -> tuple[Point, None]:
+    def plan(
+        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
+    ) -> tuple[Point, None]:
         """The coarse plan on the fine stages. The `carried` one only tells which limits to expect."""
         coarse, guess = self._coarsening.coarsen(problem), carried and self._coarsening.restrict(carried)
         if self._above is None:
-            return self._coarsening.refine(self._rivals.solve(partial(self._solver.solve, guess=guess), coarse)), None
+            return self._coarsening.refine(self._rivals.solve(partial(self._solver.solve_from, guess), coarse)), None
         above, split = self._above
         guide = above.plan(coarse, guess, on_level)[0]
         return self._coarsening.refine(sweep(split, "lexicographic", coarse, guide, 1)), None

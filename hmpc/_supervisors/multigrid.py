@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,8 @@ from hmpc._schemes.split import Split, split_for
 from hmpc._schemes.stiffness import springs
 from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.rivals import Rivals
-from hmpc._solvers.screening import ScreeningSolver, is_large_network
+from hmpc._solvers.screening import ScreeningSolver, for_repeats, is_large_network
+from hmpc._solvers.solver import Solver
 from hmpc._supervisors.coarsening import Coarsening
 from hmpc._supervisors.grids import Grid
 from hmpc._supervisors.sweeps import sweep
@@ -48,8 +50,6 @@ class Multigrid:
 
     def __init__(self, problem: Problem, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
-        self._solver = BlockSolver(settings.solver)
-        self._screening = ScreeningSolver(settings.solver)
         named = isinstance(settings.order, str) and settings.order != "async"
         self._order = settings.order if named else "lexicographic"
         self._sweeps_coarsest = settings.cycle == "sequential" or settings.coarse_solver == "sweeps"
@@ -64,10 +64,10 @@ class Multigrid:
                     "paper" if exact else "impedance", coarse, grid.partition, settings.solver
                 )
             self.levels.append(Level.of(coarse, grid.partition.agents * swept))
-            self._rivals = Rivals(coarse)
+        self._rivals, self._solver = Rivals(coarse), _solver_for(coarse, settings.solver)
 
     def plan(
-        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
+        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
     ) -> tuple[Point, Point | None]:
         """A start, and the change by which it was made from the `carried` plan, if it was."""
         cycling = self._settings.cycle == "v"
@@ -76,18 +76,20 @@ class Multigrid:
             return carried.plus(change), change
         if cycling and not problem.limited:
             return self._descend(0, problem), None
-        return self._start(problem, on_level), None
+        return self._start(problem, on_level, last if problem.limited else None), None
 
     def floors(self, problem: Problem) -> None:
         """Agents that go on bargaining find those out for themselves."""
 
-    def _start(self, problem: Problem, on_level: Callable[[Point], None] | None = None) -> Point:
+    def _start(
+        self, problem: Problem, on_level: Callable[[Point], None] | None = None, last: Point | None = None
+    ) -> Point:
         """Work from the coarsest grid up. `on_level` sees the result of each, on the finest grid."""
         problems, sequential = self._problems(problem), self._settings.cycle == "sequential"
         point = Point.origin(problems[-1])
         for level in range(len(self._grids), 0, -1):
             if level == len(self._grids) and not sequential:
-                point = self._solve_coarsest(problems[level])
+                point = self._solve_coarsest(problems[level], last and self._from_finest(level, last))
             elif sequential and problem.limited and self._settings.scheme != "paper":
                 # After one sweep under limits, prices are still those of shedding, and would mislead the next grid.
                 point = self._sweep(level, problems[level], point, _LIMITED_SWEEPS, _LIMITED_TOLERANCE)
@@ -126,9 +128,9 @@ class Multigrid:
         point = self._descend(level + 1, coarse)
         return coarsening.refine(self._sweep(level + 1, coarse, point, 1))
 
-    def _solve_coarsest(self, problem: Problem) -> Point:
+    def _solve_coarsest(self, problem: Problem, guess: Point | None = None) -> Point:
         if not self._sweeps_coarsest:
-            return self._rivals.solve((self._screening if is_large_network(problem) else self._solver).solve, problem)
+            return self._rivals.solve(partial(self._solver.solve_from, guess), problem)
         return self._sweep(len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE)
 
     def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
@@ -141,10 +143,20 @@ class Multigrid:
             problems.append(grid.coarsening.coarsen(problems[grid.parent]))
         return problems
 
+    def _from_finest(self, level: int, point: Point) -> Point:
+        grid = self._grids[level - 1]
+        return grid.coarsening.restrict(self._from_finest(grid.parent, point)) if level else point
+
     def _to_finest(self, level: int, point: Point) -> Point:
         while level:
             point, level = self._grids[level - 1].coarsening.refine(point), self._grids[level - 1].parent
         return point
+
+
+def _solver_for(problem: Problem, name: str) -> Solver | ScreeningSolver:
+    if is_large_network(problem):
+        return ScreeningSolver(name)
+    return for_repeats(problem, name) if problem.limited else BlockSolver(name)
 
 
 def _defect(problem: Problem, point: Point) -> float:
@@ -158,7 +170,7 @@ def _defect(problem: Problem, point: Point) -> float:
 def _with_springs(problem: Problem, point: Point) -> Problem:
     """The equality-constrained problem for a small change to `point`."""
     residual, equal = problem.residual(point), problem.lower == problem.upper
-    on_variables, on_rows = np.split(springs(problem, point, _DOUBT), [len(problem.q)])
+    on_variables, on_rows = np.split(springs(problem.A, problem, point, _DOUBT), [len(problem.q)])
     P = problem.P + sp.diags_array(on_variables) + problem.A.T @ sp.diags_array(on_rows * ~equal) @ problem.A
     free = np.full(len(problem.q), np.inf)
     lower, upper = np.where(equal, residual.lower, -np.inf), np.where(equal, residual.upper, np.inf)

@@ -21,9 +21,12 @@ class Planner(Protocol):
     corrects: bool  # whether its start is a change to the carried plan
 
     def plan(
-        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None]
+        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
     ) -> tuple[Point, Point | None]:
-        """A start, and the change by which it was made from the `carried` plan, if it was."""
+        """A start, and the change by which it was made from the `carried` plan, if it was.
+
+        Its own `last` start only saves time.
+        """
 
     def floors(self, problem: Problem) -> Floats | None:
         """For each variable: the value below which later stages pay a penalty, and its price. None if there is none."""
@@ -48,7 +51,12 @@ class WholeSupervisor(Supervisor):
         spare = bool(self.missed) and carried is not None and self._planner.corrects
         levels: list[Point] = []
         point, change = await self.clock.solve(
-            self.duty.deadline, self._planner.plan, self._problem, None if spare else carried, levels.append
+            self.duty.deadline,
+            self._planner.plan,
+            self._problem,
+            None if spare else carried,
+            levels.append,
+            self._last_plan,
         )
         for level in levels:
             self.post.show_start(level)

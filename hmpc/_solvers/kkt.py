@@ -1,0 +1,87 @@
+"""The optimality conditions as one symmetric system, whose factors are cheap to renew while its pattern stays.
+
+An item is a variable or a row, the variables first. A vector `w` holds the values of the first and the duals of the
+second.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._problem.problem import Problem
+from hmpc._solvers.pattern import Pattern
+
+# Added to each pivot, as none is exchanged. Less loses all digits on grids, and more needs more rounds of refinement.
+SHIFT = 1e-6
+FROZEN = 1e40  # on the diagonal, it keeps an entry of `w` where it is
+
+
+class Factors:
+    """Of a symmetric matrix with entries at `rows` and `columns`, whose pivots have these `signs`.
+
+    They depend on the last values alone, not on earlier ones.
+    """
+
+    def __init__(self, rows: Ints, columns: Ints, signs: Floats) -> None:
+        self._given, self.signs, diagonal = (rows, columns, signs), signs, np.arange(len(signs))
+        self._pattern = Pattern(np.r_[rows, diagonal], np.r_[columns, diagonal], len(signs))
+        whole = self._pattern.filled(np.r_[np.zeros(len(rows)), signs])
+        self.matrix = sp.csr_array((whole.data, whole.indices, whole.indptr), shape=whole.shape)
+        column = np.repeat(diagonal, np.diff(whole.indptr))
+        self._above = np.flatnonzero(whole.indices <= column)
+        starts = np.searchsorted(self._above, whole.indptr)
+        self._upper = sp.csc_matrix((whole.data[self._above], whole.indices[self._above], starts), shape=whole.shape)
+        self._pivots, self._ldl = starts[1:] - 1, qdldl.Solver(self._upper, upper=True)
+        self.solve: Callable[[Floats], Floats] = self._ldl.solve
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factors, self._given
+
+    def load(self, values: Floats) -> None:
+        """Give `matrix` these entries."""
+        self.matrix.data = self._pattern.summed(np.concatenate([values, 0 * self.signs]))
+        self._upper.data = self.matrix.data[self._above]
+        self.diagonal = self._upper.data[self._pivots]
+        self._shifted, self.key = self.diagonal + SHIFT * self.signs, b""
+
+    def factor(self, added: Floats, key: bytes = b"") -> None:
+        """With more on the diagonal. The `key` says what that is, for whoever may need the same again."""
+        self._upper.data[self._pivots], self.key = self._shifted + added, key
+        self._ldl.update(self._upper, upper=True)
+
+
+class Kkt(Factors):
+    """For problems with the `A` of this one, and the pattern of its `P`."""
+
+    def __init__(self, problem: Problem) -> None:
+        P, A, self.size = problem.P.tocoo(), problem.A.tocoo(), problem.A.shape[1]
+        signs = np.r_[np.ones(self.size), -np.ones(A.shape[0])]
+        super().__init__(np.r_[P.row, A.row + self.size, A.col], np.r_[P.col, A.col, A.row + self.size], signs)
+        self.is_variable, self.stage = signs > 0, np.r_[problem.variables.stage, problem.rows.stage]
+        self._couplings, self._no_costs = np.r_[A.data, A.data], np.zeros(A.shape[0])
+        self._take(problem.P)
+
+    def takes(self, P: Sparse) -> bool:
+        """Go on with this cost matrix, unless it has another pattern."""
+        if P is not (own := self._P):
+            if not (P.format == own.format and _same(P.indices, own.indices) and _same(P.indptr, own.indptr)):
+                return False
+            self._take(P)
+        return True
+
+    def constant(self, problem: Problem) -> Floats:
+        """`matrix @ w + constant` is the Lagrangian's gradient, and then the level of each row."""
+        return np.concatenate([problem.q, self._no_costs])
+
+    def _take(self, P: Sparse) -> None:
+        self._P = P
+        self.load(np.concatenate([P.data, self._couplings]))
+        self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding
+
+
+def _same(first: Ints, second: Ints) -> bool:
+    return len(first) == len(second) and bool((first == second).all())

@@ -1,0 +1,55 @@
+"""The part of a problem that screening leaves: some rows, and the variables that are neither eliminated nor fixed."""
+
+from operator import is_
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._base.arrays import Bools, Floats, Sparse
+from hmpc._problem.problem import Point, Problem
+from hmpc._solvers.elimination import Elimination
+from hmpc._solvers.solver import Solver
+
+
+class Part:
+    """Of problems with the `A` of this one. `side` is -1 or 1 for a variable that is fixed at that bound, or else 0.
+
+    It reduces again only what has changed since the last problem, so that the solver can keep its own work too.
+    """
+
+    def __init__(self, problem: Problem, elimination: Elimination, watched: Bools, side: Floats, solver: str) -> None:
+        self._elimination, self._side, self._is_free = elimination, side, elimination.kept & (side == 0)
+        self._rows, self._free = rows, free = np.flatnonzero(watched), np.flatnonzero(self._is_free)
+        self._shares, self.solver = elimination.distribution(rows), Solver(solver)
+        A = sp.csr_array(problem.A[rows][:, free] - self._shares @ elimination.pivot_rows[:, free])
+        labels = {"variables": problem.variables.take(free), "rows": problem.rows.take(rows)}
+        self._reduced = problem._with(A=A, penalties=None, groups={}, **labels)
+        self._P, self._limits = None, (self._rows,)
+        self._last: tuple[Point, Point] | None = None  # whole, and reduced
+
+    def solve(self, problem: Problem, guess: Point | None) -> Point:
+        """The whole point. It may break the other rows, and the fixed variables may be pushed off their bounds."""
+        rows, free = self._rows, self._free
+        if not all(map(is_, limits := (problem.lower, problem.upper, problem.lb, problem.ub), self._limits)):
+            self._limits, self._origin = limits, np.choose((self._side + 1).astype(int), (problem.lb, 0.0, problem.ub))
+            lower, upper = self._elimination.limits(problem, rows, self._shares, self._origin)
+            self._reduced = self._reduced._with(lower=lower, upper=upper, lb=problem.lb[free], ub=problem.ub[free])
+        if problem.P is not self._P:
+            self._P, self._reduced = problem.P, self._reduced._with(P=_within(problem.P, self._is_free))
+        if guess is not None:
+            known = self._last and self._last[0] is guess and self._last[1]
+            guess = known or Point(guess.x[free], guess.y[rows], guess.z[free])
+        own = self.solver.solve_from(guess, self._reduced._with(q=(problem.q + problem.P @ self._origin)[free]))
+        x = self._origin.copy()
+        x[free] = own.x
+        whole = self._elimination.expand(problem, rows, x, own.y)
+        whole.z[free] = own.z
+        self._last = whole, own
+        return whole
+
+
+def _within(P: Sparse, chosen: Bools) -> Sparse:
+    """The chosen rows and columns of a symmetric matrix. Indexing it takes five times as long."""
+    kept = chosen[P.indices] & np.repeat(chosen, np.diff(P.indptr))
+    starts = np.concatenate([[0], np.cumsum(kept)])[P.indptr[np.append(chosen, True)]]
+    return sp.csr_array((P.data[kept], (np.cumsum(chosen) - 1)[P.indices[kept]], starts), shape=(len(starts) - 1,) * 2)

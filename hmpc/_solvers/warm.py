@@ -1,0 +1,26 @@
+"""Solves a scaled QP from a point near its solution."""
+
+import numpy as np
+
+from hmpc._problem.problem import Point, Problem
+from hmpc._solvers.active_set import ActiveSet
+from hmpc._solvers.interior import interior
+from hmpc._solvers.kkt import Kkt
+
+
+class WarmSolver:
+    """For problems with one `A`. What it keeps saves work alone: the problem and the guess decide the result."""
+
+    def __init__(self) -> None:
+        self._kkt: Kkt | None = None
+        self._active: ActiveSet | None = None
+
+    def __call__(self, problem: Problem, guess: Point) -> Point | None:
+        """A point that meets the optimality conditions, or None."""
+        kkt, active = self._kkt, self._active
+        if kkt is None or not kkt.takes(problem.P):
+            kkt = self._kkt = Kkt(problem)
+        with np.errstate(all="ignore"):
+            if active is None or not active.continues(kkt, problem, guess):
+                active = self._active = ActiveSet(kkt, problem, guess)
+            return active.solve(problem) or (interior(kkt, problem, guess) if guess.y.any() else None)
