@@ -77,8 +77,9 @@ def _simplex(cost: Floats, A: Sparse, bounds: Floats) -> Any:
 
     options = {"time_limit": _SECONDS, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
     rows = {"A_eq": A, "b_eq": np.zeros(A.shape[0])} if A.shape[0] else {}
-    result = linprog(cost, bounds=bounds, method="highs-ds", options=options, **rows)
-    return result if result.success else None
+    # Both end on a vertex. By itself, the simplex method can stall for minutes on dense dynamics.
+    results = (linprog(cost, bounds=bounds, method=name, options=options, **rows) for name in ("highs-ipm", "highs-ds"))
+    return next((result for result in results if result.success), None)
 
 
 def _cleaned(ray: Floats) -> list[Floats]:
