@@ -46,7 +46,7 @@ def double_integrator() -> Plant:
 def chain() -> Plant:
     """30 states, of which the limits bind."""
     own = masses(15)
-    return own._replace(u_max=2.0, x_max=1.2, kick=own.kick * 0.6, horizon=20)
+    return own._replace(u_max=2.0, x_max=1.05, kick=own.kick * 0.4, horizon=20)
 
 
 PLANTS = {"6 masses": lambda: masses(6), "double integrator": double_integrator, "15 masses": chain}

@@ -10,7 +10,6 @@ import simpy
 
 import hmpc
 from hmpc._base.schema import HOUR
-from hmpc._base.settings import default_order
 from plants import Record, make_plant
 from plants._base.plant import live
 from sim._market import Market
@@ -42,9 +41,8 @@ class Loop:
     def _commission(self, changes: dict[str, Any]) -> None:
         observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
         control = self.scenario.values.get("control", {}) | changes
-        if self._network is not None and self.tables.network is None and control.keys() & {"zones", "blocks"}:
-            # A fault alone must not change how the agents work.
-            control = {"order": default_order(control.get("scheme"), networked=False)} | control
+        if self._network is not None:
+            self._network._faults_only = self.tables.network is None
         self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
         self.layout = self.controller.prepare(*observation)
         self.setup_seconds = time.perf_counter() - began

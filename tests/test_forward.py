@@ -73,7 +73,7 @@ def test_screening_finds_the_optimum_also_with_spilling_shedding_and_a_wrong_gue
     reference = Solver().solve(problem)
     wrong = reference.plus(reference, -2.0)
     for guess in (None, reference, wrong):
-        point = ScreeningSolver("piqp").solve(problem, guess)
+        point = ScreeningSolver("piqp").solve_from(guess, problem)
         assert problem.violation(point.x) < 1e-5
         assert problem.objective(point.x) == pytest.approx(problem.objective(reference.x), rel=1e-6)
         assert problem.lower_bound(point) == pytest.approx(problem.objective(reference.x), rel=1e-5)

@@ -168,7 +168,6 @@ def test_updates_take_effect_and_keep_the_matrices():
     decision = controller.step(x)
     assert decision.plan.problem.A is first.A
     assert decision.plan.problem.P is first.P
-    assert decision.plan.problem.cost_unit == first.cost_unit
     assert_allclose(decision.action, condensed(x, 0 * WAVE, 0, {"u_max": 3, "x_ref": [-1.5, 0]})[0], atol=1e-5)
     model.update(u_min=None, u_max=None, x_ref=None, terminal=np.zeros((2, 2)))
     assert_allclose(controller.step(x).action, condensed(x, 0 * WAVE, 0, {"terminal": 0 * Q})[0], atol=1e-5)

@@ -45,6 +45,7 @@ def test_a_failed_solve_goes_to_the_second_solver_and_is_recorded(tmp_path, monk
     tables, changes = random_grid(0, tmp_path).tables, {"control.zones": 2, "control.budget": 3, "control.tolerance": 0}
     expected = sim.run(tables, changes).summary
     monkeypatch.setattr(piqp, "PIQP_SOLVED", None)
+    monkeypatch.setattr("hmpc._solvers.warm.WarmSolver.__call__", lambda *arguments: None)
     result = sim.run(tables, changes)
     assert (expected["solver_retries"], result.summary["solver_retries"]) == (0, 4 * 6)
     assert result.steps.solver_retries.tolist() == [6] * 4

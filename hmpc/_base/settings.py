@@ -11,7 +11,16 @@ from hmpc._base.errors import suggest
 from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positive, PositiveDuration, Table, to_text
 
 _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
-ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance", "parallel")
+ORDERS = (
+    "lexicographic",
+    "reverse",
+    "forward_backward",
+    "backward_forward",
+    "red_black",
+    "spiral",
+    "by_disturbance",
+    "parallel",
+)
 _SCHEMES = ("auto", "impedance", "forward", "paper", "admm", "decentralized", "central")
 MAX_AGENTS = 20_000
 
@@ -163,10 +172,6 @@ class Choices(Settings):
         return {
             key: to_text(value) if value is not None and key in _DURATIONS else value for key, value in values.items()
         }
-
-
-def default_order(scheme: Any, networked: bool) -> str:
-    return "parallel" if scheme == "admm" else "async" if networked else "red_black"
 
 
 def scheme_name(scheme: Any) -> str:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from hmpc._base.settings import Choices, Settings, default_order
+from hmpc._base.settings import Choices, Settings
 from hmpc._problem.problem import Problem
+from hmpc._schemes.cost_to_go import has_cost_to_go
 from hmpc._schemes.forward import runs_forward
+from hmpc._schemes.impedance import flat_variables
 from hmpc._solvers.screening import is_large_network
 
 _BLOCK = 4  # stages, in the forward scheme
@@ -21,7 +21,7 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     choices: dict[str, Any] = {
         "zones": 1,
         "blocks": 1,
-        "order": default_order(settings.scheme, networked),
+        "order": _order(settings, problem, networked),
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
@@ -39,6 +39,25 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 
 
+def _order(settings: Settings, problem: Problem, networked: bool) -> str:
+    if settings.scheme == "admm":
+        return "parallel"
+    if networked:
+        return "async"
+    chained = settings.scheme in ("auto", "impedance") and settings.zones in (None, 1) and (settings.blocks or 1) > 1
+    return "backward_forward" if chained and has_cost_to_go(problem) else "red_black"
+
+
+def is_central(settings: Choices, networked: bool) -> bool:
+    """Whether a step comes to one solve of the whole problem, as it also does for a lone agent without a clock."""
+    plain = (
+        settings.operators is None and settings.groups is None and not settings.slow and isinstance(settings.order, str)
+    )
+    alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
+    solves = settings.budget != 0 and settings.scheme in ("auto", "impedance", "paper", "admm", "decentralized")
+    return settings.scheme == "central" or (plain and alone and solves and not networked)
+
+
 def _suits_forward(settings: Settings, problem: Problem) -> bool:
     """Whether it was left open how to solve a network whose stages are large."""
     unset = (
@@ -49,7 +68,7 @@ def _suits_forward(settings: Settings, problem: Problem) -> bool:
         and not settings.slow
     )
     usual = (settings.scheme, settings.supervisor, settings.cycle) == ("auto", "time", "start")
-    staged = problem.stages > 1 and _is_flat(problem)
+    staged = problem.stages > 1 and bool(flat_variables(problem).any())
     return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
 
 
@@ -62,10 +81,4 @@ def _has_ramps(problem: Problem) -> bool:
 
 def natural_tolerance(problem: Problem) -> float:
     """Flat costs make plans degenerate, so that the last digits come slowly."""
-    return 1e-4 if _is_flat(problem) else 1e-6
-
-
-def _is_flat(problem: Problem) -> bool:
-    """Whether some bounded variable has a purely linear cost."""
-    bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
-    return bool(np.any(bounded & (problem.P.diagonal() == 0) & (problem.q != 0)))
+    return 1e-4 if flat_variables(problem).any() else 1e-6

@@ -11,12 +11,12 @@ from hmpc._base.arrays import Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices, Settings
 from hmpc._control.central import Central
-from hmpc._control.choices import choose, natural_tolerance
+from hmpc._control.choices import choose, is_central, natural_tolerance
 from hmpc._control.team import Team
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._schemes.split import Split, costs_for, split_for
-from hmpc._simulation.channel import InstantChannel, Links
+from hmpc._simulation.channel import InstantChannel, Links, has_links
 from hmpc._simulation.workers import Workers
 from hmpc._splitting.head import Head
 from hmpc._splitting.lifting import Lifting, lift
@@ -37,8 +37,8 @@ def commission(
 
     `zone` keeps the zones of an earlier commissioning. With `shortcut`, a lone agent may be just one solve.
     """
-    chosen = choose(settings, problem, network is not None)
-    if chosen.scheme == "central" or (shortcut and network is None and _is_one_solve(chosen)):
+    chosen = choose(settings, problem, has_links(network))
+    if chosen.scheme == "central" or (shortcut and is_central(chosen, network is not None)):
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
     kept = zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones
     scaled = (scaling := Scaling(problem)).scale(problem)
@@ -50,8 +50,17 @@ def commission(
     guesses = InstantChannel() if network is None else network.connect(cut.agents, 0, chosen.step)
     forward, tuned = chosen.scheme == "forward", network is not None and chosen.budget > 0
     whole, costs = _whole_horizon(scaled, head, cut, chosen) if head else (None, None)
+    ordered = chosen.order not in ("async", "parallel")
     split = split_for(
-        chosen.scheme, near, cut, chosen.solver, overlap=chosen.overlap, tuned=tuned, rho=chosen.rho, costs=costs
+        chosen.scheme,
+        near,
+        cut,
+        chosen.solver,
+        overlap=chosen.overlap,
+        tuned=tuned,
+        ordered=ordered,
+        rho=chosen.rho,
+        costs=costs,
     )
     order, whole = make_order("lexicographic" if forward else chosen.order, split.lifting, near), whole or split.lifting
 
@@ -79,19 +88,6 @@ def _whole_horizon(problem: Problem, head: Head, cut: Partition, settings: Choic
     longer = Partition(cut.zone, np.pad(cut.block, (0, problem.stages - head.stages), "edge"))
     costs = costs_for(settings.scheme, problem, longer)
     return lift(problem, longer, costs, settings.solver), head.costs(costs, cut)
-
-
-def _is_one_solve(settings: Choices) -> bool:
-    plain = (
-        settings.operators is None and settings.groups is None and not settings.slow and isinstance(settings.order, str)
-    )
-    alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
-    return (
-        plain
-        and alone
-        and settings.budget != 0
-        and settings.scheme in ("auto", "impedance", "paper", "admm", "decentralized")
-    )
 
 
 def _rules(

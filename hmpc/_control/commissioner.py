@@ -39,7 +39,7 @@ class Commissioner:
         lasts = basis and basis.stretches and self._is_networked(basis) and self._has_model(basis, problem)
         if state.units and lasts and (held := state.units.stretched(problem)):
             return held, state
-        return problem, replace(state, units=Units.of(problem), memory=None, basis=None)
+        return problem, replace(state, units=Units.of(problem), memory=None, basis=None, guess=None)
 
     def decider(
         self, problem: Problem, state: Checkpoint, background: bool = False

@@ -7,7 +7,6 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Protocol, Self, Unpack
 
@@ -24,6 +23,7 @@ from hmpc._control.checkpoint import Checkpoint
 from hmpc._control.choices import natural_tolerance
 from hmpc._control.commissioner import Commissioner
 from hmpc._control.options import Options
+from hmpc._control.shortcut import Shortcut
 from hmpc._linear import LinearModel
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
@@ -60,6 +60,7 @@ class Controller:
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
         self._commissioner = Commissioner(own, network, self._workers)
         self._actuation = Actuation(own, network is not None)
+        self._shortcut = Shortcut(own, network is not None)
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
@@ -145,6 +146,7 @@ class Controller:
         with self._busy:
             problem, state = self._problem(self._model, x, forecast, None)
             decider, state = self._commissioner.decider(problem, state)
+            self._shortcut.law(self._model)
             layout, self._state = decider.layout, state
             return layout
 
@@ -211,11 +213,13 @@ class Controller:
         with self._busy:
             self._state = state
 
+    def _state_for(self, model: Model) -> Checkpoint:
+        state, kind = self._state, _describe(model)
+        return state if state.model == kind and state.split else Checkpoint(state.steps, kind, self._split)
+
     def _problem(self, model: Model, x: Any, forecast: Any, previous: Any) -> tuple[Problem, Checkpoint]:
         """This step's problem, and as much of the state as still applies to it."""
-        state, kind = self._state, _describe(model)
-        if state.model != kind or not state.split:
-            state = Checkpoint(state.steps, kind, self._split)
+        state = self._state_for(model)
         lead = self._actuation.lead(state, previous)
         if previous is None and state.action is not None:
             previous = state.action.copy()
@@ -237,6 +241,11 @@ class Controller:
         watch: Callable[[Plan], None] | None = None,
     ) -> tuple[Decision, Checkpoint]:
         """An entry in `cancelled` ends it early."""
+        law = self._shortcut.law(model)
+        if law and (decided := self._shortcut.decide(law, x, forecast, previous, self._state_for(model))):
+            if watch:
+                watch(decided[0].plan)
+            return decided
         problem, state = self._problem(model, x, forecast, previous)
         (own, state), limit = self._commissioner.decider(problem, state, background), self._settings.wall_deadline
 
@@ -247,22 +256,23 @@ class Controller:
             return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
 
         if isinstance(own, Central):
-            decision, memory, zone, signature = own.decide(problem, model.action), None, None, ""
+            decision, guess = own.decide(problem, model.action, state.guess)
+            memory, zone, signature = None, None, ""
             if watch:
                 watch(decision.plan)
         else:
             decision, memory = own.decide(problem, model.action, state.steps, state.memory_for(own), interrupted, watch)
-            zone, signature = own.zone, own.signature
+            zone, signature, guess = own.zone, own.signature, None
             decision, state = self._actuation.timed(decision, own.whole, model.action, state, previous)
         action = np.array(decision.action, dtype=float)
-        return decision, replace(
-            state, steps=state.steps + 1, zone=zone, signature=signature, memory=memory, action=action
+        return decision, state.after(
+            zone=zone, signature=signature, memory=memory, action=action, guess=guess, duals=None
         )
 
 
 def _describe(model: Model) -> str:
     """What a saved action must fit. Nothing is known of a user's own model."""
-    return LinearModel.__repr__(model) if isinstance(model, LinearModel) else ""
+    return model._content[1].description if isinstance(model, LinearModel) else ""
 
 
 def _checked(problem: Problem) -> Problem:

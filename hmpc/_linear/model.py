@@ -140,15 +140,26 @@ class LinearModel:
     def _problem(
         self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any, lead: Lead | None
     ) -> Problem:
-        values, structure = self._content
+        staged = self._staged(horizon)
+        structure = staged.pattern.structure
         state = vector("x", state, structure.states, "state")
         previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
+        return staged.problem(state, checked_forecast(forecast, horizon, staged.values["E"]), previous, lead)
+
+    def _staged(self, horizon: int) -> Staged:
+        values, structure = self._content
         staged = structure.staged.get(horizon)
         if staged is None:
             require_linear(self, horizon)
         if staged is None or staged.values is not values:
             staged = structure.staged[horizon] = Staged(structure, values, horizon, staged.pattern if staged else None)
-        return staged.problem(state, checked_forecast(forecast, horizon, values["E"]), previous, lead)
+        return staged
+
+    def _is_plain(self) -> bool:
+        """Whether nobody has replaced how it makes its problem or reads its action."""
+        kind, own = type(self), self.__dict__
+        inherits = kind.problem is LinearModel.problem and kind.action is LinearModel.action
+        return inherits and "problem" not in own and "action" not in own
 
     def action(self, plan: Plan) -> Floats:
         return np.array(plan["inputs"][0])
@@ -164,8 +175,7 @@ class LinearModel:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        disturbances = 0 if self.E is None else self.E.shape[1]
-        return f"LinearModel(states={self.B.shape[0]}, inputs={self.B.shape[1]}, disturbances={disturbances})"
+        return self._content[1].description
 
 
 def _period(step: str | timedelta | float) -> float:

@@ -39,6 +39,8 @@ class Structure:
         self.terminal = riccati(values, self.proportion) if isinstance(terminal, str) else terminal
         self.labelled = values["x_subsystems"] is not None
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
+        disturbances = 0 if values["E"] is None else values["E"].shape[1]
+        self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
         self.staged: dict[int, Staged] = {}  # the latest for each horizon
 
     def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:
@@ -117,6 +119,7 @@ class Staged:
         self._feasible = not ramped.any() and not any(np.isfinite(own).any() for own in hard_limits)
         self._centred: tuple[Floats | None, Floats | None] = None, None
         self._sizes = Sizes(own.dynamics, own.general, own.weights, own.proportion, v, soft)
+        self.centre = self._sizes.centre  # the states and inputs that the first stage is drawn to
 
     def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None, lead: Lead | None) -> Problem:
         pattern, own, v = self.pattern, self.pattern.structure, self._rows
@@ -135,8 +138,8 @@ class Staged:
             upper[pattern.general[0]] -= known
         if previous is not None and pattern.ramped.any():
             # As bounds, the rates hold even for a plan that has not converged.
-            first, limits = pattern.template.groups["inputs"][0], (v["u_min"][0], v["u_max"][0])
-            lb[first], ub[first] = ((previous + v[name][0]).clip(*limits) for name in ("du_min", "du_max"))
+            first = pattern.template.groups["inputs"][0]
+            lb[first], ub[first] = self.first_inputs(previous)
 
         if pattern.general.size:
             unit = np.concatenate([unit, units.of_rows(own.magnitudes, unit)])
@@ -155,6 +158,13 @@ class Staged:
             reference=self._reference,
             always_feasible=self._feasible,
         )
+
+    def first_inputs(self, previous: Floats) -> tuple[Floats, Floats]:
+        """Their least and greatest values, given the limits on their rates."""
+        v = self._rows
+        reached = previous + np.array([v["du_min"][0], v["du_max"][0]])
+        low, high = np.minimum(np.maximum(reached, v["u_min"][0]), v["u_max"][0])
+        return low, high
 
     def _origin(self, centre: Floats) -> Floats | None:
         if centre is not self._centred[0]:

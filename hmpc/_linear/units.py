@@ -34,15 +34,15 @@ class Sizes:
             np.hstack([rows[f"x_{name}"], rows[f"u_{name}"]]) for name in ("min", "max", "ref", "cost")
         )
         self._wanted, self._prices = wanted.clip(self._lower, self._upper), np.abs(prices).max(axis=0)
-        self._centre, self._proportion = self._wanted[0], proportion
+        self.centre, self._proportion = self._wanted[0], proportion
         if not weights.any():
-            self._proportion = proportions(dynamics, weights, self._widths(self._centre))
+            self._proportion = proportions(dynamics, weights, self._widths(self.centre))
         self._unweighted = np.flatnonzero(weights[: self._states] == 0)
-        self._about_centre = self._about(self._centre)
+        self._about_centre = self._about(self.centre)
 
     def __call__(self, state: Floats, drift: Floats, previous: Floats | None) -> tuple[Floats, Floats, float]:
         """The centre, each item's unit, and the unit of the cost."""
-        centre, states, proportion = self._centre, self._states, self._proportion
+        centre, states, proportion = self.centre, self._states, self._proportion
         level, motion, width, tightest = self._about_centre
         distance = np.abs(state - centre[:states]) / proportion[:states]
         if len(self._unweighted) and distance[self._unweighted].max() > 0:
@@ -78,7 +78,7 @@ class Sizes:
         # A price moves an item until its weight holds it, or some limit does.
         pulled = (self._prices * proportion / 2).max() if self._weights.any() or not self._prices.any() else np.inf
         pulled = min(pulled, tightest) if min(pulled, tightest) < np.inf else 1.0
-        wanted = np.where(centre == self._centre, np.abs(self._wanted - centre).max(axis=0), 0.0)
+        wanted = np.where(centre == self.centre, np.abs(self._wanted - centre).max(axis=0), 0.0)
         at_rest = self._general @ centre
         forced = np.abs(at_rest.clip(rows["h_min"], rows["h_max"]) - at_rest) / of_rows(abs(self._general), proportion)
         level = max(pulled, ((wanted + _ROUNDING * np.abs(centre)) / proportion).max(), forced.max(initial=0))

@@ -1,5 +1,6 @@
 """Counts a problem from its origin, in its units. Solvers and agents only ever see numbers near one."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -18,9 +19,7 @@ class Scaling:
         self._variable, self._row, self._cost = problem.variables.unit, problem.rows.unit, problem.cost_unit
         if not all(np.all((unit > 1 / _EXTREME) & (unit < _EXTREME)) for unit in (self._variable, self._row)):
             raise InputError("A limit, weight or measurement is too small or too large to compute with. Change units.")
-        self._origin = problem.origin
-        if self._origin is not None:
-            self._pull, self._level = problem.P @ self._origin, problem.A @ self._origin
+        self._count_from(problem)
         columns = sp.diags_array(self._variable)
         self._template = replace(
             problem,
@@ -33,6 +32,17 @@ class Scaling:
             reference=None,
             typical_duals=None if problem.typical_duals is None else problem.typical_duals * self._row / self._cost,
         )
+
+    def about(self, problem: Problem) -> "Scaling":
+        """The same for a problem with another origin."""
+        other = copy(self)
+        other._count_from(problem)
+        return other
+
+    def _count_from(self, problem: Problem) -> None:
+        self._origin = problem.origin
+        if self._origin is not None:
+            self._pull, self._level = problem.P @ self._origin, problem.A @ self._origin
 
     def scale(self, problem: Problem) -> Problem:
         q, lower, upper, lb, ub = problem.q, problem.lower, problem.upper, problem.lb, problem.ub

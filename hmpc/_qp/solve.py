@@ -163,7 +163,7 @@ def _run(judge: _Judge, settings: Settings, network: Links | None, until: float)
             return judge.verdict is not None or time.monotonic() >= until
 
         if isinstance(own, Central):
-            decision = own.decide(problem, lambda plan: plan.x)
+            decision = own.decide(problem, lambda plan: plan.x)[0]
         else:
             decision = own.decide(problem, lambda plan: plan.x, interrupted=is_over, watch=judge.see)[0]
     except SolveError as error:

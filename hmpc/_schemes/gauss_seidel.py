@@ -6,6 +6,7 @@ infeasible.
 
 import hashlib
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +41,7 @@ class GaussSeidel(Scheme):
         fixed = self._border @ copies
         q = (q + fixed[:size] + np.bincount(ends, state.held[1], size))[:own]
         vectors = Vectors(q, lower - fixed[size:], upper - fixed[size:], lb[:own], ub[:own])
-        block = self._rivals.solve(self._solver.solve, self._block.with_vectors(vectors))
+        block = self._rivals.solve(partial(self._solver.solve_from, None), self._block.with_vectors(vectors))
         point = Point(np.concatenate([block.x, copies]), block.y, np.concatenate([block.z, np.zeros(size - own)]))
         terms = np.array([point.x[ends], state.held[1]])
         terms[1, self._copy_order] = -(self._border_transposed @ np.concatenate([point.x, point.y]))

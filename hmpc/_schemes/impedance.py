@@ -59,6 +59,7 @@ class Tuning:
     settling: bool = False  # whether it asks its neighbours to hold the first stage firm
     firmness: float = _SETTLING  # the factor by which it does so itself
     rounds: int = 0  # of measuring, still to come before its first update
+    exact: bool = False  # whether the impedance toward the next time block is its cost to go
 
 
 class Impedance(Probing):
@@ -85,10 +86,10 @@ class Impedance(Probing):
         none = np.zeros(0, dtype=np.int64)
         rows = np.concatenate([none, *(link.rows for link in self._panels)])
         columns = np.concatenate([none, *(link.columns for link in self._panels)])
-        self._probe = Probe(share, self._panels, (rows, columns), exact=not adaptive)
+        self._probe = Probe(share, self._panels, (rows, columns))
         self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
         own, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
-        self._drag, self._dragged = _DRAG * flat if len(dragged) else None, len(dragged)
+        self._drag, self._dragged = np.where(flat, _DRAG, 0.0) if len(dragged) else None, len(dragged)
         self._own_cost, self._links = own.data, Pattern(rows, columns, len(ends))
         self._with_links = Pattern(
             np.r_[own.row, dragged, ends[rows]], np.r_[own.col, dragged, ends[columns]], own.shape[0]
@@ -96,7 +97,7 @@ class Impedance(Probing):
         self._loaded: tuple[object, tuple[Floats, ...], Sparse, Problem] | None = None
 
     def start(self, state: State, origin: Origin) -> State:
-        carried = state.memory if self._adaptive else None
+        carried = state.memory if self._adaptive and state.memory and not state.memory.exact else None
         if origin == "supervisor" and self._adaptive:
             tuning = self._unmeasured(state.vectors, state.point, _DOUBT_GUIDED, carried and self._shifted(carried))
         elif carried:
@@ -214,6 +215,10 @@ class Impedance(Probing):
             M, M, known.heard if known else M, curvature, balance, anchor, rounds=1 if carried else self._rounds
         )
 
+    def _resumed(self, vectors: Vectors, point: Point, exact: Tuning) -> Tuning:
+        """The tuning that goes on from an exact one in the middle of a step. It measures after the next update."""
+        return replace(self._unmeasured(vectors, point, _DOUBT_GUIDED, exact), rounds=0, age=_PERIOD)
+
     def _shifted(self, tuning: Tuning) -> Tuning:
         """A tuning one stage later."""
         own = self.share.problem
@@ -231,7 +236,7 @@ class Impedance(Probing):
     def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
         springs = np.exp(tuning.curvature) * tuning.balance[self._probe.stage]
         entries = self._entries(replace(tuning, settled=frozenset(), settling=False))
-        return self._probe.stiffness(vectors, springs, entries, tuning.impedance, reach)
+        return self._probe.stiffness(vectors, springs, entries, tuning.impedance, reach, not self._adaptive)
 
     def _adapted(
         self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
@@ -278,6 +283,12 @@ class Impedance(Probing):
             P = self._with_links.filled(np.concatenate([self._own_cost, np.full(self._dragged, drag), entries]))
             self._loaded = how, tuning.impedance, self._links.filled(entries), self.share.problem._with(P=P)
         return self._loaded[2:]
+
+
+def flat_variables(problem: Problem) -> Bools:
+    """Those with a bound and no curvature, if any of them has a cost."""
+    flat = (np.isfinite(problem.lb) | np.isfinite(problem.ub)) & (problem.P.diagonal() == 0)
+    return np.asarray(flat & problem.q[flat].any())
 
 
 def neutral_point(problem: Problem | Vectors) -> Point:

@@ -12,10 +12,11 @@ from hmpc._base.memory import require
 from hmpc._base.settings import scheme_name
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.admm import Admm
+from hmpc._schemes.cost_to_go import CostToGo, has_cost_to_go
 from hmpc._schemes.decentralized import Decentralized
 from hmpc._schemes.forward import Forward, looking_ahead
 from hmpc._schemes.gauss_seidel import GaussSeidel
-from hmpc._schemes.impedance import RELAXATION, ROUNDS, Impedance, neutral_point
+from hmpc._schemes.impedance import RELAXATION, ROUNDS, Impedance, flat_variables, neutral_point
 from hmpc._schemes.scheme import Probing, Scheme, State
 from hmpc._solvers.screening import is_large_network
 from hmpc._splitting.costs import halve_cost, split_cost
@@ -53,10 +54,14 @@ def split_for(
     *,
     overlap: int = 0,
     tuned: bool = False,
+    ordered: bool = False,
     rho: float | None = None,
     costs: list[Sparse] | None = None,
 ) -> Split:
-    """With `tuned`, the first impedances are measured now. Otherwise the agents measure them when they need them."""
+    """With `tuned`, the first impedances are measured now. Otherwise the agents measure them when they need them.
+
+    `ordered` says that neighbours will take turns.
+    """
     alone = partition.agents == 1  # then there is no interface, and so nothing to tune
     lifting = lift(problem, partition, costs or costs_for(scheme, problem, partition), solver)
     known: dict[bytes, Any] = {}
@@ -72,7 +77,7 @@ def split_for(
         return Split(lifting, [Admm(share, rho) for share in lifting.shares])
     if scheme == "decentralized":
         return Split(lifting, [Decentralized(share) for share in lifting.shares])
-    return _with_impedances(problem, lifting, tuned)
+    return _with_impedances(problem, lifting, tuned, ordered)
 
 
 def costs_for(scheme: str | Callable[[Share], Scheme], problem: Problem, partition: Partition) -> list[Sparse]:
@@ -81,7 +86,7 @@ def costs_for(scheme: str | Callable[[Share], Scheme], problem: Problem, partiti
     return divide(problem.P, partition.owners(problem.variables), partition.agents)
 
 
-def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
+def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool, ordered: bool) -> Split:
     widths = (np.bincount(share.panel[link]) for share in lifting.shares for link in share.links.values())
     require(_PER_PANEL_ENTRY * sum(float(own @ own) for own in widths), problem.stages, "use fewer zones or blocks")
     limited, in_time, neutral = problem.limited, lifting.partition.zones == 1, neutral_point(problem)
@@ -90,13 +95,13 @@ def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool) -> Split:
     # Between time blocks the unit is a fair first impedance, and on a large network each round is dear.
     rounds = 1 if in_time and is_large_network(problem) else ROUNDS
     prices = lifting.typical_terms(problem)[1]  # at one price everywhere, an agent pays for its net exchange alone
-    flat = (np.isfinite(problem.lb) | np.isfinite(problem.ub)) & (problem.P.diagonal() == 0)
-    schemes = []
+    flat, schemes = flat_variables(problem), []
+    kind = CostToGo if ordered and in_time and has_cost_to_go(problem) else Impedance
     for share, span in zip(lifting.shares, lifting.spans, strict=True):
         own = flat[share.variables] & (np.arange(len(share.variables)) < share.owned)
-        schemes.append(Impedance(share, neutral.x[share.variables], own, prices[span], limited, relaxation, rounds))
+        schemes.append(kind(share, neutral.x[share.variables], own, prices[span], limited, relaxation, rounds))
     split = Split(lifting, list(schemes))
-    if tuned or not limited:
+    if (tuned and kind is Impedance) or not limited:
         nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))
         for scheme, state in zip(schemes, split.started(problem, nothing, guided=False), strict=True):
             scheme.first = state.memory

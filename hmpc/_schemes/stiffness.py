@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
 from hmpc._solvers.kkt import Factors
+from hmpc._solvers.pattern import Pattern
 from hmpc._splitting.share import Share
 
 _REGULARIZATION = 1e-9
@@ -35,13 +35,10 @@ def springs(A: Sparse, limits: Problem | Vectors, point: Point, doubt: Floats | 
 
 
 class Probe:
-    """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains.
+    """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains."""
 
-    Under limits that is only an estimate, for which rough factors do. Otherwise it is `exact`.
-    """
-
-    def __init__(self, share: Share, panels: list[Panels], links: tuple[Ints, Ints], exact: bool) -> None:
-        self._share, self._panels, self._exact = share, panels, exact
+    def __init__(self, share: Share, panels: list[Panels], links: tuple[Ints, Ints]) -> None:
+        self._share, self._panels = share, panels
         problem = share.problem
         stage, A, P = problem.variables.stage, problem.A.tocoo(), problem.P.tocoo()
         self._size = len(stage)
@@ -61,14 +58,23 @@ class Probe:
         return np.log(springs(self._share.problem.A, vectors, point, np.maximum(doubt, self._least_doubt)))
 
     def stiffness(
-        self, vectors: Vectors, constants: Floats, entries: Floats, impedance: tuple[Floats, ...], reach: float
+        self,
+        vectors: Vectors,
+        constants: Floats,
+        entries: Floats,
+        impedance: tuple[Floats, ...],
+        reach: float,
+        exact: bool,
     ) -> tuple[Floats, ...]:
-        """The stiffness on each link, while all of them are held by the impedances that make up `entries`."""
+        """The stiffness on each link, while all of them are held by the impedances that make up `entries`.
+
+        Springs that only stand for limits need no `exact` factors, which take ten times as long.
+        """
         row_springs = np.where(vectors.lower == vectors.upper, np.inf, constants[self._size :])
         diagonal = np.concatenate([constants[: self._size] + _REGULARIZATION, -1 / row_springs - _REGULARIZATION / 10])
         result = list(impedance)
         for apart in set(self._apart):
-            solve = self._inverse(np.concatenate([self._values[apart], entries]), diagonal)
+            solve = self._inverse(np.concatenate([self._values[apart], entries]), diagonal, exact)
             for number, link in enumerate(self._panels):
                 if self._apart[number] == apart:
                     result[number] = link.stiffness(self._compliance(solve, link, apart), impedance[number], reach)
@@ -79,14 +85,14 @@ class Probe:
         for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
             own, filled = variables[chosen], link.filled[chosen]
             for end in range(variables.shape[1]):
-                compliance[chosen, end] = solve(np.bincount(own[:, end], filled[:, end], len(self.stage)))[own]
+                compliance[chosen, end] = solve(
+                    np.bincount(own[:, end], filled[:, end], len(self.stage)).astype(float)
+                )[own]
         return compliance
 
-    def _inverse(self, values: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
-        if self._exact:
-            return splu(
-                sp.csc_array((values, self._where), (len(diagonal),) * 2) + sp.diags_array(diagonal), **_LU
-            ).solve
+    def _inverse(self, values: Floats, diagonal: Floats, exact: bool) -> Callable[[Floats], Floats]:
+        if exact:
+            return splu(self._pattern.filled(np.concatenate([values, diagonal])), **_LU).solve
         self._factors.load(values)
         self._factors.factor(diagonal)
         return self._factors.solve
@@ -94,3 +100,8 @@ class Probe:
     @cached_property
     def _factors(self) -> Factors:
         return Factors(*self._where, np.where(np.arange(len(self.stage)) < self._size, 1.0, -1.0))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        rows, columns = (np.r_[own, np.arange(len(self.stage))] for own in self._where)
+        return Pattern(rows, columns, len(self.stage))

@@ -46,6 +46,11 @@ def check_network(network: object) -> None:
         raise InputError(f"network is a {type(network).__name__}. Give a sim.Network, or None.")
 
 
+def has_links(network: Links | None) -> bool:
+    """False also for a network that only brings faults, as those alone must not change how the agents work."""
+    return network is not None and not getattr(network, "_faults_only", False)
+
+
 class InstantChannel:
     """Nothing takes any time and nothing is lost. Time only moves if a node waits for what another never sends."""
 

@@ -9,8 +9,8 @@ from operator import is_
 
 import numpy as np
 
-from hmpc._base.arrays import Floats, Ints
-from hmpc._problem.problem import Point, Problem
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.kkt import FROZEN, Kkt
 
 _ROUNDS, _CROWD = 12, 300  # with more rounds, or more broken limits at once, an interior-point method is quicker
@@ -18,6 +18,14 @@ _REFINEMENTS = 8
 _FINEST, _COARSEST, _GAIN = 1e-13, 1e-8, 1e-4  # the error to reach is the last times that of the guess, within these
 _STALLED = 1e-7  # an error that is accepted if it no longer falls, as between two devices of nearly equal cost
 _CLOSE, _TINY = 1e-6, 1e-300
+
+
+def binding(A: Sparse, limits: Problem | Vectors, point: Point) -> Ints:
+    """For each item: -1 or 1 if its lower or upper limit binds at this point, 2 if the two are equal, and else 0."""
+    low, high = np.concatenate([limits.lb, limits.lower]), np.concatenate([limits.ub, limits.upper])
+    level, push = np.concatenate([point.x, A @ point.x]), np.concatenate([point.z, point.y])
+    slack = np.where(push > 0, high - level, level - low)
+    return np.where(low == high, 2, np.sign(push) * (np.abs(push) > slack - _CLOSE)).astype(np.int64)
 
 
 class ActiveSet:
@@ -29,13 +37,10 @@ class ActiveSet:
 
     def __init__(self, kkt: Kkt, problem: Problem, guess: Point) -> None:
         self._kkt, self._limits = kkt, (problem.lb, problem.lower, problem.ub, problem.upper)
-        self._low, self._high = low, high = np.concatenate(self._limits[:2]), np.concatenate(self._limits[2:])
-        level = np.minimum(np.maximum(np.concatenate([guess.x, problem.A @ guess.x]), low), high)
-        push = np.concatenate([guess.z, guess.y])
-        above, below = push > np.maximum(high - level - _CLOSE, 0), -push > np.maximum(level - low - _CLOSE, 0)
-        self._side = np.where(low == high, 2, above.astype(np.int64) - below)
-        self._fixed, self._least, self._most = np.empty((3, len(low)))
-        self._frozen = np.empty(len(low), dtype=bool)
+        self._low, self._high = np.concatenate(self._limits[:2]), np.concatenate(self._limits[2:])
+        self._side = binding(problem.A, problem, guess)
+        self._fixed, self._least, self._most = np.empty((3, len(self._side)))
+        self._frozen = np.empty(len(self._side), dtype=bool)
         self._derive(slice(None))
         self._point: Point | None = guess
 

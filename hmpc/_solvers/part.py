@@ -24,14 +24,16 @@ class Part:
         A = sp.csr_array(problem.A[rows][:, free] - self._shares @ elimination.pivot_rows[:, free])
         labels = {"variables": problem.variables.take(free), "rows": problem.rows.take(rows)}
         self._reduced = problem._with(A=A, penalties=None, groups={}, **labels)
-        self._P, self._limits = None, (self._rows,)
+        self._P: Sparse | None = None
+        self._limits: tuple[Floats | None, ...] = (None,)
         self._last: tuple[Point, Point] | None = None  # whole, and reduced
 
     def solve(self, problem: Problem, guess: Point | None) -> Point:
         """The whole point. It may break the other rows, and the fixed variables may be pushed off their bounds."""
         rows, free = self._rows, self._free
         if not all(map(is_, limits := (problem.lower, problem.upper, problem.lb, problem.ub), self._limits)):
-            self._limits, self._origin = limits, np.choose((self._side + 1).astype(int), (problem.lb, 0.0, problem.ub))
+            self._limits = limits
+            self._origin: Floats = np.where(self._side < 0, problem.lb, np.where(self._side > 0, problem.ub, 0.0))
             lower, upper = self._elimination.limits(problem, rows, self._shares, self._origin)
             self._reduced = self._reduced._with(lower=lower, upper=upper, lb=problem.lb[free], ub=problem.ub[free])
         if problem.P is not self._P:

@@ -66,7 +66,10 @@ class ScreeningSolver:
         return point or self._whole.solve_from(guess if self._margins.parts else None, problem)
 
     def _prepare(self, problem: Problem) -> None:
-        equal, idle = problem.lower == problem.upper, (problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0)
+        equal, idle = (
+            problem.lower == problem.upper,
+            (problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0),
+        )
         if not self._key:
             self._costless = abs(problem.P).sum(axis=0) == 0
         if (key := equal.tobytes() + (idle & self._costless).tobytes()) == self._key:

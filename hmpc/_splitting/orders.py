@@ -64,6 +64,7 @@ _SEQUENCES: dict[str, tuple[Callable[[Lifting, Problem], Ints], ...]] = {
     "lexicographic": (_lexicographic,),
     "reverse": (_reverse,),
     "forward_backward": (_lexicographic, _reverse),
+    "backward_forward": (_reverse, _lexicographic),
     "red_black": (_colours,),
     "spiral": (_spiral,),
     "by_disturbance": (_by_disturbance,),

@@ -23,6 +23,7 @@ class Network:
         self._seed, self._settings = int(seed), NetworkSettings(settings)
         self._events = [_event(own, f"event[{k}]") for k, own in enumerate(events, 1)]
         self._env: simpy.Environment | None = None
+        self._faults_only = False  # whether it stands for a scenario's events, without a [network]
 
     def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
         """The clock and the links for one control step. A controller calls this."""

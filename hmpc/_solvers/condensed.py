@@ -1,0 +1,112 @@
+"""A small, strictly convex QP without its equalities, as a dense problem for DAQP.
+
+It is condensed about the optimum without limits. For a plant, that is about its optimal feedback, so the numbers stay
+moderate even if the plant is unstable.
+"""
+
+import daqp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from hmpc._base.arrays import Bools, Floats, Ints
+from hmpc._problem.problem import Point, Problem
+
+_FREEDOM, _ENTRIES = 250, 500_000  # beyond these, a sparse solver is quicker and needs less memory
+_CONDITION = 1e8  # of the condensed cost; beyond it, an error in a cheap variable could hide
+_ROUNDING = 1e-10
+ACCURACY = 1e-9  # of a level, as a share of the largest excess without limits
+_FIRM = np.array(1e30)  # any dual at all has to hold its level on the limit
+_SIGNS, _SENSE = np.array([-1e-300, 0.0]), np.array([3, 0, 1], dtype=np.intc)  # DAQP's codes below, at and above 0
+
+
+class UnsuitableError(Exception):
+    """The problem is too large, or too close to singular, to be condensed."""
+
+
+class Condensed:
+    """For scaled problems with the matrices of this one, in which the first `equalities` rows are just that.
+
+    An item is a variable or, after those, a row. `items` are the `limited` ones. The `movable` come first, and the
+    equalities alone decide the others. The `outputs` are the variables whose values are wanted at once.
+    """
+
+    def __init__(self, problem: Problem, equalities: int, limited: Bools, outputs: Ints) -> None:
+        size = problem.A.shape[1]
+        if size - equalities > _FREEDOM or (size - equalities) * max(size, limited.sum()) > _ENTRIES:
+            raise UnsuitableError
+        self._size, self._equalities, equal = size, equalities, problem.A[:equalities]
+        self._kkt = sp.block_array([[problem.P, equal.T], [equal, None]], format="csc")
+        try:
+            self._factors = splu(self._kkt)
+        except RuntimeError:
+            raise UnsuitableError from None
+        basis, levels = self._basis(problem), sp.vstack([sp.eye_array(size), problem.A], format="csr")
+        effect = levels[limited] @ basis
+        moves = np.abs(effect).max(axis=1) > _ROUNDING * np.abs(basis).max()
+        self.items, self.movable = np.flatnonzero(limited)[np.argsort(~moves, kind="stable")], int(moves.sum())
+        self.levels, self._effect = levels[self.items], np.ascontiguousarray(effect[moves])
+        self._changes = -np.vstack([self._effect, basis[outputs]])
+        self._later = self._successors(problem)
+        self._cold = np.zeros(self.movable, dtype=np.intc)
+        if self.movable:
+            self._daqp, width, freedom = daqp.Model(), np.ones(self.movable), size - equalities
+            self._daqp.setup(np.eye(freedom), None, self._effect, width, -width, self._cold.copy())
+            self._daqp.settings = {"primal_tol": ACCURACY / 10}
+
+    def unlimited(self, q: Floats, targets: Floats) -> Floats:
+        """The variables and then the duals of the equalities, without limits. It takes vectors, or columns of them."""
+        wanted = np.concatenate([-q, targets])
+        solution = self._factors.solve(wanted)
+        solution += self._factors.solve(wanted - self._kkt @ solution)
+        if not (np.abs(wanted - self._kkt @ solution) <= _ROUNDING * np.abs(wanted).max(axis=0)).all():
+            raise UnsuitableError
+        return np.asarray(solution)
+
+    def solve(self, least: Floats, most: Floats, earlier: Floats | None) -> tuple[Floats, Floats] | None:
+        """The duals of the cheapest move that changes each movable level by so much, and how the outputs change.
+
+        It starts from the limits that bound one stage later in the `earlier` duals. None means that it found no answer
+        that passes the check. The move is made from the duals, so it is stationary.
+        """
+        warm = earlier is not None and len(earlier) == self.movable
+        # With a sense, DAQP forgets its last solve. So runs repeat to the last digit.
+        sense = (
+            _SENSE.take(_SIGNS.searchsorted(earlier.take(self._later))) if earlier is not None and warm else self._cold
+        )
+        self._daqp.update(None, None, None, most, least, sense)
+        duals = self._daqp.solve()[3]["lam"]
+        changes = self._changes.dot(duals.dot(self._effect))
+        levels = changes[: self.movable]
+        error = np.minimum(np.maximum(levels + _FIRM * duals, least), most) - levels
+        if error.dot(error) <= ACCURACY**2:
+            return duals, changes[self.movable :]
+        return self.solve(least, most, None) if warm else None
+
+    def point(self, problem: Problem, duals: Floats | float) -> Point:
+        """The whole solution that the duals of the movable items stand for."""
+        size, pushes = self._size, np.zeros(sum(problem.A.shape))
+        pushes[self.items[: self.movable]] = duals
+        z, y = pushes[:size], pushes[size:]
+        wanted = np.concatenate([-(problem.q + z + problem.A.T @ y), problem.lower[: self._equalities]])
+        solution = self._factors.solve(wanted)
+        solution += self._factors.solve(wanted - self._kkt @ solution)
+        y[: self._equalities] = solution[size:]
+        return Point(np.where(z > 0, problem.ub, np.where(z < 0, problem.lb, solution[:size])), y, z)
+
+    def _basis(self, problem: Problem) -> Floats:
+        """All the directions that keep the equalities, each of cost 1/2 and without cross terms."""
+        size, freedom = self._size, self._size - self._equalities
+        pushes = np.random.default_rng(0).standard_normal((size, freedom))  # almost any would span them
+        span = np.linalg.qr(self.unlimited(pushes, np.zeros((self._equalities, freedom)))[:size])[0]
+        costs, axes = np.linalg.eigh(span.T @ (problem.P @ span))
+        if not (costs[0] > costs[-1] / _CONDITION and np.abs(problem.A[: self._equalities] @ span).max() < _ROUNDING):
+            raise UnsuitableError
+        return np.asarray(span @ (axes / np.sqrt(costs)))
+
+    def _successors(self, problem: Problem) -> Ints:
+        """Among the movable items, the position of the same one a stage later, or else its own."""
+        movable, position = self.items[: self.movable], np.full(sum(problem.A.shape), -1)
+        position[movable] = own = np.arange(self.movable)
+        later = position[np.r_[problem.variables.successor, self._size + problem.rows.successor][movable]]
+        return np.where(later < 0, own, later)
