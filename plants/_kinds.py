@@ -1,26 +1,20 @@
 """The kinds of plant that a scenario can name."""
 
-from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any
 
 from hmpc import InputError
 from hmpc._base.errors import suggest
 from plants._base.context import Context
 from plants._base.plant import Plant
-from plants._frequency.plant import Frequency
-from plants._grid.plant import Grid
-from plants._linear import Linear
-from plants._mesh import Mesh
-from plants._site import Site
-from plants._storage import Storage
 
-KINDS: dict[str, Callable[[dict[str, Any], Context], Plant]] = {
-    "grid": Grid,
-    "storage": Storage,
-    "mesh": Mesh,
-    "site": Site,
-    "linear": Linear,
-    "frequency": Frequency,
+KINDS = {  # only the one that is used gets loaded
+    "grid": "plants._grid.plant:Grid",
+    "storage": "plants._storage:Storage",
+    "mesh": "plants._mesh:Mesh",
+    "site": "plants._site:Site",
+    "linear": "plants._linear:Linear",
+    "frequency": "plants._frequency.plant:Frequency",
 }
 
 
@@ -32,4 +26,5 @@ def make_plant(table: dict[str, Any], context: Context) -> Plant:
         raise InputError(f"plant.kind is missing. Set it to one of: {', '.join(KINDS)}.")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"plant.kind = {kind!r} is not known. {suggest(str(kind), KINDS)}")
-    return KINDS[kind](keys, context)
+    plant: Plant = resolve_name(KINDS[kind])(keys, context)
+    return plant

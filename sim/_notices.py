@@ -1,11 +1,12 @@
 """What the command and the reports both have to say about how a result came about."""
 
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from hmpc._base.statuses import Status, explain
 from sim._words import count, money, number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FREE = (
     "were computed by an earlier release, in which actions were instant, and reports and agreement took no time and "
@@ -54,7 +55,7 @@ def series_lines(summary: dict[str, Any]) -> list[str]:
     return list(summary.get("series", "").splitlines())
 
 
-def study_notices(results: pd.DataFrame) -> list[str]:
+def study_notices(results: "pd.DataFrame") -> list[str]:
     """The same for the rows of a study."""
     keys = ["silent_steps", "held_steps", "supervisor_links", "actuation", "instant_because", "version_1_steps"]
     rows = results.reindex(columns=keys)

@@ -6,6 +6,7 @@ successor, as between two time blocks, is rebuilt. What other agents know of it,
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -50,8 +51,8 @@ class Shift:
         pool = np.concatenate([self._entries(plan, held), [0.0, np.nan], *sent])
         new = pool[self.source]
         new = np.where(np.isnan(new), pool[self.substitute], new)
-        sizes = len(vectors.q), len(vectors.lower), len(vectors.q), 2 * len(self.share.ends)
-        x, y, z, terms, columns = np.split(new, np.cumsum(sizes))
+        sizes = 0, len(vectors.q), len(vectors.lower), len(vectors.q), 2 * len(self.share.ends), len(new)
+        x, y, z, terms, columns = (new[start:stop] for start, stop in pairwise(accumulate(sizes)))
         point, terms, prices = Point(x, y, z).clipped(vectors), terms.reshape(2, -1), self.pricing @ columns
         terms[0, self.rebuilt] = point.x[self.share.ends[self.rebuilt]]
         terms[1, self.rebuilt] = np.where(np.isnan(prices), terms[1, self.rebuilt], prices)

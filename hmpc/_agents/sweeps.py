@@ -1,7 +1,6 @@
 """A node's turns in the sweeps of one step: whom it waits for, what it hears, and what it sends."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from hmpc._agents.mail import Mailbox
 from hmpc._agents.rules import Rules
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._base.records import record
+from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point
 from hmpc._problem.units import magnitude
 from hmpc._schemes.scheme import Offer, Origin, Probing, Scheme, State
@@ -81,7 +80,7 @@ class Sweeps:
             priced, held = await mail.gather(holders, "prices", 0, until, self._work, OPENING), self.state.held.copy()
             for neighbour, prices in priced.items():
                 held[1, share.links[neighbour]][~share.is_copy[share.links[neighbour]]] = -prices
-            self.state = replace(self.state, held=held, terms=held)
+            self.state = changed(self.state, held=held, terms=held)
 
     @property
     def has_heard(self) -> bool:
@@ -152,7 +151,7 @@ class Sweeps:
     def correct(self, change: Floats | float) -> None:
         """Between two sweeps of a cycle: take in the last sweep, and add a supervisor's change to the held terms."""
         self.hear()
-        self.state, self._corrected = replace(self.state, held=self.state.held + change), True
+        self.state, self._corrected = changed(self.state, held=self.state.held + change), True
 
     def skip_news(self) -> None:
         self._heard |= {other: turn.version for other, turn in self._news().items()}
@@ -214,7 +213,7 @@ class Sweeps:
 
     def _informed(self, news: dict[int, Turn]) -> State:
         offers = {
-            other: turn.offer if self._precedence else replace(turn.offer, trip=1 + self.number - turn.answers)
+            other: turn.offer if self._precedence else changed(turn.offer, trip=1 + self.number - turn.answers)
             for other, turn in news.items()
             if turn.guided or self.number >= self._wary_until
         }

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from hmpc._base.errors import InputError
 
 Kind = TypeVar("Kind", bound=type)
+Value = TypeVar("Value")
 NUMBER = 8  # bytes
 _SCALARS = {int: NUMBER, float: NUMBER, bool: 1, type(None): 1}
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
@@ -31,6 +32,13 @@ def record(kind: Kind) -> Kind:
     names = getattr(kind, "_fields", None) or tuple(field.name for field in dataclasses.fields(kind))
     _RECORDS[kind.__name__], _FIELDS[kind], _VALUES[kind] = kind, names, attrgetter(*names)
     return kind
+
+
+def changed(value: Value, **attributes: Any) -> Value:
+    """A copy with other attributes. It checks nothing, and so takes a tenth of the time of `dataclasses.replace`."""
+    copy = object.__new__(type(value))
+    copy.__dict__.update(value.__dict__, **attributes)
+    return copy
 
 
 def size(value: Any) -> int:

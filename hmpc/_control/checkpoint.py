@@ -73,12 +73,6 @@ class Checkpoint:
     guess: Point | None = None  # the last central solution, scaled
     duals: Floats | None = None  # of the last condensed one
 
-    def after(self, **changes: Any) -> "Checkpoint":
-        """One step later. `replace` would take a third of a small plant's step."""
-        later = object.__new__(Checkpoint)
-        later.__dict__.update(self.__dict__, steps=self.steps + 1, **changes)
-        return later
-
     def memory_for(self, team: Team) -> Interval | None:
         if self.memory is None or self.signature != team.signature:
             return None

@@ -1,27 +1,21 @@
 """Commissioning: the one moment at which the whole model is looked at. It hands each node its share."""
 
-import numpy as np
-
 from hmpc._agents.agent import Agent
 from hmpc._agents.forward import SEARCH, ForwardAgent, chains
 from hmpc._agents.outlook import Outlook, OutlookAgent
 from hmpc._agents.rules import Rules
-from hmpc._agents.shift import shifts
-from hmpc._base.arrays import Sparse
+from hmpc._agents.shift import Shift
 from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices, Settings
 from hmpc._control.central import Central
 from hmpc._control.choices import choose, is_central, natural_tolerance
+from hmpc._control.division import divide
 from hmpc._control.team import Team
 from hmpc._problem.problem import Problem
-from hmpc._problem.scaling import Scaling
-from hmpc._schemes.split import Split, costs_for, split_for
+from hmpc._schemes.split import Split, split_for
 from hmpc._simulation.channel import InstantChannel, Links, has_links
 from hmpc._simulation.workers import Workers
-from hmpc._splitting.head import Head
-from hmpc._splitting.lifting import Lifting, lift
 from hmpc._splitting.orders import Order, make_order, precedence, spanning_tree
-from hmpc._splitting.partition import Partition, partition
 from hmpc._supervisors.staff import Guesses, Staff, answer_time, hire, round_trip
 
 
@@ -40,29 +34,12 @@ def commission(
     chosen = choose(settings, problem, has_links(network))
     if chosen.scheme == "central" or (shortcut and is_central(chosen, network is not None)):
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
-    kept = zone is not None and len(zone) == problem.places and max(zone) + 1 == chosen.zones
-    scaled = (scaling := Scaling(problem)).scale(problem)
-    head = Head(scaled, min(chosen.agent_horizon or scaled.stages, scaled.stages)) if chosen.slow else None
-    near = head.problem(scaled) if head else scaled
-    cut = partition(near, zone if zone and kept else chosen.zones, chosen.blocks)
+    scaling, scaled, head, near, split, whole, moves = divide(problem, chosen, zone, network is not None)
+    cut, forward = split.lifting.partition, chosen.scheme == "forward"
     if chosen.supervisor == "zonal" and cut.zones == 1:
         raise InputError('supervisor = "zonal" needs 2 zones or more. Set zones, or use supervisor = "time".')
     guesses = InstantChannel() if network is None else network.connect(cut.agents, 0, chosen.step)
-    forward, tuned = chosen.scheme == "forward", network is not None and chosen.budget > 0
-    whole, costs = _whole_horizon(scaled, head, cut, chosen) if head else (None, None)
-    ordered = chosen.order not in ("async", "parallel")
-    split = split_for(
-        chosen.scheme,
-        near,
-        cut,
-        chosen.solver,
-        overlap=chosen.overlap,
-        tuned=tuned,
-        ordered=ordered,
-        rho=chosen.rho,
-        costs=costs,
-    )
-    order, whole = make_order("lexicographic" if forward else chosen.order, split.lifting, near), whole or split.lifting
+    order = make_order("lexicographic" if forward else chosen.order, split.lifting, near)
 
     # An agent that is alone solves all its stages at once. It needs a supervisor only to stand in, or to see further.
     alone = cut.agents == 1 and not forward and not callable(chosen.scheme)
@@ -77,17 +54,10 @@ def commission(
     if head:
         pairs = zip(split.lifting.shares, whole.shares, strict=True)
         outlooks = [Outlook(*pair, head, chosen.supervisor_every) for pair in pairs]
-    agents = _agents(near, split, rules, staff, working, guesses, outlooks)
+    agents = _agents(near, split, rules, staff, working, guesses, moves, outlooks)
     if cut.agents > 1:
         workers.start()
     return Team(problem, chosen, tolerance, scaling, split, order, agents, staff, network, workers, whole, head)
-
-
-def _whole_horizon(problem: Problem, head: Head, cut: Partition, settings: Choices) -> tuple[Lifting, list[Sparse]]:
-    """The shares that the supervisor sees, in which the last block goes on to the end, and the costs of the head's."""
-    longer = Partition(cut.zone, np.pad(cut.block, (0, problem.stages - head.stages), "edge"))
-    costs = costs_for(settings.scheme, problem, longer)
-    return lift(problem, longer, costs, settings.solver), head.costs(costs, cut)
 
 
 def _rules(
@@ -131,10 +101,10 @@ def _agents(
     staff: Staff,
     settings: Choices,
     guesses: Guesses,
+    moves: list[Shift] | None,
     outlooks: list[Outlook] | None,
 ) -> list[Agent]:
     lifting, forward = split.lifting, settings.scheme == "forward"
-    moves = shifts(problem, lifting) if settings.shift else None
     hosts = {supervisor.address: supervisor.host for supervisor in staff.supervisors}
     searches = None
     if forward and settings.budget > SEARCH + 1:

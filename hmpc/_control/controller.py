@@ -14,6 +14,7 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
+from hmpc._base.records import changed
 from hmpc._base.schema import SECOND, to_text
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate, certify
@@ -265,8 +266,15 @@ class Controller:
             zone, signature, guess = own.zone, own.signature, None
             decision, state = self._actuation.timed(decision, own.whole, model.action, state, previous)
         action = np.array(decision.action, dtype=float)
-        return decision, state.after(
-            zone=zone, signature=signature, memory=memory, action=action, guess=guess, duals=None
+        return decision, changed(
+            state,
+            steps=state.steps + 1,
+            zone=zone,
+            signature=signature,
+            memory=memory,
+            action=action,
+            guess=guess,
+            duals=None,
         )
 
 

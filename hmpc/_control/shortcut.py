@@ -8,6 +8,7 @@ from typing import Any
 
 from hmpc._base.checks import vector
 from hmpc._base.errors import InputError
+from hmpc._base.records import changed
 from hmpc._base.settings import Settings
 from hmpc._control.central import ALONE, lone_history
 from hmpc._control.checkpoint import Checkpoint
@@ -44,7 +45,9 @@ class Shortcut:
             return None
         decision = object.__new__(_Prompt)
         decision.__dict__.update(self._constants, action=outcome.action.copy(), _planned=partial(law.plan, outcome))
-        return decision, state.after(action=outcome.action, duals=outcome.duals, guess=None, memory=None)
+        return decision, changed(
+            state, steps=state.steps + 1, action=outcome.action, duals=outcome.duals, guess=None, memory=None
+        )
 
     def _made(self, model: LinearModel) -> Law | None:
         staged = model._staged(self._settings.horizon)

@@ -126,7 +126,15 @@ class Team:
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
         tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
-        audit, to_plan = partial(self._passes, scaled), partial(self._plan, problem)
+        verdicts: dict[bytes, bool] = {}
+
+        def audit(point: Point) -> bool:
+            if (key := point.x.tobytes() + point.y.tobytes()) not in verdicts:
+                verdicts.clear()
+                verdicts[key] = self._passes(scaled, point)
+            return verdicts[key]
+
+        to_plan = partial(self._plan, problem)
         minutes = Minutes(problem, scaled, to_plan, lifting, settings, tolerance, audit, lambda: simulation.now, watch)
 
         def note_start(point: Point) -> None:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.checks import vector
+from hmpc._base.records import changed
 from hmpc._base.state_space import over_horizon, sizes
 from hmpc._linear import units
 from hmpc._linear.data import riccati
@@ -144,7 +145,8 @@ class Staged:
         if pattern.general.size:
             unit = np.concatenate([unit, units.of_rows(own.magnitudes, unit)])
         template = pattern.template
-        return template._with(
+        return changed(
+            template,
             q=self._q.copy(),
             lower=lower,
             upper=upper,

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
-from hmpc._base.records import record
+from hmpc._base.records import changed, record
 
 _ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
 
@@ -31,9 +31,7 @@ class Labels:
         return Labels(self.stage[index], self.place[index], self.kind[index], self.track[index], self.unit[index])
 
     def in_units(self, unit: Floats) -> "Labels":
-        labels = object.__new__(Labels)  # it keeps the successors, which do not depend on units
-        labels.__dict__.update(self.__dict__, unit=unit)
-        return labels
+        return changed(self, unit=unit)  # it keeps the successors, which do not depend on units
 
     @cached_property
     def successor(self) -> Ints:
@@ -140,12 +138,7 @@ class Problem:
         return self.objective(point.x) + float(y @ slack + move @ (slope + curvature * move / 2))
 
     def with_vectors(self, vectors: Vectors) -> "Problem":
-        return self._with(**vectors._asdict())
-
-    def _with(self, **fields: Any) -> "Problem":
-        changed = object.__new__(Problem)  # every update comes here, and `replace` takes ten times as long
-        changed.__dict__.update(self.__dict__, **fields)
-        return changed
+        return changed(self, **vectors._asdict())
 
     def matrices(self) -> "Problem":
         """What stays the same from step to step. It tells nothing of any measurement or forecast."""
@@ -199,4 +192,4 @@ class Point:
     def shifted(self, problem: Problem) -> "Point":
         """This point one stage later. The last stage repeats."""
         variables, rows = problem.variables.successor, problem.rows.successor
-        return Point(np.clip(self.x[variables], problem.lb, problem.ub), self.y[rows], self.z[variables])
+        return Point(self.x[variables], self.y[rows], self.z[variables]).clipped(problem)

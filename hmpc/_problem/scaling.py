@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.errors import InputError
+from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem, Vectors
 
 _EXTREME = 1e150  # its square is near the largest float
@@ -52,8 +53,8 @@ class Scaling:
             offset = problem.objective(origin)
         variable, row = self._variable, self._row
         vectors = Vectors(q * variable / self._cost, lower / row, upper / row, lb / variable, ub / variable)
-        return self._template._with(
-            **vectors._asdict(), offset=offset / self._cost, always_feasible=problem.always_feasible
+        return changed(
+            self._template, **vectors._asdict(), offset=offset / self._cost, always_feasible=problem.always_feasible
         )
 
     def restore(self, point: Point) -> Point:

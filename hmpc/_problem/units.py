@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmpc._base.arrays import Floats
-from hmpc._base.records import record
+from hmpc._base.records import changed, record
 from hmpc._problem.problem import Problem, Vectors
 
 _SHRINK, _GROW = 1e-3, 1e2  # how far a unit may move before tolerances lose their meaning
@@ -63,13 +63,13 @@ class Units:
 
     def _forced(self, problem: Problem) -> Problem:
         variables, rows = problem.variables.in_units(self.variables), problem.rows.in_units(self.rows)
-        return problem._with(variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
+        return changed(problem, variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
 
 
 def magnitude(vectors: Problem | Vectors) -> float:
     """How large the measurements in a scaled problem are. If it is 0, so is the optimum."""
-    parts = vectors.q, np.clip(0, vectors.lower, vectors.upper), np.clip(0, vectors.lb, vectors.ub)
-    return float(np.abs(np.concatenate(parts)).max(initial=0.0))
+    parts = np.abs(vectors.q), vectors.lower, -vectors.upper, vectors.lb, -vectors.ub
+    return float(np.concatenate(parts).max(initial=0.0))
 
 
 def tightening(magnitude: float, limited: bool) -> float:

@@ -6,13 +6,13 @@ two sweeps are a Newton step. Those may cycle, so after a few the agents go on w
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
+from hmpc._base.records import changed
 from hmpc._problem.problem import Problem
 from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import Impedance, Tuning, flat_variables
@@ -45,7 +45,7 @@ class CostToGo(Impedance):
     def start(self, state: State, origin: Origin) -> State:
         kept = state.memory
         if origin == "crash":
-            return super().start(replace(state, memory=None), origin)
+            return super().start(changed(state, memory=None), origin)
         return State(
             state.vectors, state.point, state.held, state.terms, kept if kept and kept.exact else self._opening
         )
@@ -56,7 +56,7 @@ class CostToGo(Impedance):
         later = offers.get(self.share.agent + 1)
         if later and later.extra[0] is not tuning.impedance[-1]:
             own = (*tuning.impedance[:-1], later.extra[0])
-            state = replace(state, memory=replace(tuning, impedance=own, heard=own))
+            state = changed(state, memory=changed(tuning, impedance=own, heard=own))
         return Scheme.hear(self, state, offers)
 
     def update(self, state: State, number: int, settle: bool) -> State:
@@ -67,15 +67,15 @@ class CostToGo(Impedance):
                 if error.status != "failed":
                     raise
         if state.memory.exact:
-            state = replace(state, memory=self._resumed(state.vectors, state.point, state.memory))
+            state = changed(state, memory=self._resumed(state.vectors, state.point, state.memory))
         return super().update(state, number, settle)
 
     def _newton(self, state: State) -> State:
         tuning = state.memory
-        state = self._planned(state, tuning, 1.0, 1.0)[0]
+        state = self._planned(state, tuning, 1.0, 1.0)
         if self._before is None or (stiffness := self._stiffness(state)) is tuning.stiffness[0]:
             return state
-        return replace(state, memory=replace(tuning, stiffness=(stiffness, *tuning.stiffness[1:])))
+        return changed(state, memory=changed(tuning, stiffness=(stiffness, *tuning.stiffness[1:])))
 
     def _stiffness(self, state: State) -> Floats:
         """Toward the block before, with the limits that bind now. Most steps meet the same few cases."""

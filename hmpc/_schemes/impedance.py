@@ -6,14 +6,14 @@ whatever `M` each of them used. So `M` only decides the speed, and may change wh
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import is_
 
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import SolveError
-from hmpc._base.records import record
+from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
 from hmpc._schemes.scheme import MIRROR, Offer, Origin, Probing, State
@@ -33,7 +33,7 @@ _REACH = 10.0  # how far one measurement may move a stiffness from the impedance
 _PERIOD = 6  # updates between measurements, at first
 _LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
 _MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
-_DOUBT_COLD, _DOUBT_GUIDED, _DOUBT_RANGE = 0.3, 0.01, (1e-4, 1.0)
+_DOUBT_COLD, _DOUBT_GUIDED, _LEAST_DOUBT, _MOST_DOUBT = 0.3, 0.01, 1e-4, 1.0
 # A curvature on the moves of variables with linear costs, which leaves the solution where it is. Without it, devices
 # whose costs nearly tie trade places in every update. At 1e-2, case118 needs twice the sweeps.
 _DRAG, _EXACT = 1e-3, 1e-9
@@ -105,10 +105,10 @@ class Impedance(Probing):
         else:
             tuning = self.first or self._unmeasured(state.vectors, self._neutral(state.vectors), _DOUBT_COLD, None)
         if origin != "supervisor":
-            tuning = replace(tuning, firmness=_GROWTH)
+            tuning = changed(tuning, firmness=_GROWTH)
         if origin == "crash":
-            tuning = replace(tuning, unheard=frozenset(self.share.links))
-        return replace(state, memory=tuning)
+            tuning = changed(tuning, unheard=frozenset(self.share.links))
+        return changed(state, memory=tuning)
 
     def rounds(self, state: State) -> int:
         return int(state.memory.rounds)
@@ -122,8 +122,8 @@ class Impedance(Probing):
         stiffness = tuple(own[neighbour] for neighbour in neighbours)
         theirs = tuple(heard.get(neighbour, old) for neighbour, old in zip(neighbours, tuning.heard, strict=True))
         impedance = tuple(map(self._mean, neighbours, stiffness, theirs))
-        tuning = replace(tuning, impedance=impedance, stiffness=stiffness, heard=theirs, rounds=tuning.rounds - 1)
-        return replace(state, memory=tuning)
+        tuning = changed(tuning, impedance=impedance, stiffness=stiffness, heard=theirs, rounds=tuning.rounds - 1)
+        return changed(state, memory=tuning)
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
         tuning, held = state.memory, state.held.copy()
@@ -146,7 +146,7 @@ class Impedance(Probing):
             if stiffness is not None and stiffness is not heard[link] and not np.array_equal(stiffness, heard[link]):
                 heard[link] = stiffness
                 impedance[link] = self._mean(neighbour, tuning.stiffness[link], stiffness)
-        tuning = replace(
+        tuning = changed(
             tuning,
             heard=tuple(heard),
             impedance=tuple(impedance),
@@ -154,27 +154,27 @@ class Impedance(Probing):
             trip=max(offer.trip for offer in offers.values()),
             unheard=tuning.unheard.difference(offers),
         )
-        return replace(state, held=held, memory=tuning)
+        return changed(state, held=held, memory=tuning)
 
     def update(self, state: State, number: int, settle: bool) -> State:
-        tuning, values = state.memory, state.held[0]
+        tuning = state.memory
         scheduled = settle and self._holds_firm and tuning.firmness == _SETTLING and (number == 1 or tuning.settling)
         if settle and self._holds_firm:
             tuning = self._settling(tuning, number)
         retries = state.retries - self._solver.retries
         for softening in _SOFTENINGS:
             try:
-                state, M = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0)
+                state = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0)
                 break
             except SolveError as error:
                 if error.status != "failed" or softening == _SOFTENINGS[-1]:
                     raise
         if tuning.settled and tuning.firmness < _SETTLING:
-            tuning = replace(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
+            tuning = changed(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
         # Held to a schedule from its first update on, it has too few left to gain from measuring again.
-        if self._adaptive and number < _LAST_MEASUREMENT and len(values) and not (scheduled and not tuning.age):
-            moved = state.terms[0] - values
-            doubt = np.bincount(self._end_stage, moved * (M @ moved), len(tuning.balance)).astype(float)
+        if self._adaptive and number < _LAST_MEASUREMENT and self.share.links and not (scheduled and not tuning.age):
+            moved, repriced = state.terms - state.held
+            doubt = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).astype(float)
             tuning = self._adapted(tuning, state.vectors, state.point, state.terms, doubt, number)
         return State(state.vectors, state.point, state.held, state.terms, tuning, retries + self._solver.retries)
 
@@ -185,21 +185,21 @@ class Impedance(Probing):
         extra = stiffness, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
 
-    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float) -> tuple[State, Sparse]:
-        """The new plan, and the impedance on all ends. Drag must not leave an error that neighbours cannot see."""
+    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float) -> State:
+        """With a new plan. Drag must not leave an error that neighbours cannot see."""
         (values, prices), (M, problem) = state.held, self._load(tuning, softening, closing, _DRAG)
         new = self._solved(state, problem, values, prices, M, self._drag)
         if self._drag is not None:
             error = np.abs(self._drag * (new.point.x - state.point.x)).max()
             if error > max(mismatch(new.terms, state.held * MIRROR, self.share.weight).max(initial=0.0), _EXACT):
                 new = self._solved(new, self._load(tuning, softening, closing, 0.0)[1], values, prices, M)
-        return new, M
+        return new
 
     def _settling(self, tuning: Tuning, number: int) -> Tuning:
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
         if number == 1 and tuning.firmness < _SETTLING:
-            return replace(tuning, settling=True, firmness=_AT_ONCE)
-        return replace(tuning, settling=True, settled=frozenset(self.share.links))
+            return changed(tuning, settling=True, firmness=_AT_ONCE)
+        return changed(tuning, settling=True, settled=frozenset(self.share.links))
 
     def _neutral(self, vectors: Vectors) -> Point:
         own, copies = neutral_point(vectors), slice(self.share.owned, None)
@@ -217,7 +217,7 @@ class Impedance(Probing):
 
     def _resumed(self, vectors: Vectors, point: Point, exact: Tuning) -> Tuning:
         """The tuning that goes on from an exact one in the middle of a step. It measures after the next update."""
-        return replace(self._unmeasured(vectors, point, _DOUBT_GUIDED, exact), rounds=0, age=_PERIOD)
+        return changed(self._unmeasured(vectors, point, _DOUBT_GUIDED, exact), rounds=0, age=_PERIOD)
 
     def _shifted(self, tuning: Tuning) -> Tuning:
         """A tuning one stage later."""
@@ -235,7 +235,7 @@ class Impedance(Probing):
 
     def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
         springs = np.exp(tuning.curvature) * tuning.balance[self._probe.stage]
-        entries = self._entries(replace(tuning, settled=frozenset(), settling=False))
+        entries = self._entries(changed(tuning, settled=frozenset(), settling=False))
         return self._probe.stiffness(vectors, springs, entries, tuning.impedance, reach, not self._adaptive)
 
     def _adapted(
@@ -245,16 +245,18 @@ class Impedance(Probing):
         pace = max(1, tuning.trip / 2)
         if self._has_unlinked_stages:  # a link between time blocks speaks for all their stages
             doubt = np.full(len(doubt), doubt.max())
-        fresh = self._probe.curvature(vectors, point, np.clip(doubt, *_DOUBT_RANGE)[self._probe.stage])
+        fresh = self._probe.curvature(
+            vectors, point, np.minimum(np.maximum(doubt, _LEAST_DOUBT), _MOST_DOUBT)[self._probe.stage]
+        )
         rate = (1 - _MEMORY) * min(1, 50 * pace / number) ** 0.5 / pace
-        tuning = replace(tuning, curvature=tuning.curvature + rate * (fresh - tuning.curvature), age=tuning.age + 1)
+        tuning = changed(tuning, curvature=tuning.curvature + rate * (fresh - tuning.curvature), age=tuning.age + 1)
         if tuning.age < max(_PERIOD * pace, number // 40):
             return tuning
         if number > tuning.age:
-            tuning = replace(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
+            tuning = changed(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
         stiffness = self._measure(vectors, tuning, _REACH)
         impedance = tuple(map(self._mean, self.share.links, stiffness, tuning.heard))
-        return replace(tuning, impedance=impedance, stiffness=stiffness, anchor=terms, age=0)
+        return changed(tuning, impedance=impedance, stiffness=stiffness, anchor=terms, age=0)
 
     def _balanced(self, tuning: Tuning, movement: Floats) -> Floats:
         """Stiffen the stages in which prices creep while values stand still, and soften those with the opposite."""
@@ -281,7 +283,7 @@ class Impedance(Probing):
         if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
             entries = softening * self._entries(tuning, closing)
             P = self._with_links.filled(np.concatenate([self._own_cost, np.full(self._dragged, drag), entries]))
-            self._loaded = how, tuning.impedance, self._links.filled(entries), self.share.problem._with(P=P)
+            self._loaded = how, tuning.impedance, self._links.filled(entries), changed(self.share.problem, P=P)
         return self._loaded[2:]
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.errors import InputError
-from hmpc._base.records import record
+from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.rivals import Rivals
 from hmpc._solvers.screening import ScreeningSolver, for_repeats
@@ -147,7 +147,7 @@ class Scheme(ABC):
         q = vectors.q + np.bincount(ends, prices - M @ values, len(last.x))
         if drag is not None:
             q -= drag * last.x
-        problem = problem._with(q=q, lower=vectors.lower, upper=vectors.upper, lb=vectors.lb, ub=vectors.ub)
+        problem = changed(problem, q=q, lower=vectors.lower, upper=vectors.upper, lb=vectors.lb, ub=vectors.ub)
         point = self._rivals.solve_again(partial(self._solver.solve_from, last), problem, last)
         planned = point.x[ends]
         terms = np.array([planned, prices + M @ (planned - values)])

@@ -28,7 +28,8 @@ class Observer:
         self._states: dict[int, State] = {}
         self._terms = np.zeros((2, len(lifting.peer)))
         self._mismatch = np.zeros(len(lifting.peer))
-        self.disagreement = np.inf  # between the latest plans, once every agent has solved
+        self._unseen: set[int] = set()  # the agents whose latest terms are not in those
+        self._disagreement = np.inf
         self.updates = 0
         self._turns: Counter[int] = Counter()
         self._sweeps: dict[int, dict[int, State]] = defaultdict(dict)
@@ -37,15 +38,21 @@ class Observer:
         """The latest plans as one."""
         return self._lifting.assemble([self._states[agent].point for agent in range(len(self._states))])
 
+    @property
+    def disagreement(self) -> float:
+        """Between the latest plans, once every agent has solved."""
+        if self._unseen and len(self._states) == len(self._lifting.shares):
+            while self._unseen:
+                span, terms = self._lifting.spans[agent := self._unseen.pop()], self._states[agent].terms
+                self._terms[:, span], peers = terms, self._lifting.peer[span]
+                own = mismatch(terms, self._terms[:, peers], self._lifting.weight[span])
+                self._mismatch[span] = self._mismatch[peers] = own
+            self._disagreement = float(self._mismatch.max(initial=0.0))
+        return self._disagreement
+
     def see_turn(self, agent: int, number: int, state: State) -> None:
-        lifting, span = self._lifting, self._lifting.spans[agent]
-        self._states[agent], self._terms[:, span] = state, state.terms
-        peers = lifting.peer[span]
-        self._mismatch[span] = self._mismatch[peers] = mismatch(
-            state.terms, self._terms[:, peers], lifting.weight[span]
-        )
-        if len(self._states) == len(lifting.shares):
-            self.disagreement = float(self._mismatch.max(initial=0.0))
+        lifting, self._states[agent] = self._lifting, state
+        self._unseen.add(agent)
         self.updates += 1
         self._turns[number] += 1
         if self._ordered:  # sweeps overlap in time, so each is put together from the agents' turns of that number

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Sparse
+from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.elimination import Elimination
 from hmpc._solvers.solver import Solver
@@ -23,7 +24,7 @@ class Part:
         self._shares, self.solver = elimination.distribution(rows), Solver(solver)
         A = sp.csr_array(problem.A[rows][:, free] - self._shares @ elimination.pivot_rows[:, free])
         labels = {"variables": problem.variables.take(free), "rows": problem.rows.take(rows)}
-        self._reduced = problem._with(A=A, penalties=None, groups={}, **labels)
+        self._reduced = changed(problem, A=A, penalties=None, groups={}, **labels)
         self._P: Sparse | None = None
         self._limits: tuple[Floats | None, ...] = (None,)
         self._last: tuple[Point, Point] | None = None  # whole, and reduced
@@ -35,13 +36,13 @@ class Part:
             self._limits = limits
             self._origin: Floats = np.where(self._side < 0, problem.lb, np.where(self._side > 0, problem.ub, 0.0))
             lower, upper = self._elimination.limits(problem, rows, self._shares, self._origin)
-            self._reduced = self._reduced._with(lower=lower, upper=upper, lb=problem.lb[free], ub=problem.ub[free])
+            self._reduced = changed(self._reduced, lower=lower, upper=upper, lb=problem.lb[free], ub=problem.ub[free])
         if problem.P is not self._P:
-            self._P, self._reduced = problem.P, self._reduced._with(P=_within(problem.P, self._is_free))
+            self._P, self._reduced = problem.P, changed(self._reduced, P=_within(problem.P, self._is_free))
         if guess is not None:
             known = self._last and self._last[0] is guess and self._last[1]
             guess = known or Point(guess.x[free], guess.y[rows], guess.z[free])
-        own = self.solver.solve_from(guess, self._reduced._with(q=(problem.q + problem.P @ self._origin)[free]))
+        own = self.solver.solve_from(guess, changed(self._reduced, q=(problem.q + problem.P @ self._origin)[free]))
         x = self._origin.copy()
         x[free] = own.x
         whole = self._elimination.expand(problem, rows, x, own.y)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.records import changed
 
 
 class Pattern:
@@ -11,12 +12,13 @@ class Pattern:
 
     def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
         positions, self._slot = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
-        self._indices = (positions % max(size, 1)).astype(np.int32)
-        self._starts = np.searchsorted(positions, np.arange(size + 1) * size).astype(np.int32)
+        indices = (positions % max(size, 1)).astype(np.int32)
+        starts = np.searchsorted(positions, np.arange(size + 1) * size).astype(np.int32)
+        self._empty = sp.csc_array((np.zeros(len(indices)), indices, starts), shape=(size, size))
 
     def summed(self, values: Floats) -> Floats:
         """The entries, column by column."""
-        return np.bincount(self._slot, values, len(self._indices)).astype(float, copy=False)
+        return np.bincount(self._slot, values, len(self._empty.indices)).astype(float, copy=False)
 
     def filled(self, values: Floats) -> Sparse:
-        return sp.csc_array((self.summed(values), self._indices, self._starts), shape=(len(self._starts) - 1,) * 2)
+        return changed(self._empty, data=self.summed(values))

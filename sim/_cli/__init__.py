@@ -1,4 +1,4 @@
-"""The `hmpc` command."""
+"""The `hmpc` command. Each subcommand loads the numerical libraries only once it runs, so that help comes at once."""
 
 import logging
 import sys

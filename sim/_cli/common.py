@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,9 +16,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from hmpc import InputError
-from sim import _run
 from sim._files.names import plain
-from sim._scenario import parse_value
 
 _interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error
 
@@ -31,6 +29,8 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the result 
 
 
 def parse_changes(assignments: list[str] | None) -> dict[str, Any]:
+    from sim._scenario import parse_value
+
     changes = {}
     for assignment in assignments or ():
         key, equals, value = assignment.partition("=")
@@ -50,7 +50,7 @@ def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[_run.Progress]:
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """One bar for each thing that runs, on a terminal only."""
     tasks: dict[str, TaskID] = {}
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())

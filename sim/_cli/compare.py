@@ -1,15 +1,16 @@
 """`hmpc compare`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 import typer
 
 import sim
 from hmpc import Error, InputError
 from sim._cli.common import AsJson, Changes, Out, ScenarioFile, parse_changes, print_json, progress_bars, resumable
-from sim._scenario import Scenario
 from sim._words import duration, money, number, percent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _KEY = "control.scheme"
 _FIGURES = ("cost", "gap_percent", "updates", "bytes_sent", "decision_seconds", "unconverged_steps")
@@ -25,6 +26,8 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Run a scenario with each scheme, and compare their costs, solves, bytes and decision times."""
+    from sim._scenario import Scenario
+
     changed, names = parse_changes(changes), [name.strip() for name in schemes.split(",")]
     control = Scenario.load(scenario, changed).tables.control
     if control.zones in (None, 1) and control.blocks in (None, 1):
@@ -56,19 +59,21 @@ def compare(
         raise Error(f"Every run failed. The first: {results['error'].iloc[0]}")
 
 
-def _row(scheme: str, runs: pd.DataFrame) -> dict[str, Any]:
+def _row(scheme: str, runs: "pd.DataFrame") -> dict[str, Any]:
     """It has no figures unless all its seeds ran, as a mean of the others would flatter it."""
     errors = runs["error"].dropna()
     figures = dict.fromkeys(_FIGURES) if len(errors) else _means(runs, _FIGURES)
     return {"scheme": scheme, **figures, "error": errors.iloc[0] if len(errors) else None}
 
 
-def _means(runs: pd.DataFrame, columns: tuple[str, ...]) -> dict[str, float | None]:
+def _means(runs: "pd.DataFrame", columns: tuple[str, ...]) -> dict[str, float | None]:
     means = runs.reindex(columns=list(columns)).astype(float).mean()
     return {key: None if pd.isna(means[key]) else float(means[key]) for key in columns}
 
 
 def _table(rows: list[dict[str, Any]], baselines: dict[str, float | None]) -> str:
+    import pandas as pd
+
     alone = {"cost": baselines["supervisor_cost"], "gap_percent": baselines["supervisor_gap_percent"]}
     others = [{"scheme": "supervisor alone", **alone}, {"scheme": "centralized MPC", "cost": baselines["central_cost"]}]
     columns: dict[str, tuple[str, Any]] = {

@@ -12,9 +12,6 @@ from hmpc import InputError
 from hmpc._base.errors import suggest
 from sim._cli.common import AsJson, print_json, progress_bars
 from sim._files.names import FIGURES, SUMMARY, make_room, plain, write_whole
-from sim._paper import cases
-from sim._paper.claims import as_table, claims
-from sim._paper.study import run_study
 
 _POINTS = {"temporal": 100, "spatial": 10}
 _MOST = {"temporal": 1_000_000, "spatial": 1000}  # points in each direction
@@ -32,6 +29,10 @@ def paper(
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's case studies, and set its claims beside what is measured."""
+    from sim._paper import cases
+    from sim._paper.claims import as_table, claims
+    from sim._paper.study import run_study
+
     if case is not None and case not in _POINTS:
         raise InputError(f"{case!r} is no case study. {suggest(case, _POINTS)}")
     if diffusion is not None and case == "temporal":

@@ -2,8 +2,6 @@
 
 import sys
 
-import numpy as np
-
 import sim
 from hmpc._base.statuses import FAILURES
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json, print_pairs
@@ -11,6 +9,8 @@ from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_
 
 def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
     """Solve the first horizon alone, and show how it converges."""
+    import numpy as np
+
     result = sim.plan(scenario, parse_changes(changes))
     if as_json:
         print_json(result)

@@ -2,16 +2,17 @@
 
 import re
 import sys
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 import typer
 
 import sim
 from hmpc import Error, InputError
 from sim._cli.common import AsJson, Changes, Out, ScenarioFile, parse_changes, print_json, progress_bars, resumable
-from sim._run import Progress
-from sim._scenario import parse_value
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SHOWN_SETTINGS, _SHOWN_ERRORS = 40, 3
 
@@ -67,6 +68,8 @@ def study(
 
 
 def _parse_axes(assignments: list[str]) -> dict[str, list[Any]]:
+    from sim._scenario import parse_value
+
     axes = {}
     for assignment in assignments:
         key, _, text = (part.strip() for part in assignment.partition("="))
@@ -91,7 +94,7 @@ def _split(text: str) -> list[str]:
     return values
 
 
-def _progress_lines() -> Progress:
+def _progress_lines() -> Callable[[str, int, int], None]:
     """For a log file: a line at each tenth of the way."""
     shown = set()
 
@@ -103,7 +106,7 @@ def _progress_lines() -> Progress:
     return show
 
 
-def _table(results: pd.DataFrame, keys: list[str]) -> str:
+def _table(results: "pd.DataFrame", keys: list[str]) -> str:
     """One line for each setting, with means over its seeds."""
     columns = {"gap_percent": "gap %", "decision_seconds": "decision s", "updates": "updates"}
     columns |= {"unconverged_steps": "unconverged steps"}
@@ -121,6 +124,8 @@ def _table(results: pd.DataFrame, keys: list[str]) -> str:
 
 
 def _best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
+    import pandas as pd
+
     lines = [
         {key: str(row[key]) for key in keys if key in row}
         | {"best budget": f"{row['best_budget']}{'*' * row['at_an_end']}", "gap %": f"{row['gap_percent']:+.4f}"}

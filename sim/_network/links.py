@@ -70,14 +70,15 @@ class Link:
     def transit(self) -> list[int]:
         """The delay of each copy of the next message that arrives."""
         settings = self._settings
-        fate, repeat, *shares = (self._random.random() for _ in range(4))
+        draw = self._random.random
+        fate, repeat, shares = draw(), draw(), (draw(), draw())
         chance = settings.loss
         if settings.burst is not None and chance < 1:  # Gilbert's chain of a good and a bad state
             chance = 1 - 1 / settings.burst if self._losing else chance / (1 - chance) / settings.burst
         self._losing = fate < chance
-        if settings.trace:
-            self._position += 1
-            delays = [settings.trace[self._position % len(settings.trace)]] * 2
-        else:
-            delays = [settings.quantile(share) for share in shares]
-        return [] if self._losing or delays[0] is None else delays[: 1 + (repeat < settings.duplicates)]
+        copies = 0 if self._losing else 1 + (repeat < settings.duplicates)
+        if not settings.trace:
+            return list(map(settings.quantile, shares[:copies]))
+        self._position += 1
+        delay = settings.trace[self._position % len(settings.trace)]
+        return [] if delay is None else [delay] * copies

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import hmpc
+from hmpc._base.reuse import reusing
 from plants import Context
 from sim._files.identity import file_digest, named_paths
 from sim._files.names import plain
@@ -47,7 +48,9 @@ class Job:
 
         factory = self.scenario.factory
         try:
-            summary = summarize(replace(self.scenario, factory=lambda table, own: factory(table, Watched(**vars(own)))))
+            scenario = replace(self.scenario, factory=lambda table, own: factory(table, Watched(**vars(own))))
+            with reusing():
+                summary = summarize(scenario)
             for path, digest in self.files.items():
                 if file_digest(path) != digest:
                     raise hmpc.Error(f"{path} is not the file that the study began with. Run the study again.")

@@ -1,0 +1,18 @@
+"""Lets a package load each public name when it is first used, so that a command pays only for what it needs."""
+
+import sys
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any
+
+
+def on_demand(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """The package's `__getattr__` and `__dir__`. `homes` has, for each module, its public names between spaces."""
+    modules, known = {name: home for home, names in homes.items() for name in names.split()}, vars(sys.modules[package])
+
+    def get(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return known.setdefault(name, getattr(import_module(modules[name], package), name))
+
+    return get, lambda: sorted({*known, *modules})
