@@ -242,7 +242,7 @@ def test_changing_a_decision_does_not_reach_the_controller():
 
 def test_a_new_linearization_keeps_the_warm_start():
     def plan(change, shift=True):
-        controller = make(blocks=4, budget=2, supervisor="none", shift=shift)
+        controller = make(blocks=4, budget=1, order="red_black", supervisor="none", shift=shift)
         for k in range(3):
             controller.model = hmpc.LinearModel(A * (1 - change * k), B, c=change * k, u_min=-1, u_max=1)
             decision = controller.step(X)

@@ -13,6 +13,7 @@ from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point
 from hmpc._problem.units import magnitude
 from hmpc._schemes.scheme import Offer, Origin, Probing, Scheme, State
+from hmpc._splitting.orders import in_sweep
 from hmpc._splitting.share import mismatch
 
 OPENING = "opening"  # the topic of all that neighbours exchange before their first update
@@ -100,7 +101,7 @@ class Sweeps:
         if self._precedence is None:
             ready = not self.version or self._corrected or self._news()
             return [] if ready else [other for other in self.neighbours if self.turns_of(other) < budget]
-        first, read = self._precedence[self.number % len(self._precedence)], self._mail.read
+        first, read = in_sweep(self._precedence, self.number), self._mail.read
         return [
             other
             for other in self.neighbours
@@ -162,7 +163,7 @@ class Sweeps:
 
     def is_current(self) -> bool:
         """Whether the last update had this sweep's offers of all that go before it."""
-        first = self._precedence[(self.number - 1) % len(self._precedence)] if self._precedence else ()
+        first = in_sweep(self._precedence, self.number - 1) if self._precedence else ()
         return all(self._answered[other] >= self.number for other in first)
 
     async def update(self, settle: bool, until: int) -> None:

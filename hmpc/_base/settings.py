@@ -11,16 +11,8 @@ from hmpc._base.errors import suggest
 from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positive, PositiveDuration, Table, to_text
 
 _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
-ORDERS = (
-    "lexicographic",
-    "reverse",
-    "forward_backward",
-    "backward_forward",
-    "red_black",
-    "spiral",
-    "by_disturbance",
-    "parallel",
-)
+ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance", "parallel")
+_ALL_ORDERS = ("async", "riccati", *ORDERS)
 _SCHEMES = ("auto", "impedance", "forward", "paper", "admm", "decentralized", "central")
 MAX_AGENTS = 20_000
 
@@ -104,9 +96,9 @@ class Settings(Table):
     def _check_order(cls, order: Any) -> Any:
         if listed := _whole_numbers(order):
             return listed
-        if order is None or (isinstance(order, str) and order in ("async", *ORDERS)):
+        if order is None or (isinstance(order, str) and order in _ALL_ORDERS):
             return order
-        raise ValueError(f"it is neither a known order nor a list of agents. {suggest(str(order), ['async', *ORDERS])}")
+        raise ValueError(f"it is neither a known order nor a list of agents. {suggest(str(order), _ALL_ORDERS)}")
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

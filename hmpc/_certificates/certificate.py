@@ -110,7 +110,7 @@ def certify(
         result = Certificate(True, (_ADMM,)) if proven else Certificate(False, (), (_ADMM_UNPROVEN,))
         result = replace(result, _budget=settings.budget)
     else:
-        order = None if settings.order == "parallel" else order
+        order = None if settings.order == "parallel" else order[-1:] if order and settings.order == "riccati" else order
         result = (_for_paper if settings.scheme == "paper" else _for_impedance)(split, problem, order)
         result = replace(result, _budget=settings.budget)
         if settings.cycle == "v" and settings.supervised:

@@ -45,7 +45,7 @@ def _order(settings: Settings, problem: Problem, networked: bool) -> str:
     if networked:
         return "async"
     chained = settings.scheme in ("auto", "impedance") and settings.zones in (None, 1) and (settings.blocks or 1) > 1
-    return "backward_forward" if chained and has_cost_to_go(problem) else "red_black"
+    return "riccati" if chained and has_cost_to_go(problem) else "red_black"
 
 
 def is_central(settings: Choices, networked: bool) -> bool:

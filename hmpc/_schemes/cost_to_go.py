@@ -18,9 +18,9 @@ from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import Impedance, Tuning, flat_variables
 from hmpc._schemes.scheme import Offer, Origin, Scheme, State
 from hmpc._solvers.active_set import binding
+from hmpc._splitting.orders import RICCATI_SWEEPS
 from hmpc._splitting.share import Share
 
-_TURNS = 12
 _INHERITED = 30.0  # the impedance toward the block before; any gives the optimum, and a stiff one tries likelier limits
 _RIGID, _REACH = 1e12, 1e6  # the spring for a limit that binds, and how far a stiffness may be from that impedance
 _REMEMBERED = 64  # stiffnesses
@@ -60,7 +60,7 @@ class CostToGo(Impedance):
         return Scheme.hear(self, state, offers)
 
     def update(self, state: State, number: int, settle: bool) -> State:
-        if state.memory.exact and number <= _TURNS:
+        if state.memory.exact and number <= RICCATI_SWEEPS:
             try:
                 return self._newton(state)
             except SolveError as error:

@@ -1,7 +1,7 @@
 """The orders in which agents take their turns. Agents that are no neighbours never wait for each other."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,16 @@ from hmpc._problem.problem import Problem
 from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.share import Share
 
-Order: TypeAlias = list[list[int]]  # each agent's rank in a sweep; sweeps take these lists in turn
+Order: TypeAlias = list[list[int]]  # each agent's rank in a sweep; sweeps take these lists in turn, then the last two
 Precedence: TypeAlias = list[frozenset[int]]  # an agent's part of an order: the neighbours that go before it
+Entry = TypeVar("Entry")
+RICCATI_SWEEPS = 12  # that go backward and forward. After them the order is fixed, as the proof of convergence needs
+
+
+def in_sweep(order: Sequence[Entry], number: int) -> Entry:
+    """The entry of an order, or of a precedence, for the sweep after so many."""
+    beyond = number - len(order) + 1
+    return order[number if beyond <= 0 else -1 - beyond % min(len(order), 2)]
 
 
 def _colours(lifting: Lifting, problem: Problem) -> Ints:
@@ -64,7 +72,7 @@ _SEQUENCES: dict[str, tuple[Callable[[Lifting, Problem], Ints], ...]] = {
     "lexicographic": (_lexicographic,),
     "reverse": (_reverse,),
     "forward_backward": (_lexicographic, _reverse),
-    "backward_forward": (_reverse, _lexicographic),
+    "riccati": (_reverse, _lexicographic) * (RICCATI_SWEEPS // 2) + (_lexicographic,),
     "red_black": (_colours,),
     "spiral": (_spiral,),
     "by_disturbance": (_by_disturbance,),

@@ -50,7 +50,7 @@ class Multigrid:
 
     def __init__(self, problem: Problem, grids: list[Grid], settings: Choices) -> None:
         self._grids, self._settings = grids, settings
-        named = isinstance(settings.order, str) and settings.order != "async"
+        named = isinstance(settings.order, str) and settings.order not in ("async", "riccati")
         self._order = settings.order if named else "lexicographic"
         self._sweeps_coarsest = settings.cycle == "sequential" or settings.coarse_solver == "sweeps"
         # In a cycle, sweeps have to smooth the error, which exact interfaces do best.

@@ -6,7 +6,7 @@ from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.scheme import RUNAWAY, Offer
 from hmpc._schemes.split import Split
-from hmpc._splitting.orders import make_order
+from hmpc._splitting.orders import in_sweep, make_order
 
 
 def sweep(split: Split, order: str, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
@@ -16,7 +16,7 @@ def sweep(split: Split, order: str, problem: Problem, point: Point, sweeps: int,
     states = split.started(problem, point, guided=bool(point.y.any()))
     news: list[dict[int, Offer]] = [{} for _ in states]
     for number in range(sweeps):
-        for agent in np.argsort(ranks[number % len(ranks)]).tolist():
+        for agent in np.argsort(in_sweep(ranks, number)).tolist():
             scheme = split.schemes[agent]
             state = scheme.hear(states[agent], news[agent]) if news[agent] else states[agent]
             states[agent], news[agent] = scheme.update(state, number + 1, False), {}

@@ -1,5 +1,6 @@
 """`hmpc compare`."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -68,7 +69,7 @@ def _row(scheme: str, runs: "pd.DataFrame") -> dict[str, Any]:
 
 def _means(runs: "pd.DataFrame", columns: tuple[str, ...]) -> dict[str, float | None]:
     means = runs.reindex(columns=list(columns)).astype(float).mean()
-    return {key: None if pd.isna(means[key]) else float(means[key]) for key in columns}
+    return {key: None if math.isnan(means[key]) else float(means[key]) for key in columns}
 
 
 def _table(rows: list[dict[str, Any]], baselines: dict[str, float | None]) -> str:
