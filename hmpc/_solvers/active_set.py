@@ -11,7 +11,7 @@ import numpy as np
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._solvers.kkt import FROZEN, Kkt
+from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
 _ROUNDS, _CROWD = 12, 300  # with more rounds, or more broken limits at once, an interior-point method is quicker
 _REFINEMENTS = 8
@@ -53,19 +53,19 @@ class ActiveSet:
         """The optimum, or None if it gives up."""
         kkt, guess, self._point = self._kkt, self._point, None
         assert guess is not None
-        constant, free, goal = kkt.constant(problem), None, 0.0
+        constant, free, goal = costs(problem), None, 0.0
         w = np.concatenate([guess.x, guess.y])
         for _ in range(_ROUNDS):
             frozen, fixed = self._frozen, self._fixed
             if (key := frozen.tobytes()) != kkt.key:
                 kkt.factor(FROZEN * kkt.signs * frozen, key)
             w, moving = np.where(frozen, fixed, w), ~frozen
-            residual = (fixed - constant - kkt.matrix @ w) * moving
+            residual = (fixed - constant - kkt.product(w)) * moving
             error = np.abs(residual * kkt.weight).max()
             goal = goal or min(max(_GAIN * error, _FINEST), _COARSEST)
             for _ in range(_REFINEMENTS):
                 w += kkt.solve(residual) * moving
-                product = kkt.matrix @ w + constant
+                product = kkt.product(w) + constant
                 residual, before = (fixed - product) * moving, error
                 error = np.abs(residual * kkt.weight).max()
                 target = np.where(frozen, -kkt.signs * product, w)

@@ -42,10 +42,10 @@ class Elimination:
             self._factors, self._gone, self.pivots = None, self._gone[:0], self.pivots[:0]
         self.kept = np.ones(len(chosen), dtype=bool)
         self.kept[self._gone] = False
-        self._on_gone, self.pivot_rows = self._A[:, self._gone], self._A[self.pivots]
+        self._on_gone, self._pivot_rows = self._A[:, self._gone], self._A[self.pivots]
         self._transposed, self._from_rows = self._A.T, self._on_gone.T
         self.touched = np.diff(self._on_gone.indptr) > 0  # the rows that hold an eliminated variable
-        self._shares: dict[int, tuple[Ints, Ints, Floats]] = {}
+        self._known: dict[int, Floats] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_factors": None}
@@ -62,13 +62,12 @@ class Elimination:
 
         The caller gives it its bounds and the labels of its variables.
         """
-        shares = self.distribution(rows)
-        lower, upper = self.limits(problem, rows, shares, origin)
+        lower, upper = self.limits(problem, rows, origin)
         return replace(
             problem,
             P=sp.csr_array(T.T @ problem.P @ T),
             q=T.T @ (problem.q + problem.P @ origin),
-            A=sp.csr_array(self._A[rows] @ T - shares @ (self.pivot_rows @ T)),
+            A=self.matrix(rows, T),
             lower=lower,
             upper=upper,
             rows=problem.rows.take(rows),
@@ -76,37 +75,48 @@ class Elimination:
             groups={},
         )
 
-    def limits(self, problem: Problem, rows: Ints, shares: Sparse, origin: Floats) -> tuple[Floats, Floats]:
-        """Those of the reduced `rows`, whose distribution is `shares`."""
-        level = self._A @ origin
-        moved = level[rows] + shares @ (problem.lower - level)[self.pivots]
+    def matrix(self, rows: Ints, T: Sparse) -> Sparse:
+        """The reduced `rows`, on those `v`."""
+        direct, stage, touched = (self._A[rows] @ T).tocoo(), self._labels.stage, np.flatnonzero(self.touched[rows])
+        if not len(touched):
+            return sp.csr_array(direct)
+        tracks, track = np.unique(self._labels.track[rows[touched]], return_inverse=True)
+        position = np.full((stages := stage.max() + 1, len(tracks)), -1, dtype=np.int32)
+        position[stage[rows[touched]], track] = touched
+        # What each `v` injects at each stage, and how much of that each track takes over.
+        entries = (self._pivot_rows @ T).tocoo()
+        pairs, pair = np.unique(
+            entries.col.astype(np.int64) * stages + stage[self.pivots][entries.row], return_inverse=True
+        )
+        injections = sp.csr_array((entries.data, (pair, entries.row)), shape=(len(pairs), len(self.pivots)))
+        taken, row = np.array([injections @ self._shares(own) for own in tracks.tolist()]), position[pairs % stages].T
+        kept = (row >= 0) & (np.abs(taken) > _NEGLIGIBLE)
+        where = np.r_[row[kept], direct.row], np.r_[np.broadcast_to(pairs // stages, kept.shape)[kept], direct.col]
+        return sp.csr_array((np.r_[-taken[kept], direct.data], where), shape=direct.shape)
+
+    def limits(self, problem: Problem, rows: Ints, origin: Floats) -> tuple[Floats, Floats]:
+        """Those of the reduced `rows`."""
+        moved = (self._A @ self._completed(problem, origin))[rows]
         return problem.lower[rows] - moved, problem.upper[rows] - moved
 
     def expand(self, problem: Problem, rows: Ints, x: Floats, duals: Floats) -> Point:
         """The whole point, from the kept variables in `x` and the duals of `rows`."""
-        x, y = np.where(self.kept, x, 0.0), np.zeros(len(problem.lower))
+        x, y = self._completed(problem, x), np.zeros(len(problem.lower))
         y[rows] = duals
         if self._factors is not None:
-            x[self._gone] = self._factors.solve(problem.lower[self.pivots] - self.pivot_rows @ x)
             y[self.pivots] = -self._factors.solve(self._from_rows @ y, trans="T")
         bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
         return Point(x, y, np.where(bounded, -(problem.P @ x + problem.q + self._transposed @ y), 0.0))
 
-    def distribution(self, rows: Ints) -> Sparse:
-        """How much of each pivot row each of `rows` takes over."""
-        tracks = np.unique(self._labels.track[rows[self.touched[rows]]])
-        if not len(tracks):
-            return sp.csr_array((len(rows), len(self.pivots)))
-        row, pivot, share = (np.concatenate(part) for part in zip(*map(self._track, tracks.tolist()), strict=True))
-        return sp.csr_array((share, (row, pivot)), shape=(len(self.touched), len(self.pivots)))[rows]
+    def _completed(self, problem: Problem, x: Floats) -> Floats:
+        x = np.where(self.kept, x, 0.0)
+        if self._factors is not None:
+            x[self._gone] = self._factors.solve(problem.lower[self.pivots] - self._pivot_rows @ x)
+        return x
 
-    def _track(self, track: int) -> tuple[Ints, Ints, Floats]:
-        """Stages do not interact here, so one solve serves a row at all of them."""
-        if track not in self._shares:
+    def _shares(self, track: int) -> Floats:
+        """How much of each pivot row a row takes over. Stages do not interact, so one solve serves all of them."""
+        if track not in self._known:
             assert self._factors is not None
-            stage, rows = self._labels.stage, np.flatnonzero(self._labels.track == track)
-            shares = self._factors.solve(self._on_gone[rows].sum(axis=0), trans="T")
-            pivots, row_at = np.flatnonzero(np.abs(shares) > _NEGLIGIBLE), np.zeros(stage.max() + 1, dtype=np.int64)
-            row_at[stage[rows]] = rows
-            self._shares[track] = row_at[stage[self.pivots[pivots]]], pivots, shares[pivots]
-        return self._shares[track]
+            self._known[track] = self._factors.solve(self._from_rows @ (self._labels.track == track), trans="T")
+        return self._known[track]

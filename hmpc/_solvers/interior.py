@@ -8,27 +8,31 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._problem.problem import Point, Problem
-from hmpc._solvers.kkt import FROZEN, Kkt
+from hmpc._solvers.bordered import Bordered
+from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
-_FIRST = 1e-3  # slack times dual at the start; a smaller one sticks to the guess's limits, a larger one forgets them
+# Slack times dual at the start. A smaller one sticks to the guess's limits, and a larger one forgets them.
+_FIRST, _ROUGH = 1e-3, 1e-2
 _GAP, _ERROR = 1e-9, 1e-7  # the same at the end, and the largest error of an equation
-_ITERATIONS = 30
+_ITERATIONS = 50
 _SHORT = 0.995  # of the way to the nearest limit
 _FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable that is pushed harder
 
 
-def interior(kkt: Kkt, problem: Problem, guess: Point) -> Point | None:
-    """The optimum, or None if it does not get there."""
+def interior(kkt: Kkt | Bordered, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
+    """The optimum, or None if it does not get there. From a `rough` guess it trusts no limit to bind, or not to."""
     size, variable = kkt.size, kkt.is_variable
     limits = np.array([np.r_[problem.lb, problem.lower], -np.r_[problem.ub, problem.upper]])  # each as a lower one
     equal = limits[0] == -limits[1]
     slack, dual = _by_limit(problem, guess, limits)
-    firm = variable & (dual > _FIRM) & (slack < _ERROR)
-    watched = (slack < np.where(variable, np.inf, _FAR)) & ~equal
+    firm = variable & (dual > _FIRM) & (slack < _ERROR) & (not rough)
+    watched = (slack < np.where(variable | rough, np.inf, _FAR)) & ~equal
     for _ in range(3):
         held = firm.any(axis=0) | equal
         at = np.where(firm[1], -limits[1], limits[0])
-        if (point := _iterate(kkt, problem, guess, limits, watched & ~held, held, at)) is None:
+        if (
+            point := _iterate(kkt, problem, guess, limits, watched & ~held, held, at, _ROUGH if rough else _FIRST)
+        ) is None:
             return None
         slack, push = _by_limit(problem, point, limits)[0], np.r_[point.z, np.zeros(len(equal) - size)]
         wrong = firm & ~equal & (np.array([push, -push]) > _ERROR)
@@ -44,7 +48,14 @@ def _by_limit(problem: Problem, point: Point, limits: Floats) -> tuple[Floats, F
 
 
 def _iterate(
-    kkt: Kkt, problem: Problem, guess: Point, limits: Floats, watched: Bools, held: Bools, at: Floats
+    kkt: Kkt | Bordered,
+    problem: Problem,
+    guess: Point,
+    limits: Floats,
+    watched: Bools,
+    held: Bools,
+    at: Floats,
+    first: float,
 ) -> Point | None:
     """With only the `watched` limits, and with the `held` items `at` those levels."""
     size, variable, count = kkt.size, kkt.is_variable, len(held)
@@ -52,11 +63,11 @@ def _iterate(
     if not len(item):
         return None
     sign, limit = 1.0 - 2 * side, limits[watched]
-    slack, dual = _centred(*(own[watched] for own in _by_limit(problem, guess, limits)))
+    slack, dual = _centred(first, *(own[watched] for own in _by_limit(problem, guess, limits)))
     ranged, loose = np.flatnonzero(~variable & ~held), variable & ~held
     checked, is_row = (variable != held).astype(float), ~variable[item]
     w = np.where(variable & held, at, np.concatenate([guess.clipped(problem).x, guess.y]))
-    constant, base = kkt.constant(problem) - np.where(~variable & held, at, 0.0), FROZEN * (variable & held)
+    constant, base = costs(problem) - np.where(~variable & held, at, 0.0), FROZEN * (variable & held)
 
     def direction(change: Floats) -> tuple[Floats, Floats, Floats, float]:
         """Newton's step for this change of each slack times its dual, and how much of it keeps them positive."""
@@ -64,13 +75,13 @@ def _iterate(
         move = kkt.solve(pull * give - residual)
         rise = sign * (move[item] + is_row * pull[item]) * give[item] + gap
         more = (change - dual * rise) / slack
-        return move, rise, more, -1 / min((rise / slack).min(), (more / dual).min(), -1e-9)
+        return move, rise, more, -1 / min((rise / slack).min(), (more / dual).min(), -_SHORT)
 
     give = np.ones(count)
     for _ in range(_ITERATIONS):
         push = np.bincount(item, -sign * dual, count)
         w[ranged] = push[ranged]
-        product = kkt.matrix @ w + constant
+        product = kkt.product(w) + constant
         gap = sign * np.where(is_row, product[item], w[item]) - limit - slack
         residual, products = (product + push) * checked, slack * dual
         if not (mean := products.mean()) < np.inf:
@@ -85,14 +96,14 @@ def _iterate(
         share = min(share, 1.0)
         centring = ((slack + share * rise) @ (dual + share * more) / len(item) / mean) ** 3
         move, rise, more, share = direction(max(centring * mean, _GAP / 100) - products - rise * more)
-        share = min(_SHORT * share, 1.0)
+        share = _SHORT * share
         w, slack, dual = w + share * move, slack + share * rise, dual + share * more
     return None
 
 
-def _centred(slack: Floats, dual: Floats) -> tuple[Floats, Floats]:
+def _centred(product: float, slack: Floats, dual: Floats) -> tuple[Floats, Floats]:
     """Pairs with the same differences, and all with the same product."""
     difference = np.maximum(slack, 0) - dual
-    larger = (np.sqrt(difference**2 + 4 * _FIRST) + np.abs(difference)) / 2
-    slack = np.where(difference > 0, larger, _FIRST / larger)
-    return slack, _FIRST / slack
+    larger = (np.sqrt(difference**2 + 4 * product) + np.abs(difference)) / 2
+    slack = np.where(difference > 0, larger, product / larger)
+    return slack, product / slack

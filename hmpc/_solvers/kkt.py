@@ -30,7 +30,7 @@ class Factors:
         self._given, self.signs, diagonal = (rows, columns, signs), signs, np.arange(len(signs))
         self._pattern = Pattern(np.r_[rows, diagonal], np.r_[columns, diagonal], len(signs))
         whole = self._pattern.filled(np.r_[np.zeros(len(rows)), signs])
-        self.matrix = sp.csr_array((whole.data, whole.indices, whole.indptr), shape=whole.shape)
+        self._matrix = sp.csr_array((whole.data, whole.indices, whole.indptr), shape=whole.shape)
         column = np.repeat(diagonal, np.diff(whole.indptr))
         self._above = np.flatnonzero(whole.indices <= column)
         starts = np.searchsorted(self._above, whole.indptr)
@@ -42,9 +42,9 @@ class Factors:
         return Factors, self._given
 
     def load(self, values: Floats) -> None:
-        """Give `matrix` these entries."""
-        self.matrix.data = self._pattern.summed(np.concatenate([values, 0 * self.signs]))
-        self._upper.data = self.matrix.data[self._above]
+        """Give the matrix these entries."""
+        self._matrix.data = self._pattern.summed(np.concatenate([values, 0 * self.signs]))
+        self._upper.data = self._matrix.data[self._above]
         self.diagonal = self._upper.data[self._pivots]
         self._shifted, self.key = self.diagonal + SHIFT * self.signs, b""
 
@@ -62,7 +62,7 @@ class Kkt(Factors):
         signs = np.r_[np.ones(self.size), -np.ones(A.shape[0])]
         super().__init__(np.r_[P.row, A.row + self.size, A.col], np.r_[P.col, A.col, A.row + self.size], signs)
         self.is_variable, self.stage = signs > 0, np.r_[problem.variables.stage, problem.rows.stage]
-        self._couplings, self._no_costs = np.r_[A.data, A.data], np.zeros(A.shape[0])
+        self._couplings = np.r_[A.data, A.data]
         self._take(problem.P)
 
     def takes(self, P: Sparse) -> bool:
@@ -73,14 +73,19 @@ class Kkt(Factors):
             self._take(P)
         return True
 
-    def constant(self, problem: Problem) -> Floats:
-        """`matrix @ w + constant` is the Lagrangian's gradient, and then the level of each row."""
-        return np.concatenate([problem.q, self._no_costs])
+    def product(self, w: Floats) -> Floats:
+        """With the `costs` added, it is the Lagrangian's gradient, and then the level of each row."""
+        return np.asarray(self._matrix @ w)
 
     def _take(self, P: Sparse) -> None:
         self._P = P
         self.load(np.concatenate([P.data, self._couplings]))
         self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding
+
+
+def costs(problem: Problem) -> Floats:
+    """The linear cost of each item."""
+    return np.concatenate([problem.q, np.zeros(len(problem.lower))])
 
 
 def _same(first: Ints, second: Ints) -> bool:

@@ -98,7 +98,7 @@ class ScreeningSolver:
                 return None
             retries = part.solver.retries
             try:
-                point = part.solve(problem, guess if self._margins.parts else None)
+                point = part.solve(problem, guess, once=not self._margins.parts)
             except SolveError:
                 if not side.any():
                     return None
