@@ -10,7 +10,7 @@ from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import flat_variables
 from hmpc._solvers.screening import is_large_network
 
-_BLOCK = 4  # stages, in the forward scheme
+_BLOCK, _OVERLAP = 8, 4  # stages, in the forward scheme. Blocks of 4 are a little quicker, and five times as far off
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
 
 
@@ -34,7 +34,7 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
         choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
     given = {key: value for key, value in settings if value is not None}
     if scheme == "forward" and "overlap" not in settings.model_fields_set and _has_ramps(problem):
-        given["overlap"] = _BLOCK  # no price tells a block from which outputs the next can still follow its load
+        given["overlap"] = _OVERLAP  # no price tells a block from which outputs the next can still follow its load
     choices["startup_budget"] = given.get("budget", choices["budget"])
     return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 

@@ -7,7 +7,6 @@ devices' own rows are eliminated first, which is cheap, and what remains is form
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import connected_components
 
@@ -27,10 +26,14 @@ class Bordered:
         self.size, stage = problem.A.shape[1], problem.rows.stage
         self.is_variable, self.weight = np.arange(sum(problem.A.shape)) < self.size, np.ones(sum(problem.A.shape))
         self._dense = np.flatnonzero(dense)[np.argsort(stage[dense], kind="stable")]
-        network, self._stages = problem.A[self._dense].toarray(), []
+        network, self._stages = problem.A[self._dense], []
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(stage[self._dense])) + 1), len(self._dense)]):
-            columns = np.flatnonzero(network[start:stop].any(axis=0))
-            self._stages.append((slice(start, stop), columns, network[start:stop, columns]))
+            entries = slice(*network.indptr[[start, stop]])
+            present = np.bincount(network.indices[entries]) > 0
+            block, row = np.zeros((stop - start, present.sum())), np.diff(network.indptr[start : stop + 1])
+            column = (np.cumsum(present) - 1)[network.indices[entries]]
+            block[np.repeat(np.arange(stop - start), row), column] = network.data[entries]
+            self._stages.append((slice(start, stop), np.flatnonzero(present), block))
         apart = np.bincount(np.concatenate([columns for _, columns, _ in self._stages])).max(initial=0) <= 1
         separable = problem.P.count_nonzero() == np.count_nonzero(self._curvature)
         self.fits = bool(apart and separable and dense.any() and not dense.all())
@@ -68,7 +71,7 @@ class _Devices:
     `by_rank` lists the first row of every device, then every second one, and so on, with the longest devices first.
     """
 
-    def __init__(self, A: Sparse, rows: Ints, stage: Ints, network: Floats) -> None:
+    def __init__(self, A: Sparse, rows: Ints, stage: Ints, network: Sparse) -> None:
         pattern = abs(A[rows])
         meeting = (pattern @ pattern.T).tocoo()
         device = connected_components(meeting, directed=False)[1]
@@ -80,8 +83,13 @@ class _Devices:
         own = A[self.rows]
         # Each diagonal of the band, as a matrix on the variables' softness.
         self._band = [own[k:].multiply(own[: len(rows) - k]) for k in range(min(self.width, _WIDEST) + 1)]
-        self._reaching = np.flatnonzero((np.bincount(own.indices, minlength=A.shape[1]) > 0) & network.any(axis=0))
-        self._matrix, self._effects = own[self.by_rank][:, self._reaching], network.T[self._reaching]
+        self._reaching = np.flatnonzero(
+            np.prod([np.bincount(M.indices, minlength=A.shape[1]) for M in (own, network)], axis=0)
+        )
+        self._matrix, self._effects = (
+            own[self.by_rank][:, self._reaching],
+            network[:, self._reaching].toarray(order="F").T,
+        )
 
     def factor(self, soft: Floats, give: Floats) -> Floats:
         """Find the band's Cholesky factor `root`, and by rank its inverse times the coupling to the network."""

@@ -13,6 +13,8 @@ from hmpc._solvers.elimination import Elimination
 from hmpc._solvers.interior import interior
 from hmpc._solvers.solver import Solver
 
+_DENSE = 3  # entries for each variable, from which dense algebra beats PIQP
+
 
 class Part:
     """Of problems with the `A` of this one. `side` is -1 or 1 for a variable that is fixed at that bound, or else 0.
@@ -59,7 +61,8 @@ class Part:
         return whole
 
     def _once(self, reduced: Problem, guess: Point | None) -> Point:
-        if guess is not None and guess.y.any() and self._name == "piqp":
+        dense = _DENSE * len(reduced.q) <= reduced.A.nnz
+        if dense and guess is not None and guess.y.any() and self._name == "piqp":
             system = Bordered(reduced, self._elimination.touched[self._rows])
             with np.errstate(all="ignore"):
                 if system.fits and (point := interior(system, reduced, guess, rough=True)):

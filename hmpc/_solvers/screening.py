@@ -29,7 +29,7 @@ class Margins(NamedTuple):
     parts: int  # that are kept, with their factors. With none, each is solved from scratch
 
 
-ONCE = Margins(0.02, 0.6, 0)  # a small part, for a problem that is solved once
+ONCE = Margins(0.02, 0.3, 0)  # a small part, for a problem that is solved once
 AGAIN = Margins(0.05, 3.0, 4)  # one that lasts, for a problem that changes little from solve to solve
 
 
