@@ -59,6 +59,7 @@ class Tuning:
     settling: bool = False  # whether it asks its neighbours to hold the first stage firm
     firmness: float = _SETTLING  # the factor by which it does so itself
     rounds: int = 0  # of measuring, still to come before its first update
+    scheduled: bool = False  # held from its first update on, it has too few of them to gain from measuring again
     exact: bool = False  # whether the impedance toward the next time block is its cost to go
 
 
@@ -158,7 +159,6 @@ class Impedance(Probing):
 
     def update(self, state: State, number: int, settle: bool) -> State:
         tuning = state.memory
-        scheduled = settle and self._holds_firm and tuning.firmness == _SETTLING and (number == 1 or tuning.settling)
         if settle and self._holds_firm:
             tuning = self._settling(tuning, number)
         retries = state.retries - self._solver.retries
@@ -171,8 +171,7 @@ class Impedance(Probing):
                     raise
         if tuning.settled and tuning.firmness < _SETTLING:
             tuning = changed(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
-        # Held to a schedule from its first update on, it has too few left to gain from measuring again.
-        if self._adaptive and number < _LAST_MEASUREMENT and self.share.links and not (scheduled and not tuning.age):
+        if self._adaptive and number < _LAST_MEASUREMENT and self.share.links and not tuning.scheduled:
             moved, repriced = state.terms - state.held
             doubt = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).astype(float)
             tuning = self._adapted(tuning, state.vectors, state.point, state.terms, doubt, number)
@@ -199,7 +198,9 @@ class Impedance(Probing):
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
         if number == 1 and tuning.firmness < _SETTLING:
             return changed(tuning, settling=True, firmness=_AT_ONCE)
-        return changed(tuning, settling=True, settled=frozenset(self.share.links))
+        return changed(
+            tuning, settling=True, settled=frozenset(self.share.links), scheduled=tuning.scheduled or number == 1
+        )
 
     def _neutral(self, vectors: Vectors) -> Point:
         own, copies = neutral_point(vectors), slice(self.share.owned, None)

@@ -14,6 +14,7 @@ from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
 _ROUNDS, _CROWD = 12, 300  # with more rounds, or more broken limits at once, an interior-point method is quicker
+_SETBACK, _FEW = 2, 10  # it has lost its way once so many times the fewest so far are broken, and a few more
 _REFINEMENTS = 8
 _FINEST, _COARSEST, _GAIN = 1e-13, 1e-8, 1e-4  # the error to reach is the last times that of the guess, within these
 _STALLED = 1e-7  # an error that is accepted if it no longer falls, as between two devices of nearly equal cost
@@ -53,7 +54,7 @@ class ActiveSet:
         """The optimum, or None if it gives up."""
         kkt, guess, self._point = self._kkt, self._point, None
         assert guess is not None
-        constant, free, goal = costs(problem), None, 0.0
+        constant, free, goal, allowed = costs(problem), None, 0.0, _CROWD
         w = np.concatenate([guess.x, guess.y])
         for _ in range(_ROUNDS):
             frozen, fixed = self._frozen, self._fixed
@@ -76,8 +77,9 @@ class ActiveSet:
             noise = 10 * max(error, goal)
             if worst <= noise:
                 return self._finished(target) if accurate else None
-            if not 0 < len(broken := np.flatnonzero(excess > noise)) <= _CROWD:
+            if not 0 < len(broken := np.flatnonzero(excess > noise)) <= allowed:
                 return None
+            allowed = min(allowed, _SETBACK * len(broken) + _FEW)
             w = free = self._advanced(self._start(problem, guess) if free is None else free, target, broken)
         return None
 
