@@ -5,16 +5,25 @@ import os
 import resource
 import sys
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 
-def isolated(function: Callable[..., dict[str, Any]], *arguments: Any, limit: float | None = None) -> dict[str, Any]:
-    """The function's result with "mib" added, or nothing if it takes more than `limit` seconds."""
+def isolated(
+    function: Callable[..., dict[str, Any]], *arguments: Any, limit: float | None = None, checkout: Path | None = None
+) -> dict[str, Any]:
+    """The function's result with "mib" added, or nothing if it takes more than `limit` seconds.
+
+    It runs on the hmpc in `checkout`, if that is given.
+    """
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_measure, args=(theirs, function, arguments))
+    process, path = context.Process(target=_measure, args=(theirs, function, arguments, checkout)), sys.path[:]
+    sys.path[:0] = [str(checkout)] if checkout else []  # a spawned process starts with this path
     process.start()
+    sys.path[:] = path
     theirs.close()
     try:
         return dict(ours.recv()) if ours.poll(limit) else {}
@@ -23,11 +32,18 @@ def isolated(function: Callable[..., dict[str, Any]], *arguments: Any, limit: fl
         process.join()
 
 
-def _measure(pipe: Any, function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...]) -> None:
-    result = function(*arguments)
+def peak() -> float:
+    """This process's largest memory so far, in MiB."""
     try:  # on Linux, getrusage would report the parent's peak if that was higher
         with open("/proc/self/status") as status:
-            peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**10
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**10
     except OSError:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    pipe.send(result | {"mib": peak})
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _measure(
+    pipe: Any, function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...], checkout: Path | None
+) -> None:
+    if checkout and not Path(import_module("hmpc").__path__[0]).is_relative_to(checkout):
+        sys.exit(f"{checkout} is no checkout of hmpc.")
+    pipe.send(function(*arguments) | {"mib": peak()})

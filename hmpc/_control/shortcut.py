@@ -1,9 +1,8 @@
 """Decides for a small linear model by its law, where the controller would otherwise make one central solve."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from hmpc._base.checks import vector
@@ -14,7 +13,7 @@ from hmpc._control.central import ALONE, lone_history
 from hmpc._control.checkpoint import Checkpoint
 from hmpc._control.choices import choose, is_central
 from hmpc._linear import LinearModel
-from hmpc._linear.law import Law
+from hmpc._linear.law import Law, Outcome
 from hmpc._problem.decision import Decision, Plan, Sweep
 from hmpc._solvers.condensed import UnsuitableError
 
@@ -43,11 +42,10 @@ class Shortcut:
         last = state.action if previous is None else vector("previous", previous, law.inputs, "input")
         if (outcome := law(x, forecast, last, state.duals)) is None:
             return None
+        action, duals, _ = outcome
         decision = object.__new__(_Prompt)
-        decision.__dict__.update(self._constants, action=outcome.action.copy(), _planned=partial(law.plan, outcome))
-        return decision, changed(
-            state, steps=state.steps + 1, action=outcome.action, duals=outcome.duals, guess=None, memory=None
-        )
+        decision.__dict__.update(self._constants, action=action.copy(), _law=law, _outcome=outcome)
+        return decision, changed(state, steps=state.steps + 1, action=action, duals=duals, guess=None, memory=None)
 
     def _made(self, model: LinearModel) -> Law | None:
         staged = model._staged(self._settings.horizon)
@@ -63,11 +61,12 @@ class _Prompt(Decision):
 
     __qualname__ = "Decision"
     status, disagreement = "converged", 0.0
-    _planned: Callable[[], Plan]
+    _law: Law
+    _outcome: Outcome
 
     @cached_property
     def plan(self) -> Plan:
-        return self._planned()
+        return self._law.plan(*self._outcome)
 
     @cached_property
     def history(self) -> tuple[Sweep, ...]:

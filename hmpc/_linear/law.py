@@ -5,7 +5,8 @@ gives them all. Only if a limit is broken does a solver have to run.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from math import hypot
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,20 +20,12 @@ from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._solvers.condensed import ACCURACY, Condensed, UnsuitableError
 
+Outcome: TypeAlias = tuple[
+    Floats, Floats | None, tuple[Any, ...]
+]  # the action, any duals, and what else its plan needs
 _LARGEST = 1e50  # of a measurement, in units; the general path has the words for what is beyond
 _RESOLUTION = 1e-6  # the largest error in a level, as a share of the narrowest range between two limits
 _ENTRIES = 2_000_000  # of the response to the measurements
-
-
-class Outcome(NamedTuple):
-    """An action, with the checked measurements and the duals from which its plan follows."""
-
-    action: Floats
-    state: Floats
-    forecast: Floats | None
-    previous: Floats | None
-    duals: Floats | None  # None if no limit binds
-    excess: float  # what they are in units of
 
 
 class Response:
@@ -45,7 +38,9 @@ class Response:
         self.pattern, self.limited, own = staged.pattern, limited, staged.pattern.structure
         size, stages, E = scaled.A.shape[1], scaled.stages, staged.values["E"]
         self.inputs, (x_unit, self.unit) = scaled.groups["inputs"][0], np.split(own.proportion, [own.states])
-        self.condensed = condensed = Condensed(scaled, equalities := stages * own.states, limited, self.inputs)
+        self.condensed = condensed = Condensed(
+            scaled, equalities := stages * own.states, limited, (self.inputs, self.unit)
+        )
         if (own.states + stages * (0 if E is None else E.shape[1])) * (size + limited.sum()) > _ENTRIES:
             raise UnsuitableError
 
@@ -69,7 +64,7 @@ class Law:
         self._staged, pattern, own = staged, staged.pattern, staged.pattern.structure
         if pattern.soft.any():
             raise UnsuitableError
-        self.inputs, self._stages = own.inputs, len(pattern.general)
+        self.inputs, self._stages, self._E = own.inputs, len(pattern.general), staged.values["E"]
         self._centre, self._ramped = staged.centre[: own.states], bool(pattern.ramped.any())
         problem = self._in_proportion(staged.problem(self._centre, None, None, None))
         same = earlier if earlier and earlier._staged.pattern is pattern else None
@@ -90,48 +85,61 @@ class Law:
         self._at_centre = np.r_[high + give - levels, levels - low + give, action]
         self._limits = problem.lb[first], problem.ub[first]
         self._ramps = np.flatnonzero(pattern.ramped), np.flatnonzero(np.isin(condensed.items, first[pattern.ramped]))
+        self._count, self._off_centre = len(low), bool(self._centre.any())
+        # With less room than this share of all that went into it, an action may be beyond its limit by rounding.
+        self._rounding, self._offset = (
+            ACCURACY / float(own.proportion.min()),
+            float(np.abs([*action, *staged.centre]).max()),
+        )
         self._largest = _LARGEST * float(own.proportion.min())
         self._furthest = (high - low)[high > low].min(initial=np.inf) * _RESOLUTION / ACCURACY
         if (self._ramps[1] >= condensed.movable).any():
             raise UnsuitableError
 
-    def __call__(self, x: Any, forecast: Any, previous: Any, earlier: Floats | None) -> Outcome | None:
-        """None if the general path has to decide. `earlier` are the duals of the last step."""
-        response, centre, (low, high) = self._response, self._centre, self._limits
-        plain = type(x) is np.ndarray and x.dtype == centre.dtype and x.shape == centre.shape
-        state = x.copy() if plain else vector("x", x, len(centre), "state")
-        if not sum(map(abs, state.tolist())) < self._largest:
+    def __call__(self, x: Any, forecast: Any, previous: Floats | None, earlier: Floats | None) -> Outcome | None:
+        """None if the general path has to decide. `earlier` are the duals of the last step.
+
+        Each line costs a tenth of a small plant's step.
+        """
+        response, centre, count = self._response, self._centre, self._count
+        if type(x) is not np.ndarray or x.dtype is not centre.dtype or x.shape != centre.shape:
+            x = vector("x", x, len(centre), "state")
+        state = x.tolist()
+        size = hypot(*state)
+        if forecast is not None and (forecast := checked_forecast(forecast, self._stages, self._E)) is not None:
+            size += np.abs(forecast).max(initial=0.0)
+        if not size < self._largest:
             return None
-        outputs = response.to_state.dot(state - centre)
+        outputs = response.to_state.dot(x - centre if self._off_centre else x)
         outputs += self._at_centre
         if forecast is not None:
-            forecast = checked_forecast(forecast, self._stages, self._staged.values["E"])
-        if forecast is not None:
-            if not np.abs(forecast).max(initial=0.0) < self._largest:
-                return None
             outputs += response.to_forecast.dot(forecast.ravel())
-        count, movable = len(response.condensed.items), response.condensed.movable
-        rooms, action = outputs[: 2 * count], outputs[2 * count :]
+        rooms, action, limits = outputs[: 2 * count], outputs[2 * count :], self._limits
         if self._ramped and previous is not None:
-            low, high = self._staged.first_inputs(previous)
-            inputs, at = self._ramps
-            rooms[at], rooms[count + at] = (np.array([high - action, action - low]) / response.unit)[:, inputs]
-        duals, excess = None, -rooms.item(rooms.argmin()) if count else 0.0
+            (inputs, at), limits = self._ramps, self._staged.first_inputs(previous)
+            rooms[at], rooms[count + at] = (np.array([limits[1] - action, action - limits[0]]) / response.unit)[
+                :, inputs
+            ]
+        duals, excess = None, -rooms.item(rooms.argmin()) if count else -np.inf
         if excess > 0:
+            movable = response.condensed.movable
             if excess > self._furthest or (movable < count and rooms.reshape(2, -1)[:, movable:].min() < 0):
                 return None
             rooms /= excess
             if (found := response.condensed.solve(-rooms[count : count + movable], rooms[:movable], earlier)) is None:
                 return None
-            duals, action = found[0], action + found[1] * response.unit * excess
-        return Outcome(np.minimum(np.maximum(action, low), high), state, forecast, previous, duals, excess)
+            duals, action = found[0], action + excess * found[1]
+        if excess > -self._rounding * (self._offset + size):
+            action = np.minimum(np.maximum(action, limits[0]), limits[1])
+        return action, duals, (state, forecast, previous, excess)
 
-    def plan(self, outcome: Outcome) -> Plan:
-        problem = self._staged.problem(outcome.state, outcome.forecast, outcome.previous, None)
-        scaled = self._scaling.scale(problem)
-        duals = 0.0 if outcome.duals is None else outcome.duals * outcome.excess
-        point = self._scaling.restore(self._response.condensed.point(scaled, duals)).clipped(problem)
-        point.x[self._response.inputs] = outcome.action
+    def plan(self, action: Floats, duals: Floats | None, details: tuple[Any, ...]) -> Plan:
+        """From the parts of an outcome."""
+        (state, forecast, previous, excess), condensed = details, self._response.condensed
+        problem = self._staged.problem(np.array(state), forecast, previous, None)
+        point = condensed.point(self._scaling.scale(problem), 0.0 if duals is None else duals * excess)
+        point = self._scaling.restore(point).clipped(problem)
+        point.x[self._response.inputs] = action
         return Plan(problem, point)
 
     def _in_proportion(self, problem: Problem) -> Problem:

@@ -28,10 +28,10 @@ class Condensed:
     """For scaled problems with the matrices of this one, in which the first `equalities` rows are just that.
 
     An item is a variable or, after those, a row. `items` are the `limited` ones. The `movable` come first, and the
-    equalities alone decide the others. The `outputs` are the variables whose values are wanted at once.
+    equalities alone decide the others. The `outputs` are the variables that are wanted at once, and their units.
     """
 
-    def __init__(self, problem: Problem, equalities: int, limited: Bools, outputs: Ints) -> None:
+    def __init__(self, problem: Problem, equalities: int, limited: Bools, outputs: tuple[Ints, Floats]) -> None:
         size = problem.A.shape[1]
         if size - equalities > _FREEDOM or (size - equalities) * max(size, limited.sum()) > _ENTRIES:
             raise UnsuitableError
@@ -46,7 +46,7 @@ class Condensed:
         moves = np.abs(effect).max(axis=1) > _ROUNDING * np.abs(basis).max()
         self.items, self.movable = np.flatnonzero(limited)[np.argsort(~moves, kind="stable")], int(moves.sum())
         self.levels, self._effect = levels[self.items], np.ascontiguousarray(effect[moves])
-        self._changes = -np.vstack([self._effect, basis[outputs]])
+        self._changes = -np.vstack([self._effect, outputs[1][:, None] * basis[outputs[0]]])
         self._later = self._successors(problem)
         self._cold = np.zeros(self.movable, dtype=np.intc)
         if self.movable:

@@ -63,7 +63,7 @@ class Solver:
         return self._recover(problem, second, first)
 
     def solve_from(self, guess: Point | None, problem: Problem) -> Point:
-        """The same, and quicker for a good guess. A solver that the user has named gets every problem."""
+        """The same, and quicker for a good guess. Any solver other than the default gets every problem itself."""
         if guess is None:
             return self.solve(problem)
         point = self._warm(problem, guess) if self._name == "piqp" and problem.limited else None

@@ -22,39 +22,40 @@ class Plant(NamedTuple):
     x_max: float
     start: np.ndarray
     kick: np.ndarray
+    target: np.ndarray | float = 0.0
 
 
-def masses(count: int) -> Plant:
-    """Masses between springs, with a force between each pair (Wang and Boyd, "Fast MPC using online optimization")."""
-    springs = np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count)
-    forces = np.eye(count)[:, 0 : count - 1 : 2] - np.eye(count)[:, 1::2]
-    if count == 6:
-        forces = np.eye(6)[:, [0, 2, 3]] - np.eye(6)[:, [1, 4, 5]]
-    rate = np.zeros((2 * count + forces.shape[1],) * 2)
+def _masses(forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of masses between springs, sampled at 0.5 s. The positions come first, then the velocities."""
+    count, inputs = forces.shape
+    rate = np.zeros((2 * count + inputs,) * 2)
     rate[:count, count : 2 * count] = np.eye(count)
-    rate[count : 2 * count, :count], rate[count : 2 * count, 2 * count :] = springs, forces
+    rate[count : 2 * count, :count] = np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count)
+    rate[count : 2 * count, 2 * count :] = forces
     A, B = np.split(expm(0.5 * rate)[: 2 * count], [2 * count], axis=1)
-    start, kick = np.r_[np.sin(2.0 * np.arange(count)), np.zeros(count)], np.repeat([0.0, 0.5], count)
-    return Plant(A, B, 30, 0.5, 4.0, start, kick)
+    return A, B
 
 
-def double_integrator() -> Plant:
-    A, B = np.array([[1.0, 0.1], [0.0, 1.0]]), np.array([[0.005], [0.1]])
-    return Plant(A, B, 20, 1.0, np.inf, np.array([5.0, 0.0]), np.array([0.0, 0.3]))
+def _placed(count: int) -> np.ndarray:
+    return np.r_[np.sin(2.0 * np.arange(count)), np.zeros(count)]
 
 
-def chain() -> Plant:
-    """30 states, of which the limits bind."""
-    own = masses(15)
-    return own._replace(u_max=2.0, x_max=1.05, kick=own.kick * 0.4, horizon=20)
-
-
-PLANTS = {"6 masses": lambda: masses(6), "double integrator": double_integrator, "15 masses": chain}
+_PAIRS = np.eye(6)[:, [0, 2, 3]] - np.eye(6)[:, [1, 4, 5]]  # Wang and Boyd, "Fast MPC using online optimization", 2010
+_CART = np.array([[1.0, 0.1], [0.0, 1.0]]), np.array([[0.005], [0.1]])
+PLANTS = {
+    "6 masses": Plant(*_masses(_PAIRS), 30, 0.5, 4.0, _placed(6), np.repeat([0.0, 0.5], 6)),
+    "double integrator": Plant(*_CART, 20, 1.0, np.inf, np.array([5.0, 0.0]), np.array([0.0, 0.3])),
+    "the same, kicked harder": Plant(*_CART, 20, 1.0, np.inf, np.array([5.0, 0.0]), np.array([0.0, 0.9])),
+    # Each has a force. They are drawn toward positions beyond their limits, so some of those bind in every step.
+    "15 masses": Plant(*_masses(np.eye(15)), 15, 4.0, 0.5, np.zeros(30), np.repeat([0.0, 0.2], 15), 6 * _placed(15)),
+}
 
 
 def ours(plant: Plant, **settings: Any) -> Policy:
     limits = {"u_min": -plant.u_max, "u_max": plant.u_max, "x_min": -plant.x_max, "x_max": plant.x_max}
-    controller = hmpc.Controller(hmpc.LinearModel(plant.A, plant.B, **limits), horizon=plant.horizon, **settings)
+    controller = hmpc.Controller(
+        hmpc.LinearModel(plant.A, plant.B, x_ref=plant.target, **limits), horizon=plant.horizon, **settings
+    )
     return lambda x: controller.step(x).action
 
 
