@@ -101,7 +101,7 @@ def test_a_plan_that_is_asked_for_later_is_that_of_its_own_step():
 
 
 def test_its_decision_behaves_as_any_other():
-    decision = hmpc.Controller(hmpc.LinearModel(*CART, u_min=-1, u_max=1), horizon=5).step([3.0, 0])
+    decision = hmpc.Controller(hmpc.LinearModel(*CART, u_min=-1, u_max=1), horizon=20).step([3.0, 0])
     assert repr(decision).startswith("Decision(action=array([-1.]), plan=Plan(")
     assert (decision.converged, decision.sources, decision.history[0].cost) == (True, ("agent",), decision.plan.cost)
     assert pickle.loads(pickle.dumps(decision)).plan.cost == decision.plan.cost
@@ -138,7 +138,7 @@ def test_a_model_with_an_action_of_its_own_is_asked_for_it():
         def action(self, plan):
             return 2 * super().action(plan)
 
-    assert hmpc.Controller(Doubled(*CART, u_min=-1, u_max=1), horizon=5).step([3.0, 0]).action == pytest.approx([-2])
+    assert hmpc.Controller(Doubled(*CART, u_min=-1, u_max=1), horizon=20).step([3.0, 0]).action == pytest.approx([-2])
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -160,3 +160,10 @@ def test_time_blocks_go_on_with_the_usual_impedances(monkeypatch):
     assert decision.converged
     assert decision.updates > 4 * 8
     assert_allclose(decision.plan.x, hmpc.Controller(model, horizon=20).step([3.0, 0]).plan.x, atol=1e-3)
+
+
+def test_a_model_without_any_weight_goes_the_general_way():
+    model = hmpc.LinearModel(np.zeros((2, 2)), np.ones((2, 3)), Q=0, R=0, u_cost=[1, -1, 2], u_min=-1, u_max=2)
+    decision = hmpc.Controller(model, horizon=6).step([1.0, 1.0])
+    assert not is_prompt(decision)
+    assert decision.action == pytest.approx([-1, 2, -1], abs=1e-6)

@@ -15,6 +15,7 @@ from hmpc._problem.problem import Point, Problem
 _FREEDOM, _ENTRIES = 250, 500_000  # beyond these, a sparse solver is quicker and needs less memory
 _CONDITION = 1e8  # of the condensed cost; beyond it, an error in a cheap variable could hide
 _ROUNDING = 1e-10
+_SHIFT = 1e-30  # SuperLU can crash the process on a matrix whose pattern alone is singular
 ACCURACY = 1e-9  # of a level, as a share of the largest excess without limits
 _FIRM = np.array(1e30)  # any dual at all has to hold its level on the limit
 _SIGNS, _SENSE = np.array([-1e-300, 0.0]), np.array([3, 0, 1], dtype=np.intc)  # DAQP's codes below, at and above 0
@@ -38,7 +39,7 @@ class Condensed:
         self._size, self._equalities, equal = size, equalities, problem.A[:equalities]
         self._kkt = sp.block_array([[problem.P, equal.T], [equal, None]], format="csc")
         try:
-            self._factors = splu(self._kkt)
+            self._factors = splu(sp.csc_array(self._kkt + _SHIFT * sp.eye_array(size + equalities)))
         except RuntimeError:
             raise UnsuitableError from None
         basis, levels = self._basis(problem), sp.vstack([sp.eye_array(size), problem.A], format="csr")
