@@ -8,20 +8,22 @@ from hmpc._problem.problem import Problem
 from hmpc._schemes.cost_to_go import has_cost_to_go
 from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import flat_variables
+from hmpc._simulation.channel import Links, has_links
 from hmpc._solvers.screening import is_large_network
 
-_BLOCK, _OVERLAP = 8, 4  # stages, in the forward scheme. Blocks of 4 are a little quicker, and five times as far off
+_BLOCK = 4  # stages, in the forward scheme
+_OWN_BLOCK = 8  # where nobody names the scheme or its agents; that is a little slower, and far nearer the optimum
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
 
 
-def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
+def choose(settings: Settings, problem: Problem, network: Links | None) -> Choices:
     """The settings, with every open choice made for this problem."""
     spatial, cycling = problem.positions is not None and settings.zones not in (None, 1), settings.cycle == "v"
     quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
     choices: dict[str, Any] = {
         "zones": 1,
         "blocks": 1,
-        "order": _order(settings, problem, networked),
+        "order": _order(settings, problem, has_links(network)),
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
@@ -31,10 +33,11 @@ def choose(settings: Settings, problem: Problem, networked: bool) -> Choices:
     }
     scheme = "forward" if _suits_forward(settings, problem) else settings.scheme
     if scheme == "forward":
-        choices |= {"blocks": -(-problem.stages // _BLOCK), "order": "lexicographic", "budget": 1}
+        length = _OWN_BLOCK if settings.scheme == "auto" and network is None else _BLOCK
+        choices |= {"blocks": -(-problem.stages // length), "order": "lexicographic", "budget": 1}
     given = {key: value for key, value in settings if value is not None}
     if scheme == "forward" and "overlap" not in settings.model_fields_set and _has_ramps(problem):
-        given["overlap"] = _OVERLAP  # no price tells a block from which outputs the next can still follow its load
+        given["overlap"] = _BLOCK  # no price tells a block from which outputs the next can still follow its load
     choices["startup_budget"] = given.get("budget", choices["budget"])
     return Choices.model_construct(None, **choices | given | {"scheme": scheme})
 

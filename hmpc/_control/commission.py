@@ -13,7 +13,7 @@ from hmpc._control.division import divide
 from hmpc._control.team import Team
 from hmpc._problem.problem import Problem
 from hmpc._schemes.split import Split, split_for
-from hmpc._simulation.channel import InstantChannel, Links, has_links
+from hmpc._simulation.channel import InstantChannel, Links
 from hmpc._simulation.workers import Workers
 from hmpc._splitting.orders import Order, make_order, precedence, spanning_tree
 from hmpc._supervisors.staff import Guesses, Staff, answer_time, hire, round_trip
@@ -31,7 +31,7 @@ def commission(
 
     `zone` keeps the zones of an earlier commissioning. With `shortcut`, a lone agent may be just one solve.
     """
-    chosen = choose(settings, problem, has_links(network))
+    chosen = choose(settings, problem, network)
     if chosen.scheme == "central" or (shortcut and is_central(chosen, network is not None)):
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
     scaling, scaled, head, near, split, whole, moves = divide(problem, chosen, zone, network is not None)

@@ -56,7 +56,7 @@ class Commissioner:
             if fits:
                 return own, state if basis is state.basis else replace(state, basis=basis)
         if own is None and problem.positions is not None:  # later, what the last decider holds would count twice
-            require_room(problem, choose(self._settings, problem, self._network is not None))
+            require_room(problem, choose(self._settings, problem, self._network))
         typical = problem.with_vectors(basis.vectors) if basis else problem
         own = commission(typical, self._settings, self._network, self._workers, state.zone)
         if background and own.agents <= 1:

@@ -61,7 +61,7 @@ class Controller:
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
         self._commissioner = Commissioner(own, network, self._workers)
         self._actuation = Actuation(own, network is not None)
-        self._shortcut = Shortcut(own, network is not None)
+        self._shortcut = Shortcut(own, network)
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced

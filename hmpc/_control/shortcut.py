@@ -15,14 +15,15 @@ from hmpc._control.choices import choose, is_central
 from hmpc._linear import LinearModel
 from hmpc._linear.law import Law, Outcome
 from hmpc._problem.decision import Decision, Plan, Sweep
+from hmpc._simulation.channel import Links
 from hmpc._solvers.condensed import UnsuitableError
 
 
 class Shortcut:
     """Whether it applies depends on the model and the settings alone, so a restored controller continues exactly."""
 
-    def __init__(self, settings: Settings, networked: bool) -> None:
-        self._settings, self._networked = settings, networked
+    def __init__(self, settings: Settings, network: Links | None) -> None:
+        self._settings, self._network = settings, network
         self._wanted = "solver" not in settings.model_fields_set
         self._content: object = None
         self._law: Law | None = None
@@ -49,10 +50,10 @@ class Shortcut:
 
     def _made(self, model: LinearModel) -> Law | None:
         staged = model._staged(self._settings.horizon)
-        chosen = choose(self._settings, staged.pattern.template, self._networked)
+        chosen = choose(self._settings, staged.pattern.template, self._network)
         self._constants = {"sources": ("central",)} if chosen.scheme == "central" else ALONE
         with suppress(UnsuitableError, InputError):
-            return Law(staged, self._law) if is_central(chosen, self._networked) else None
+            return Law(staged, self._law) if is_central(chosen, self._network is not None) else None
         return None
 
 
