@@ -72,7 +72,7 @@ class CostToGo(Impedance):
 
     def _newton(self, state: State) -> State:
         tuning = state.memory
-        state = self._planned(state, tuning, 1.0, 1.0)
+        state = self._planned(state, tuning, 1.0, 1.0, False)
         if self._before is None or (stiffness := self._stiffness(state)) is tuning.stiffness[0]:
             return state
         return changed(state, memory=changed(tuning, stiffness=(stiffness, *tuning.stiffness[1:])))

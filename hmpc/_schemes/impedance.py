@@ -164,7 +164,7 @@ class Impedance(Probing):
         retries = state.retries - self._solver.retries
         for softening in _SOFTENINGS:
             try:
-                state = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0)
+                state = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0, number > 1)
                 break
             except SolveError as error:
                 if error.status != "failed" or softening == _SOFTENINGS[-1]:
@@ -184,15 +184,16 @@ class Impedance(Probing):
         extra = stiffness, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
 
-    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float) -> State:
+    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float, dragged: bool) -> State:
         """With a new plan. Drag must not leave an error that neighbours cannot see."""
-        (values, prices), (M, problem) = state.held, self._load(tuning, softening, closing, _DRAG)
-        new = self._solved(state, problem, values, prices, M, self._drag)
-        if self._drag is not None:
-            error = np.abs(self._drag * (new.point.x - state.point.x)).max()
-            if error > max(mismatch(new.terms, state.held * MIRROR, self.share.weight).max(initial=0.0), _EXACT):
-                new = self._solved(new, self._load(tuning, softening, closing, 0.0)[1], values, prices, M)
-        return new
+        if dragged and self._drag is not None:
+            M, problem = self._load(tuning, softening, closing, _DRAG)
+            last, state = state.point.x, self._solved(state, problem, state.held[0], state.held[1], M, self._drag)
+            seen = mismatch(state.terms, state.held * MIRROR, self.share.weight).max(initial=_EXACT)
+            if np.abs(self._drag * (state.point.x - last)).max() <= seen:
+                return state
+        M, problem = self._load(tuning, softening, closing, 0.0)
+        return self._solved(state, problem, state.held[0], state.held[1], M)
 
     def _settling(self, tuning: Tuning, number: int) -> Tuning:
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""

@@ -80,6 +80,7 @@ class Kkt(Factors):
     def _take(self, P: Sparse) -> None:
         self._P = P
         self.load(np.concatenate([P.data, self._couplings]))
+        self.flat = self.diagonal[: self.size] == 0  # the variables without curvature
         self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding
 
 

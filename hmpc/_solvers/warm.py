@@ -21,6 +21,10 @@ class WarmSolver:
         if kkt is None or not kkt.takes(problem.P):
             kkt = self._kkt = Kkt(problem)
         with np.errstate(all="ignore"):
-            if active is None or not active.continues(kkt, problem, guess):
-                active = self._active = ActiveSet(kkt, problem, guess)
-            return active.solve(problem) or (interior(kkt, problem, guess) if guess.y.any() else None)
+            # With linear costs plans tie. The one in their middle spreads the work, and so suffers least from news.
+            if not problem.q[kkt.flat].any():
+                if active is None or not active.continues(kkt, problem, guess):
+                    active = self._active = ActiveSet(kkt, problem, guess)
+                if point := active.solve(problem):
+                    return point
+            return interior(kkt, problem, guess) if guess.y.any() else None
