@@ -14,7 +14,7 @@ from hmpc._base.errors import InputError
 from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.rivals import Rivals
-from hmpc._solvers.screening import ScreeningSolver, for_repeats
+from hmpc._solvers.screening import AGAIN, ScreeningSolver, is_sizable_grid
 from hmpc._solvers.solver import Solver
 from hmpc._splitting.share import Share
 
@@ -133,7 +133,8 @@ class Scheme(ABC):
 
     @cached_property
     def _solver(self) -> Solver | ScreeningSolver:
-        return for_repeats(self.share.problem, self.share.solver)
+        name = self.share.solver
+        return ScreeningSolver(name, AGAIN) if is_sizable_grid(self.share.problem) else Solver(name)
 
     @cached_property
     def _rivals(self) -> Rivals:

@@ -38,10 +38,9 @@ def is_large_network(problem: Problem) -> bool:
     return len(problem.q) >= _LARGE * problem.stages and problem.limited and bool(passive(problem).any())
 
 
-def for_repeats(problem: Problem, name: str) -> "Solver | ScreeningSolver":
-    """The solver for problems with these matrices that come one after another, each with a good guess."""
-    is_grid = problem.settle and sum(problem.A.shape) >= _WORTHWHILE
-    return ScreeningSolver(name, AGAIN) if is_grid else Solver(name)
+def is_sizable_grid(problem: Problem) -> bool:
+    """Whether it is likely to pay if there is a good guess. It looks at the matrices alone."""
+    return problem.settle and sum(problem.A.shape) >= _WORTHWHILE
 
 
 class ScreeningSolver:

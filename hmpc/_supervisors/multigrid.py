@@ -14,8 +14,7 @@ from hmpc._schemes.split import Split, split_for
 from hmpc._schemes.stiffness import springs
 from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.rivals import Rivals
-from hmpc._solvers.screening import ScreeningSolver, for_repeats, is_large_network
-from hmpc._solvers.solver import Solver
+from hmpc._solvers.screening import ScreeningSolver, is_large_network, is_sizable_grid
 from hmpc._supervisors.coarsening import Coarsening
 from hmpc._supervisors.grids import Grid
 from hmpc._supervisors.sweeps import sweep
@@ -64,7 +63,8 @@ class Multigrid:
                     "paper" if exact else "impedance", coarse, grid.partition, settings.solver
                 )
             self.levels.append(Level.of(coarse, grid.partition.agents * swept))
-        self._rivals, self._solver = Rivals(coarse), _solver_for(coarse, settings.solver)
+        screens = is_large_network(coarse) or is_sizable_grid(coarse)
+        self._rivals, self._solver = Rivals(coarse), (ScreeningSolver if screens else BlockSolver)(settings.solver)
 
     def plan(
         self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
@@ -151,12 +151,6 @@ class Multigrid:
         while level:
             point, level = self._grids[level - 1].coarsening.refine(point), self._grids[level - 1].parent
         return point
-
-
-def _solver_for(problem: Problem, name: str) -> Solver | ScreeningSolver:
-    if is_large_network(problem):
-        return ScreeningSolver(name)
-    return for_repeats(problem, name) if problem.limited else BlockSolver(name)
 
 
 def _defect(problem: Problem, point: Point) -> float:
