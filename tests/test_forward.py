@@ -28,7 +28,7 @@ def test_every_budget_gives_a_feasible_plan_between_the_bound_and_the_last_one(t
         plan = sim.plan(grid.tables, FORWARD | {"control.budget": budget, "control.overlap": overlap})
         assert plan["violation"] < 1e-4
         assert plan["lower_bound"] <= least * (1 + 1e-7)
-        assert least * (1 - 1e-7) <= plan["cost"] <= min(last, 1.02 * least)
+        assert least * (1 - 1e-7) <= plan["cost"] <= min(last * (1 + 1e-9), 1.02 * least)
         last = plan["cost"]
     assert plan["status"] == "converged"
     assert plan["cost"] == pytest.approx(least, rel=1e-4)

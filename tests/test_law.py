@@ -167,3 +167,12 @@ def test_a_model_without_any_weight_goes_the_general_way():
     decision = hmpc.Controller(model, horizon=6).step([1.0, 1.0])
     assert not is_prompt(decision)
     assert decision.action == pytest.approx([-1, 2, -1], abs=1e-6)
+
+
+def test_matrices_that_change_in_every_step_are_not_condensed():
+    model = hmpc.LinearModel(*CART, u_min=-1, u_max=1)
+    controller, prompt = hmpc.Controller(model, horizon=10), []
+    for factor in (1, 0.99, 0.98, 0.98):
+        model.update(A=factor * CART[0])
+        prompt.append(is_prompt(controller.step([3.0, 0])))
+    assert prompt == [True, False, False, True]

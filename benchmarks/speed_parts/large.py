@@ -18,7 +18,7 @@ from speed_parts.large_peers import PEERS
 
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 COST, VIOLATION = 2e-4, 0.01  # the accuracy that everyone has to reach
-START, PATIENCE = 5, 200  # seconds allowed for starting a process and reading the case, and for the first peer
+START, PATIENCE = 5, 100  # seconds allowed for starting a process and reading the case, and for the first peer
 ROUNDS = 2
 Finished = dict[str, tuple[float, float]]  # the tolerance and the time of each peer that kept up
 

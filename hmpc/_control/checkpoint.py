@@ -70,6 +70,7 @@ class Checkpoint:
     basis: Basis | None = None
     foreseen: Floats | None = None  # what the last plan had for the next step, if actions are late
     lateness: Floats | None = None  # the share of a step after which each zone is expected to act
+    matrices: int | None = None  # the digest of a linear model's
     guess: Point | None = None  # the last central solution, scaled
     duals: Floats | None = None  # of the last condensed one
 

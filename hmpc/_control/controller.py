@@ -242,8 +242,11 @@ class Controller:
         watch: Callable[[Plan], None] | None = None,
     ) -> tuple[Decision, Checkpoint]:
         """An entry in `cancelled` ends it early."""
-        law = self._shortcut.law(model)
-        if law and (decided := self._shortcut.decide(law, x, forecast, previous, self._state_for(model))):
+        # What is made for the matrices does not pay while they change in every step, as a linearization's do.
+        matrices = model._content[1].digest if isinstance(model, LinearModel) else None
+        steady = self._state.matrices in (None, matrices)
+        law = self._shortcut.law(model) if steady else None
+        if law and (decided := self._shortcut.decide(law, x, forecast, previous, self._state_for(model), matrices)):
             if watch:
                 watch(decided[0].plan)
             return decided
@@ -257,7 +260,7 @@ class Controller:
             return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
 
         if isinstance(own, Central):
-            decision, guess = own.decide(problem, model.action, state.guess)
+            decision, guess = own.decide(problem, model.action, state.guess if steady else None)
             memory, zone, signature = None, None, ""
             if watch:
                 watch(decision.plan)
@@ -274,6 +277,7 @@ class Controller:
             memory=memory,
             action=action,
             guess=guess,
+            matrices=matrices,
             duals=None,
         )
 

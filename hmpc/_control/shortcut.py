@@ -37,7 +37,7 @@ class Shortcut:
         return self._law
 
     def decide(
-        self, law: Law, x: Any, forecast: Any, previous: Any, state: Checkpoint
+        self, law: Law, x: Any, forecast: Any, previous: Any, state: Checkpoint, matrices: int | None
     ) -> tuple[Decision, Checkpoint] | None:
         """None if the general path has to decide."""
         last = state.action if previous is None else vector("previous", previous, law.inputs, "input")
@@ -46,7 +46,9 @@ class Shortcut:
         action, duals, _ = outcome
         decision = object.__new__(_Prompt)
         decision.__dict__.update(self._constants, action=action.copy(), _law=law, _outcome=outcome)
-        return decision, changed(state, steps=state.steps + 1, action=action, duals=duals, guess=None, memory=None)
+        return decision, changed(
+            state, steps=state.steps + 1, action=action, duals=duals, guess=None, memory=None, matrices=matrices
+        )
 
     def _made(self, model: LinearModel) -> Law | None:
         staged = model._staged(self._settings.horizon)

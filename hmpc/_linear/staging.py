@@ -1,5 +1,6 @@
 """Turns a linear model into a staged QP: its matrices once, its vectors when they change, and the state each step."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,6 +43,10 @@ class Structure:
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
         disturbances = 0 if values["E"] is None else values["E"].shape[1]
         self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
+        entries = (own.data if sp.issparse(own) else own for own in (self.dynamics, self.general, self.weights))
+        self.digest = zlib.crc32(
+            b"".join(own.tobytes() for own in entries)
+        )  # tells whether they change from step to step
         self.staged: dict[int, Staged] = {}  # the latest for each horizon
 
     def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:

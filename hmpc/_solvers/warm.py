@@ -7,6 +7,8 @@ from hmpc._solvers.active_set import ActiveSet
 from hmpc._solvers.interior import interior
 from hmpc._solvers.kkt import Kkt
 
+_SMALL = 600  # variables and rows; with fewer, PIQP from scratch is quicker than a warm interior point in Python
+
 
 class WarmSolver:
     """For problems with one `A`. What it keeps saves work alone: the problem and the guess decide the result."""
@@ -27,4 +29,4 @@ class WarmSolver:
                     active = self._active = ActiveSet(kkt, problem, guess)
                 if point := active.solve(problem):
                     return point
-            return interior(kkt, problem, guess) if guess.y.any() else None
+            return interior(kkt, problem, guess) if len(kkt.signs) >= _SMALL and guess.y.any() else None
