@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
 from hmpc._solvers.kkt import Factors
-from hmpc._solvers.pattern import Pattern
 from hmpc._splitting.share import Share
 
 _REGULARIZATION = 1e-9
@@ -83,25 +83,21 @@ class Probe:
     def _compliance(self, solve: Callable[[Floats], Floats], link: Panels, apart: bool) -> Floats:
         variables, compliance = self._share.ends[link.ends], np.empty(link.pairs.shape)
         for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
-            own, filled = variables[chosen], link.filled[chosen]
-            for end in range(variables.shape[1]):
-                compliance[chosen, end] = solve(
-                    np.bincount(own[:, end], filled[:, end], len(self.stage)).astype(float)
-                )[own]
+            pushes = np.zeros((len(self.stage), variables.shape[1]), order="F")
+            np.add.at(pushes, (variables[chosen], np.arange(variables.shape[1])), link.filled[chosen])
+            compliance[chosen] = solve(pushes)[variables[chosen]]
         return compliance
 
     def _inverse(self, values: Floats, diagonal: Floats, exact: bool) -> Callable[[Floats], Floats]:
+        """It applies to each column of a matrix."""
         if exact:
-            return splu(self._pattern.filled(np.concatenate([values, diagonal])), **_LU).solve
+            used, index = values != 0, np.arange(len(diagonal))
+            where = tuple(np.concatenate([own[used], index]) for own in self._where)
+            return splu(sp.csc_array((np.concatenate([values[used], diagonal]), where)), **_LU).solve
         self._factors.load(values)
         self._factors.factor(diagonal)
-        return self._factors.solve
+        return lambda pushes: np.array([self._factors.solve(push) for push in pushes.T]).T
 
     @cached_property
     def _factors(self) -> Factors:
         return Factors(*self._where, np.where(np.arange(len(self.stage)) < self._size, 1.0, -1.0))
-
-    @cached_property
-    def _pattern(self) -> Pattern:
-        rows, columns = (np.r_[own, np.arange(len(self.stage))] for own in self._where)
-        return Pattern(rows, columns, len(self.stage))
