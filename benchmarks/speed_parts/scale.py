@@ -19,7 +19,7 @@ from sim._scenario import Scenario
 
 AREA = {"inertia": 10, "droop": 0.0625, "damping": 0.9, "turbine": "400ms", "governor": "100ms", "limit": 0.5}
 NETWORK = {"delay": "10ms", "solve_time": "10ms", "supervisor": "same"}
-ROUNDS = 3
+ROUNDS = 2
 
 
 def _areas(supervisor: str, areas: int) -> Scenario:

@@ -102,7 +102,7 @@ class Law:
         Each line costs a tenth of a small plant's step.
         """
         response, centre, count = self._response, self._centre, self._count
-        if type(x) is not np.ndarray or x.dtype is not centre.dtype or x.shape != centre.shape:
+        if type(x) is not np.ndarray or x.dtype != centre.dtype or x.shape != centre.shape:
             x = vector("x", x, len(centre), "state")
         state = x.tolist()
         size = hypot(*state)

@@ -17,12 +17,12 @@ from hmpc._problem.problem import Problem
 from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import Impedance, Tuning, flat_variables
 from hmpc._schemes.scheme import Offer, Origin, Scheme, State
-from hmpc._solvers.active_set import binding
 from hmpc._splitting.orders import RICCATI_SWEEPS
 from hmpc._splitting.share import Share
 
 _INHERITED = 30.0  # the impedance toward the block before; any gives the optimum, and a stiff one tries likelier limits
 _RIGID, _REACH = 1e12, 1e6  # the spring for a limit that binds, and how far a stiffness may be from that impedance
+_PUSHED = 1e-7  # a limit with a larger dual counts as binding
 _REMEMBERED = 64  # stiffnesses
 
 
@@ -79,7 +79,7 @@ class CostToGo(Impedance):
 
     def _stiffness(self, state: State) -> Floats:
         """Toward the block before, with the limits that bind now. Most steps meet the same few cases."""
-        tuning, binds = state.memory, binding(self.share.problem.A, state.vectors, state.point) != 0
+        tuning, binds = state.memory, np.abs(np.concatenate([state.point.z, state.point.y])) > _PUSHED
         if (key := binds.tobytes() + tuning.impedance[-1].tobytes()) not in self._stiffnesses:
             if len(self._stiffnesses) >= _REMEMBERED:
                 self._stiffnesses.clear()

@@ -18,7 +18,7 @@ from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
 from hmpc._schemes.scheme import MIRROR, Offer, Origin, Probing, State
 from hmpc._schemes.stiffness import Probe
-from hmpc._solvers.pattern import Pattern
+from hmpc._solvers.pattern import Pattern, quick
 from hmpc._splitting.share import Share, mismatch
 
 RELAXATION = 0.8
@@ -285,7 +285,7 @@ class Impedance(Probing):
         if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
             entries = softening * self._entries(tuning, closing)
             P = self._with_links.filled(np.concatenate([self._own_cost, np.full(self._dragged, drag), entries]))
-            self._loaded = how, tuning.impedance, self._links.filled(entries), changed(self.share.problem, P=P)
+            self._loaded = how, tuning.impedance, quick(self._links.filled(entries)), changed(self.share.problem, P=P)
         return self._loaded[2:]
 
 

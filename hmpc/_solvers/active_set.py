@@ -9,8 +9,8 @@ from operator import is_
 
 import numpy as np
 
-from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._base.arrays import Floats, Ints
+from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
 _ROUNDS, _CROWD = 12, 300  # with more rounds, or more broken limits at once, an interior-point method is quicker
@@ -21,10 +21,9 @@ _STALLED = 1e-7  # an error that is accepted if it no longer falls, as between t
 _CLOSE, _TINY = 1e-6, 1e-300
 
 
-def binding(A: Sparse, limits: Problem | Vectors, point: Point) -> Ints:
+def _binding(problem: Problem, low: Floats, high: Floats, point: Point) -> Ints:
     """For each item: -1 or 1 if its lower or upper limit binds at this point, 2 if the two are equal, and else 0."""
-    low, high = np.concatenate([limits.lb, limits.lower]), np.concatenate([limits.ub, limits.upper])
-    level, push = np.concatenate([point.x, A @ point.x]), np.concatenate([point.z, point.y])
+    level, push = np.concatenate([point.x, problem.A @ point.x]), np.concatenate([point.z, point.y])
     slack = np.where(push > 0, high - level, level - low)
     return np.where(low == high, 2, np.sign(push) * (np.abs(push) > slack - _CLOSE)).astype(np.int64)
 
@@ -39,7 +38,7 @@ class ActiveSet:
     def __init__(self, kkt: Kkt, problem: Problem, guess: Point) -> None:
         self._kkt, self._limits = kkt, (problem.lb, problem.lower, problem.ub, problem.upper)
         self._low, self._high = np.concatenate(self._limits[:2]), np.concatenate(self._limits[2:])
-        self._side = binding(problem.A, problem, guess)
+        self._side = _binding(problem, self._low, self._high, guess)
         self._fixed, self._least, self._most = np.empty((3, len(self._side)))
         self._frozen = np.empty(len(self._side), dtype=bool)
         self._derive(slice(None))
@@ -65,7 +64,7 @@ class ActiveSet:
             error = np.abs(residual * kkt.weight).max()
             goal = goal or min(max(_GAIN * error, _FINEST), _COARSEST)
             for _ in range(_REFINEMENTS):
-                w += kkt.solve(residual) * moving
+                w += kkt.solve(residual)
                 product = kkt.product(w) + constant
                 residual, before = (fixed - product) * moving, error
                 error = np.abs(residual * kkt.weight).max()

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Problem
-from hmpc._solvers.pattern import Pattern
+from hmpc._solvers.pattern import Pattern, quick
 
 # Added to each pivot, as none is exchanged. Less loses all digits on grids, and more needs more rounds of refinement.
 SHIFT = 1e-6
@@ -75,11 +75,12 @@ class Kkt(Factors):
 
     def product(self, w: Floats) -> Floats:
         """With the `costs` added, it is the Lagrangian's gradient, and then the level of each row."""
-        return np.asarray(self._matrix @ w)
+        return np.asarray(self._operator @ w)
 
     def _take(self, P: Sparse) -> None:
         self._P = P
         self.load(np.concatenate([P.data, self._couplings]))
+        self._operator = quick(self._matrix)
         self.flat = self.diagonal[: self.size] == 0  # the variables without curvature
         self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding
 

@@ -6,6 +6,13 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.records import changed
 
+_TINY = 100  # rows
+
+
+def quick(matrix: Sparse) -> Floats | Sparse:
+    """A square matrix in the form that multiplies fastest. For a tiny one, SciPy's checks take longer than the sums."""
+    return matrix.toarray() if matrix.shape[0] <= _TINY else matrix
+
 
 class Pattern:
     """A square matrix with an entry at each of `rows` and `columns`. Entries at one position add up."""
