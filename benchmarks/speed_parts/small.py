@@ -46,7 +46,7 @@ def _in_blocks(plant: Plant, states: np.ndarray) -> dict[str, Any]:
 
 
 def blocks(release: Path) -> None:
-    for name, plant in list(PLANTS.items())[:-1]:  # the release would take minutes on the last
+    for name, plant in list(PLANTS.items())[:-1]:  # the last would take many minutes
         states = closed_loop(plant, daqp_kept(plant), BLOCK_STEPS)
         exact = replay(daqp_kept(plant), states)[0]
         rounds = [[isolated(_in_blocks, plant, states, checkout=own) for own in (None, release)] for _ in range(3)]
