@@ -186,7 +186,8 @@ class Impedance(Probing):
 
     def _planned(self, state: State, tuning: Tuning, softening: float, closing: float, dragged: bool) -> State:
         """With a new plan. Drag must not leave an error that neighbours cannot see."""
-        if dragged and self._drag is not None:
+        # While stores have directions to choose, drag would keep them from ever coming to rest.
+        if dragged and self._drag is not None and not self._rivals.are_held(state.vectors, state.point):
             M, problem = self._load(tuning, softening, closing, _DRAG)
             last, state = state.point.x, self._solved(state, problem, state.held[0], state.held[1], M, self._drag)
             seen = mismatch(state.terms, state.held * MIRROR, self.share.weight).max(initial=_EXACT)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
-from hmpc._problem.problem import Point, Problem
+from hmpc._problem.problem import Point, Problem, Vectors
 
 _TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
 _GAIN = 1e-4  # in typical prices
@@ -69,8 +69,7 @@ class Rivals:
         if not self.pairs.size:
             return solve(problem)
         amounts = self._amounts(problem, last)
-        wanted = (amounts <= _TRACE) & (last.z[self.pairs] > _GAIN) & ~self._lossless  # only a bar holds these back
-        if not wanted.any():
+        if not (wanted := self._barred(problem, last)).any():
             return self.solve(solve, problem)
         idle = amounts.max(axis=0) <= _TRACE
         barred, ub = self.pairs[np.where(idle, wanted[::-1] & ~wanted, wanted)], problem.ub.copy()
@@ -86,6 +85,13 @@ class Rivals:
                 if problem.objective(fresh.x) < problem.objective(point.x) - _BETTER:
                     return fresh
         return point
+
+    def are_held(self, limits: Problem | Vectors, point: Point) -> bool:
+        """Whether some pair was given a direction in this solution, and would gain from using both."""
+        return bool(self.pairs.size and self._barred(limits, point).any())
+
+    def _barred(self, limits: Problem | Vectors, point: Point) -> Bools:
+        return np.asarray((self._amounts(limits, point) <= _TRACE) & (point.z[self.pairs] > _GAIN) & ~self._lossless)
 
     def _searched(
         self, solve: Callable[[Problem], Point], problem: Problem, convex: Point, best: Point, branches: int
@@ -107,7 +113,7 @@ class Rivals:
                 open_ += sorted(children, key=lambda own: -problem.objective(own[0].x))
         return best
 
-    def _amounts(self, problem: Problem, point: Point) -> Floats:
+    def _amounts(self, problem: Problem | Vectors, point: Point) -> Floats:
         return np.asarray(point.x[self.pairs] - problem.lb[self.pairs])
 
     def _burning(self, problem: Problem, point: Point) -> Bools:
