@@ -11,6 +11,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.columns import columns
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.share import Share
@@ -52,8 +53,8 @@ class Shift:
         new = pool[self.source]
         new = np.where(np.isnan(new), pool[self.substitute], new)
         sizes = 0, len(vectors.q), len(vectors.lower), len(vectors.q), 2 * len(self.share.ends), len(new)
-        x, y, z, terms, columns = (new[start:stop] for start, stop in pairwise(accumulate(sizes)))
-        point, terms, prices = Point(x, y, z).clipped(vectors), terms.reshape(2, -1), self.pricing @ columns
+        x, y, z, terms, priced = (new[start:stop] for start, stop in pairwise(accumulate(sizes)))
+        point, terms, prices = Point(x, y, z).clipped(vectors), terms.reshape(2, -1), self.pricing @ priced
         terms[0, self.rebuilt] = point.x[self.share.ends[self.rebuilt]]
         terms[1, self.rebuilt] = np.where(np.isnan(prices), terms[1, self.rebuilt], prices)
         return point, terms
@@ -69,8 +70,8 @@ def shifts(problem: Problem, lifting: Lifting) -> list[Shift]:
     starts, (continued, successor) = np.cumsum([0, size, rows, size, ends]), _continuations(problem, lifting)
 
     def numbered(variables: Ints, rows: Ints, ends: Ints) -> Ints:
-        columns = variables, rows, variables, ends, ends
-        return np.concatenate([start + column for start, column in zip(starts, columns, strict=True)])
+        parts = variables, rows, variables, ends, ends
+        return np.concatenate([start + part for start, part in zip(starts, parts, strict=True)])
 
     later = numbered(problem.variables.successor, problem.rows.successor, successor)
     tracks = problem.variables.track.max() + 1, problem.rows.track.max(initial=0) + 1
@@ -89,10 +90,10 @@ def shifts(problem: Problem, lifting: Lifting) -> list[Shift]:
     for share, span, own in zip(lifting.shares, spans, entries, strict=True):
         rebuilt, new = np.flatnonzero(~continued[span]), numbered(*share.sight, span)
         pricing = lifting.prices(span[rebuilt])
-        columns = np.unique(pricing.indices)
-        wanted = later[np.concatenate([new, columns])]
+        priced = np.unique(pricing.indices)
+        wanted = later[np.concatenate([new, priced])]
         local[own] = np.arange(len(own))
-        source, substitute = local[wanted], np.concatenate([local[new], np.full(len(columns), len(own) + 1)])
+        source, substitute = local[wanted], np.concatenate([local[new], np.full(len(priced), len(own) + 1)])
         # A copy is only the origin of the next solve, unless its end is rebuilt. It is not worth a message.
         optional = _copies(share, len(share.sight[0]), len(share.sight[1]), len(wanted))
         optional[share.ends[rebuilt]] = False
@@ -107,7 +108,7 @@ def shifts(problem: Problem, lifting: Lifting) -> list[Shift]:
             needed, index = np.unique(position[wanted[theirs]], return_inverse=True)
             source[theirs], incoming[other], filled = filled + index, len(needed), filled + len(needed)
             needs.append((other, share.agent, needed))
-        result.append(Shift(share, source, substitute, rebuilt, pricing[:, columns], incoming))
+        result.append(Shift(share, source, substitute, rebuilt, columns(pricing, priced), incoming))
     for sender, receiver, needed in needs:
         result[sender].outgoing[receiver] = needed
     return result

@@ -1,6 +1,5 @@
 """Counts a problem from its origin, in its units. Solvers and agents only ever see numbers near one."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +35,7 @@ class Scaling:
 
     def about(self, problem: Problem) -> "Scaling":
         """The same for a problem with another origin."""
-        other = copy(self)
+        other = changed(self)
         other._count_from(problem)
         return other
 

@@ -80,7 +80,8 @@ class CostToGo(Impedance):
     def _stiffness(self, state: State) -> Floats:
         """Toward the block before, with the limits that bind now. Most steps meet the same few cases."""
         tuning, binds = state.memory, np.abs(np.concatenate([state.point.z, state.point.y])) > _PUSHED
-        if (key := binds.tobytes() + tuning.impedance[-1].tobytes()) not in self._stiffnesses:
+        equal = state.vectors.lower == state.vectors.upper
+        if (key := binds.tobytes() + equal.tobytes() + tuning.impedance[-1].tobytes()) not in self._stiffnesses:
             if len(self._stiffnesses) >= _REMEMBERED:
                 self._stiffnesses.clear()
             springs, entries = np.where(binds, _RIGID, 1 / _RIGID), self._entries(tuning)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats
+from hmpc._base.columns import columns
 from hmpc._base.errors import InputError
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.scheme import Offer, Origin, Scheme, State
@@ -60,17 +61,17 @@ class Forward(Scheme):
         variables = variables[self._in_window]
         self._rows = int((problem.rows.stage[rows] <= problem.variables.stage[variables].max()).sum())
         A = problem.A[rows[: self._rows]]
-        self._inherited = A[:, share.variables[share.ends[share.is_copy]]]
-        self._handed_on = sp.csr_array(problem.A[rows[self._rows :]][:, variables].T)
-        self._pricing = sp.csr_array(problem.A[share.rows_ahead][:, share.variables[share.ends]].T)
+        self._inherited = columns(A, share.variables[share.ends[share.is_copy]])
+        self._handed_on = sp.csr_array(columns(problem.A[rows[self._rows :]], variables).T)
+        self._pricing = sp.csr_array(columns(problem.A[share.rows_ahead], share.variables[share.ends]).T)
         width = (problem.ub - problem.lb)[variables]
         self._pull = (
             (np.diff(self._handed_on.indptr) > 0) * _PULL / np.where(width < np.inf, np.maximum(width, 1e-3), 1.0)
         )
         self._window = replace(
             share.problem,
-            P=sp.csr_array(problem.P[variables][:, variables] + sp.diags_array(self._pull)),
-            A=A[:, variables],
+            P=sp.csr_array(columns(problem.P[variables], variables) + sp.diags_array(self._pull)),
+            A=columns(A, variables),
             variables=problem.variables.take(variables),
             rows=problem.rows.take(rows[: self._rows]),
         )

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem
+from hmpc._solvers.repeated import Repeated
 
 _NEGLIGIBLE = 1e-11  # a distribution factor below this is rounding
-# A network's matrix has a symmetric pattern and a strong diagonal, and is too sparse for supernodes to pay.
-_LU = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "panel_size": 1, "relax": 1}
 
 
 def passive(problem: Problem) -> Bools:
@@ -54,8 +52,9 @@ class Elimination:
         self.__dict__.update(state)
         self._factors = self._factorized()
 
-    def _factorized(self) -> SuperLU | None:
-        return splu(sp.csc_array(self._A[self.pivots][:, self._gone]), **_LU) if len(self._gone) else None
+    def _factorized(self) -> Repeated | None:
+        stages = int(np.count_nonzero(np.bincount(self._labels.stage[self.pivots])))
+        return Repeated(self._A[self.pivots][:, self._gone], stages) if stages else None
 
     def reduce(self, problem: Problem, rows: Ints, T: Sparse, origin: Floats) -> Problem:
         """The problem in `v`, where the kept variables are `origin + T v`, with only these `rows`.
@@ -104,7 +103,7 @@ class Elimination:
         x, y = self._completed(problem, x), np.zeros(len(problem.lower))
         y[rows] = duals
         if self._factors is not None:
-            y[self.pivots] = -self._factors.solve(self._from_rows @ y, trans="T")
+            y[self.pivots] = -self._factors.solve(self._from_rows @ y, transposed=True)
         bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
         return Point(x, y, np.where(bounded, -(problem.P @ x + problem.q + self._transposed @ y), 0.0))
 
@@ -118,5 +117,5 @@ class Elimination:
         """How much of each pivot row a row takes over. Stages do not interact, so one solve serves all of them."""
         if track not in self._known:
             assert self._factors is not None
-            self._known[track] = self._factors.solve(self._from_rows @ (self._labels.track == track), trans="T")
+            self._known[track] = self._factors.solve(self._from_rows @ (self._labels.track == track), transposed=True)
         return self._known[track]

@@ -14,6 +14,7 @@ from hmpc._solvers.kkt import FROZEN, Kkt, costs
 # Slack times dual at the start. A smaller one sticks to the guess's limits, and a larger one forgets them.
 _FIRST, _ROUGH = 1e-3, 1e-2
 _GAP, _ERROR = 1e-9, 1e-7  # the same at the end, and the largest error of an equation
+_STUCK, _LOOSER = 0.2, 15.0  # if a rough start's first steps get less far than this share, its product grows so much
 _ITERATIONS = 50
 _SHORT = 0.995  # of the way to the nearest limit
 _FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable that is pushed harder
@@ -78,7 +79,7 @@ def _iterate(
         return move, rise, more, -1 / min((rise / slack).min(), (more / dual).min(), -_SHORT)
 
     give = np.ones(count)
-    for _ in range(_ITERATIONS):
+    for number in range(_ITERATIONS):
         push = np.bincount(item, -sign * dual, count)
         w[ranged] = push[ranged]
         product = kkt.product(w) + constant
@@ -96,6 +97,9 @@ def _iterate(
         share = min(share, 1.0)
         centring = ((slack + share * rise) @ (dual + share * more) / len(item) / mean) ** 3
         move, rise, more, share = direction(max(centring * mean, _GAP / 100) - products - rise * more)
+        if share < _STUCK and number < 2 and first == _ROUGH:
+            slack, dual = _centred(mean * _LOOSER, slack, dual)
+            continue
         share = _SHORT * share
         w, slack, dual = w + share * move, slack + share * rise, dual + share * more
     return None

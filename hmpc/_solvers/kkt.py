@@ -68,7 +68,8 @@ class Kkt(Factors):
     def takes(self, P: Sparse) -> bool:
         """Go on with this cost matrix, unless it has another pattern."""
         if P is not (own := self._P):
-            if not (P.format == own.format and _same(P.indices, own.indices) and _same(P.indptr, own.indptr)):
+            alike = P.indices is own.indices or np.array_equal(P.indices, own.indices)
+            if not (alike and P.format == own.format and np.array_equal(P.indptr, own.indptr)):
                 return False
             self._take(P)
         return True
@@ -88,7 +89,3 @@ class Kkt(Factors):
 def costs(problem: Problem) -> Floats:
     """The linear cost of each item."""
     return np.concatenate([problem.q, np.zeros(len(problem.lower))])
-
-
-def _same(first: Ints, second: Ints) -> bool:
-    return len(first) == len(second) and bool((first == second).all())

@@ -19,18 +19,18 @@ _LARGE = 1000  # variables per stage
 _WORTHWHILE = 1500  # variables and rows; with fewer, even a part that is kept costs more than it saves
 _EXOTIC = 30.0  # a variable whose own cost exceeds this, in typical prices, starts fixed even without a guess
 _FEASIBLE, _OPTIMAL = 1e-7, 1e-6
-_NEW_TRACKS, _ROUNDS = 25, 25
+_NEW_TRACKS, _ROUNDS, _KEPT = 25, 25, 4
 _DENSE = 15  # the reduced matrix may have this many times the entries of the whole one
 
 
 class Margins(NamedTuple):
     near: float  # a row this close to a limit, as a share of its range, is watched from the start
     dear: float  # a variable whose reduced cost exceeds this, in typical prices, starts fixed at its bound
-    parts: int  # that are kept, with their factors. With none, each is solved from scratch
+    once: bool  # whether each part is solved from scratch. Otherwise the last few are kept, with their factors
 
 
-ONCE = Margins(0.02, 0.3, 0)  # a small part, for a problem that is solved once
-AGAIN = Margins(0.05, 3.0, 4)  # one that lasts, for a problem that changes little from solve to solve
+ONCE = Margins(0.02, 0.3, True)  # a small part, for a problem that is solved once
+AGAIN = Margins(0.05, 3.0, False)  # one that lasts, for a problem that changes little from solve to solve
 
 
 def is_large_network(problem: Problem) -> bool:
@@ -62,7 +62,7 @@ class ScreeningSolver:
         """The optimum, or a `SolveError`."""
         self._prepare(problem)
         point = self._screened(problem, guess) if len(self._elimination.pivots) else None
-        return point or self._whole.solve_from(guess if self._margins.parts else None, problem)
+        return point or self._whole.solve_from(None if self._margins.once else guess, problem)
 
     def _prepare(self, problem: Problem) -> None:
         equal, idle = (
@@ -84,20 +84,20 @@ class ScreeningSolver:
 
     def _screened(self, problem: Problem, guess: Point | None) -> Point | None:
         """None if the part has become harder than the whole."""
-        near, dear, track = self._margins.near, self._margins.dear, self._line_track
+        (near, dear, once), track = self._margins, self._line_track
         tracks, pull = np.zeros(track.max(initial=-1) + 1, dtype=bool), -problem.q * dear / _EXOTIC
         if guess is not None and guess.y.any():
             tracks[track[self._excess(problem, guess.x) > -near]], pull = True, guess.z
         below, above = (pull < -dear) & (problem.lb > -np.inf), (pull > dear) & (problem.ub < np.inf)
         side = self._fixable * (above.astype(np.int8) - below)
-        if self._margins.parts:  # else a tiny change in one stage would make another part
+        if not once:  # else a tiny change in one stage would make another part
             side = self._freed(problem, side, side == 0)
         for _ in range(_ROUNDS):
             if (part := self._part(problem, tracks, side)) is None:
                 return None
             retries = part.solver.retries
             try:
-                point = part.solve(problem, guess, once=not self._margins.parts)
+                point = part.solve(problem, guess, once)
             except SolveError:
                 if not side.any():
                     return None
@@ -129,7 +129,7 @@ class ScreeningSolver:
                 return None
             part = Part(problem, self._elimination, watched, side, self._name)
         self._parts[key] = part
-        if len(self._parts) > self._margins.parts:
+        if len(self._parts) > _KEPT * (not self._margins.once):
             del self._parts[next(iter(self._parts))]
         return part
 

@@ -17,7 +17,7 @@ from hmpc._supervisors.operators import in_time, operators
 from hmpc._supervisors.sweeps import sweep
 
 _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than their number
-_BLOCK, _OVERLAP = 6, 1
+_BLOCK, _OVERLAP = 8, 1
 
 
 class ForwardPlanner:

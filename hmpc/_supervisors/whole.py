@@ -25,7 +25,7 @@ class Planner(Protocol):
     ) -> tuple[Point, Point | None]:
         """A start, and the change by which it was made from the `carried` plan, if it was.
 
-        Its own `last` start only saves time.
+        Its own `last` start may serve as a guess, and then decides among plans of equal cost.
         """
 
     def floors(self, problem: Problem) -> Floats | None:
