@@ -11,6 +11,7 @@ import json
 import os
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import six_buses
@@ -19,6 +20,7 @@ import typer
 import hmpc
 import sim
 from sim._cli import app
+from sim._scenario import Scenario
 
 MODULES = ("hmpc", "plants", "sim", "sim.adapters.gymnasium", "sim.adapters.mosaik", "sim.adapters.simpy")
 NO_NETWORK = {"network.delay": None, "network.jitter": None, "network.loss": None, "network.supervisor": None}
@@ -38,6 +40,12 @@ def controller(name):
     limits, settings = CONTROLLERS[name]
     model = hmpc.LinearModel([[0.9, 0.2], [0.1, 0.8]], np.eye(2), **limits)
     return hmpc.Controller(model, **{"horizon": 6, "budget": 2} | settings)
+
+
+def forward_by_itself(folder):
+    """A plant and its controller, which takes the forward scheme if the grid is made to pass for a large one."""
+    plant = Scenario.load(six_buses.scenario(folder), {"control.horizon": 16}).plant()
+    return plant, hmpc.Controller(plant.model, horizon=16)
 
 
 def plans(own, steps):
@@ -93,6 +101,10 @@ def save_examples(folder):
         plans(own, range(2))
         own.save(f"controller_{name}.zip")
         expected[name] = plans(own, range(2, 4))
+    with patch("hmpc._settings.is_large_network", return_value=True):
+        plant, own = forward_by_itself(folder)
+        own.step(*plant.observe(0, 16))
+        own.save("controller_large_grid.zip")
     for name, content in (("continuations", expected), ("interface", interface())):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

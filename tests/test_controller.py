@@ -75,7 +75,9 @@ def test_astep_leaves_the_loop_free_and_copies_its_arguments():
         model.released.set()
         return await task
 
-    np.testing.assert_allclose(asyncio.run(main()).action, make().step(X).action, atol=1e-7)
+    unhindered = Gated()
+    unhindered.released.set()
+    assert_array_equal(asyncio.run(main()).action, hmpc.Controller(unhindered, horizon=N).step(X).action)
 
 
 def test_cancelling_stops_the_agents_and_changes_nothing():

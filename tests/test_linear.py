@@ -160,14 +160,16 @@ def test_purely_linear_costs():
     assert_allclose(plan["inputs"][:, 0], [1e6, -1e6, 1e6, -1e6], rtol=1e-6)
 
 
-def test_updates_take_effect_and_keep_the_matrices():
+@pytest.mark.parametrize("settings", [{}, {"solver": "piqp"}])
+def test_updates_take_effect_and_keep_the_matrices(settings):
     model, x = cart({"u_max": 1}), np.array([-2.0, 0])
-    controller = hmpc.Controller(model, horizon=N)
+    controller = hmpc.Controller(model, horizon=N, **settings)
     first = controller.step(x).plan.problem
     model.update(u_min=-3, u_max=3, x_ref=[-1.5, 0])
     decision = controller.step(x)
     assert decision.plan.problem.A is first.A
     assert decision.plan.problem.P is first.P
+    assert not settings or decision.plan.problem.cost_unit == first.cost_unit
     assert_allclose(decision.action, condensed(x, 0 * WAVE, 0, {"u_max": 3, "x_ref": [-1.5, 0]})[0], atol=1e-5)
     model.update(u_min=None, u_max=None, x_ref=None, terminal=np.zeros((2, 2)))
     assert_allclose(controller.step(x).action, condensed(x, 0 * WAVE, 0, {"terminal": 0 * Q})[0], atol=1e-5)

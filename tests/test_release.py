@@ -132,6 +132,19 @@ def test_a_saved_controller_continues_as_it_would_have(name):
     assert np.abs(np.subtract(released.plans(released.controller(name), [2]), EXPECTED[name][0])).max() > 1e-4
 
 
+def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):
+    monkeypatch.setattr("hmpc._control.choices.is_large_network", lambda problem: True)
+    plant, controller = released.forward_by_itself(tmp_path)
+    _, fresh = released.forward_by_itself(tmp_path)
+    controller.restore(SAVED / "controller_large_grid.zip")
+    observation = plant.observe(1, 16)
+    assert controller.prepare(*observation).settings["blocks"] == 2
+    # The supervisor gets the carried plan with each report.
+    reports = [own.step(*observation).transmissions[0] for own in (controller, fresh)]
+    assert reports[0].kind == "report"
+    assert reports[0].bytes > 1.3 * reports[1].bytes
+
+
 def test_a_study_opens_whole_and_grows(saved):
     before = pd.read_csv("study/results.csv")
     results = sim.study("ring.toml", {"control.budget": [1, 3, 5]}, out="study", workers=1, report=False)

@@ -170,6 +170,18 @@ def test_a_failed_run_is_a_row_and_text_stays_text(study, file, tmp_path):
     assert study(file, {"plant.name": names}, plant=plant, out=out).attrs["reused"] == 2
 
 
+def test_a_run_that_kills_its_process_or_prints_takes_no_other_with_it(file):
+    def plant(table, context):
+        grid = make_plant(table, context)
+        if context.seed == 1 and context.steps == 2:
+            grid.apply = lambda step, decision: os._exit(1)
+        print("a plant's own output")
+        return grid
+
+    results = sim.study(file, {"run.seed": [1, 0]}, plant=plant, workers=2)
+    assert results.error.fillna("").str.contains("died each time").tolist() == [True, False]
+
+
 def test_a_seed_that_a_plant_reads_late_gets_its_own_baselines(study, file):
     def plant(table, context):
         grid = make_plant(table, context)

@@ -2,9 +2,7 @@
 
 import asyncio
 import logging
-import os
 import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -13,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
+from hmpc._base.children import ENDS_WITH_PARENT, child, end
 from hmpc._base.errors import Error, InputError
 
 if TYPE_CHECKING:
@@ -20,18 +19,14 @@ if TYPE_CHECKING:
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _START_SECONDS, _POLL_SECONDS = 5, 120, 0.05
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _CONFIG: dict[str, object] = {
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.worker-ttl": None,  # a long solve may keep a worker from sending heartbeats
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
 }
-# A worker ends as soon as its standard input closes, which happens however the parent ends.
-_WORKER = f"""
-import os, sys, threading
-threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
-address, scratch, *sys.path = sys.argv[1:]
+_WORKER = f"""{ENDS_WITH_PARENT}
+address, scratch = sys.argv[1:]
 import asyncio, logging, dask, distributed
 dask.config.set({_CONFIG!r})
 logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
@@ -100,7 +95,7 @@ class _Pool:
     """Dask's own nannies import the user's script again in each worker, so they would need a `__main__` guard."""
 
     def __init__(self, workers: int, address: str, scratch: str) -> None:
-        self._command = [sys.executable, "-P", "-c", _WORKER, address, scratch, *map(os.path.abspath, sys.path)]
+        self._arguments = address, scratch
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep, daemon=True)
         self._processes = [self._spawn() for _ in range(workers)]
@@ -119,8 +114,7 @@ class _Pool:
         if self._keeper.is_alive():
             self._keeper.join()
         for process in self._processes:
-            with process:
-                process.kill()
+            end(process)
 
     def _keep(self) -> None:
         while not self._closing.wait(_POLL_SECONDS):
@@ -130,6 +124,4 @@ class _Pool:
                         self._processes[number] = self._spawn()
 
     def _spawn(self) -> "subprocess.Popen[bytes]":
-        # In a session of its own it misses Ctrl-C, which is the parent's to handle. It prints to standard error only.
-        environment = os.environ | dict.fromkeys(_ONE_THREAD, "1")
-        return subprocess.Popen(self._command, stdin=subprocess.PIPE, stdout=2, env=environment, start_new_session=True)
+        return child(_WORKER, *self._arguments)

@@ -6,16 +6,21 @@ import zipfile
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hmpc._agents.agent import AgentMemory
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._base.records import decoded, encoded, record
+from hmpc._control.identity import signature
 from hmpc._control.team import Interval, Team
 from hmpc._problem.problem import Point, Vectors
 from hmpc._problem.units import Units
+from hmpc._splitting.partition import Partition
 
 FORMAT, VERSION = "hmpc-controller", 2
 _HEADER, _NUMBERS = "header.json", "numbers.f8"
+_FIRST_BLOCK = 4  # the stages of a forward block in version 1, wherever `blocks` was left open
 
 
 @record
@@ -75,6 +80,8 @@ class Checkpoint:
     duals: Floats | None = None  # of the last condensed one
 
     def memory_for(self, team: Team) -> Interval | None:
+        if isinstance(self.memory, Memory) and self.signature == _in_first_blocks(team):
+            return self.memory._replace(tunings=[]).handed_out(team)  # a forward block needs the plan alone
         if self.memory is None or self.signature != team.signature:
             return None
         return self.memory.handed_out(team) if isinstance(self.memory, Memory) else self.memory
@@ -103,3 +110,10 @@ class Checkpoint:
         except Exception:  # zipfile has an error of its own for nearly every byte that can be wrong
             raise InputError(f"{name} is damaged, or is no saved controller. Give a file that `save` wrote.") from None
         raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
+
+
+def _in_first_blocks(team: Team) -> str | None:
+    """The signature that a forward team would have had in version 1."""
+    stages, zone = team.problem.stages, team.split.lifting.partition.zone
+    block = np.arange(stages) * -(-stages // _FIRST_BLOCK) // stages
+    return signature(team.problem, "forward", Partition(zone, block)) if team.settings.scheme == "forward" else None

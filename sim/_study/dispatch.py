@@ -1,15 +1,15 @@
-"""Hands jobs to Dask's workers, and gives back their outcomes as they come."""
+"""Hands jobs to local processes or to a Dask cluster, and gives back their outcomes as they come."""
 
 import logging
-import pickle
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from hmpc import Error
 from hmpc._base.cluster import cluster
-from sim._study.job import Job, Outcome, failure
+from sim._study.job import DIED, Job, Outcome, failure, work
+from sim._study.pool import Pool
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,15 +25,16 @@ def dispatch(
     """Jobs may be added to `pending` while the outcomes are read."""
     if not pending:
         yield iter(())
-        return
-    from dask.system import CPU_COUNT
+    elif scheduler is None:
+        from dask.system import CPU_COUNT  # it heeds a container's quota
 
-    # One job for each local worker, so that a job which kills its process takes no other with it.
-    at_once = (workers or _REMOTE_JOBS) if scheduler is not None else min(workers or CPU_COUNT, len(pending))
-    with cluster(at_once, scheduler) as client:
-        if not client.nthreads():
-            _log.warning("The scheduler at %s has no workers yet. Waiting for one.", scheduler)
-        yield _outcomes(client, pending, at_once)
+        with closing(Pool(min(workers or CPU_COUNT, len(pending)))) as pool:
+            yield pool.outcomes(pending)
+    else:
+        with cluster(0, scheduler) as client:
+            if not client.nthreads():
+                _log.warning("The scheduler at %s has no workers yet. Waiting for one.", scheduler)
+            yield _outcomes(client, pending, workers or _REMOTE_JOBS)
 
 
 def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[tuple[Job, Outcome]]:
@@ -45,25 +46,17 @@ def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[t
     while pending or running:
         while pending and len(running) < at_once:
             job = pending.popleft()
-            future = client.submit(_work, cloudpickle.dumps(job), pure=False)
+            future = client.submit(work, cloudpickle.dumps(job), pure=False)
             running[future] = job
             completed.add(future)
         future = next(completed)
         try:
             outcome = future.result()
         except KilledWorker:
-            outcome = {"error": "The worker process died each time it tried this run. It may lack memory."}
+            outcome = DIED
         except Exception as error:
             raise Error(
                 f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and "
                 "that its workers have this version of hmpc. Then run the study again."
             ) from None
         yield running.pop(future), outcome
-
-
-def _work(job: bytes) -> Outcome:
-    try:
-        loaded: Job = pickle.loads(job)
-    except Exception as error:  # a worker may lack the module of a user's plant
-        return failure(error)
-    return loaded.execute()

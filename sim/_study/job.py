@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import pickle
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from sim._run import summarize
 from sim._scenario import PlantFactory, Scenario
 
 Outcome: TypeAlias = dict[str, Any]  # "error"; or "summary", and "seeded" if the plant asked for the seed
+DIED: Outcome = {"error": "The worker process died each time it tried this run. It may lack memory."}
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,15 @@ class Jobs:
         scheme = scenario.values.get("control", {}).get("scheme")
         code = f"{self._code}/{_code_digest(scheme)}" if callable(scheme) else self._code
         return Job(scenario, {path: digest for path in paths if (digest := self._digests[path])}, code)
+
+
+def work(job: bytes) -> Outcome:
+    """The outcome of a pickled job."""
+    try:
+        loaded: Job = pickle.loads(job)
+    except Exception as error:  # a worker may lack the module of a user's plant
+        return failure(error)
+    return loaded.execute()
 
 
 def failure(error: BaseException) -> Outcome:

@@ -1,0 +1,38 @@
+"""Starts other Python processes that see the same modules as this one."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# A child that begins with this ends as soon as its standard input closes, which happens however the parent ends.
+ENDS_WITH_PARENT = """
+import os, threading
+threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
+"""
+
+
+def child(code: str, *arguments: str, variables: Mapping[str, str] = {}, **options: Any) -> "subprocess.Popen[bytes]":
+    """It runs `code` with one thread for its algebra. Unlike with multiprocessing, the user's script is not run again.
+
+    In a session of its own it misses Ctrl-C, which is the parent's to handle. By default it prints to standard error.
+    """
+    path = f"import sys; sys.path[:] = {list(map(os.path.abspath, sys.path))!a}\n"
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", path + code, *arguments],
+        **{"stdin": subprocess.PIPE, "stdout": 2} | options,
+        env={**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), **variables},
+        start_new_session=True,
+    )
+
+
+def end(process: "subprocess.Popen[bytes]") -> None:
+    """Kill a child, and close its pipes."""
+    process.kill()
+    try:
+        with process:
+            pass
+    except OSError:  # something was still to be written to it
+        process.wait()
