@@ -22,7 +22,7 @@ from pathlib import Path
 from grids import LARGE, parser
 
 PARTS = ["small", "blocks", "zones", "plan", "loop", "study", "scale", "workers", "mesh", "linear"]
-UNTUNED = ["case1951_rte", "case2848_rte", "case3012wp_k", "case3120sp_k"]
+UNTUNED = ["case1951_rte", "case2848_rte", "case2868_rte", "case3012wp_k", "case3120sp_k"]
 
 
 def checkout(commit: str, folder: str) -> Path:

@@ -46,8 +46,8 @@ def _in_blocks(plant: Plant, states: np.ndarray) -> dict[str, Any]:
 
 
 def blocks(release: Path) -> None:
-    for name, plant in list(PLANTS.items())[:-1]:  # the last would take many minutes
-        states = closed_loop(plant, daqp_kept(plant), BLOCK_STEPS)
+    for name, plant in PLANTS.items():
+        states = closed_loop(plant, daqp_kept(plant), BLOCK_STEPS if len(plant.A) < 30 else 5)  # the release is slow
         exact = replay(daqp_kept(plant), states)[0]
         rounds = [[isolated(_in_blocks, plant, states, checkout=own) for own in (None, release)] for _ in range(3)]
         runs = list(zip(*rounds, strict=True))
