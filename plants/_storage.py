@@ -44,7 +44,7 @@ class StorageModel:
         flows = builder.variables("inputs", 0, settings.u_min, settings.u_max, unit=unit)
         builder.square(levels, 1)
         builder.square(flows, 1)
-        self._dynamics = rows = builder.rows(0, 0, 0, unit=unit)
+        self._dynamics = rows = builder.rows(0, 0, 0, unit=unit, name="drift")
         builder.couple(rows, levels)
         builder.couple(rows[1:], levels[:-1], -1)
         builder.couple(rows, flows, -delta)

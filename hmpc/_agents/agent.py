@@ -17,7 +17,7 @@ from hmpc._agents.shift import Shift
 from hmpc._agents.sweeps import Sweeps
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
-from hmpc._base.records import record
+from hmpc._base.records import portable, record
 from hmpc._base.statuses import FAILURES, Source, Status
 from hmpc._problem.problem import Point, Vectors
 from hmpc._schemes.scheme import RUNAWAY, Scheme, State
@@ -58,6 +58,7 @@ class Action:
     held: bool  # whether it started from the supervisor's schedule, and never bargained over its first stage
 
 
+@portable
 class Agent(Node):
     """Without a `liaison` it has no supervisor, and without a `shift` it carries nothing over."""
 

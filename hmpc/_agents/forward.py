@@ -19,7 +19,7 @@ from hmpc._agents.shift import Shift
 from hmpc._agents.sweeps import Sweeps
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import SolveError
-from hmpc._base.records import record
+from hmpc._base.records import portable, record
 from hmpc._base.statuses import Status
 from hmpc._problem.best import Best
 from hmpc._problem.problem import Point, Vectors
@@ -43,6 +43,7 @@ class Review(NamedTuple):
     ahead: Point | None = None  # what the receiver looks ahead to
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Chain:
     """A block's place among the others."""
@@ -66,6 +67,7 @@ def chains(lifting: Lifting) -> list[Chain]:
     return result
 
 
+@portable
 class ForwardAgent(Agent):
     """`search` is the impedance scheme on the same block, if the budget leaves room for it."""
 

@@ -46,6 +46,7 @@ class Correction(NamedTuple):
     agreed: bool = False
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Liaison:
     """This one reports the whole share. A supervisor that may only see a summary comes with a subclass."""

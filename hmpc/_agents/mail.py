@@ -16,7 +16,6 @@ from hmpc._base.records import NUMBER, size
 from hmpc._base.schema import SECOND
 
 _MARGIN = 1.5  # on a round trip; less repairs a loss sooner, and asks more often for what is merely slow
-_LEAST_PATIENCE = SECOND // 1000
 _TRIES = 12  # unanswered ones before a peer is given up; at 30% loss each way, 3 waits in 10,000 end so by chance
 GRACE = 1000  # a supervisor gets this fraction of the deadline, as tries on fast links are spent before it restarts
 _BACKOFF = 2  # a peer that is busy, or long silent, is asked again after this fraction of the wait so far
@@ -43,6 +42,8 @@ class Mailbox:
     """`guesses` are the round trips to expect of its peers, until it has measured them."""
 
     clock: Clock
+    least_patience = SECOND // 1000
+    forbearance = 0  # a peer is not given up before it has been silent for this long
 
     def __init__(self, address: int, guesses: Mapping[int, int]) -> None:
         self._address, self._guesses = address, guesses
@@ -125,6 +126,7 @@ class Mailbox:
     def expects(self, peer: int, topic: str = _EVERYTHING) -> bool:
         own = self._peers[peer]
         trusted = own.unanswered < _TRIES or self.clock.now < own.insisted
+        trusted = trusted or self.clock.now - own.arrival < self.forbearance
         return trusted and _EVERYTHING not in own.closed and topic not in own.closed
 
     def round_trip(self, peer: int) -> int:
@@ -132,7 +134,7 @@ class Mailbox:
 
     def patience(self, peers: Iterable[int], work: int) -> int:
         """How long a reply may take, if the peers first need the time `work`."""
-        return max(round(_MARGIN * max(map(self.round_trip, peers), default=0)) + work, _LEAST_PATIENCE)
+        return max(round(_MARGIN * max(map(self.round_trip, peers), default=0)) + work, self.least_patience)
 
     async def wait(
         self, missing: Callable[[], Iterable[int]], until: int, work: int = 0, topic: str = _EVERYTHING

@@ -17,6 +17,7 @@ class Node(ABC):
     """
 
     memory: Any = None  # all that one step leaves to the next, as immutable data
+    first_age = 0  # the steps since commissioning, when it begins without a memory
 
     def __init__(self, address: int, host: int, round_trips: Mapping[int, int]) -> None:
         self.address, self.host = address, host

@@ -6,7 +6,7 @@ end of its own stages, and what a unit more is worth there.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hmpc._agents.ports import Clock, Post
 from hmpc._agents.rules import Rules
 from hmpc._agents.shift import Shift
 from hmpc._base.arrays import Floats, Ints
+from hmpc._base.records import portable, record
 from hmpc._base.statuses import Status
 from hmpc._problem.problem import Point, Vectors
 from hmpc._schemes.scheme import Scheme
@@ -23,15 +24,30 @@ from hmpc._splitting.head import Head
 from hmpc._splitting.share import Share, positions
 
 
-class Outlook:
-    """How the `near` share, which an agent plans, lies in its share of the `whole` horizon."""
+@record
+class Foresight(NamedTuple):
+    """What the records need to know of an agent's step under a slow supervisor."""
 
-    def __init__(self, near: Share, whole: Share, head: Head, every: int) -> None:
-        self.whole, self.every = whole, every
-        self._variables = positions(whole.variables, head.variables[near.variables])
-        self._rows = positions(whole.rows, head.rows[near.rows])
+    costs: Floats  # the linear ones of its own variables, with the worth and the targets
+    plan: Point  # the supervisor's for its share of the whole horizon, or zeros
+
+
+@portable
+class Outlook:
+    """How the `near` share, which an agent plans, lies in its share of the `whole` horizon.
+
+    `variables` and `rows` are its positions there, and `springs` hold what it leaves to later stages.
+    """
+
+    @staticmethod
+    def of(near: Share, whole: Share, head: Head, every: int) -> "Outlook":
+        variables = positions(whole.variables, head.variables[near.variables])
+        springs = head.springs[near.variables] * (np.arange(len(near.variables)) < near.owned)
+        return Outlook(near, whole, every, variables, positions(whole.rows, head.rows[near.rows]), springs)
+
+    def __init__(self, near: Share, whole: Share, every: int, variables: Ints, rows: Ints, springs: Floats) -> None:
+        self.whole, self.every, self._variables, self._rows, self._springs = whole, every, variables, rows, springs
         self._ends = positions(_end_keys(whole, whole.ends), _end_keys(near, self._variables[near.ends]))
-        self._springs = head.springs[near.variables] * (np.arange(len(near.variables)) < near.owned)
         later, beyond = np.ones(len(whole.variables)), np.ones(len(whole.rows))
         later[self._variables] = beyond[self._rows] = 0
         self._on_x = whole.problem.P[self._variables].multiply(later).tocsr()
@@ -74,6 +90,7 @@ class Outlook:
         return Point(x, y, z)
 
 
+@portable
 class OutlookAgent(Agent):
     """It measures, and its liaison reports, its share of the whole horizon."""
 
@@ -90,20 +107,15 @@ class OutlookAgent(Agent):
         self._outlook, self.measured = outlook, outlook.whole
 
     @property
-    def costs(self) -> Floats:
-        """The linear ones of its own variables in this step, with the worth and the targets."""
-        return self._vectors.q[: self.share.owned]
-
-    @property
-    def foreseen(self) -> Point:
-        """The supervisor's plan for its share of the whole horizon, or zeros."""
+    def foresight(self) -> Foresight:
         zeros = np.zeros(len(self._whole.q))
-        return self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
+        plan = self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
+        return Foresight(self._vectors.q[: self.share.owned], plan)
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         memory, outlook = self.memory, self._outlook
         self._whole: Vectors = self._vectors
-        self._age = memory.age + 1 if memory else 0
+        self._age = memory.age + 1 if memory else self.first_age
         self._schedule = outlook.shifted(memory.schedule) if memory and memory.schedule else None
         self._vectors = outlook.vectors(self._whole, self._schedule, memory.plan if memory else None)
         super().begin(step, clock, post)

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 
 from hmpc._base.arrays import Floats
+from hmpc._base.records import record
 from hmpc._splitting.orders import Precedence
 
 _SETTLING_SHARE, _SETTLING_TRIPS = 0.3, 40  # the end of the budget, or of the time, that settles the first stage
 _WORTHWHILE = 12  # round trips, below which leaving the supervisor's first stage costs more than it gains
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Rules:
     """Times are in ticks since the step began."""

@@ -12,11 +12,13 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.columns import columns
+from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.share import Share
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Shift:
     """One agent's part. Its entries are `x`, `y` and `z` of its plan, and then its held values and prices.

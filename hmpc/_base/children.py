@@ -20,12 +20,9 @@ def child(code: str, *arguments: str, variables: Mapping[str, str] = {}, **optio
     In a session of its own it misses Ctrl-C, which is the parent's to handle. By default it prints to standard error.
     """
     path = f"import sys; sys.path[:] = {list(map(os.path.abspath, sys.path))!a}\n"
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", path + code, *arguments],
-        **{"stdin": subprocess.PIPE, "stdout": 2} | options,
-        env={**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), **variables},
-        start_new_session=True,
-    )
+    options = {"stdin": subprocess.PIPE, "stdout": 2, "start_new_session": True} | options
+    environment = {**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), **variables}
+    return subprocess.Popen([sys.executable, "-P", "-c", path + code, *arguments], env=environment, **options)
 
 
 def end(process: "subprocess.Popen[bytes]") -> None:

@@ -6,6 +6,7 @@ Nothing else is ever built from a file, so reading one runs no code.
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import wraps
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -19,18 +20,35 @@ Value = TypeVar("Value")
 NUMBER = 8  # bytes
 _SCALARS = {int: NUMBER, float: NUMBER, bool: 1, type(None): 1}
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
-_RECORDS: dict[str, type] = {}
+RECORDS: dict[str, type] = {}
+PORTABLE: dict[str, type] = {}
 _FIELDS: dict[type, tuple[str, ...]] = {}
-_VALUES: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+VALUES: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
 
 
 def record(kind: Kind) -> Kind:
     """Registers a dataclass or a named tuple of two fields or more.
 
-    Files hold its name and those of its fields, so keep them, and give a new field a default.
+    Files hold its name and its fields, so keep their names and their order. A new field comes last, with a default.
     """
     names = getattr(kind, "_fields", None) or tuple(field.name for field in dataclasses.fields(kind))
-    _RECORDS[kind.__name__], _FIELDS[kind], _VALUES[kind] = kind, names, attrgetter(*names)
+    RECORDS[kind.__name__], _FIELDS[kind], VALUES[kind] = kind, names, attrgetter(*names)
+    return kind
+
+
+def portable(kind: Kind) -> Kind:
+    """Registers a class whose instances a node's file may hold, as the positional `_arguments` that made them.
+
+    Keep its name and their order. A new argument comes last, with a default.
+    """
+    make = kind.__init__  # type: ignore[misc]
+
+    @wraps(make)
+    def remember(self: Any, *arguments: Any, **options: Any) -> None:
+        make(self, *arguments, **options)
+        self._arguments = arguments
+
+    kind.__init__, PORTABLE[kind.__name__] = remember, kind  # type: ignore[misc]
     return kind
 
 
@@ -50,8 +68,8 @@ def size(value: Any) -> int:
             total += _SCALARS[kind]
         elif kind is np.ndarray:
             total += own.size * (1 if own.dtype.kind == "b" else NUMBER)
-        elif kind in _VALUES:
-            values += _VALUES[kind](own)
+        elif kind in VALUES:
+            values += VALUES[kind](own)
         elif kind in (list, tuple, frozenset, dict):
             values += own.values() if kind is dict else own
         elif kind is sp.csr_array:
@@ -95,8 +113,8 @@ def decoded(value: Any, numbers: bytes) -> Any:
     if kind == "array":
         array = np.frombuffer(numbers, "<f8", math.prod(value["shape"]), value["start"]).reshape(value["shape"])
         return array.astype({"f": float, "i": np.int64, "u": np.int64, "b": bool}[value.get("of", "f")])
-    if kind in _RECORDS:
-        known, stored = _RECORDS[kind], value["fields"]
+    if kind in RECORDS:
+        known, stored = RECORDS[kind], value["fields"]
         return known(**{name: decoded(stored[name], numbers) for name in _FIELDS[known] if name in stored})
     items = [decoded(item, numbers) for item in value["items"]]
     if kind == "sparse":

@@ -38,7 +38,7 @@ class Actuation:
         if not self._late:
             return decision, state
         settings, meanwhile, plan = self._settings, self._meanwhile(state, previous), decision.plan
-        acted = np.round(np.array(decision.acted) * SECOND) / settings.step
+        acted = np.minimum(np.round(np.array(decision.acted) * SECOND) / settings.step, 1.0)
         if meanwhile is not None and meanwhile.size == np.size(decision.action):
             ready = _ready_times(plan, action, lifting.shares, acted)
             decision = replace(decision, lateness=ready, meanwhile=meanwhile.reshape(ready.shape).copy())

@@ -26,13 +26,15 @@ def commission(
     workers: Workers,
     zone: tuple[int, ...] | None = None,
     shortcut: bool = True,
+    live: bool = False,
 ) -> Central | Team:
     """For every problem with the matrices and the units of this typical one.
 
-    `zone` keeps the zones of an earlier commissioning. With `shortcut`, a lone agent may be just one solve.
+    `zone` keeps the zones of an earlier commissioning. With `shortcut`, a lone agent may be just one solve. If the
+    nodes are to run `live`, no observer can stand in for their agreement.
     """
     chosen = choose(settings, problem, network)
-    if chosen.scheme == "central" or (shortcut and is_central(chosen, network is not None)):
+    if chosen.scheme == "central" or (shortcut and not live and is_central(chosen, network is not None)):
         return Central(problem, chosen, as_agent=chosen.scheme != "central")
     scaling, scaled, head, near, split, whole, moves = divide(problem, chosen, zone, network is not None)
     cut, forward = split.lifting.partition, chosen.scheme == "forward"
@@ -49,13 +51,13 @@ def commission(
     if chosen.supervised and (not alone or head or chosen.budget == 0 or chosen.fallback == "supervisor"):
         staff = hire(scaled, (problem.variables.unit, problem.rows.unit), whole, working, guesses)
     tolerance = chosen.tolerance or natural_tolerance(problem)
-    rules = _rules(split, order, working, tolerance, near, network is not None, guesses)
+    rules = _rules(split, order, working, tolerance, near, live or network is not None, guesses)
     outlooks = None
     if head:
         pairs = zip(split.lifting.shares, whole.shares, strict=True)
-        outlooks = [Outlook(*pair, head, chosen.supervisor_every) for pair in pairs]
+        outlooks = [Outlook.of(*pair, head, chosen.supervisor_every) for pair in pairs]
     agents = _agents(near, split, rules, staff, working, guesses, moves, outlooks)
-    if cut.agents > 1:
+    if cut.agents > 1 and not live:
         workers.start()
     return Team(problem, chosen, tolerance, scaling, split, order, agents, staff, network, workers, whole, head)
 

@@ -1,6 +1,7 @@
 """Keeps a controller's commissioning for as long as it holds."""
 
 from dataclasses import replace
+from functools import partial
 
 from hmpc._base.settings import Settings
 from hmpc._control.central import Central
@@ -25,8 +26,9 @@ class Commissioner:
     units or a new tolerance follow from all the measurements, and so tell each zone about the others.
     """
 
-    def __init__(self, settings: Settings, network: Links | None, workers: Workers) -> None:
-        self._settings, self._network, self._workers = settings, network, workers
+    def __init__(self, settings: Settings, network: Links | None, workers: Workers, live: bool) -> None:
+        self._settings, self._network = settings, network
+        self._commission = partial(commission, network=network, workers=workers, live=live)
         self._decider: Central | Team | None = None
         self._basis: Basis | None = None
         self._background = False
@@ -58,10 +60,10 @@ class Commissioner:
         if own is None and problem.positions is not None:  # later, what the last decider holds would count twice
             require_room(problem, choose(self._settings, problem, self._network))
         typical = problem.with_vectors(basis.vectors) if basis else problem
-        own = commission(typical, self._settings, self._network, self._workers, state.zone)
+        own = self._commission(typical, self._settings, zone=state.zone)
         if background and own.agents <= 1:
             settings = self._settings.model_copy(update={"solver": "clarabel"})
-            own = commission(typical, settings, self._network, self._workers, state.zone)
+            own = self._commission(typical, settings, zone=state.zone)
         if isinstance(own, Central):
             basis = None
         elif basis is None:
@@ -76,11 +78,11 @@ class Commissioner:
         if (budget := own.settings.startup_budget) == own.settings.budget:
             return own
         settings = self._settings.model_copy(update={"budget": budget})
-        return commission(own.problem, settings, self._network, self._workers, state.zone)
+        return self._commission(own.problem, settings, zone=state.zone)
 
     def in_full(self, problem: Problem) -> Central | Team:
         """With a lone agent as a team of one."""
-        return commission(problem, self._settings, self._network, self._workers, shortcut=False)
+        return self._commission(problem, self._settings, shortcut=False)
 
     def _holds(self, basis: Basis, problem: Problem) -> bool:
         return self._has_model(basis, problem) and (

@@ -25,6 +25,7 @@ from hmpc._control.choices import natural_tolerance
 from hmpc._control.commissioner import Commissioner
 from hmpc._control.options import Options
 from hmpc._control.shortcut import Shortcut
+from hmpc._control.team import Interval, Team
 from hmpc._linear import LinearModel
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
@@ -50,6 +51,8 @@ class Controller:
     between steps. Steps that overlap are taken one after the other.
     """
 
+    _live = False
+
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
         sampled = model._step if isinstance(model, LinearModel) else None
@@ -59,9 +62,9 @@ class Controller:
         if own.slow:
             self._split += f", agent_horizon = {own.agent_horizon or own.horizon}"
         self._workers = Workers(self._settings.workers, self._settings.scheduler)
-        self._commissioner = Commissioner(own, network, self._workers)
-        self._actuation = Actuation(own, network is not None)
-        self._shortcut = Shortcut(own, network)
+        self._commissioner = Commissioner(own, network, self._workers, self._live)
+        self._actuation = Actuation(own, self._live or network is not None)
+        self._shortcut = Shortcut(own, network, self._live)
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
@@ -230,6 +233,10 @@ class Controller:
             problem = model.problem(x, forecast, self.horizon, previous)
         return self._commissioner.in_units(_checked(problem), state)
 
+    def _convener(self, team: Team) -> Callable[..., tuple[Decision, Interval]]:
+        """What takes the team through a step."""
+        return team.decide
+
     def _decide(
         self,
         model: Model,
@@ -265,7 +272,8 @@ class Controller:
             if watch:
                 watch(decision.plan)
         else:
-            decision, memory = own.decide(problem, model.action, state.steps, state.memory_for(own), interrupted, watch)
+            before = state.memory_for(own)
+            decision, memory = self._convener(own)(problem, model.action, state.steps, before, interrupted, watch)
             zone, signature, guess = own.zone, own.signature, None
             decision, state = self._actuation.timed(decision, own.whole, model.action, state, previous)
         action = np.array(decision.action, dtype=float)

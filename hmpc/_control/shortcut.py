@@ -22,9 +22,9 @@ from hmpc._solvers.condensed import UnsuitableError
 class Shortcut:
     """Whether it applies depends on the model and the settings alone, so a restored controller continues exactly."""
 
-    def __init__(self, settings: Settings, network: Links | None) -> None:
+    def __init__(self, settings: Settings, network: Links | None, live: bool) -> None:
         self._settings, self._network = settings, network
-        self._wanted = "solver" not in settings.model_fields_set
+        self._wanted = not live and "solver" not in settings.model_fields_set
         self._content: object = None
         self._law: Law | None = None
 

@@ -1,13 +1,13 @@
 """The commissioned nodes. In a step each agent gets its own measurements, and their actions make up the decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
-from hmpc._agents.outlook import OutlookAgent
+from hmpc._agents.outlook import Foresight, OutlookAgent
 from hmpc._base.arrays import Floats
 from hmpc._base.records import record
 from hmpc._base.settings import Choices, scheme_name
@@ -80,20 +80,45 @@ class Team:
         """The stages of a problem that the agents plan."""
         return self.head.problem(scaled) if self.head else scaled
 
-    def _passes(self, scaled: Problem, point: Point) -> bool:
+    def _passes(self, scaled: Problem, point: Point, foresights: Sequence[Foresight]) -> bool:
         """Whether a plan is optimal. Under a slow supervisor, that is with the worth and the targets that it gave."""
         own = self.planned(scaled)
-        for agent in self.members:
-            if isinstance(agent, OutlookAgent):
-                own.q[agent.share.variables[: agent.share.owned]] = agent.costs
+        for share, foresight in zip(self.split.lifting.shares, foresights, strict=False):
+            own.q[share.variables[: share.owned]] = foresight.costs
         return self._auditor.passes(own, self.tolerance, point)
 
-    def _plan(self, problem: Problem, point: Point) -> Plan:
+    def _plan(self, problem: Problem, point: Point, foresights: Sequence[Foresight]) -> Plan:
         """The agents' point in the problem's units. After their last stage, the supervisor's plan goes on."""
         if self.head:
-            later = self.whole.assemble([own.foreseen for own in self.members if isinstance(own, OutlookAgent)])
-            point = self.head.placed(point, later)
+            point = self.head.placed(point, self.whole.assemble([own.plan for own in foresights]))
         return Plan(problem, self.scaling.restore(point).clipped(problem), self.head.stages if self.head else None)
+
+    def offset(self, scaled: Problem, agent: int) -> float:
+        """Its part of the cost's constant. Only the forward scheme adds up its cost, and its blocks are one zone's."""
+        return scaled.offset * (self.settings.scheme == "forward" and not agent)
+
+    def minutes(
+        self,
+        problem: Problem,
+        scaled: Problem,
+        now: Callable[[], int],
+        foresights: Callable[[], Sequence[Foresight]],
+        watch: Callable[[Plan], None] | None,
+    ) -> Minutes:
+        """For one step. There are `foresights` only under a slow supervisor."""
+        tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
+        verdicts: dict[bytes, bool] = {}
+
+        def audit(point: Point) -> bool:
+            if (key := point.x.tobytes() + point.y.tobytes()) not in verdicts:
+                verdicts.clear()
+                verdicts[key] = self._passes(scaled, point, foresights())
+            return verdicts[key]
+
+        def to_plan(point: Point) -> Plan:
+            return self._plan(problem, point, foresights())
+
+        return Minutes(problem, scaled, to_plan, self.split.lifting, self.settings, tolerance, audit, now, watch)
 
     @property
     def layout(self) -> Layout:
@@ -119,23 +144,13 @@ class Team:
         for node in nodes:
             node.resume(snapshots.get(node.address))
         for agent in self.members:
-            # Only the forward scheme adds up its cost, and all its blocks are one zone's.
-            agent.measure(
-                agent.measured.vectors(scaled), scaled.offset * (settings.scheme == "forward" and not agent.address)
-            )
+            agent.measure(agent.measured.vectors(scaled), self.offset(scaled, agent.address))
 
         channel = InstantChannel() if self.network is None else self.network.connect(self.agents, step, settings.step)
-        tolerance = self.tolerance * (1 if self.network is None else tightening(magnitude(scaled), problem.limited))
-        verdicts: dict[bytes, bool] = {}
-
-        def audit(point: Point) -> bool:
-            if (key := point.x.tobytes() + point.y.tobytes()) not in verdicts:
-                verdicts.clear()
-                verdicts[key] = self._passes(scaled, point)
-            return verdicts[key]
-
-        to_plan = partial(self._plan, problem)
-        minutes = Minutes(problem, scaled, to_plan, lifting, settings, tolerance, audit, lambda: simulation.now, watch)
+        farsighted = [own for own in self.members if isinstance(own, OutlookAgent)]
+        minutes = self.minutes(
+            problem, scaled, lambda: simulation.now, lambda: [own.foresight for own in farsighted], watch
+        )
 
         def note_start(point: Point) -> None:
             if watch:
@@ -146,7 +161,7 @@ class Team:
 
         @cache
         def is_optimal(sweep: int) -> bool:
-            return audit(observer.plan())
+            return minutes.audit(observer.plan())
 
         def halt() -> Status | None:
             if (

@@ -70,7 +70,7 @@ class Pattern:
         builder.square(states[:-1], own.Q)
         builder.square(states[-1:], own.terminal)
         builder.square(inputs, own.R)
-        dynamics = builder.rows(at_state, 0, 0)
+        dynamics = builder.rows(at_state, 0, 0, name="drift")
         builder.couple(dynamics, states)
         builder.couple(dynamics[1:], states[:-1], -own.A)
         builder.couple(dynamics, inputs, -own.B)

@@ -77,6 +77,7 @@ class Builder:
         self._stages = np.arange(stages)
         self._variables, self._rows = _Groups(), _Groups()
         self._named: dict[str, Ints] = {}
+        self._row_names: list[str] = []
         self._constraints: list[_Entries] = []
         self._costs: list[_Entries] = []
 
@@ -105,9 +106,14 @@ class Builder:
         *,
         unit: ArrayLike = 1.0,
         stages: slice = slice(None),
+        name: str = "",
     ) -> Ints:
-        """Add one row per stage at each of `places`. `couple` fills them."""
-        return self._add(self._rows, stages, places, unit=unit, lower=lower, upper=upper)
+        """Add one row per stage at each of `places`. `couple` fills them. A live plant sets their limits by `name`."""
+        if name and name in self._row_names:
+            raise InputError(f"name = {name!r} is taken. Give each group of rows its own.")
+        rows = self._add(self._rows, stages, places, unit=unit, lower=lower, upper=upper)
+        self._row_names.append(name)
+        return rows
 
     def couple(self, rows: Ints, variables: Ints, coefficients: Any = 1.0) -> None:
         """At each stage, add `coefficients @ variables` to `rows`. A number or a vector stands for a diagonal."""
@@ -145,6 +151,7 @@ class Builder:
             Labels(*variables),
             Labels(*rows),
             groups=dict(self._named),
+            row_names=tuple(self._row_names),
             **details,
         )
 

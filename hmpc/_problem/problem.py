@@ -83,6 +83,7 @@ class Problem:
     rivals: Ints | None = None  # pairs of tracks, of which only one may be above its lower bound at any stage
     always_feasible: bool = False  # whatever the measurements are
     typical_duals: Floats | None = None  # of the rows; agents that know nothing of each other begin from these, or 0
+    row_names: tuple[str, ...] = ()  # of each kind of row; some may be empty
 
     @property
     def stages(self) -> int:
@@ -145,7 +146,15 @@ class Problem:
         empty = np.zeros(0)
         bare = self.with_vectors(Vectors(empty, empty, empty, empty, empty))
         return replace(
-            bare, offset=0.0, penalties=None, areas=None, groups={}, origin=None, reference=None, typical_duals=None
+            bare,
+            offset=0.0,
+            penalties=None,
+            areas=None,
+            groups={},
+            origin=None,
+            reference=None,
+            typical_duals=None,
+            row_names=(),
         )
 
     def shifted(self, x: Floats) -> "Problem":

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hmpc._base.arrays import Floats
+from hmpc._base.records import portable
 from hmpc._schemes.scheme import MIRROR, Offer, Origin, Scheme, State
 from hmpc._splitting.share import Share
 
@@ -18,6 +19,7 @@ _IMBALANCE, _FACTOR = 10.0, 2.0  # a ratio of the residuals beyond the first cha
 _LAST_CHANGE = 1000  # from this update on the penalty is fixed, as the proof of convergence needs
 
 
+@portable
 class Admm(Scheme):
     """The penalty at an end is `rho * weight**2`. Without `rho`, each link balances its own residuals.
 

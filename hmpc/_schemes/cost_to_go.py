@@ -12,7 +12,7 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
-from hmpc._base.records import changed
+from hmpc._base.records import changed, portable
 from hmpc._problem.problem import Problem
 from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import Impedance, Tuning, flat_variables
@@ -31,6 +31,7 @@ def has_cost_to_go(problem: Problem) -> bool:
     return problem.limited and not problem.settle and not flat_variables(problem).any() and runs_forward(problem)
 
 
+@portable
 class CostToGo(Impedance):
     """For agents that take turns. While its tuning is `exact`, it takes each offer whole."""
 

@@ -7,13 +7,15 @@ it plans that many stages further, and keeps only its own.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.columns import columns
 from hmpc._base.errors import InputError
+from hmpc._base.records import portable, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.scheme import Offer, Origin, Scheme, State
 from hmpc._solvers.rivals import Rivals
@@ -46,38 +48,53 @@ def looking_ahead(problem: Problem, lifting: Lifting, overlap: int) -> Lifting:
     return replace(lifting, shares=shares)
 
 
+@record
+class Window(NamedTuple):
+    """What a block solves: its own stages, then the overlap."""
+
+    problem: Problem
+    variables: Ints  # their positions in its sight
+    inherited: Sparse  # how its copies enter the rows
+    handed_on: Sparse  # how the duals of later rows price the variables
+    pricing: Sparse  # how the duals of all rows ahead price its ends
+    pull: Floats  # toward the guide
+
+
+def window(share: Share, whole: Problem) -> Window:
+    variables, rows = share.sight
+    positions = np.r_[: share.owned, len(share.variables) : len(variables)]
+    variables = variables[positions]
+    rows, later = np.split(rows, [(whole.rows.stage[rows] <= whole.variables.stage[variables].max()).sum()])
+    A, handed_on = whole.A[rows], sp.csr_array(columns(whole.A[later], variables).T)
+    width = whole.ub[variables] - whole.lb[variables]
+    pull = (np.diff(handed_on.indptr) > 0) * _PULL / np.where(width < np.inf, np.maximum(width, 1e-3), 1.0)
+    problem = replace(
+        share.problem,
+        P=sp.csr_array(columns(whole.P[variables], variables) + sp.diags_array(pull)),
+        A=columns(A, variables),
+        variables=whole.variables.take(variables),
+        rows=whole.rows.take(rows),
+    )
+    inherited = columns(A, share.variables[share.ends[share.is_copy]])
+    pricing = sp.csr_array(columns(whole.A[share.rows_ahead], share.variables[share.ends]).T)
+    return Window(problem, positions, inherited, handed_on, pricing, pull)
+
+
+@portable
 class Forward(Scheme):
-    """A block solves its window: its own stages, then the overlap. Its memory is the guide on that window, and floors.
+    """Its memory is the guide on its window, and floors.
 
     Blocks with equal matrices share one solver, and with it their factors, through `known`.
     """
 
     relaxed = False
 
-    def __init__(self, share: Share, problem: Problem, known: dict[bytes, ScreeningSolver]) -> None:
+    def __init__(self, share: Share, window: Window, *, known: dict[bytes, ScreeningSolver] | None = None) -> None:
         super().__init__(share)
-        variables, rows = share.sight
-        self._in_window = np.r_[: share.owned, len(share.variables) : len(variables)]  # positions in its sight
-        variables = variables[self._in_window]
-        self._rows = int((problem.rows.stage[rows] <= problem.variables.stage[variables].max()).sum())
-        A = problem.A[rows[: self._rows]]
-        self._inherited = columns(A, share.variables[share.ends[share.is_copy]])
-        self._handed_on = sp.csr_array(columns(problem.A[rows[self._rows :]], variables).T)
-        self._pricing = sp.csr_array(columns(problem.A[share.rows_ahead], share.variables[share.ends]).T)
-        width = (problem.ub - problem.lb)[variables]
-        self._pull = (
-            (np.diff(self._handed_on.indptr) > 0) * _PULL / np.where(width < np.inf, np.maximum(width, 1e-3), 1.0)
-        )
-        self._window = replace(
-            share.problem,
-            P=sp.csr_array(columns(problem.P[variables], variables) + sp.diags_array(self._pull)),
-            A=columns(A, variables),
-            variables=problem.variables.take(variables),
-            rows=problem.rows.take(rows[: self._rows]),
-        )
-        A, self._window_rivals = self._window.A, Rivals(self._window)
+        self._window, self._in_window, self._inherited, self._handed_on, self._pricing, self._pull = window
+        A, self._rows, self._window_rivals = self._window.A, len(self._window.rows), Rivals(self._window)
         pattern = b"".join(array.tobytes() for array in (A.indptr, A.indices, A.data, np.sign(self._pull)))
-        self._screening = known.setdefault(pattern, ScreeningSolver(share.solver))
+        self._screening = ({} if known is None else known).setdefault(pattern, ScreeningSolver(share.solver))
 
     def start(self, state: State, origin: Origin) -> State:
         """The state's vectors and point cover the block's sight. The point is the guide, and the memory any floors."""

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._base.records import portable
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.scheme import Scheme, State
 from hmpc._solvers.block import BlockSolver
@@ -18,18 +19,23 @@ from hmpc._solvers.solver import Solver
 from hmpc._splitting.share import Share
 
 
+@portable
 class GaussSeidel(Scheme):
     """An agent's copies are no unknowns: they move to the right-hand side.
 
     Agents whose blocks have equal matrices, as on a regular mesh, share one factorization through `known`.
     """
 
-    def __init__(self, share: Share, known: dict[bytes, tuple[Problem, Solver]]) -> None:
+    def __init__(self, share: Share, *, known: dict[bytes, tuple[Problem, Solver]] | None = None) -> None:
         super().__init__(share)
         whole, own, self.relaxed = share.problem, share.owned, not share.links
         block = replace(whole, P=whole.P[:own, :own], A=whole.A[:, :own])
+        block.P.sort_indices()
+        block.A.sort_indices()
         solver = BlockSolver(share.solver, final=not share.links)
-        self._block, self._solver = known.setdefault(_fingerprint(block), (block, solver))
+        self._block, self._solver = (
+            (block, solver) if known is None else known.setdefault(_fingerprint(block), (block, solver))
+        )
         self._copy_order = np.flatnonzero(share.is_copy)[np.argsort(share.ends[share.is_copy])]
         self._border = sp.vstack([whole.P[:, own:], whole.A[:, own:]], format="csr")
         self._border_transposed = self._border.T
@@ -51,7 +57,6 @@ class GaussSeidel(Scheme):
 def _fingerprint(block: Problem) -> bytes:
     digest = hashlib.sha256(str(block.A.shape).encode())
     for matrix in (block.P, block.A):
-        matrix.sort_indices()
         for array in (matrix.indptr, matrix.indices, matrix.data):
             digest.update(array.tobytes())
     return digest.digest()

@@ -13,7 +13,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import SolveError
-from hmpc._base.records import changed, record
+from hmpc._base.records import changed, portable, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.panels import Panels
 from hmpc._schemes.scheme import MIRROR, Offer, Origin, Probing, State
@@ -63,6 +63,7 @@ class Tuning:
     exact: bool = False  # whether the impedance toward the next time block is its cost to go
 
 
+@portable
 class Impedance(Probing):
     """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
 
@@ -73,11 +74,21 @@ class Impedance(Probing):
     Without limits the impedances do not adapt: `first`, from commissioning, then serves every step.
     """
 
+    _arguments: tuple[object, ...]
+
     def __init__(
-        self, share: Share, typical: Floats, flat: Bools, net: Floats, adaptive: bool, relaxation: float, rounds: int
+        self,
+        share: Share,
+        typical: Floats,
+        flat: Bools,
+        net: Floats,
+        adaptive: bool,
+        relaxation: float,
+        rounds: int,
+        first: Tuning | None,
     ) -> None:
         super().__init__(share)
-        self.first: Tuning | None = None
+        self.first = first
         self._holds_firm = share.problem.settle
         self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
@@ -96,6 +107,13 @@ class Impedance(Probing):
             np.r_[own.row, dragged, ends[rows]], np.r_[own.col, dragged, ends[columns]], own.shape[0]
         )
         self._loaded: tuple[object, tuple[Floats, ...], Sparse, Problem] | None = None
+
+    def tune(self, first: Tuning) -> None:
+        """Become what it would be if it had been made with this tuning."""
+        self.first, self._arguments = first, (*self._arguments[:-1], first)
+
+    def stiffness_shape(self, neighbour: int) -> tuple[int, ...]:
+        return self._panels[self._link_of[neighbour]].pairs.shape
 
     def start(self, state: State, origin: Origin) -> State:
         carried = state.memory if self._adaptive and state.memory and not state.memory.exact else None

@@ -14,7 +14,7 @@ from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.admm import Admm
 from hmpc._schemes.cost_to_go import CostToGo, has_cost_to_go
 from hmpc._schemes.decentralized import Decentralized
-from hmpc._schemes.forward import Forward, looking_ahead
+from hmpc._schemes.forward import Forward, looking_ahead, window
 from hmpc._schemes.gauss_seidel import GaussSeidel
 from hmpc._schemes.impedance import RELAXATION, ROUNDS, Impedance, flat_variables, neutral_point
 from hmpc._schemes.scheme import Probing, Scheme, State
@@ -69,10 +69,10 @@ def split_for(
         return Split(lifting, [_own(scheme, share) for share in lifting.shares])
     if scheme == "forward":
         lifting = looking_ahead(problem, lifting, overlap)
-        return Split(lifting, [Forward(share, problem, known) for share in lifting.shares])
+        return Split(lifting, [Forward(share, window(share, problem), known=known) for share in lifting.shares])
     if scheme == "paper" or alone:
         limited = problem.limited  # then there is no factorization to keep
-        return Split(lifting, [GaussSeidel(share, {} if limited else known) for share in lifting.shares])
+        return Split(lifting, [GaussSeidel(share, known=None if limited else known) for share in lifting.shares])
     if scheme == "admm":
         return Split(lifting, [Admm(share, rho) for share in lifting.shares])
     if scheme == "decentralized":
@@ -99,12 +99,12 @@ def _with_impedances(problem: Problem, lifting: Lifting, tuned: bool, ordered: b
     kind = CostToGo if ordered and in_time and has_cost_to_go(problem) else Impedance
     for share, span in zip(lifting.shares, lifting.spans, strict=True):
         own = flat[share.variables] & (np.arange(len(share.variables)) < share.owned)
-        schemes.append(kind(share, neutral.x[share.variables], own, prices[span], limited, relaxation, rounds))
+        schemes.append(kind(share, neutral.x[share.variables], own, prices[span], limited, relaxation, rounds, None))
     split = Split(lifting, list(schemes))
     if (tuned and kind is Impedance) or not limited:
         nothing = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))
         for scheme, state in zip(schemes, split.started(problem, nothing, guided=False), strict=True):
-            scheme.first = state.memory
+            scheme.tune(state.memory)
     return split
 
 

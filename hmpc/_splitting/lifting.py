@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem
 from hmpc._splitting.costs import members_of
 from hmpc._splitting.partition import Partition
@@ -19,6 +20,7 @@ from hmpc._splitting.share import Share, mismatch
 _WIDEST = 200  # ends in a panel that spans stages
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Lifting:
     """A problem's shares, one per agent, and the ends of the links between them."""

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
+from hmpc._base.records import record
 from hmpc._base.settings import MAX_AGENTS
 from hmpc._problem.problem import Labels, Problem
 
@@ -18,6 +19,7 @@ _METIS_TRIALS = 8
 _STIFF = 5.0
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Agents are numbered from 0, zone by zone within each block."""

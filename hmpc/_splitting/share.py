@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints
+from hmpc._base.records import record
 from hmpc._problem.problem import Point, Problem, Vectors
 
 
@@ -13,6 +14,7 @@ def _none() -> Ints:
     return np.zeros(0, dtype=np.int64)
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Share:
     """One agent's share of a problem, divided by its units. Its own variables come first, then its copies of others'.

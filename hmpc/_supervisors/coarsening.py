@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.records import portable, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.partition import Partition
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Transfer:
     """Takes vectors and points between a fine grid and a coarse one.
@@ -58,6 +60,7 @@ class Transfer:
         return np.asarray(self.U.power(2).sum(axis=0))
 
 
+@portable
 class Coarsening(Transfer):
     """Coarsens any problem that has the matrices of the one given here.
 

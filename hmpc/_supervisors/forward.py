@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hmpc._base.arrays import Floats, Ints
+from hmpc._base.records import portable
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
@@ -20,6 +21,7 @@ _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than thei
 _BLOCK, _OVERLAP = 8, 1
 
 
+@portable
 class ForwardPlanner:
     """Solves a problem on cells of stages. If those are many, it sweeps forward over them, from a coarser plan."""
 

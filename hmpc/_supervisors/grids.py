@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
+from hmpc._base.records import record
 from hmpc._base.settings import Choices
 from hmpc._problem.problem import Problem
 from hmpc._splitting.partition import Partition, partition
@@ -16,6 +17,7 @@ from hmpc._supervisors.operators import in_space, in_time, operators, time_cells
 _ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A coarse grid. It is made from grid number `parent`, where the finest is 0."""

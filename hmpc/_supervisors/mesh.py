@@ -9,15 +9,16 @@ import scipy.sparse as sp
 
 from hmpc._agents.liaison import Answer, Liaison
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._base.settings import Choices
+from hmpc._base.records import portable, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.lifting import Lifting
 from hmpc._supervisors.coarsening import Coarsening, Transfer
 from hmpc._supervisors.grids import Grid
-from hmpc._supervisors.multigrid import Multigrid
+from hmpc._supervisors.multigrid import Method, Multigrid
 from hmpc._supervisors.supervisor import Duty, Supervisor
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Footprint:
     """How one agent's share bears on the coarse variables and rows that it `reaches`."""
@@ -46,6 +47,7 @@ def footprints(problem: Problem, lifting: Lifting, coarsening: Coarsening) -> li
     return result
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class MeshLiaison(Liaison):
     """With a `damping`, it takes that share of each correction of a cycle."""
@@ -79,6 +81,15 @@ class MeshLiaison(Liaison):
         return np.array([values, self.footprint.pricing @ np.concatenate([coarse.x, coarse.y])])
 
 
+def own_grids(problem: Problem, grids: list[Grid]) -> list[Grid]:
+    """The grids as seen from the first coarse one. They tell nothing of the finest."""
+    coarse = grids[0].coarsening.coarsen(problem)
+    same = Coarsening(coarse, *(sp.eye_array(size, format="csr") for size in coarse.A.shape[::-1]))
+    nested = [grid for _, grid in takewhile(lambda item: item[1].parent == item[0], enumerate(grids))]
+    return [Grid(same, 0, grids[0].partition), *nested[1:]]
+
+
+@portable
 class MeshSupervisor(Supervisor):
     """Its finest grid is the first coarse one. `reaches` has the variables and rows of each agent's summary."""
 
@@ -88,15 +99,13 @@ class MeshSupervisor(Supervisor):
         coarse: Problem,
         grids: list[Grid],
         reaches: list[tuple[Ints, Ints]],
-        settings: Choices,
+        method: Method,
         cycles: bool,
         corrects: bool,
     ) -> None:
         super().__init__(duty)
         self._matrices, self._reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
-        same = Coarsening(coarse, sp.eye_array(len(coarse.q)), sp.eye_array(len(coarse.lower)))
-        nested = [grid for _, grid in takewhile(lambda item: item[1].parent == item[0], enumerate(grids))]
-        self.multigrid = Multigrid(coarse, [Grid(same, 0, grids[0].partition), *nested[1:]], settings)
+        self.multigrid = Multigrid(coarse, grids, method)
 
     async def _advise(self, reports: Mapping[int, Vectors]) -> dict[int, Point]:
         if self.missed and self._corrects:  # an old report is the residual of a plan that is gone

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._base.settings import Choices
+from hmpc._base.records import portable, record
+from hmpc._base.settings import Choices, scheme_name
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
@@ -42,15 +44,31 @@ def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
     return not problem.limited or (meshed and settings.cycle == "v")
 
 
+@record
+class Method(NamedTuple):
+    """The settings that the coarse work goes by."""
+
+    scheme: str
+    order: str
+    cycle: str
+    coarse_solver: str
+    solver: str
+
+    @staticmethod
+    def of(settings: Choices) -> "Method":
+        named = isinstance(settings.order, str) and settings.order not in ("async", "riccati")
+        order = settings.order if named else "lexicographic"
+        return Method(scheme_name(settings.scheme), order, settings.cycle, settings.coarse_solver, settings.solver)
+
+
+@portable
 class Multigrid:
     """Works on any scaled problem that has the matrices of the one given here."""
 
     corrects = True
 
-    def __init__(self, problem: Problem, grids: list[Grid], settings: Choices) -> None:
+    def __init__(self, problem: Problem, grids: list[Grid], settings: Method) -> None:
         self._grids, self._settings = grids, settings
-        named = isinstance(settings.order, str) and settings.order not in ("async", "riccati")
-        self._order = settings.order if named else "lexicographic"
         self._sweeps_coarsest = settings.cycle == "sequential" or settings.coarse_solver == "sweeps"
         # In a cycle, sweeps have to smooth the error, which exact interfaces do best.
         exact = settings.scheme == "paper" or (settings.cycle == "v" and not problem.limited)
@@ -134,7 +152,7 @@ class Multigrid:
         return self._sweep(len(self._grids), problem, Point.origin(problem), _COARSEST_SWEEPS, _COARSEST_TOLERANCE)
 
     def _sweep(self, level: int, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
-        return sweep(self._splits[level], self._order, problem, point, sweeps, tolerance)
+        return sweep(self._splits[level], self._settings.order, problem, point, sweeps, tolerance)
 
     def _problems(self, problem: Problem) -> list[Problem]:
         """The problem on every grid, the finest first."""

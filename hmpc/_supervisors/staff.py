@@ -22,8 +22,8 @@ from hmpc._supervisors.coarsening import Coarsening
 from hmpc._supervisors.forward import ForwardPlanner
 from hmpc._supervisors.grids import coarse_grids
 from hmpc._supervisors.joined import Joined, keys
-from hmpc._supervisors.mesh import MeshLiaison, MeshSupervisor, footprints
-from hmpc._supervisors.multigrid import Multigrid, corrects_last_plan, damping
+from hmpc._supervisors.mesh import MeshLiaison, MeshSupervisor, footprints, own_grids
+from hmpc._supervisors.multigrid import Method, Multigrid, corrects_last_plan, damping
 from hmpc._supervisors.operators import time_cells
 from hmpc._supervisors.summary import network_kinds
 from hmpc._supervisors.supervisor import Duty, Supervisor
@@ -73,7 +73,7 @@ def hire(
         return Staff([supervisor], [Liaison(share, SUPERVISOR, work, True) for share in shares], lambda: planner.levels)
     grids, carries = coarse_grids(problem, units, lifting.partition, settings), corrects_last_plan(problem, settings)
     if settings.supervisor == "time":
-        multigrid = Multigrid(problem, grids, settings)
+        multigrid = Multigrid(problem, grids, Method.of(settings))
         supervisor = WholeSupervisor(duty, problem.matrices(), lifting, multigrid, damping(settings))
         return Staff(
             [supervisor], [Liaison(share, SUPERVISOR, work, carries) for share in shares], lambda: multigrid.levels
@@ -82,7 +82,15 @@ def hire(
     first, free = grids[0].coarsening, not problem.limited
     prints, damped = footprints(problem, lifting, first), free * damping(settings)
     reaches = [own.reaches for own in prints]
-    top = MeshSupervisor(duty, first.coarsen(problem), grids, reaches, settings, bool(damped), carries and free)
+    top = MeshSupervisor(
+        duty,
+        first.coarsen(problem),
+        own_grids(problem, grids),
+        reaches,
+        Method.of(settings),
+        bool(damped),
+        carries and free,
+    )
     liaisons = [MeshLiaison(share, SUPERVISOR, work, carries and free, prints[share.agent], damped) for share in shares]
     return Staff([top], liaisons, lambda: top.multigrid.levels)
 
@@ -142,7 +150,12 @@ def _for_zones(
             addresses[0][zone.agent], {own.agent: own.agent for own in shares}, 0, len(sizes), settings, guesses
         )
         duty = _below(duty, parent(0, zone.agent), work_above(0), guesses)
-        clerks.append((Clerk(duty, zone, shares, in_time, typical, network), typical))
+        variables, rows = reach = in_time.reach(zone.variables, zone.rows)
+        transfer, labels = (
+            in_time.between((zone.variables, zone.rows), reach),
+            (coarse.variables.take(variables), coarse.rows.take(rows)),
+        )
+        clerks.append((Clerk(duty, zone, shares, transfer, labels, typical, network), typical))
     supervisors: list[Supervisor] = [clerk for clerk, _ in clerks]
     for height in range(1, len(tiers)):
         boundaries = _boundaries(coarse, tiers[height][split.zone], settings.solver)

@@ -18,6 +18,7 @@ from hmpc._problem.problem import Point
 _SETBACKS = 3  # cycles that may leave the agents further apart before the supervisor stops correcting
 
 
+@record
 @dataclass(frozen=True)
 class Duty:
     """What commissioning tells a supervisor. Times are in ticks."""
@@ -56,7 +57,7 @@ class Supervisor(Node):
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         super().begin(step, clock, post)
-        memory = self.memory or SupervisorMemory({}, None)
+        memory = self.memory or SupervisorMemory({}, None, self.first_age - 1)
         self._reports, self._last_plan, self._down = dict(memory.reports), memory.plan, False
         self._age, self._cycling = memory.age + 1, False
         self._rests = self._age % self.duty.every > 0

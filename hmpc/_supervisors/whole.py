@@ -7,6 +7,7 @@ import numpy as np
 
 from hmpc._agents.liaison import Answer, Report
 from hmpc._base.arrays import Floats
+from hmpc._base.records import portable
 from hmpc._problem.problem import Point, Problem
 from hmpc._splitting.lifting import Lifting
 from hmpc._supervisors.ledger import Ledger
@@ -35,6 +36,7 @@ class Planner(Protocol):
         """The change to `point` that one cycle finds."""
 
 
+@portable
 class WholeSupervisor(Supervisor):
     """With a `damping`, it corrects the agents between their sweeps, by that share of what a cycle finds."""
 

@@ -16,10 +16,10 @@ from hmpc._agents.liaison import Answer, Report
 from hmpc._agents.mail import GRACE
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.errors import SolveError
-from hmpc._base.records import record
-from hmpc._problem.problem import Point, Problem
+from hmpc._base.records import portable, record
+from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._splitting.share import Share, positions
-from hmpc._supervisors.coarsening import Coarsening, Transfer
+from hmpc._supervisors.coarsening import Transfer
 from hmpc._supervisors.joined import Joined, keys, solve_softly
 from hmpc._supervisors.ledger import Ledger
 from hmpc._supervisors.summary import NOWHERE, Reduction, Summarizer
@@ -77,11 +77,22 @@ class _Bidder:
         return self._sent[award.ticket].expand(award.point), award.last
 
 
+@portable
 class Clerk(Supervisor):
-    """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone."""
+    """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone.
+
+    `transfer` leads to its coarse variables and rows, which have these `labels`.
+    """
 
     def __init__(
-        self, duty: Duty, zone: Share, shares: list[Share], in_time: Coarsening, typical: Problem, network: Ints
+        self,
+        duty: Duty,
+        zone: Share,
+        shares: list[Share],
+        transfer: Transfer,
+        labels: tuple[Labels, Labels],
+        typical: Problem,
+        network: Ints,
     ) -> None:
         super().__init__(duty)
         self._views = {
@@ -89,16 +100,13 @@ class Clerk(Supervisor):
         }
         owned = {own.agent: (self._views[own.agent][0][: own.owned], self._views[own.agent][1]) for own in shares}
         self._ledger = Ledger(zone.problem, owned)
-        fine = zone.variables, zone.rows
-        variables, rows = coarse = in_time.reach(*fine)
-        self._transfer: Transfer = in_time.between(fine, coarse)
-        T, U = self._transfer.T, self._transfer.U
+        self._transfer, T, U = transfer, transfer.T, transfer.U
         self._coarse = replace(
             zone.problem,
             P=sp.csr_array(T.T @ (zone.problem.P @ T)),
             A=sp.csr_array(U.T @ (zone.problem.A @ T)),
-            variables=in_time.coarse.variables.take(variables),
-            rows=in_time.coarse.rows.take(rows),
+            variables=labels[0],
+            rows=labels[1],
         )
         ends = np.unique(T[zone.ends].indices)
         is_copy = np.isin(ends, T[zone.owned :].indices)
@@ -167,6 +175,7 @@ class _Auctioneer(Supervisor):
         """One round's point for each summary, and whether that round is the last."""
 
 
+@portable
 class Operator(_Auctioneer):
     """The one at the top. It ends the rounds once one changes little, after `rounds` of them, or as time runs out."""
 
@@ -182,6 +191,7 @@ class Operator(_Auctioneer):
         return points, hurried or self._round >= self._rounds or (self._round > 1 and abs(moved) <= _SETTLED)
 
 
+@portable
 class GroupOperator(_Auctioneer):
     """One of a tier below the top. `ends` are the keys of the variables on its links to other groups."""
 

@@ -30,7 +30,7 @@ class GridModel:
         self._unit = unit = float(np.abs(typical).sum() / np.sqrt(system.buses) / 4) or 1.0
 
         builder = Builder(horizon)
-        self._balance = builder.rows(np.arange(system.buses), 0, 0, unit=unit)
+        self._balance = builder.rows(np.arange(system.buses), 0, 0, unit=unit, name="load")
         self._offered = builder.variables(
             "offers", case.generators.bus[offers.generator], cost=hours * offers.linear, unit=unit
         )
@@ -65,7 +65,7 @@ class GridModel:
         builder.couple(self._balance, angles, -system.incidence @ flows)
         rated = np.isfinite(lines.limit)
         limit, shift = lines.limit[rated], system.shift_flow[rated]
-        rows = builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit)
+        rows = builder.rows(lines.source[rated], -limit - shift, limit - shift, unit=self._unit, name="flow")
         builder.couple(rows, angles, flows[rated])
         # Shedding and spilling can stop every flow but those that phase shifters drive round a loop.
         loop = Physics(system).flows(np.zeros(system.buses))[rated] if system.shift_flow.any() else 0 * limit
@@ -96,7 +96,7 @@ class GridModel:
         builder.couple(self._balance, self._charge, -system.at_buses(stores.bus))
         builder.couple(self._balance, self._discharge, system.at_buses(stores.bus))
         level = builder.variables("levels", stores.bus, 0, stores.energy, unit=unit * hours)
-        self._storing = builder.rows(stores.bus, 0, 0, unit=unit * hours)
+        self._storing = builder.rows(stores.bus, 0, 0, unit=unit * hours, name="stored")
         builder.couple(self._storing, level)
         builder.couple(self._storing[1:], level[:-1], -1)
         builder.couple(self._storing, self._charge, -hours * stores.efficiency)
@@ -105,7 +105,7 @@ class GridModel:
         self._shortfall = builder.variables(
             "shortfall", stores.bus, 0, cost=system.shed_cost / 2, unit=unit * hours, stages=last
         )
-        ending = builder.rows(stores.bus, stores.final, np.inf, unit=unit * hours, stages=last)
+        ending = builder.rows(stores.bus, stores.final, np.inf, unit=unit * hours, stages=last, name="final")
         builder.couple(ending, level[last])
         builder.couple(ending, self._shortfall)
 
@@ -113,7 +113,7 @@ class GridModel:
         generators = self.system.case.generators
         self._ramped = np.flatnonzero(self.system.ramp < generators.maximum - generators.minimum)
         ramp, outputs = self.system.ramp[self._ramped], self._outputs[self._ramped]
-        self._ramping = builder.rows(generators.bus[self._ramped], -ramp, ramp, unit=self._unit)
+        self._ramping = builder.rows(generators.bus[self._ramped], -ramp, ramp, unit=self._unit, name="ramp")
         builder.couple(self._ramping, self._offered, outputs)
         builder.couple(self._ramping[1:], self._offered[:-1], -outputs)
 

@@ -22,7 +22,7 @@ class SiteModel:
     def __init__(self, meter: Meter, horizon: int, hours: float, unit: float, price: float) -> None:
         self._meter, self._hours, battery = meter, hours, meter.battery
         builder, wear = Builder(horizon), meter.wear + _TIE_BREAK * price
-        self._balance = builder.rows(0, 0, 0, unit=unit)
+        self._balance = builder.rows(0, 0, 0, unit=unit, name="load")
         flows = {}
         for name, sign, cost in (
             ("charge", -1, wear),
@@ -34,7 +34,7 @@ class SiteModel:
         ):
             flows[name] = builder.variables(name, 0, 0, cost=hours * cost, unit=unit)
             builder.couple(self._balance, flows[name], sign)
-        self._storing = builder.rows(0, 0, 0, unit=unit * hours)
+        self._storing = builder.rows(0, 0, 0, unit=unit * hours, name="stored")
         builder.couple(self._storing, flows["charge"], -hours * battery.efficiency)
         builder.couple(self._storing, flows["discharge"], hours / battery.efficiency)
         level = builder.variables("levels", 0, 0, battery.energy, unit=unit * hours)
