@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from hmpc._control.controller import Controller, Model
     from hmpc._linear import LinearModel
     from hmpc._linear.kalman import KalmanFilter
+    from hmpc._live.controller import LiveController
+    from hmpc._live.station import run_node
     from hmpc._problem.builder import Builder
     from hmpc._problem.decision import Activity, Decision, Plan, Sweep, Transmission
     from hmpc._problem.layout import Hierarchy, Layout
@@ -25,6 +27,8 @@ else:
             "._control.controller": "Controller Model",
             "._linear": "LinearModel",
             "._linear.kalman": "KalmanFilter",
+            "._live.controller": "LiveController",
+            "._live.station": "run_node",
             "._problem.builder": "Builder",
             "._problem.decision": "Activity Decision Plan Sweep Transmission",
             "._problem.layout": "Hierarchy Layout",
@@ -47,6 +51,7 @@ __all__ = [
     "KalmanFilter",
     "Layout",
     "LinearModel",
+    "LiveController",
     "Model",
     "Offer",
     "Plan",
@@ -59,5 +64,6 @@ __all__ = [
     "State",
     "Sweep",
     "Transmission",
+    "run_node",
     "solve_qp",
 ]

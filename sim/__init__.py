@@ -6,7 +6,7 @@ from hmpc._base.lazy import on_demand
 
 if TYPE_CHECKING:
     from sim._files.result import Result
-    from sim._inspect import check, plan
+    from sim._inspect import check, export, plan
     from sim._network.channel import Network
     from sim._run import run
     from sim._study import study
@@ -15,11 +15,11 @@ else:
         __name__,
         {
             "._files.result": "Result",
-            "._inspect": "check plan",
+            "._inspect": "check export plan",
             "._network.channel": "Network",
             "._run": "run",
             "._study": "study",
         },
     )
 
-__all__ = ["Network", "Result", "check", "plan", "run", "study"]
+__all__ = ["Network", "Result", "check", "export", "plan", "run", "study"]

@@ -1,7 +1,9 @@
-"""Looks at a scenario without running its loop: the first plan, and how everything was understood."""
+"""Looks at a scenario without running its loop: the first plan, how it was understood, and its nodes' files."""
 
+import os
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -81,6 +83,19 @@ def check(
         },
     }
     return dict(plain(result | trial))
+
+
+def export(
+    scenario: Source,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str],
+    plant: PlantFactory | None = None,
+) -> list[Path]:
+    """Commission a scenario's nodes, and write one file for each into the folder `out`. The result lists the files."""
+    loop = Loop(Scenario.load(scenario, changes, plant), live={})
+    files: list[Path] = loop.controller.export(out, *loop.plant.observe(0, loop.horizon))  # type: ignore[attr-defined]
+    return files
 
 
 def _trial(loop: Loop, observation: tuple[Any, Any]) -> dict[str, Any] | None:

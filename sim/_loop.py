@@ -1,7 +1,7 @@
 """The closed loop: one plant, one controller and one network, on one clock."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -23,13 +23,14 @@ class Step:
     record: Record
     seconds: float  # of wall time in the controller
     price_uncertainty: float | None  # None if it is not known
+    readings: Any = None  # of a live step
 
 
 class Loop:
-    """Building one checks the whole scenario, and simulates nothing."""
+    """Building one checks the whole scenario, and simulates nothing. `live` has the arguments of a live controller."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.tables = scenario, scenario.tables
+    def __init__(self, scenario: Scenario, live: Mapping[str, Any] | None = None) -> None:
+        self.scenario, self.tables, self.live = scenario, scenario.tables, live
         self.plant, self._network = scenario.plant(), scenario.network()
         self.steps = scenario.steps(self.plant)
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
@@ -43,7 +44,8 @@ class Loop:
         control = self.scenario.values.get("control", {}) | changes
         if self._network is not None:
             self._network._faults_only = self.tables.network is None
-        self.controller = hmpc.Controller(self.plant.model, network=self._network, **control)
+        kind = hmpc.Controller if self.live is None else hmpc.LiveController
+        self.controller = kind(self.plant.model, network=self._network, **control, **(self.live or {}))
         self.layout = self.controller.prepare(*observation)
         self.setup_seconds = time.perf_counter() - began
 
@@ -54,8 +56,8 @@ class Loop:
 
     @property
     def timing(self) -> dict[str, str]:
-        """If there is a network: when actions take effect, and what makes them instant against the scenario's wish."""
-        if self._network is None:
+        """If decisions take time: when actions take effect, and what makes them instant against the scenario's wish."""
+        if self._network is None and self.live is None:
             return {}
         actuation = self.layout.settings["actuation"] if self.layout.agents else "instant"
         if not self.layout.agents:
@@ -68,7 +70,8 @@ class Loop:
     def supervisor_links(self) -> str | None:
         """How they are simulated, if there is a network and a supervisor."""
         supervised = len(self.layout.hierarchy.levels) > 1
-        return self._network._settings.supervisor_links if self._network and supervised else None
+        links = self._network._settings.supervisor_links if self._network and supervised else None
+        return "real" if links == "ideal" and self.live is not None else links
 
     @property
     def is_site(self) -> bool:
@@ -78,7 +81,7 @@ class Loop:
     def market(self) -> Market | None:
         return Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if self.plant.has_market else None
 
-    def run(self, first: int = 0) -> Iterator[Step]:
+    def run(self, first: int = 0) -> Generator[Step, None, None]:
         """The steps from `first` on. While the controller decides, it is the one that advances the clock."""
         env = simpy.Environment(first * self.period)
         if self._network is not None:
@@ -93,7 +96,8 @@ class Loop:
                 seconds = time.perf_counter() - began
                 actuators.put(decision)
                 record = cast(Record, env.run(sensors.get()))
-                yield Step(number, decision, record, seconds, self._price_uncertainty(decision))
+                readings = getattr(self.controller, "readings", None)
+                yield Step(number, decision, record, seconds, self._price_uncertainty(decision), readings)
 
     def _price_uncertainty(self, decision: hmpc.Decision) -> float | None:
         """The plant's estimate finds what zones leave open between them. It would miss the error of a coarse plan."""

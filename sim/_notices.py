@@ -31,6 +31,11 @@ _PER_MWH = {"W": 1e6, "kW": 1e3, "MW": 1.0}
 def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Each with a word to list it under."""
     found = []
+    if absences := summary.get("absent_steps"):
+        who = ", ".join(f"{name} for {count(steps, 'step')}" for name, steps in sorted(absences.items()))
+        found.append(("absent", f"The run went on without {who}."))
+    if dropped := summary.get("messages_dropped"):
+        found.append(("dropped", f"{count(dropped, 'message')} had to be dropped, as malformed or of another run."))
     if steps := summary.get("silent_steps"):
         found.append(("messages", f"In {count(steps, 'step')}, {_SILENT}."))
     if steps := summary.get("held_steps"):

@@ -6,14 +6,17 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from hmpc import InputError
+from hmpc._base.errors import suggest
 from plants._base.events import NETWORK_KINDS
 from sim._files import checkpoint
 from sim._files.identity import identity
 from sim._files.journal import Journal
+from sim._files.live import recorded_network
 from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
 from sim._files.recording import record
 from sim._files.result import Result
@@ -23,6 +26,7 @@ from sim._scenario import PlantFactory, Scenario, Source
 
 Progress: TypeAlias = Callable[[str, int, int], None]  # what is running, its steps so far, and all its steps
 _CHECKPOINT_SECONDS = 1.0
+_LIVE_KEYS = ("broker", "external", "pace", "patience", "wait")
 _log = logging.getLogger("hmpc")
 
 
@@ -37,6 +41,8 @@ def run(
     report: bool = True,
     plant: PlantFactory | None = None,
     progress: Progress | None = None,
+    live: bool | Mapping[str, Any] = False,
+    replay: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Run a scenario, given as a file or as its tables, with dotted keys such as "control.budget" changed.
 
@@ -44,8 +50,9 @@ def run(
     same disturbances. `plant(table, context)` builds a plant of your own.
     """
     loaded = Scenario.load(scenario, changes, plant)
-    loop, folder = Loop(loaded), None if out is None else Path(out).absolute()
-    name = f"{identity(loaded)}/{log_messages}" if folder else ""
+    loaded = loaded if replay is None else _replayed(loaded, replay, out)
+    loop, folder = Loop(loaded, _live_options(live)), None if out is None else Path(out).absolute()
+    name = f"{identity(loaded)}/{log_messages}{'/live' * (loop.live is not None)}" if folder else ""
     if resume and folder is None:
         raise InputError("resume needs the folder of the interrupted run. Give it as out.")
     if resume and folder is not None and (folder / CHECKPOINT).exists():
@@ -56,8 +63,8 @@ def run(
         tally, journal = Tally(), Journal(folder)
 
     saved = -_CHECKPOINT_SECONDS
-    with closing(journal):
-        for step in loop.run(tally.steps):
+    with closing(journal), closing(loop.run(tally.steps)) as steps:
+        for step in steps:
             tally.add(loop, step)
             record(journal, loop, step, log_messages)
             if folder is not None and (time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps):
@@ -78,6 +85,20 @@ def run(
 
             write_run_report(result, folder)
     return result
+
+
+def _live_options(live: bool | Mapping[str, Any]) -> Mapping[str, Any] | None:
+    if not isinstance(live, Mapping):
+        return {} if live else None
+    if unknown := [key for key in live if key not in _LIVE_KEYS]:
+        raise InputError(f"live has no key {unknown[0]!r}. {suggest(str(unknown[0]), _LIVE_KEYS)}")
+    return live
+
+
+def _replayed(scenario: Scenario, folder: str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Scenario:
+    if out is not None and Path(out).resolve() == Path(folder).resolve():
+        raise InputError(f"{out} holds the run that is replayed. Give another folder for the output.")
+    return replace(scenario, values=scenario.values | {"network": recorded_network(folder)}).changed({})
 
 
 def summarize(scenario: Scenario, progress: Progress | None = None, name: str = "run") -> dict[str, Any]:

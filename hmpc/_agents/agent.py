@@ -72,13 +72,18 @@ class Agent(Node):
         self.scheme, self.share, self.rules, self.liaison, self.shift = scheme, scheme.share, rules, liaison, shift
         self.measured = scheme.share  # the share that its measurements and forecasts are for
 
+    @property
+    def peers(self) -> set[int]:
+        letters = [*self.shift.incoming, *self.shift.outgoing] if self.shift else []
+        return {*self.share.links, *letters, *([self.liaison.supervisor] if self.liaison else [])}
+
     def measure(self, vectors: Vectors, offset: float) -> None:
         """Take its own measurements and forecasts for the next step, and its part of the cost's constant."""
-        self._vectors, self._offset = vectors, offset
+        self.vectors, self._offset = vectors, offset
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         super().begin(step, clock, post)
-        memory, vectors = self.memory, self._vectors
+        memory, vectors = self.memory, self.vectors
         self._carried: Point | None = None
         self._held: Floats | None = None
         if memory and self.shift:
@@ -154,7 +159,7 @@ class Agent(Node):
             await mail.gather([supervisor], "answer", 0, until, liaison.work)
 
     def _reported(self, liaison: Liaison) -> Any:
-        return liaison.report(self._vectors, self._carried)
+        return liaison.report(self.vectors, self._carried)
 
     def _take(self, liaison: Liaison, body: Any) -> None:
         self._consider(liaison.answer(body, self._carried))
@@ -218,7 +223,7 @@ class Agent(Node):
 
     async def _open(self, sweeps: Sweeps, until: int) -> None:
         """Start from the supervisor's answer, or else from what it carried over."""
-        self._sweeps, vectors, answer = sweeps, self._vectors, self._answer if self._timely else None
+        self._sweeps, vectors, answer = sweeps, self.vectors, self._answer if self._timely else None
         sweeps.version = 0
         if answer is None:
             held = self.rules.first_terms if self._held is None else self._held
@@ -272,7 +277,7 @@ class Agent(Node):
         await mail.wait(sweeps.lagging, deadline, self.rules.work)
         disagreement = sweeps.disagreement()
         sweeps.hear()
-        plan = self.liaison.progress(self._vectors, sweeps.state.point)
+        plan = self.liaison.progress(self.vectors, sweeps.state.point)
         mail.send(supervisor, "progress", Progress(self._turns, plan, disagreement))
         await mail.wait(lambda: [] if self._endings or correction() else [supervisor], deadline, self.liaison.work)
         own = correction()

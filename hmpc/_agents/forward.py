@@ -84,7 +84,7 @@ class ForwardAgent(Agent):
         search: Scheme | None,
     ) -> None:
         super().__init__(scheme, rules, liaison, shift, round_trips)
-        self._chain, self._search = chain, search
+        self._chain, self.search = chain, search
         own, rows = slice(len(self.share.variables)), slice(len(self.share.rows))
         self._own = own, rows, rows, own, own  # of the vectors in its sight
 
@@ -113,9 +113,9 @@ class ForwardAgent(Agent):
             if (agreed or best.gap <= rules.tolerance) and (rules.stops_early or self._turns == rules.budget):
                 return "converged"
             if self._turns >= _OPENING or verdict.violation == math.inf:
-                if self._search is None or self._turns + SEARCH >= rules.budget:
+                if self.search is None or self._turns + SEARCH >= rules.budget:
                     break
-                searching = await self._search_prices(sweeps, self._search, guide, searching)
+                searching = await self._search_prices(sweeps, self.search, guide, searching)
                 if searching is None or not (reviewed := await self._review(sweeps, feasible=False)):
                     break
                 verdict, guide = reviewed
@@ -130,7 +130,7 @@ class ForwardAgent(Agent):
         """A block that has no solution hands on its guide's levels, so that the sweep goes on."""
         held = np.zeros((2, len(self.share.ends)))
         floors = self._answer.floors if self._answer else None
-        state = State(self._vectors, guide, held, held, floors, sweeps.state.retries if self._turns else 0)
+        state = State(self.vectors, guide, held, held, floors, sweeps.state.retries if self._turns else 0)
         sweeps.scheme, sweeps.state, failure = self.scheme, self.scheme.start(state, "own"), None
         until = self.rules.deadline if self._turns else self.rules.last_call
         await self.mail.wait(lambda: sweeps.awaited(self.rules.budget), until, self.rules.work)
@@ -209,7 +209,7 @@ class ForwardAgent(Agent):
         """The verdicts have told everyone."""
 
     def _local(self) -> Vectors:
-        return Vectors(*(vector[own] for vector, own in zip(self._vectors, self._own, strict=True)))
+        return Vectors(*(vector[own] for vector, own in zip(self.vectors, self._own, strict=True)))
 
     def _legacy(self) -> tuple[Point, Floats | None, Any]:
         """The plan is all that the next step's guide needs."""

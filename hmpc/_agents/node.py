@@ -23,6 +23,11 @@ class Node(ABC):
         self.address, self.host = address, host
         self.mail = Mailbox(address, round_trips)
 
+    @property
+    @abstractmethod
+    def peers(self) -> set[int]:
+        """The nodes that it may talk to."""
+
     def snapshot(self) -> tuple[Any, dict[int, int], dict[int, int]]:
         """All that it knows between two steps."""
         return self.memory, dict(self.mail.round_trips), self.mail.wary

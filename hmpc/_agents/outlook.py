@@ -110,14 +110,14 @@ class OutlookAgent(Agent):
     def foresight(self) -> Foresight:
         zeros = np.zeros(len(self._whole.q))
         plan = self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
-        return Foresight(self._vectors.q[: self.share.owned], plan)
+        return Foresight(self.vectors.q[: self.share.owned], plan)
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         memory, outlook = self.memory, self._outlook
-        self._whole: Vectors = self._vectors
+        self._whole: Vectors = self.vectors
         self._age = memory.age + 1 if memory else self.first_age
         self._schedule = outlook.shifted(memory.schedule) if memory and memory.schedule else None
-        self._vectors = outlook.vectors(self._whole, self._schedule, memory.plan if memory else None)
+        self.vectors = outlook.vectors(self._whole, self._schedule, memory.plan if memory else None)
         super().begin(step, clock, post)
         if self._schedule and (self.rules.fallback or not self.rules.budget):
             self._answer = outlook.near(Answer(self._schedule.plan, None, spare=True))
@@ -139,7 +139,7 @@ class OutlookAgent(Agent):
         self._schedule = self._outlook.schedule(answer, self._age)
         self._consider(self._outlook.near(answer))
         if self._timely and not self.finished:
-            self._vectors = self._outlook.vectors(self._whole, self._schedule, None)
+            self.vectors = self._outlook.vectors(self._whole, self._schedule, None)
 
     def _act(self, status: Status) -> None:
         super()._act(status)

@@ -22,7 +22,7 @@ _SCALARS = {int: NUMBER, float: NUMBER, bool: 1, type(None): 1}
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, frozenset)}
 RECORDS: dict[str, type] = {}
 PORTABLE: dict[str, type] = {}
-_FIELDS: dict[type, tuple[str, ...]] = {}
+FIELDS: dict[type, tuple[str, ...]] = {}
 VALUES: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
 
 
@@ -32,7 +32,7 @@ def record(kind: Kind) -> Kind:
     Files hold its name and its fields, so keep their names and their order. A new field comes last, with a default.
     """
     names = getattr(kind, "_fields", None) or tuple(field.name for field in dataclasses.fields(kind))
-    RECORDS[kind.__name__], _FIELDS[kind], VALUES[kind] = kind, names, attrgetter(*names)
+    RECORDS[kind.__name__], FIELDS[kind], VALUES[kind] = kind, names, attrgetter(*names)
     return kind
 
 
@@ -90,8 +90,8 @@ def encoded(value: Any, numbers: bytearray) -> Any:
         start = len(numbers)
         numbers += value.astype("<f8").tobytes()
         return {"type": "array", "shape": value.shape, "start": start, "of": value.dtype.kind}
-    if kind in _FIELDS:
-        fields = {name: encoded(getattr(value, name), numbers) for name in _FIELDS[kind]}
+    if kind in FIELDS:
+        fields = {name: encoded(getattr(value, name), numbers) for name in FIELDS[kind]}
         return {"type": kind.__name__, "fields": fields}
     if kind is dict:
         return {"type": "dict", "items": [encoded(item, numbers) for item in value.items()]}
@@ -115,7 +115,7 @@ def decoded(value: Any, numbers: bytes) -> Any:
         return array.astype({"f": float, "i": np.int64, "u": np.int64, "b": bool}[value.get("of", "f")])
     if kind in RECORDS:
         known, stored = RECORDS[kind], value["fields"]
-        return known(**{name: decoded(stored[name], numbers) for name in _FIELDS[known] if name in stored})
+        return known(**{name: decoded(stored[name], numbers) for name in FIELDS[known] if name in stored})
     items = [decoded(item, numbers) for item in value["items"]]
     if kind == "sparse":
         matrix = sp.csr_array(tuple(items), shape=tuple(value["shape"]))

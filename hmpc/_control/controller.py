@@ -56,7 +56,8 @@ class Controller:
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
         sampled = model._step if isinstance(model, LinearModel) else None
-        self._settings = own = Settings.read({"step": to_text(sampled[0]), **settings} if sampled else settings)
+        given = Settings.read({"step": to_text(sampled[0]), **settings} if sampled else settings)
+        self._settings = own = self._adopted(given)
         self.model = model
         self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
         if own.slow:
@@ -232,6 +233,10 @@ class Controller:
         else:
             problem = model.problem(x, forecast, self.horizon, previous)
         return self._commissioner.in_units(_checked(problem), state)
+
+    def _adopted(self, settings: Settings) -> Settings:
+        """Those that it works by."""
+        return settings
 
     def _convener(self, team: Team) -> Callable[..., tuple[Decision, Interval]]:
         """What takes the team through a step."""

@@ -104,7 +104,7 @@ class MeshSupervisor(Supervisor):
         corrects: bool,
     ) -> None:
         super().__init__(duty)
-        self._matrices, self._reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
+        self._matrices, self.reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
         self.multigrid = Multigrid(coarse, grids, method)
 
     async def _advise(self, reports: Mapping[int, Vectors]) -> dict[int, Point]:
@@ -117,10 +117,10 @@ class MeshSupervisor(Supervisor):
         rows, size = self._matrices.A.shape
         whole = Vectors(*map(np.zeros, (size, rows, rows, size, size)))
         for agent, sums in plans.items():
-            own, lines = self._reaches[agent]
+            own, lines = self.reaches[agent]
             for vector, part, index in zip(whole, sums, (own, lines, lines, own, own), strict=True):
                 vector[index] += part
         point = self.multigrid.plan(self._matrices.with_vectors(whole), None, lambda point: None)[0]
         return {
-            agent: Point(point.x[own], point.y[lines], point.z[own]) for agent, (own, lines) in enumerate(self._reaches)
+            agent: Point(point.x[own], point.y[lines], point.z[own]) for agent, (own, lines) in enumerate(self.reaches)
         }

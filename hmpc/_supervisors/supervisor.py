@@ -55,6 +55,10 @@ class Supervisor(Node):
         super().__init__(duty.address, duty.host, duty.round_trips)
         self.duty = duty
 
+    @property
+    def peers(self) -> set[int]:
+        return {*self.duty.children, *([] if self.duty.parent is None else [self.duty.parent])}
+
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         super().begin(step, clock, post)
         memory = self.memory or SupervisorMemory({}, None, self.first_age - 1)

@@ -44,11 +44,11 @@ class WholeSupervisor(Supervisor):
         super().__init__(duty)
         self._lifting, self._planner, self._damping = lifting, planner, damping
         owned = {share.agent: (share.variables[: share.owned], share.rows) for share in lifting.shares}
-        self._ledger = Ledger(matrices, owned)
+        self.ledger = Ledger(matrices, owned)
 
     async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
-        lifting, self._problem = self._lifting, self._ledger.problem(reports)
-        carried = self._ledger.plan({agent: report.plan for agent, report in reports.items()})
+        lifting, self._problem = self._lifting, self.ledger.problem(reports)
+        carried = self.ledger.plan({agent: report.plan for agent, report in reports.items()})
         # A zone that is cut off would never make its part of a correction, so the others' would pile up.
         spare = bool(self.missed) and carried is not None and self._planner.corrects
         levels: list[Point] = []
@@ -86,4 +86,4 @@ class WholeSupervisor(Supervisor):
         return {agent: moved[:, span] for agent, span in enumerate(lifting.spans)}
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self._ledger.aged(reports, self._last_plan, self.duty.every)
+        return self.ledger.aged(reports, self._last_plan, self.duty.every)

@@ -99,7 +99,7 @@ class Clerk(Supervisor):
             own.agent: (positions(zone.variables, own.variables), positions(zone.rows, own.rows)) for own in shares
         }
         owned = {own.agent: (self._views[own.agent][0][: own.owned], self._views[own.agent][1]) for own in shares}
-        self._ledger = Ledger(zone.problem, owned)
+        self.ledger = Ledger(zone.problem, owned)
         self._transfer, T, U = transfer, transfer.T, transfer.U
         self._coarse = replace(
             zone.problem,
@@ -119,8 +119,8 @@ class Clerk(Supervisor):
         return self._coarse.with_vectors(self._transfer.vectors(problem))
 
     async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
-        carried = self._ledger.plan({agent: report.plan for agent, report in reports.items()})
-        problem, bidder, awarded = self._ledger.problem(reports), _Bidder(self), None
+        carried = self.ledger.plan({agent: report.plan for agent, report in reports.items()})
+        problem, bidder, awarded = self.ledger.problem(reports), _Bidder(self), None
         coarse = self._coarsened(problem)
         reduction = self._summarizer(coarse, carried and self._transfer.restrict(carried))
         while outcome := await bidder.bid(reduction):
@@ -134,12 +134,12 @@ class Clerk(Supervisor):
         answers = {}
         for agent, (variables, rows) in self._views.items():
             z = plan.z[variables]
-            z[len(self._ledger.owned[agent][0]) :] = 0
+            z[len(self.ledger.owned[agent][0]) :] = 0
             answers[agent] = Answer(Point(plan.x[variables], plan.y[rows], z), None)
         return answers
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self._ledger.aged(reports, self._last_plan, self.duty.every)
+        return self.ledger.aged(reports, self._last_plan, self.duty.every)
 
 
 class _Auctioneer(Supervisor):

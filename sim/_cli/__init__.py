@@ -6,7 +6,7 @@ import sys
 import typer
 
 import hmpc
-from sim._cli import check, compare, new, paper, plan, run, study
+from sim._cli import check, compare, new, nodes, paper, plan, run, study
 
 app = typer.Typer(
     help="Hierarchical model predictive control for storage and power networks.",
@@ -16,13 +16,24 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, plan.plan, check.check, study.study, compare.compare, paper.paper, new.new):
+for command in (
+    run.run,
+    plan.plan,
+    check.check,
+    study.study,
+    compare.compare,
+    nodes.export,
+    nodes.node,
+    paper.paper,
+    new.new,
+):
     app.command()(command)
 
 
 def main() -> None:
     """Exit with 0 when done, 2 on bad input, and 1 on anything else."""
     logging.basicConfig(format="%(message)s")
+    logging.getLogger("hmpc").setLevel(logging.INFO)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app()

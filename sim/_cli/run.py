@@ -1,10 +1,12 @@
 """`hmpc run`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import sim
+from hmpc import InputError
 from sim._cli.common import (
     AsJson,
     Changes,
@@ -30,8 +32,23 @@ def run(
     log_messages: Annotated[bool, typer.Option("--log-messages", help="Also write messages.jsonl.")] = False,
     changes: Changes = None,
     as_json: AsJson = False,
+    live: Annotated[bool, typer.Option("--live", help="Run each node as a process of its own, over MQTT.")] = False,
+    broker: Annotated[str | None, typer.Option(metavar="URL", help="Use this broker, and start none.")] = None,
+    external: Annotated[bool, typer.Option("--external", help="Play only the plant: the nodes run elsewhere.")] = False,
+    pace: Annotated[str | None, typer.Option(metavar="TIME", help="Take one live step in each such time.")] = None,
+    patience: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Go on without a node that is silent for this long. [10s]")
+    ] = None,
+    wait: Annotated[str | None, typer.Option(metavar="TIME", help="Wait this long for nodes to appear. [30s]")] = None,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Simulate on the network that the live run in DIR measured.")
+    ] = None,
 ) -> None:
     """Run the closed loop."""
+    given = {"broker": broker, "external": external or None, "pace": pace, "patience": patience, "wait": wait}
+    options = {key: value for key, value in given.items() if value is not None}
+    if options and not live:
+        raise InputError(f"--{next(iter(options))} is for live runs. Add --live.")
     with resumable(out, "Add --resume to continue."), progress_bars() as progress:
         summary = sim.run(
             scenario,
@@ -41,6 +58,8 @@ def run(
             resume=resume,
             log_messages=log_messages,
             progress=progress,
+            live=options or live,
+            replay=replay,
         ).summary
     if as_json:
         print_json(summary)
@@ -67,7 +86,8 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if supervisory := summary.get("supervisor_messages"):
         lines.append(("", f"{supervisory:,} more to and from the supervisor, {summary['bytes_sent']:,} bytes in all"))
     if seconds := summary["decision_seconds"]:
-        lines.append(("decision", f"{duration(seconds)} of simulated time until the last agent acted, on average"))
+        clock = "real" if summary.get("live") else "simulated"
+        lines.append(("decision", f"{duration(seconds)} of {clock} time until the last agent acted, on average"))
     lines += [(own, f"{steps} step(s). {status_words(summary, own)}") for own, steps in summary["statuses"].items()]
     troubles = {
         "fallback_steps": ("fallback", "step(s) used the supervisor's or the previous plan for some zone"),

@@ -48,11 +48,11 @@ class Journal:
             if list(row) != self._columns[name]:
                 values = map({cell(key): value for key, value in row.items()}.get, self._columns[name])
             writer.writerow([value if type(value) in (int, bool) else cell(value) for value in values])
-        self._append(name, text.getvalue())
+        self.append(name, text.getvalue())
 
     def lines(self, name: str, objects: Iterable[Any]) -> None:
         """Append to a JSON Lines file."""
-        self._append(name, "".join(json.dumps(plain(own), separators=(",", ":")) + "\n" for own in objects))
+        self.append(name, "".join(json.dumps(plain(own), separators=(",", ":")) + "\n" for own in objects))
 
     def sizes(self) -> dict[str, int]:
         return {name: file.tell() for name, file in self._files.items()}
@@ -66,7 +66,7 @@ class Journal:
             for file in self._files.values():
                 file.close()
 
-    def _append(self, name: str, text: str) -> None:
+    def append(self, name: str, text: str) -> None:
         if not text:
             return
         if name not in self._files:

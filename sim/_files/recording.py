@@ -4,6 +4,7 @@ from typing import Any
 
 from hmpc._base.schema import SECOND
 from sim._files.journal import Journal
+from sim._files.live import record_delays
 from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS
 from sim._loop import Loop, Step
 from sim._market import exchange_rows
@@ -32,6 +33,9 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         "bytes_sent": decision.bytes_sent,
         "reports_missed": decision.reports_missed,
     }
+    if step.readings:
+        row |= {"absent": "; ".join(step.readings.absent), "messages_dropped": step.readings.dropped}
+    record_delays(journal, step)
     journal.rows(DEVICES, ({"step": number, **device} for device in step.record.devices))
     if number == 0:
         journal.lines(DETAILS, [_header(loop)])

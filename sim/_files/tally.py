@@ -22,9 +22,11 @@ class Tally:
     statuses: dict[str, int] = field(default_factory=dict)
     price: float = 0.0  # of stored energy, in the first plan
     earlier_steps: int = 0  # that were taken by a release which did not count all messages
-    deciding: int = 0  # simulated ticks, in all
+    deciding: int = 0  # ticks, in all
     stores: list[list[float]] = field(default_factory=list)  # as in the last step's record
     price_uncertainty: float | None = 0.0  # the largest, unless some step's is unknown
+    work: dict[str, list[float]] = field(default_factory=dict)  # of each live node: its seconds, and its solves
+    absences: dict[str, int] = field(default_factory=dict)  # the steps that each has missed
 
     @property
     def steps(self) -> int:
@@ -56,6 +58,11 @@ class Tally:
             "held_steps": decision.held,
             "solver_retries": decision.retries,
         }
+        if readings := step.readings:
+            counts["messages_dropped"] = readings.dropped
+            self.absences |= {name: self.absences.get(name, 0) + 1 for name in readings.absent}
+            for name, work in readings.work.items():
+                self.work[name] = [old + new for old, new in zip(self.work.get(name, (0, 0)), work, strict=True)]
         self.counts = {key: self.counts.get(key, 0) + count for key, count in counts.items()}
         self.totals |= {key: self.totals.get(key, 0.0) + float(value) for key, value in step.record.totals.items()}
         self.statuses[decision.status] = self.statuses.get(decision.status, 0) + 1
@@ -66,6 +73,8 @@ class Tally:
         energies = {"stored_at_start_mwh": loop.stored_at_start, "stored_mwh": stored, "energy_price": self.price}
         leftover = {STORES: self.stores, "leftover_price": statistics.fmean([own[1] for own in self.stores] or [0])}
         inputs = {"series": loop.plant._series_lines, "input_notes": [*loop.plant._input_cautions, *loop.link_cautions]}
+        solves = {name: seconds / count for name, (seconds, count) in sorted(self.work.items()) if count}
+        live = {"live": True, "solve_seconds": solves, "absent_steps": self.absences}
         return {
             "format": FORMAT,
             "cost": self.cost,
@@ -75,6 +84,7 @@ class Tally:
             **(from_version_1(self.earlier_steps) if self.earlier_steps else {}),
             **({"supervisor_links": loop.supervisor_links} if loop.supervisor_links else {}),
             **loop.timing,
+            **({} if loop.live is None else live),
             "decision_seconds": self.deciding / (self.steps * SECOND),
             "step_seconds": statistics.median(self.seconds),
             **self.totals,

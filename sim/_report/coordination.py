@@ -36,9 +36,7 @@ def disagreement(page: Page, run: Run) -> None:
         axes.set_yscale("log")
     within.add_collection(lines)
     within.scatter([own[-1, 0] for own in curves], [own[-1, 1] for own in curves], 9, numbers, zorder=3, **look)
-    within.set(
-        xlabel=f"Simulated time within the step ({unit})" if longest else "Sweep", ylabel="Disagreement (relative)"
-    )
+    within.set(xlabel=f"Time within the step ({unit})" if longest else "Sweep", ylabel="Disagreement (relative)")
     if longest > 5 * np.median([own[-1, 1] for own in histories]) > 0:  # a step that waited for its deadline
         within.set_xscale("log")
         within.autoscale(axis="x")

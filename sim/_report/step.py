@@ -119,7 +119,7 @@ def _nodes(axes: Axes, table: pd.DataFrame, acted: Floats, agents: int, timed: b
         ticks, [str(tick) if tick >= 0 else "Supervisor" + f" {rows[tick]}" * (first < SUPERVISOR) for tick in ticks]
     )
     axes.set(ylim=(agents - 0.4, first - 0.6), ylabel="Agent")
-    axes.set_xlabel(f"Simulated time within the step ({unit})" if timed else "Order of events (updates in sequence)")
+    axes.set_xlabel(f"Time within the step ({unit})" if timed else "Order of events (updates in sequence)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=not timed, steps=[1, 2, 5, 10]))
     style.legend(axes)
 

@@ -138,7 +138,9 @@ def _plans(steps: pd.DataFrame) -> str:
 def settings(page: Page, run: Run) -> None:
     for note in run.header["notes"]:
         page.text(note)
-    if run.header["network"] is None:
+    if run.result.summary.get("live"):
+        page.text("The nodes ran live, each in a process of its own. All times within a step were measured.")
+    elif run.header["network"] is None:
         page.text("There is no [network] table, so messages and solves take no time.")
     rows = [row for table in ("run", "load", "network", "control") for row in _flat(table, run.header.get(table))]
     page.table("The settings, with the controller's own choices filled in", ["Key", "Value"], rows, folded=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from hmpc import Controller, Decision, InputError, Plan, Point
 from hmpc._base.arrays import Floats
+from hmpc._base.extras import MissingExtra
 from plants import Plant
 from sim._scenario import PlantFactory, Scenario, Source
-from sim.adapters._extras import MissingExtra
 
 try:
     import gymnasium

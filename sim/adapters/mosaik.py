@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hmpc import Controller, InputError
+from hmpc._base.extras import MissingExtra
 from hmpc._base.schema import SECOND, to_text
-from sim.adapters._extras import MissingExtra
 
 try:
     import mosaik_api_v3

@@ -1,0 +1,32 @@
+"""The names of the parties on a broker, and of their topics."""
+
+from typing import NamedTuple
+
+from hmpc._base.addresses import SUPERVISOR
+
+PLANT = "plant"
+
+
+def host_name(host: int) -> str:
+    return f"agent-{host}" if host >= 0 else "supervisor" if host == SUPERVISOR else f"supervisor-{-host}"
+
+
+class Topic(NamedTuple):
+    """Sender and receiver each have a level, so that an access list can keep a party to its own."""
+
+    team: str
+    run: str
+    sender: str
+    receiver: str
+    kind: str
+
+    def __str__(self) -> str:
+        return "/".join(("hmpc", *self))
+
+    @staticmethod
+    def status(team: str, name: str) -> "Topic":
+        return Topic(team, "-", name, "all", "status")
+
+    @staticmethod
+    def inbox(team: str, name: str) -> "Topic":
+        return Topic(team, "+", "+", name, "+")

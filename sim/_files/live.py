@@ -1,0 +1,42 @@
+"""What a live run records beyond a simulated one, and the network on which the simulator replays it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hmpc import InputError
+from hmpc._base.schema import SECOND
+from sim._files.journal import Journal
+from sim._files.names import DELAYS, SUPERVISOR_DELAYS
+from sim._files.result import Result
+from sim._loop import Step
+
+
+def record_delays(journal: Journal, step: Step) -> None:
+    if readings := step.readings:
+        for name, delays in ((DELAYS, readings.delays), (SUPERVISOR_DELAYS, readings.supervisor_delays)):
+            journal.append(name, "".join("lost\n" if own is None else f"{1000 * own:.3f}ms\n" for own in delays))
+
+
+def recorded_network(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The `[network]` table with the delays and the solve times of the live run in this folder."""
+    times = Result.load(folder).summary.get("solve_seconds")
+    if not isinstance(times, dict) or not all(isinstance(own, int | float) for own in times.values()):
+        raise InputError(f"{folder} holds no live run. Give the output folder of `hmpc run --live`.")
+
+    def table(trace: str, seconds: list[float]) -> dict[str, Any]:
+        path = Path(folder).absolute() / trace
+        return {"solve_time": _duration(sum(seconds) / max(len(seconds), 1))} | (
+            {"trace": str(path)} if path.exists() else {}
+        )
+
+    agents = {int(name[6:]): own for name, own in times.items() if name[:6] == "agent-" and name[6:].isdecimal()}
+    above = [own for name, own in times.items() if name.startswith("supervisor")]
+    return table(DELAYS, list(agents.values())) | {
+        "agent": [{"id": number, "solve_time": _duration(own)} for number, own in agents.items()],
+        "supervisor": table(SUPERVISOR_DELAYS, above),
+    }
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds * SECOND:.0f}ns"
