@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from brokers import Mosquitto
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +11,9 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public reference data is not beside the checkout")
     return folder
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        yield broker

@@ -150,8 +150,7 @@ class Sweeps:
             self._heard |= {other: turn.version for other, turn in news.items()}
 
     def correct(self, change: Floats | float) -> None:
-        """Between two sweeps of a cycle: take in the last sweep, and add a supervisor's change to the held terms."""
-        self.hear()
+        """Add a supervisor's change to the held terms. Offers that have come since are already corrected, and wait."""
         self.state, self._corrected = changed(self.state, held=self.state.held + change), True
 
     def skip_news(self) -> None:

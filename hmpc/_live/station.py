@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -73,16 +74,16 @@ class Station(Party):
         self._takes_part = self._has_published = False
         self._reported_drops = 0
 
-    def serve(self) -> None:
+    def serve(self, is_over: Callable[[], bool] = lambda: False) -> None:
         try:
             self._connect()
-            while True:
-                self.work()
+            while not is_over():
+                self._work()
         finally:
             self._desk.close()
             self.connection.close()
 
-    def work(self) -> None:
+    def _work(self) -> None:
         """Wait for something to do, and do it."""
         due = min(self._courier.due(), self._stint.due() if self._stint else HEARTBEAT, HEARTBEAT)
         if idle := not self.attend(0.0) and due > 0:

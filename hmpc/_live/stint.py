@@ -131,6 +131,7 @@ class _Port:
         self._alarm = 0
         self._awaited: Future[Any] | None = None
         self._listening = self._heard = False
+        self._may_retry = True
 
     def launch(self) -> None:
         self._work = self.node.run()
@@ -151,10 +152,15 @@ class _Port:
         self._heard |= self._listening
 
     def stop(self) -> None:
-        work, self._work = self._work, None
+        self._may_retry = False
+        self._break_off()
+        self.node.stop("deadline")
+
+    def _break_off(self) -> None:
+        work, self._work, self._awaited, self._alarm = self._work, None, None, 0
+        self._listening = self._heard = False
         if work is not None and not work.cr_running:  # type: ignore[attr-defined]
             work.close()
-        self.node.stop("deadline")
 
     def guarded(self, action: Callable[[], None]) -> bool:
         """A message of the right shape can still hold nonsense. The node then goes on as it would after a crash."""
@@ -162,8 +168,12 @@ class _Port:
             action()
         except Exception as error:
             _log.warning("Node %d lost its work on step %d: %.300r", self.node.address, self._stint.step, error)
+            self._break_off()
             self.node.crash()
-            self.stop()
+            if not self._may_retry:
+                self.node.stop("deadline")
+            self._may_retry = False
+            self.launch()
             return False
         return True
 

@@ -98,7 +98,8 @@ class Terminals:
                 raise DroppedError("malformed", f"{name} needs 1 to {stages} rows of {items} number(s)")
             array = np.array(values, dtype=float)
             for vector in vectors:
-                given[vector][group.positions[: len(array)]] = np.where(np.isnan(array), _NO_LIMIT[vector], array)
+                null = _NO_LIMIT[vector] if len(vectors) == 1 else np.nan
+                given[vector][group.positions[: len(array)]] = np.where(np.isnan(array), null, array)
         with np.errstate(all="ignore"):
             parts = zip(given, self.shift, self.factor, self.divisor, strict=True)
             own = Vectors(*((vector + shift) * factor / divisor for vector, shift, factor, divisor in parts))

@@ -1,0 +1,67 @@
+"""Plays the plant for the nodes of live.toml, with an ordinary MQTT client: python rig.py HOST PORT"""
+
+import json
+import math
+import queue
+import sys
+import uuid
+
+import paho.mqtt.client as mqtt
+
+EFFICIENCY = 0.95  # of the stores, each way
+inbox, run = queue.SimpleQueue(), uuid.uuid4().hex
+
+
+def collect(kind, senders):
+    """One payload of this kind from each of the senders."""
+    found = {}
+    while not senders <= found.keys():
+        (_, _, _, sender, _, own), payload = inbox.get(timeout=60)
+        if own == kind and payload:
+            found[sender] = json.loads(payload)
+    return found
+
+
+client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+client.on_message = lambda _, __, message: inbox.put((message.topic.split("/"), message.payload))
+client.connect(sys.argv[1], int(sys.argv[2]))
+client.loop_start()
+
+# Any node's status names its team and all its nodes.
+client.subscribe([("hmpc/+/-/agent-0/all/status", 0), (f"hmpc/+/{run}/+/plant/+", 0)])
+(_, team, *_), status = inbox.get(timeout=60)
+nodes = json.loads(status)["nodes"]
+agents = {name for name in nodes if name.startswith("agent")}
+
+# Once a run is announced, each agent describes its inputs and outputs.
+client.publish(f"hmpc/{team}/-/plant/all/status", json.dumps({"version": 1, "run": run}), retain=True)
+inputs = {name: own["inputs"] for name, own in collect("terminals", agents).items()}
+levels = {name: own["stored.lower"]["commissioned"][0] for name, own in inputs.items() if "stored.lower" in own}
+
+print("step  load_mw  supply_mw")
+for step in range(6):
+    load = 0
+    for name in nodes:
+        measured = {}
+        if name in agents:
+            usual = inputs[name]["load.lower"]["commissioned"]
+            factors = [1 + 0.15 * math.sin((step + stage) / 4) for stage in range(len(usual))]
+            measured["load"] = [[factor * mw for mw in usual[0]] for factor in factors]
+            load += sum(measured["load"][0])
+        if name in levels:
+            measured["stored"] = [levels[name]]
+        client.publish(
+            f"hmpc/{team}/{run}/plant/{name}/step", json.dumps({"version": 1, "step": step, "inputs": measured})
+        )
+
+    supply = 0
+    for name, reply in collect("setpoints", agents).items():
+        offers, charge, discharge = (reply["setpoints"].get(key, []) for key in ("offers", "charge", "discharge"))
+        supply += sum(offers) + sum(discharge) - sum(charge)
+        if name in levels:
+            flows = zip(levels[name], charge, discharge, strict=True)
+            levels[name] = [level + EFFICIENCY * into - out / EFFICIENCY for level, into, out in flows]
+    print(f"{step:4} {load:8.1f} {supply:10.1f}")
+
+client.publish(f"hmpc/{team}/-/plant/all/status", b"", retain=True).wait_for_publish()
+client.disconnect()
