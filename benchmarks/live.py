@@ -60,25 +60,19 @@ def bare_round_trip(port: int, size: int, work: float) -> float:
             own.loop()
         times.append(heard.pop() - began)
     other.kill()
-    return statistics.median(times)
+    return statistics.fmean(times)
 
 
 def transport(broker: Mosquitto, folder: Path) -> None:
     """In a round, each of two agents solves once and sends its offer. The simulation does the same without a post."""
     changes = TWO | {"control.budget": 200, "control.horizon": 4, "run.steps": 10}
     result = sim.run(GRID, changes, live={"broker": broker.url}, log_messages=True)
-    offers = result.messages.query("kind == 'offer' and step > 0")
-    one_way = (offers.arrived - offers.sent).groupby(offers.sender).median().sum()
-    whole = result.steps.decision_seconds[1:].median() / 200
-    solves = [end - start for kind, _, _, start, end in result.details[2]["activity"] if kind == "update"]
-    alone, solving = sim.run(GRID, changes).summary["step_seconds"] / 200, 2 * statistics.fmean(solves)
-    bare = bare_round_trip(broker.port, int(offers.bytes.median()), solving / 2)
-    print(f"A bare round trip of {offers.bytes.median():.0f} bytes: {1e3 * bare:.2f} ms")
-    print(f"Two offers, from sending to delivery: {1e3 * one_way:.2f} ms, {one_way / bare:.1f} times that")
-    added = whole - alone
-    print(
-        f"A live round: {1e3 * whole:.2f} ms, a simulated one {1e3 * alone:.2f} ms; adds {added / bare:.1f} times that"
-    )
+    size = int(result.messages.query("kind == 'offer'").bytes.median())
+    whole, work = result.summary["decision_seconds"] / 200, sum(result.summary["solve_seconds"].values())
+    alone, bare = sim.run(GRID, changes).summary["step_seconds"] / 200, bare_round_trip(broker.port, size, work / 2)
+    print(f"A bare round trip of {size} bytes takes {1e3 * bare:.2f} ms, and a live round {1e3 * whole:.2f} ms.")
+    for name, own in (("the agents' own work in it", work), ("a simulated round in one process", alone)):
+        print(f"Beyond {name}, {1e3 * own:.2f} ms, that is {(whole - own) / bare:.1f} bare round trips.")
 
 
 def replay(broker: Mosquitto, folder: Path) -> None:

@@ -211,7 +211,9 @@ class LiveController(Controller):
         harvest, latest = Harvest(step, crew.shapes, members), began + crew.team.settings.deadline / SECOND + patience
         exchange.gather(harvest, steps, min(latest, self._due) if pace else latest, interrupted)
         now = time.monotonic()
-        exchange.close_step(crew.hosts, max(self._due, now + (1 - _DECIDING) * pace) if pace else now + patience)
+        closing = max(self._due, now + (1 - _DECIDING) * pace) if pace else now + patience
+        exchange.close_step(crew.hosts, closing)
+        exchange.compare_clocks(closing)
         harvest.dropped += exchange.dropped.total() - dropped
 
         decision, plan, self.readings = crew.decision(

@@ -8,13 +8,14 @@ import numpy as np
 
 from hmpc._agents.agent import Action, Agent
 from hmpc._agents.outlook import Foresight
+from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import SECOND
 from hmpc._control.team import Team
 from hmpc._live.exchange import Harvest
 from hmpc._live.logbook import Offset, Readings, traffic_of
 from hmpc._live.node_file import Sealed, node_files
-from hmpc._live.payloads import Outcome, Step, Turns
+from hmpc._live.payloads import Log, Outcome, Step, Turns
 from hmpc._live.shapes import Array, Many, OneOf, like, point
 from hmpc._live.topics import host_name
 from hmpc._problem.decision import Decision, Plan
@@ -85,10 +86,17 @@ class Crew:
 
         traffic, delays, supervisor_delays = traffic_of(logs, lags, self.hosts)
         decision = minutes.decision(actions, action, traffic, sum(log.missed for log in logs.values()))
-        work = {name: (log.busy / SECOND, len(log.solves)) for name, log in logs.items()}
         absent = [name for name in self.files if not (harvest.has_acted(name) if name in self.shapes else name in logs)]
-        readings = Readings(tuple(delays), tuple(supervisor_delays), work, tuple(absent), harvest.dropped)
+        readings = Readings(tuple(delays), tuple(supervisor_delays), self._work(logs), tuple(absent), harvest.dropped)
         return decision, lifting.assemble([own.plan for own in actions]), readings
+
+    def _work(self, logs: dict[str, Log]) -> dict[str, tuple[float, int]]:
+        """A simulated agent takes no time before its first solve. That work, such as bidding, counts as the supervisor's."""
+        openings = {name: log.opening for name, log in logs.items() if name in self.shapes}
+        busy = {name: log.busy - openings.get(name, 0) for name, log in logs.items()}
+        if (top := host_name(SUPERVISOR)) in busy:
+            busy[top] += max(openings.values(), default=0)
+        return {name: (busy[name] / SECOND, len(log.solves)) for name, log in logs.items()}
 
     def _action(self, agent: Agent, harvest: Harvest, standing: Point) -> Action:
         if not harvest.has_acted(name := host_name(agent.host)):

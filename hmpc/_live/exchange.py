@@ -13,8 +13,19 @@ from hmpc._live.connection import Broker, Letter
 from hmpc._live.logbook import LOG, Offset, is_quiet
 from hmpc._live.node_file import Sealed
 from hmpc._live.party import HEARTBEAT, Party
-from hmpc._live.payloads import Close, Log, NodeStatus, Outcome, PlantStatus, Setpoints, Turns, from_json, from_wire
-from hmpc._live.shapes import check
+from hmpc._live.payloads import (
+    Close,
+    Log,
+    NodeStatus,
+    Outcome,
+    PlantStatus,
+    Setpoints,
+    Tick,
+    Turns,
+    from_json,
+    from_wire,
+)
+from hmpc._live.shapes import check, like
 from hmpc._live.topics import PLANT
 from hmpc._live.wire import DroppedError, pack
 
@@ -38,7 +49,6 @@ class Harvest:
     plans: dict[str, Outcome] = field(default_factory=dict)
     turns: dict[str, list[Any]] = field(default_factory=dict)
     logs: dict[str, Log] = field(default_factory=dict)
-    asked: dict[int, int] = field(default_factory=dict)  # when each round of logs was
     dropped: int = 0
 
     def has_acted(self, name: str) -> bool:
@@ -53,7 +63,7 @@ class Exchange(Party):
         self.patience, self._tend, self._first = patience, tend, 0
         self.offsets: dict[str, Offset] = {}
         self._editions: dict[str, str] = {}
-        self._own_runs: set[str] = set()
+        self._ticked = 0  # when it asked for the time that it last got
         self._harvest = Harvest(-1, {}, set())
 
     def assemble(self, names: list[str], seconds: float) -> None:
@@ -82,7 +92,6 @@ class Exchange(Party):
     def begin_run(self, first: int) -> None:
         """The nodes forget all earlier steps."""
         self.run, self._first = os.urandom(6).hex(), first
-        self._own_runs.add(self.run)
         self.announce()
 
     def commission(self, shares: Mapping[str, Sealed], until: float) -> set[str]:
@@ -122,7 +131,7 @@ class Exchange(Party):
             def silent(number: int = number) -> list[str]:
                 return [own for own in harvest.members if own not in harvest.logs or harvest.logs[own].round < number]
 
-            harvest.asked[number], request = time.monotonic_ns(), pack(Close(harvest.step, number))
+            request = pack(Close(harvest.step, number))
             self._ask(
                 silent,
                 lambda name, request=request: self.post(name, "close", request),  # type: ignore[misc]
@@ -132,6 +141,19 @@ class Exchange(Party):
             if silent() or time.monotonic() + pending > until or (not pending and is_quiet(harvest.logs, hosts)):
                 return
             self.wait(lambda: False, time.monotonic() + pending)
+
+    def compare_clocks(self, until: float) -> None:
+        """With one process at a time, so that none is in another's way: each that is new, and one more in each step."""
+        logs = self._harvest.logs
+        for number, (name, log) in enumerate(sorted(logs.items())):
+            if name not in self.offsets or self.offsets[name].instance != log.instance:
+                self.offsets[name] = Offset(log.instance)
+            is_due = number == log.step % len(logs)
+            for _ in range(2 * is_due if self.offsets[name].exchanges else 4):
+                asked = time.monotonic_ns()
+                self.post(name, "clock", pack(asked))
+                if not self.wait(lambda asked=asked: self._ticked == asked, min(until, time.monotonic() + HEARTBEAT)):  # type: ignore[misc]
+                    break
 
     def wait(self, done: Callable[[], bool], until: float) -> bool:
         self.attend(0.0)
@@ -157,7 +179,7 @@ class Exchange(Party):
     def _see(self, letter: Letter) -> None:
         if letter.topic.sender != PLANT:
             self._editions[letter.topic.sender] = from_json(letter.payload, NodeStatus).edition
-        elif not (self.run or letter.retained or from_json(letter.payload, PlantStatus).run in self._own_runs):
+        elif not (self.run or letter.retained):
             raise InputError("Another plant is running these nodes on this broker. Stop it first.")
 
     def _lose(self, name: str) -> None:
@@ -172,8 +194,14 @@ class Exchange(Party):
             return
         if kind == "log" and name in self._editions:
             check(log := from_wire(letter.payload, Log), LOG, "content")
-            if log.step == harvest.step and log.round in harvest.asked and name in harvest.members:
-                self._file_log(name, log, now)
+            if log.step == harvest.step and name in harvest.members:
+                harvest.logs[name] = log
+                harvest.dropped += log.dropped
+        elif kind == "clock":
+            check(tick := from_wire(letter.payload, Tick), like(Tick, str, int, int), "content")
+            if name in self.offsets and self.offsets[name].instance == tick.instance:
+                self.offsets[name].note(tick, now)
+                self._ticked = tick.asked
         elif name not in harvest.shapes or kind not in ("setpoints", "plan", "turns"):
             raise DroppedError("malformed", "the plant takes no such message")
         elif kind == "setpoints":
@@ -188,10 +216,3 @@ class Exchange(Party):
                 harvest.plans.setdefault(name, own)
             else:
                 harvest.turns.setdefault(name, []).extend(own.turns)
-
-    def _file_log(self, name: str, log: Log, now: int) -> None:
-        if name not in self.offsets or self.offsets[name].instance != log.instance:
-            self.offsets[name] = Offset(log.instance)
-        self.offsets[name].note(log, self._harvest.asked[log.round], now)
-        self._harvest.logs[name] = log
-        self._harvest.dropped += log.dropped

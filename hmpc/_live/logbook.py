@@ -5,21 +5,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hmpc._base.schema import SECOND
-from hmpc._live.payloads import Log
+from hmpc._live.payloads import Log, Tick
 from hmpc._live.shapes import Many, like
 from hmpc._live.topics import host_name
 from hmpc._simulation.traffic import Traffic
 
 LOG = like(
     Log,
-    *(int, int, str, int, int, int),
+    *(int, int, str, int),
     Many(list, (int, int, int, int, str, int)),
     Many(list, (int, int, int)),
     Many(list, (int, int, int, int, bool)),
     Many(list, (int, int)),
-    *[int] * 4,
+    *[int] * 5,
 )
-_WINDOW = 20  # exchanges from which an offset is taken; clocks drift too far over many more
+_WINDOW = 6  # exchanges from which an offset is taken; clocks drift too far over many more
 
 
 @dataclass(frozen=True)
@@ -43,21 +43,18 @@ class Readings:
 
 
 class Offset:
-    """A process's clock less the plant's. As in NTP, the quickest message each way is taken to need the same time."""
+    """A process's clock less the plant's. As in NTP, the quickest exchange is taken to be as long each way."""
 
     def __init__(self, instance: str) -> None:
         self.instance = instance
-        self._outward: deque[int] = deque(maxlen=_WINDOW)
-        self._back: deque[int] = deque(maxlen=_WINDOW)
+        self.exchanges: deque[tuple[int, int]] = deque(maxlen=_WINDOW)  # the round trip of each, and its estimate
 
-    def note(self, log: Log, asked: int, answered: int) -> None:
-        """The plant asked for this log, and got it, at those times."""
-        self._outward.append(log.origin + log.asked - asked)
-        self._back.append(answered - log.origin - log.answered)
+    def note(self, tick: Tick, answered: int) -> None:
+        self.exchanges.append((answered - tick.asked, tick.time - (tick.asked + answered) // 2))
 
     def lag(self, log: Log, began: int) -> int:
         """How long after the plant `began` the step the process got it."""
-        return max(log.origin - (min(self._outward) - min(self._back)) // 2 - began, 0)
+        return max(log.origin - min(self.exchanges)[1] - began, 0) if self.exchanges else 0
 
 
 def is_quiet(logs: Mapping[str, Log], hosts: Mapping[int, int]) -> bool:

@@ -88,6 +88,15 @@ class Close(NamedTuple):
 
 
 @record
+class Tick(NamedTuple):
+    """A process's reply when the plant asks for the time. Each counts in ticks on its own clock."""
+
+    instance: str
+    asked: int
+    time: int
+
+
+@record
 class Turns(NamedTuple):
     step: int
     turns: list[tuple[int, int, Point, Floats]]  # each with its time and number, and the agent's plan and terms
@@ -101,13 +110,12 @@ class Log(NamedTuple):
     round: int
     instance: str
     origin: int  # when that was, in ticks since the process started
-    asked: int
-    answered: int
     sent: list[tuple[int, int, int, int, str, int]]  # sender, receiver, number, time, kind and bytes
     lost: list[tuple[int, int, int]]  # those of them that the scenario took
     received: list[tuple[int, int, int, int, bool]]  # the same first four, and whether the process was idle then
     solves: list[tuple[int, int]]
     busy: int
+    opening: int  # the part of that before its first solve
     missed: int  # reports
     dropped: int  # messages, since the last log
     pending: int  # the time until the last delayed message is due

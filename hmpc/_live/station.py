@@ -23,6 +23,7 @@ from hmpc._live.payloads import (
     PlantStatus,
     Setpoints,
     Step,
+    Tick,
     Turns,
     from_json,
     from_wire,
@@ -147,6 +148,9 @@ class Station(Party):
             self._step(from_json(letter.payload, Step), origin)
         elif (sender, kind) == (PLANT, "close"):
             self._close(from_wire(letter.payload, Close))
+        elif (sender, kind) == (PLANT, "clock"):
+            tick = Tick(self._instance, from_wire(letter.payload, int), time.monotonic_ns() - self._started)
+            self.post(PLANT, "clock", pack(tick))
         elif (sender, kind) == (PLANT, "share"):
             self._recommission(Sealed.read(letter.payload))
         else:
@@ -241,13 +245,12 @@ class Station(Party):
             *close,
             self._instance,
             stint.origin - self._started,
-            asked,
-            stint.now,
             courier.sent,
             courier.lost,
             courier.received + awaited,
             stint.solves,
             stint.busy,
+            stint.opening,
             sum(node.missed for node in self._file.nodes if isinstance(node, Supervisor)),
             dropped,
             max((entry[3] - asked for entry in awaited), default=0),

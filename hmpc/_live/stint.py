@@ -68,7 +68,7 @@ class Stint:
         self.step, self.origin, self.desk, self._send = step, origin, desk, send
         self.solves: list[tuple[int, int]] = []
         self.turns: list[tuple[int, int, Point, Floats]] = []
-        self.busy = 0
+        self.busy = self.opening = self._sending = 0
         self._ports = {node.address: _Port(self, node) for node in nodes}
         for port in self._ports.values():
             port.node.begin(step, port, port)
@@ -88,12 +88,14 @@ class Stint:
     def advance(self) -> None:
         for port in self._ports.values():
             if port.due() <= 0:
-                began = self.now
+                began, self._sending = self.now, 0
                 port.guarded(port.resume)
-                self.busy += self.now - began
+                self.busy += self.now - began - self._sending
 
     def send(self, message: Message) -> None:
+        began = self.now
         (self.deliver if message.receiver in self._ports else self._send)(message)
+        self._sending += self.now - began  # that is part of the message's delay, and no work
 
     def deliver(self, message: Message) -> None:
         port = self._ports[message.receiver]
@@ -130,7 +132,7 @@ class _Port:
         self._work: Coroutine[Any, Any, None] | None = None
         self._alarm = 0
         self._awaited: Future[Any] | None = None
-        self._listening = self._heard = False
+        self._listening = self._heard = self._has_computed = False
         self._may_retry = True
 
     def launch(self) -> None:
@@ -143,6 +145,7 @@ class _Port:
 
     def resume(self) -> None:
         assert self._work is not None
+        self._has_computed = False
         try:
             self._work.send(None)
         except StopIteration:
@@ -188,11 +191,15 @@ class _Port:
         return heard
 
     async def pause(self) -> None:
-        self._alarm = 0
-        await _suspend()
+        """It has just had its mail, unless it has computed something since."""
+        if self._has_computed:
+            self._alarm = 0
+            await _suspend()
 
     async def solve(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
         began = self.now
+        if not self._stint.solves:
+            self._stint.opening = self._stint.busy
         result = await self._computed(until, function, *arguments)
         self._stint.solves.append((began, self.now))
         return result
@@ -203,7 +210,7 @@ class _Port:
     async def _computed(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
         if self.now > until:
             raise OutOfTimeError
-        future = self._stint.desk.submit(function, *arguments)
+        future, self._has_computed = self._stint.desk.submit(function, *arguments), True
         if not future.done():
             began, self._awaited, self._alarm = self.now, future, until
             await _suspend()
