@@ -60,6 +60,7 @@ def bare_round_trip(port: int, size: int, work: float) -> float:
             own.loop()
         times.append(heard.pop() - began)
     other.kill()
+    other.join()
     return statistics.fmean(times)
 
 

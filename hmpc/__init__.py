@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from hmpc._base.errors import Error, InputError, SolveError
 from hmpc._base.lazy import on_demand
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from hmpc._certificates.certificate import Certificate
     from hmpc._control.controller import Controller, Model

@@ -16,25 +16,43 @@ class Battery(Table):
     wear: NonNegative = 0.0
     initial: NonNegative | None = None
     final: NonNegative | None = None
+    leak: Annotated[NonNegative, Field(lt=1)] = 0.0  # the share of the level that is lost in an hour
+    minimum: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check_levels(self) -> Self:
-        for key, level in (("initial", self.initial), ("final", self.final)):
+        for key, level in (("initial", self.initial), ("final", self.final), ("minimum", self.minimum)):
             if level is not None and level > self.energy:
                 raise ValueError(f"{key} = {level:g} is more than the store holds. Make it {self.energy:g} at most")
+        if self.initial is not None and self.initial < self.minimum:
+            raise ValueError(f"initial = {self.initial:g} is below the minimum. Make it {self.minimum:g} at least")
         return self
+
+    def kept(self, hours: float) -> float:
+        """The share of its level that is left after that time. A step loses it at its start."""
+        return float((1 - self.leak) ** hours)
 
     @property
     def levels(self) -> tuple[float, float]:
         """At the start of the run, and the least at the end of each horizon."""
-        half = self.energy / 2
+        half = max(self.energy / 2, self.minimum)
         return half if self.initial is None else self.initial, half if self.final is None else self.final
 
 
-def stored_worth(duals: Floats, prices: Floats, efficiency: Floats | float) -> Floats:
+def shortage(levels: Floats | float, minimum: Floats | float, kept: Floats | float, stages: int) -> Floats:
+    """By stage and store: the most that a plan may have to make up for, if nothing can charge a store that leaks.
+
+    It pays dearly for that, and the energy is not real. It only keeps the problem from having no solution.
+    """
+    most = np.tile(np.maximum(minimum, 0) * (1 - kept), (stages, 1))
+    most[0] = np.maximum(minimum - kept * levels, 0)
+    return most
+
+
+def stored_worth(duals: Floats, prices: Floats, inward: Floats | float, outward: Floats | float) -> Floats:
     """Of a unit more in each store after the first stage. The `duals` of its balance and the `prices` go by stage.
 
     The dual is kept within what energy can be bought or sold for, since a final level can raise it to a penalty.
     """
-    traded = np.concatenate([prices * efficiency, prices / efficiency])
+    traded = np.concatenate([prices * outward, prices / inward])
     return np.asarray(np.clip(duals[min(1, len(duals) - 1)], traded.min(axis=0), traded.max(axis=0)))

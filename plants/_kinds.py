@@ -19,7 +19,18 @@ KINDS = {  # only the one that is used gets loaded
 
 
 def make_plant(table: dict[str, Any], context: Context) -> Plant:
-    """The plant that a `[plant]` table describes."""
+    """Build one of the built-in plants.
+
+    Args:
+        table: A scenario's `[plant]` table, with its `kind`.
+        context: The rest of the scenario.
+
+    Returns:
+        The plant.
+
+    Raises:
+        InputError: A key, or a file that it names, is wrong.
+    """
     keys = dict(table)
     kind = keys.pop("kind", None)
     if kind is None:

@@ -102,7 +102,7 @@ class Mesh(Plant):
         self._profile = read_profile(context, np.ones_like, peak=1.0)  # a factor on the whole field
         self._events, self._period = context.plant_events(LOAD_EVENTS), context.period
         for event in self._events:
-            if event.bus is not None and not 1 <= event.bus <= settings.size**2:
+            if event.bus is not None and not (isinstance(event.bus, int) and 1 <= event.bus <= settings.size**2):
                 raise InputError(f"event: the mesh has no node {event.bus}. Give a bus from 1 to {settings.size**2}.")
         self._stores = settings.stores
         self.steps, self._levels = self._profile.steps, np.zeros(len(self._stores))

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from sim._files.result import Result
     from sim._inspect import check, export, plan
     from sim._network.channel import Network
+    from sim._report.single import plot_study
     from sim._run import run
     from sim._study import study
 else:
@@ -17,9 +18,10 @@ else:
             "._files.result": "Result",
             "._inspect": "check export plan",
             "._network.channel": "Network",
+            "._report.single": "plot_study",
             "._run": "run",
             "._study": "study",
         },
     )
 
-__all__ = ["Network", "Result", "check", "export", "plan", "run", "study"]
+__all__ = ["Network", "Result", "check", "export", "plan", "plot_study", "run", "study"]

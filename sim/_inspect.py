@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hmpc import SolveError
-from sim._files.names import plain
+from hmpc import Controller, SolveError
+from sim._files.names import make_room, plain
 from sim._loop import Loop
 from sim._scenario import PlantFactory, Scenario, Source
 
@@ -19,7 +19,20 @@ _TRIAL = 1_000_000  # variables times sweeps
 def plan(
     scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
 ) -> dict[str, Any]:
-    """Solve the first horizon alone. The result is what `hmpc plan --json` prints."""
+    """Solve the first horizon alone.
+
+    Args:
+        scenario: A TOML file, or its tables as a dictionary.
+        changes: Dotted keys to change.
+        plant: A function that builds a plant of your own, as for `run`.
+
+    Returns:
+        What `hmpc plan --json` prints: the `status`, the `cost` and the `history` by sweep, among others.
+
+    Raises:
+        InputError: The scenario or one of its files is wrong.
+        SolveError: The problem has no solution.
+    """
     loop = Loop(Scenario.load(scenario, changes, plant).changed({"run.steps": 1}))
     observation, began = loop.plant.observe(0, loop.horizon), time.perf_counter()
     with loop.controller as controller:
@@ -46,9 +59,26 @@ def plan(
 
 
 def check(
-    scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
+    scenario: Source,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    plant: PlantFactory | None = None,
+    out: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
-    """How the inputs were read, the problem is split, and whether it converges: what `hmpc check --json` prints."""
+    """Say how the inputs were read, how the problem is split, and whether the agents will converge.
+
+    Args:
+        scenario: A TOML file, or its tables as a dictionary.
+        changes: Dotted keys to change.
+        plant: A function that builds a plant of your own, as for `run`.
+        out: A folder for a picture of a grid, with its zones, stores, ties, and the lines that are full in step 0.
+
+    Returns:
+        What `hmpc check --json` prints.
+
+    Raises:
+        InputError: The scenario or one of its files is wrong.
+    """
     loop = Loop(Scenario.load(scenario, changes, plant))
     with loop.scenario.blamed(), loop.controller as controller:
         layout, observation = loop.layout, loop.plant.observe(0, loop.horizon)
@@ -82,7 +112,21 @@ def check(
             "text": str(certificate),
         },
     }
+    if loop.plant.has_market and "limits" in loop.plant.facts():
+        result["picture"] = None if out is None else str(_picture(loop, Path(out)))
     return dict(plain(result | trial))
+
+
+def _picture(loop: Loop, folder: Path) -> Path:
+    """The flows are those of a controller without zones or a network."""
+    from sim._report.network import save_network  # matplotlib is slow to load
+
+    plant, control = loop.plant, loop.layout.settings
+    with Controller(plant.model, step=control["step"], horizon=loop.horizon) as controller:
+        flows = plant.apply(0, controller.step(*plant.observe(0, loop.horizon))).details["flows"]
+    make_room(folder, ("network.png", "network.svg"))
+    save_network(plant.facts(), loop.layout.zone, np.array([flows]), file := folder / "network.png")
+    return file
 
 
 def export(
@@ -92,7 +136,20 @@ def export(
     out: str | os.PathLike[str],
     plant: PlantFactory | None = None,
 ) -> list[Path]:
-    """Commission a scenario's nodes, and write one file for each into the folder `out`. The result lists the files."""
+    """Commission a scenario's nodes, and write one file for each, with its share alone.
+
+    Args:
+        scenario: A TOML file, or its tables as a dictionary.
+        changes: Dotted keys to change.
+        out: The folder for the files.
+        plant: A function that builds a plant of your own, as for `run`.
+
+    Returns:
+        The files. `hmpc node` or `hmpc.run_node` runs one.
+
+    Raises:
+        InputError: The scenario is wrong, or its scheme cannot run live.
+    """
     loop = Loop(Scenario.load(scenario, changes, plant), live={})
     files: list[Path] = loop.controller.export(out, *loop.plant.observe(0, loop.horizon))  # type: ignore[attr-defined]
     return files

@@ -30,8 +30,8 @@ class Loop:
     """Building one checks the whole scenario, and simulates nothing. `live` has the arguments of a live controller."""
 
     def __init__(self, scenario: Scenario, live: Mapping[str, Any] | None = None) -> None:
-        self.scenario, self.tables, self.live = scenario, scenario.tables, live
-        self.plant, self._network = scenario.plant(), scenario.network()
+        scenario, self.plant = scenario.with_plant()
+        self.scenario, self.tables, self.live, self._network = scenario, scenario.tables, live, scenario.network()
         self.steps = scenario.steps(self.plant)
         self.period, self.horizon = self.tables.control.step, self.tables.control.horizon
         with scenario.blamed():

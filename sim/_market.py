@@ -12,7 +12,8 @@ class Market:
     """For a plant whose facts have `buses` and `lines`, and whose records have `prices` and `flows` as details."""
 
     def __init__(self, facts: dict[str, Any], zone: Ints, hours: float) -> None:
-        self._buses, self._zone, self._hours = facts["buses"], zone, hours
+        self._zones, self._hours, self._named = zone.tolist(), hours, facts.get("library") == "pandapower"
+        self._buses = facts.get("own_buses") or [(bus, "", position) for position, bus in enumerate(facts["buses"])]
         ends = np.array(facts["lines"], dtype=np.int64).reshape(-1, 2)
         self._ties = np.flatnonzero(zone[ends[:, 0]] != zone[ends[:, 1]])
         self._ends = ends[self._ties]
@@ -20,8 +21,10 @@ class Market:
         self._sign = np.where(zone[self._ends[:, 0]] < zone[self._ends[:, 1]], 1.0, -1.0)
 
     def prices(self, step: int, details: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        for bus, zone, price in zip(self._buses, self._zone.tolist(), details["prices"], strict=True):
-            yield {"step": step, "bus": bus, "zone": zone, "price": price, **_marks(details, 1.0)}
+        prices, marks = details["prices"], _marks(details, 1.0)
+        for bus, name, position in self._buses:
+            row = {"step": step, "bus": bus, "zone": self._zones[position], "price": prices[position], **marks}
+            yield row | {"name": name} if self._named else row
 
     def exchanges(self, details: dict[str, Any]) -> list[list[Any]]:
         """For each pair of neighbours: both zones, the MW from the first to the second, what the second pays, and the

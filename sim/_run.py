@@ -4,11 +4,11 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from hmpc import InputError
 from hmpc._base.errors import suggest
@@ -22,9 +22,9 @@ from sim._files.recording import record
 from sim._files.result import Result
 from sim._files.tally import STORES, Tally, gap_percent, stored_credit
 from sim._loop import Loop
+from sim._progress import Progress, shown
 from sim._scenario import PlantFactory, Scenario, Source
 
-Progress: TypeAlias = Callable[[str, int, int], None]  # what is running, its steps so far, and all its steps
 _CHECKPOINT_SECONDS = 1.0
 _LIVE_KEYS = ("broker", "external", "pace", "patience", "wait")
 _log = logging.getLogger("hmpc")
@@ -40,14 +40,32 @@ def run(
     log_messages: bool = False,
     report: bool = True,
     plant: PlantFactory | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     live: bool | Mapping[str, Any] = False,
     replay: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Run a scenario, given as a file or as its tables, with dotted keys such as "control.budget" changed.
+    """Run a scenario in closed loop.
 
-    Files are written only if `out` names a folder. `compare` also runs centralized MPC and the supervisor alone on the
-    same disturbances. `plant(table, context)` builds a plant of your own.
+    Args:
+        scenario: A TOML file, or its tables as a dictionary.
+        changes: Dotted keys to change, as in `{"control.budget": 5}`. None removes a key.
+        out: The folder for the result files and the report. Without it, nothing is written.
+        compare: Whether to run centralized MPC and the supervisor alone as well, on the same disturbances.
+        resume: Whether to continue the interrupted run in `out`.
+        log_messages: Whether to record every message.
+        report: Whether to write the report to `out`.
+        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own.
+        progress: True shows bars, in a terminal or a notebook. A function gets a name, the steps done, and all steps.
+        live: True runs each node as a process of its own. A dictionary does so with these arguments of
+            `hmpc.LiveController`: `broker`, `external`, `pace`, `patience` and `wait`.
+        replay: The folder of a live run. Its delays and solve times take the place of the scenario's `[network]`.
+
+    Returns:
+        The summary and the tables.
+
+    Raises:
+        InputError: The scenario or one of its files is wrong. Nothing has then been run or written.
+        SolveError: A step's problem has no solution.
     """
     loaded = Scenario.load(scenario, changes, plant)
     loaded = loaded if replay is None else _replayed(loaded, replay, out)
@@ -62,20 +80,22 @@ def run(
             _log.warning("Moved the earlier results to %s.", aside)
         tally, journal = Tally(), Journal(folder)
 
-    saved = -_CHECKPOINT_SECONDS
-    with closing(journal), closing(loop.run(tally.steps)) as steps:
-        for step in steps:
-            tally.add(loop, step)
-            record(journal, loop, step, log_messages)
-            if folder is not None and (time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps):
-                checkpoint.save(folder, name, loop, tally, journal)
-                saved = time.monotonic()
-            if progress:
-                progress("run", tally.steps, loop.steps)
-    summary = tally.summary(loop)
-    if compare:
-        alone = summarize(supervisor_alone(loaded), progress, "supervisor alone")
-        summary |= comparison(summary, summarize(centralized(loaded), progress, "centralized MPC"), alone)
+    with shown(progress) as show:
+        saved = -_CHECKPOINT_SECONDS
+        with closing(journal), closing(loop.run(tally.steps)) as steps:
+            for step in steps:
+                tally.add(loop, step)
+                record(journal, loop, step, log_messages)
+                is_due = time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps
+                if folder is not None and is_due:
+                    checkpoint.save(folder, name, loop, tally, journal)
+                    saved = time.monotonic()
+                if show:
+                    show("run", tally.steps, loop.steps)
+        summary = tally.summary(loop)
+        if compare:
+            alone = summarize(supervisor_alone(loaded), show, "supervisor alone")
+            summary |= comparison(summary, summarize(centralized(loaded), show, "centralized MPC"), alone)
     summary.pop(STORES, None)
     result = Result(plain(summary), folder or journal.contents())
     if folder is not None:

@@ -15,11 +15,12 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import Field, field_validator
 
 from hmpc import InputError
-from hmpc._base.schema import Count, Index, Table
+from hmpc._base.schema import Count, Index, Table, to_text
 from hmpc._base.settings import Settings
 from plants import Context, Plant, make_plant
-from plants._base.context import DEFAULT_STEPS
+from plants._base.context import DEFAULT_STEPS, OtherStepError
 from plants._base.events import NETWORK_KINDS, Event
+from plants._base.foreign import settled
 from plants._base.text import read_text
 from sim._nesting import check_text, check_value
 from sim._network.channel import Network
@@ -77,6 +78,8 @@ class Scenario:
             name, folder, values = "scenario", Path.cwd(), dict(source)
         else:
             name, folder, values = os.fspath(source), Path(source).absolute().parent, _parse(Path(source))
+        if isinstance(table := values.get("plant"), Mapping) and "case" in table and plant is None:
+            values["plant"] = {**table, "case": settled(table["case"])}
         if plant is not None:
             values.setdefault("plant", {})
         scenario = Scenario(name, folder, values, plant or make_plant).changed(changes or {})
@@ -92,6 +95,7 @@ class Scenario:
                 check_value(value, str(key), 1)
             scenario = Scenario(self.name, self.folder, copy.deepcopy(self.values), self.factory)
             for key, value in changes.items():
+                value = settled(value)
                 check_value(value, str(key), len(_steps(key)))
                 _assign(scenario.values, key, value)
             scenario.network()
@@ -114,6 +118,16 @@ class Scenario:
         )
         with self.blamed():
             return self.factory(tables.plant, context)
+
+    def with_plant(self) -> tuple["Scenario", Plant]:
+        """If it names no step, it takes that of the plant's data."""
+        try:
+            return self, self.plant()
+        except OtherStepError as error:
+            if "step" in self.values.get("control", {}):
+                raise
+            scenario = self.changed({"control.step": to_text(error.period)})
+        return scenario, scenario.plant()
 
     def steps(self, plant: Plant) -> int:
         """How many the run has."""
@@ -143,7 +157,8 @@ class Scenario:
                 line if line.startswith(f"{self.name}: ") else f"{self.name}: {line}"
                 for line in str(error).splitlines()
             ]
-            raise InputError("\n".join(lines)) from None
+            error.args = ("\n".join(lines),)
+            raise error from None
 
 
 def parse_value(text: str) -> Any:

@@ -43,6 +43,14 @@ def _number(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _name(value: object) -> object:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError("give a whole number, or a name in quotes")
+    return value
+
+
+Name = Annotated[Any, BeforeValidator(_name)]
 Duration = Annotated[int, BeforeValidator(to_ticks)]
 PositiveDuration = Annotated[Duration, Field(gt=0)]
 Integer = Annotated[int, BeforeValidator(_number)]

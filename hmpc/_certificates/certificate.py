@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hmpc._base.display import Rows, Tabular
 from hmpc._base.errors import InputError
 from hmpc._base.settings import Choices
 from hmpc._certificates.iteration import Iteration, SingularBlockError, of_impedance, of_paper, without_chains
@@ -22,46 +23,68 @@ _ORDERED = (
     "Convergence of sweeps in one fixed order, on every convex problem that has a solution. The proof starts where the "
     "impedances stop adapting, at a fixed update beyond the usual budgets; the updates before it have no bound."
 )
-_ALTERNATING = "A proof for an order that alternates. Its convergence is only observed."
-_FREE_UNPROVEN = "A proof for free running. Convergence under delay and loss is only observed."
-_NO_RATE = "A radius. With limits the rate depends on which of them bind; `hmpc plan` measures it."
-_TOO_LARGE = "A radius. The links hold too many values for it to be computed in seconds."
-_PROJECTED = "Convergence. With limits the paper's scheme has no guarantee: it may stall, or find a block infeasible."
+_ALTERNATING = "Convergence is only observed, not proven, for an order that alternates."
+_FREE_UNPROVEN = "Convergence of free running under delay and loss is only observed, not proven."
+_NO_RATE = "No rate can be predicted, because this problem has limits. `hmpc plan` measures it."
+_TOO_LARGE = "No rate was predicted, because the links hold too many values to compute it in seconds."
+_PROJECTED = "With limits the paper's scheme has no guarantee: it may stall, or find a block infeasible."
 _FEASIBLE = (
     "A feasible plan after each forward sweep, if every block is feasible from the levels that it inherits. The best "
     "plan is kept, so further sweeps never make it worse."
 )
 _FORWARD_UNPROVEN = (
-    "A proof or a rate of convergence to the optimum. Impedance sweeps between the forward ones improve the prices; "
+    "Convergence to the optimum is not proven. Impedance sweeps between the forward ones improve the prices; "
     "`hmpc plan` measures the result."
 )
 _ADMM = "Convergence of ADMM in parallel turns, on every convex problem that has a solution. No rate is known."
-_ADMM_UNPROVEN = 'A proof. That of ADMM needs order = "parallel", and no corrections between the sweeps.'
-_SILENT = "Convergence. Decentralized agents tell each other nothing, so their plans need not fit together."
-_OWN = "A proof or a rate. Nothing is known about a scheme of your own; `sim.plan` measures it."
-_NO_BUDGET = "Optimality. With budget = 0 the plan is the supervisor's coarse one."
-_CYCLES = 'A proof for the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
+_ADMM_UNPROVEN = 'The proof of ADMM needs order = "parallel", and no corrections between the sweeps.'
+_SILENT = "Decentralized agents tell each other nothing, so their plans need not fit together."
+_OWN = "Nothing is known about a scheme of your own; `sim.plan` measures it."
+_NO_BUDGET = "With budget = 0 the plan is the supervisor's coarse one, which is not optimal."
+_CYCLES = (
+    'No proof covers the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
+)
 _USE_START = 'The sweeps alone are covered, as with cycle = "start".'
 _USE_DEFAULT = 'For a guarantee, use scheme = "impedance" with a fixed order such as "red_black".'
 _USE_ORDER = 'For a guarantee, use a fixed order such as order = "red_black". Agents then wait for each other.'
 
 
 @dataclass(frozen=True)
-class Certificate:
-    """Whether, and how fast, the agents converge if they go on for long enough. None stands for a figure not known."""
+class Certificate(Tabular):
+    """Whether, and how fast, the agents converge if they go on for long enough. None stands for a figure not known.
 
-    guaranteed: bool  # whether convergence is proven for the chosen scheme and order
+    Attributes:
+        guaranteed: Whether convergence is proven for the chosen scheme and order.
+        holds: Each guarantee, in a sentence.
+        does_not_hold: Each thing that is not guaranteed.
+        radius: The factor on the error in each sweep, in the long run.
+        delay_radius: If it is below 1, no delay or loss prevents convergence.
+        tolerance: The controller's.
+        advice: How to get a guarantee, where there is none.
+    """
+
+    guaranteed: bool
     holds: tuple[str, ...] = ()
     does_not_hold: tuple[str, ...] = ()
-    radius: float | None = None  # the factor on the error per sweep, in the long run
-    delay_radius: float | None = None  # of the absolute Jacobi matrix; below 1, no delay or loss prevents convergence
-    tolerance: float = 1e-6  # the controller's
-    advice: str = ""  # how to get a guarantee, where there is none
+    radius: float | None = None
+    delay_radius: float | None = None
+    tolerance: float = 1e-6
+    advice: str = ""
     _transient: tuple[float, ...] = field(default=(), repr=False)  # the logarithm of an error after the first sweeps
     _budget: int | None = field(default=None, repr=False)  # if it matters
 
     def sweeps(self, tolerance: float | None = None) -> int | None:
-        """The sweeps predicted to shrink the error by this factor, or None if the radius promises none."""
+        """Predict how many sweeps shrink the error by a factor.
+
+        Args:
+            tolerance: That factor. By default it is the controller's tolerance.
+
+        Returns:
+            The number of sweeps, or None if the radius promises none.
+
+        Raises:
+            InputError: The factor is not between 0 and 1.
+        """
         tolerance = self.tolerance if tolerance is None else tolerance
         if not 0 < tolerance < 1:
             raise InputError(
@@ -75,18 +98,20 @@ class Certificate:
         more = 1 if done < len(self._transient) else math.ceil(-left / rate)
         return max(math.ceil(goal / rate), done + more)
 
-    def __str__(self) -> str:
+    def _rows(self) -> Rows:
         limit = " in the limit, given enough updates and time" * bool(self._budget)
         verdict = f"guaranteed{limit}" if self.guaranteed else "not guaranteed for these settings"
-        lines = [f"Convergence is {verdict}. {self.advice}".strip()]
-        lines += [f"Holds: {line}" for line in self.holds] + [f"Does not hold: {line}" for line in self.does_not_hold]
+        rows = [("verdict", f"Convergence is {verdict}. {self.advice}".strip())]
+        rows += [("holds", line) for line in self.holds] + [("open", line) for line in self.does_not_hold]
         if self.radius and (sweeps := self.sweeps()):
-            lines.append(f"Predicted: {sweeps} sweep(s) shrink the error by a factor of {self.tolerance:g}.")
+            rows.append(("predicted", f"{sweeps} sweep(s) shrink the error by a factor of {self.tolerance:g}."))
             if self._budget and self._budget < sweeps:
-                lines.append(f"The budget is only {self._budget}, so expect a step to converge only from a good start.")
+                rows.append(("budget", f"It is only {self._budget}, so a step converges only from a good start."))
         elif self._budget and self.guaranteed and self.radius is None:
-            lines.append(f"Nothing is promised within the budget of {self._budget}. Steps may well end on it.")
-        return "\n".join(lines)
+            rows.append(
+                ("budget", f"Nothing is promised within the budget of {self._budget}. Steps may well end on it.")
+            )
+        return rows
 
 
 def certify(
@@ -147,7 +172,7 @@ def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: boo
     try:
         iteration = build()
     except SingularBlockError as error:
-        line = f"Convergence. The block of agent {error} is singular: its neighbours can leave it without a solution."
+        line = f"The block of agent {error} is singular: its neighbours can leave it without a solution."
         return Certificate(False, (), (line,))
     looped, size = without_chains(iteration), iteration.jacobi.shape[0]
     # The shift parts the largest eigenvalue of a nonnegative matrix from all others of its size.

@@ -23,7 +23,7 @@ from hmpc._control.central import Central
 from hmpc._control.checkpoint import Checkpoint
 from hmpc._control.choices import natural_tolerance
 from hmpc._control.commissioner import Commissioner
-from hmpc._control.options import Options
+from hmpc._control.options import Options, spelled_out
 from hmpc._control.shortcut import Shortcut
 from hmpc._control.team import Interval, Team
 from hmpc._linear import LinearModel
@@ -38,21 +38,84 @@ class Model(Protocol):
     """What a controller believes about its plant."""
 
     def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
-        """This step's QP, given the `previous` action. Set-up is reused for as long as its matrices stay the same."""
+        """Give this step's QP. The set-up is reused for as long as its matrices stay the same.
+
+        Args:
+            state: What `step` was given as `x`.
+            forecast: What `step` was given.
+            horizon: The number of stages.
+            previous: The last action, or None in the first step.
+
+        Returns:
+            The problem, as `Builder` makes it.
+        """
 
     def action(self, plan: Plan) -> Floats:
-        """What to apply now. It must change nothing, as it is also asked about plans that are not applied."""
+        """Pick what to apply now. It must change nothing, as it is also asked about plans that are not applied.
+
+        Args:
+            plan: Values for the whole horizon.
+
+        Returns:
+            The action.
+        """
 
 
 class Controller:
-    """Plans over a horizon at every step. `settings` are the keys of a scenario's `[control]` table.
+    """Plans over a horizon at every step, and gives the action to apply.
 
-    A step that raises an error, or is cancelled, leaves the controller as it was. `model` may be replaced or changed
-    between steps. Steps that overlap are taken one after the other.
+    A step that raises an error, or is cancelled, leaves the controller as it was. Steps that overlap are taken one
+    after the other. A duration is a text such as `"250ms"`, or a `timedelta`.
+
+    Args:
+        model: What it believes of the plant: a `LinearModel`, or a `Model` of your own. It may change between steps.
+        network: A `sim.Network` that delays and loses the messages. Without one, nothing takes any time.
+        **settings: Those below, which are also the keys of a scenario's `[control]` table.
+
+    Keyword Args:
+        step (duration): The length of a step, and of a stage. Default: `"1h"`, or the model's sampling time.
+        horizon (int): The number of stages. Default: 24.
+        zones (int | str | list): A count, `"area"` for the model's own areas, or the zone of each place. Default: 1.
+        blocks (int): The number of parts into which the horizon is cut. Default: 1.
+        scheme (str | type): `"auto"`, `"impedance"`, `"forward"`, `"paper"`, `"admm"`, `"decentralized"`, `"central"`,
+            or a subclass of `Scheme`. Default: `"auto"`.
+        rho (float): ADMM's penalty. By default it adapts.
+        overlap (int): The stages that a block of the forward scheme plans beyond its own. Default: 0, or 4 with ramps.
+        order (str | list): The order of the agents' turns. Default: `"red_black"`, or on a network `"async"`.
+        budget (int): The solves of each agent in a step. 0 applies the supervisor's plan. Default: 100.
+        startup_budget (int): The budget of the first step. Default: `budget`.
+        tolerance (float): The relative mismatch at which agents agree. Default: 1e-6, or 1e-4 with linear costs.
+        deadline (duration): The time in a step after which agents act on what they have. Default: the whole step.
+        wall_deadline (duration): The same in real time. Runs then no longer repeat.
+        fallback (str): Whose plan to apply if the agents disagree: `"agents"`, the default, or `"supervisor"`.
+        shift (bool): Whether a step starts from the last one's plan. Default: True.
+        actuation (str): `"when_ready"`, the default, or `"instant"` to count actions from the start of their step.
+        meanwhile (str): What is in force until an agent acts: the last `"plan"`, the default, or `"hold"` its action.
+        compensate (bool): Whether to plan from the state predicted for the moment of acting. Default: False.
+        supervisor (str): `"time"`, the default, sees everything. `"zonal"` sees only bids. `"none"` leaves it out.
+        supervisor_rounds (int): The most rounds of bids in a step. Default: 20.
+        supervisor_every (int): The supervisor plans once in so many steps. Default: 1.
+        supervisor_wait (duration): For how long agents wait for its answer. Default: half the deadline at most.
+        agent_horizon (int): The stages that the agents plan, of the supervisor's `horizon`. Default: all.
+        groups (list): For tiers of zonal supervisors: for each tier, the supervisor of each member of the one below.
+        cell (int): The stages that one coarse stage stands for. Default: 4.
+        levels (int): The number of grids, with the finest. Default: 2.
+        cycle (str): `"start"`, the default, gives a warm start. `"sequential"` and `"v"` are multigrid cycles.
+        coarsen (str): What coarse grids merge: `"time"`, `"space"` or `"both"`.
+        interpolation (str): From coarse grids to fine ones: `"constant"` or `"linear"`.
+        coarse_solver (str): For the coarsest grid: `"central"`, the default, or `"sweeps"`.
+        operators (list): Pairs of matrices `(T, U)` in place of the built-in coarsening.
+        solver (str): Any sparse solver of qpsolvers. Default: `"piqp"`.
+        workers (int): The processes that make the agents' solves. Results do not depend on it. Default: 1.
+        scheduler (str): The address of a Dask cluster to use in their place.
+
+    Raises:
+        InputError: An argument is wrong. The message names it, and the remedy.
     """
 
     _live = False
 
+    @spelled_out
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
         sampled = model._step if isinstance(model, LinearModel) else None
@@ -72,6 +135,7 @@ class Controller:
 
     @property
     def model(self) -> Model:
+        """It may be replaced between steps."""
         return self._model
 
     @model.setter
@@ -92,6 +156,7 @@ class Controller:
 
     @property
     def horizon(self) -> int:
+        """The number of stages."""
         return self._settings.horizon
 
     @property
@@ -107,10 +172,20 @@ class Controller:
     def step(
         self, x: Any, forecast: Any = None, *, previous: Any = None, watch: Callable[[Plan], None] | None = None
     ) -> Decision:
-        """The decision for the measured state `x`. `forecast` has one row per stage, the present one first.
+        """Decide one step.
 
-        `previous` is the action that was really applied, if it is not the one last decided. `watch` is called with the
-        plan after each coarse grid of a cold start, and after each sweep.
+        Args:
+            x: The measured state.
+            forecast: The disturbances, with one row for each stage, the present one first.
+            previous: The action that was really applied, if it is not the one last decided.
+            watch: A function that gets the plan after each coarse grid of a cold start, and after each sweep.
+
+        Returns:
+            The decision. Its `action` is what to apply, and `converged` says whether its plan is optimal.
+
+        Raises:
+            InputError: An argument has a wrong shape, or a value that is not finite.
+            SolveError: No plan can keep the limits.
         """
         began = time.monotonic()
         with self._busy:
@@ -118,7 +193,10 @@ class Controller:
         return decision
 
     async def astep(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
-        """`step`, computed in a thread so that the caller's event loop stays free."""
+        """Decide one step in a thread, so that the caller's event loop stays free. It can be cancelled.
+
+        The arguments, the result and the errors are those of `step`.
+        """
         # The caller's other tasks go on, and may change what was handed in.
         model = copy.copy(self._model) if isinstance(self._model, LinearModel) else self._model
         inputs = [copy.deepcopy(own) if isinstance(own, np.ndarray | list) else own for own in (x, forecast, previous)]
@@ -147,7 +225,18 @@ class Controller:
             raise
 
     def prepare(self, x: Any, forecast: Any = None) -> Layout:
-        """Commission the controller ahead of the first step, for a typical state, and say how the problem is split."""
+        """Set the controller up ahead of the first step, which is then quicker.
+
+        Args:
+            x: A typical state.
+            forecast: A typical forecast.
+
+        Returns:
+            How the problem is split.
+
+        Raises:
+            InputError: An argument is wrong, or the settings do not suit the model.
+        """
         with self._busy:
             problem, state = self._problem(self._model, x, forecast, None)
             decider, state = self._commissioner.decider(problem, state)
@@ -156,7 +245,18 @@ class Controller:
             return layout
 
     def certify(self, x: Any, forecast: Any = None) -> Certificate:
-        """Whether, and how fast, coordination will converge on this step's problem."""
+        """Say whether, and how fast, the agents will converge on one step's problem.
+
+        Args:
+            x: That step's state.
+            forecast: Its forecast.
+
+        Returns:
+            What is guaranteed, and what is not.
+
+        Raises:
+            InputError: An argument is wrong, or the settings do not suit the model.
+        """
         with self._busy:
             problem, state = self._problem(self._model, x, forecast, None)
             own = self._commissioner.decider(problem, state)[0]
@@ -172,7 +272,14 @@ class Controller:
         self._continue_from(Checkpoint())
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Write what the controller carries from step to step. The model and the settings are no part of it."""
+        """Write what the controller carries from step to step. The model and the settings are no part of it.
+
+        Args:
+            file: A path, or a file that is open in binary mode.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
         content = self._state.to_bytes()
         if not isinstance(file, str | os.PathLike):
             _on_stream(lambda: file.write(content))
@@ -187,7 +294,14 @@ class Controller:
             raise InputError(f"Cannot write {file}: {error.strerror}. Give a path in a folder with room.") from None
 
     def restore(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Continue from a saved state. With the same model and settings, it continues exactly as the original would."""
+        """Continue from a saved state. With the same model and settings, it continues exactly as the original would.
+
+        Args:
+            file: What `save` wrote, as a path or as a file that is open in binary mode.
+
+        Raises:
+            InputError: The file is damaged or newer, or was saved for another horizon, split or size of model.
+        """
         if isinstance(file, str | os.PathLike):
             try:
                 name, content = os.fspath(file), Path(file).read_bytes()

@@ -1,12 +1,17 @@
 """The controller's keyword arguments, for editors and type checkers. `Settings` checks their values."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from datetime import timedelta
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, TypeVar
 
 from hmpc._base.arrays import Ints
+from hmpc._base.schema import to_text
+from hmpc._base.settings import Settings
 from hmpc._schemes.scheme import Scheme
 from hmpc._splitting.share import Share
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Options(TypedDict, total=False):
@@ -48,3 +53,14 @@ class Options(TypedDict, total=False):
     workers: int
     scheduler: str | None
     solver: str
+
+
+def spelled_out(function: Function) -> Function:
+    """Lists the settings in the signature of a function that ends in `**settings`, for a notebook to complete."""
+    signature = inspect.signature(function)
+    *named, rest = signature.parameters.values()
+    defaults = {key: field.default for key, field in Settings.model_fields.items()}
+    defaults["step"] = to_text(defaults["step"])
+    keys = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=own) for key, own in defaults.items()]
+    function.__signature__ = signature.replace(parameters=[*named, *keys, rest])  # type: ignore[attr-defined]
+    return function

@@ -26,13 +26,19 @@ class KalmanFilter:
     `update`, and call `predict` with the action. The filter follows changes of `model`, which may also be replaced.
 
     Args:
+        model: The plant's model.
         C: The outputs that are measured, by default every state.
-        process_noise, measurement_noise, disturbance_noise: Covariances, each a number, a diagonal or a matrix. Those
-            that are left out are matched to the others.
-        Bd, Cd: By default as many disturbances as the outputs reveal, acting on the inputs and then on the states.
+        process_noise: A covariance: a number, a diagonal or a matrix. One that is left out is matched to the others.
+        measurement_noise: The same for the outputs.
+        disturbance_noise: The same for the change of the disturbances in a step.
+        Bd: How they enter the state. By default there are as many as the outputs reveal, at the inputs first.
+        Cd: How they enter the outputs.
         offset_free: With False there are no disturbances, and this is the plain filter.
         tracked: The positions of the outputs that have a reference, by default all.
         initial: The state before the first measurement, if it is roughly known.
+
+    Raises:
+        InputError: An argument has a wrong shape, or the outputs cannot reveal the state and the disturbances.
     """
 
     def __init__(
@@ -96,7 +102,17 @@ class KalmanFilter:
         return np.array(self._covariance)
 
     def correct(self, y: ArrayLike) -> Floats:
-        """Take in a measurement, and return the state. For a measurement that is missing, leave the call out."""
+        """Take in a measurement. For one that is missing, leave the call out.
+
+        Args:
+            y: The measured outputs.
+
+        Returns:
+            The estimate of the state.
+
+        Raises:
+            InputError: An argument has a wrong shape, or is not finite.
+        """
         y, H, P = vector("y", y, len(self._C), "output"), np.hstack([self._C, self._Cd]), self._covariance
         innovation = H @ P @ H.T + self._V
         size = np.sqrt(innovation.diagonal())[:, None]
@@ -107,7 +123,18 @@ class KalmanFilter:
         return self.state
 
     def predict(self, u: ArrayLike, d: ArrayLike | None = None) -> Floats:
-        """Move on one step, with the input `u` that was applied and the known disturbance `d`, and return the state."""
+        """Move on by one step.
+
+        Args:
+            u: The input that was applied.
+            d: The known disturbance, if the model has one.
+
+        Returns:
+            The predicted state.
+
+        Raises:
+            InputError: An argument has a wrong shape, or is not finite.
+        """
         model, states = self._model(), len(self._Bd)
         known = model.B @ vector("u", u, model.B.shape[1], "input")
         if d is not None:
@@ -123,9 +150,17 @@ class KalmanFilter:
         return self.state
 
     def targets(self, reference: ArrayLike = 0.0, forecast: ArrayLike | None = None) -> Changes:
-        """Arguments for `model.update`: the bias, and the steady state that has the tracked outputs at `reference`.
+        """Find the steady state at which the tracked outputs meet a reference.
 
-        `reference` may have a row per stage. `forecast` is the one that the controller gets.
+        Args:
+            reference: For the tracked outputs. It may have a row for each stage.
+            forecast: The known disturbances, with a row for each stage.
+
+        Returns:
+            The arguments for `model.update`: that state, its input, and the bias.
+
+        Raises:
+            InputError: An argument has a wrong shape, or is not finite.
         """
         values, own = self._model()._content
         wanted = schedule("reference", reference, len(self._tracked), "tracked output")
@@ -151,7 +186,14 @@ class KalmanFilter:
         return {"version": _VERSION, "estimate": self._estimate.tolist(), "covariance": self._covariance.tolist()}
 
     def resume(self, snapshot: Mapping[str, Any]) -> None:
-        """Continue exactly from a snapshot of a filter with the same arguments."""
+        """Continue exactly from a snapshot of a filter with the same arguments.
+
+        Args:
+            snapshot: What `snapshot` gave.
+
+        Raises:
+            InputError: It is damaged, or of a filter of another size.
+        """
         if not isinstance(snapshot, Mapping) or snapshot.get("version") != _VERSION:
             raise InputError(f"snapshot is not one of version {_VERSION}. Give what `snapshot` returned.")
         size = len(self._estimate)

@@ -63,18 +63,38 @@ class LinearModel:
     state or input, or an array with one such row per stage. The model keeps copies, which can be read as attributes
     and changed by `update`.
 
-    Keywords:
-        Q, R: The weights, 1 by default.
-        terminal: The weight of the last state in place of `Q`, or "riccati" for that of the infinite horizon.
-        c: The affine term.
-        bias: Is added to `c`. It is the place for what a `KalmanFilter` has estimated.
-        x_ref, u_ref: The weights apply to the distance from these.
-        x_cost, u_cost: Linear costs.
-        x_min, x_max, u_min, u_max: Limits.
-        du_min, du_max: Limits on `u(k) - u(k-1)`, beginning with the previous action.
-        soft_cost: Makes state limits soft, at this cost per unit of excess and stage. With inf they stay hard.
-        F, G, h_min, h_max: `h_min <= F x(k) + G u(k) <= h_max`. A row without an input limits `x(k+1)`.
-        x_subsystems, u_subsystems: A label for each state and input, for a controller with `zones="area"`.
+    Args:
+        A: The matrix of the states.
+        B: That of the inputs.
+        E: That of the disturbances, if there are any.
+        **terms: Those below.
+
+    Keyword Args:
+        Q (matrix): The weight of the states. Default: 1.
+        R (matrix): The weight of the inputs. Default: 1.
+        terminal (matrix | str): The weight of the last state in place of `Q`. `"riccati"` is for all later stages.
+        c (array): The affine term.
+        bias (array): It is added to `c`, and is the place for what a `KalmanFilter` has estimated.
+        x_ref (array): `Q` weighs the distance from this.
+        u_ref (array): `R` weighs the distance from this.
+        x_cost (array): A linear cost of the states.
+        u_cost (array): A linear cost of the inputs.
+        x_min (array): The least states.
+        x_max (array): The greatest states.
+        u_min (array): The least inputs.
+        u_max (array): The greatest inputs.
+        du_min (array): The least `u(k) - u(k-1)`, beginning with the previous action.
+        du_max (array): The greatest such change.
+        soft_cost (array): It makes state limits soft, at this cost per unit of excess and stage. inf keeps them hard.
+        F (matrix): In the rows `h_min <= F x(k) + G u(k) <= h_max`. A row without an input limits `x(k+1)`.
+        G (matrix): In the same rows.
+        h_min (array): Their lower limits.
+        h_max (array): Their upper limits.
+        x_subsystems (list): A label for each state, for a controller with `zones="area"`.
+        u_subsystems (list): A label for each input.
+
+    Raises:
+        InputError: An argument has a wrong shape or is not finite, or a weight is not convex.
     """
 
     _content: tuple[dict[str, Any], Structure]  # replaced as a whole, so that a step never sees half of an update
@@ -93,12 +113,19 @@ class LinearModel:
         disturbances: Sequence[int | str] = (),
         **terms: Unpack[Terms],
     ) -> Self:
-        """The model of a python-control state-space system.
+        """Make the model of a python-control state-space system.
 
-        A continuous one is sampled with its inputs held for a `step`: a duration, if the system counts in seconds, or
-        a number in its own unit of time. `disturbances` are the positions or names of the inputs that become `E`.
+        Args:
+            system: A continuous one is sampled with its inputs held for a step.
+            step: A duration, if the system counts in seconds, or a number in the system's own unit of time.
+            disturbances: The positions or names of the inputs that become `E`.
+            **terms: As for `LinearModel`.
 
-        The sampling time becomes the default `step` of a controller, with a bare number taken as seconds.
+        Returns:
+            The model. Its sampling time is a controller's default `step`.
+
+        Raises:
+            InputError: An argument is wrong.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise InputError(f"system is a {type(system).__name__}. Give a state-space system: control.ss(system).")
@@ -128,13 +155,20 @@ class LinearModel:
         self._content = values | {"rate": rate}, structure
 
     def update(self, **changes: Unpack[Changes]) -> None:
-        """Replace any of the arguments, or remove one with None. After an error the model is as it was."""
+        """Change the model. After an error it is as it was.
+
+        Args:
+            **changes: Any arguments of `LinearModel`. None removes one.
+
+        Raises:
+            InputError: An argument has a wrong shape, or is not finite.
+        """
         earlier, structure = self._content
         values = checked(changes, earlier | {"rate": None} if "A" in changes else earlier)
         self._content = values, Structure(values) if any(name in changes for name in STRUCTURE) else structure
 
     def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
-        """One step's QP. Without a forecast the disturbances are 0."""
+        """One step's QP, as for any `Model`. Without a forecast the disturbances are 0."""
         return self._problem(state, forecast, horizon, previous, None)
 
     def _problem(
@@ -162,6 +196,7 @@ class LinearModel:
         return inherits and "problem" not in own and "action" not in own
 
     def action(self, plan: Plan) -> Floats:
+        """The inputs of the plan's first stage."""
         return np.array(plan["inputs"][0])
 
     def __getattr__(self, name: str) -> Any:

@@ -20,7 +20,7 @@ from hmpc._base.settings import Settings
 from hmpc._control.audit import diagnosis
 from hmpc._control.checkpoint import Checkpoint
 from hmpc._control.controller import Controller, Model
-from hmpc._control.options import Options
+from hmpc._control.options import Options, spelled_out
 from hmpc._control.team import Interval, Team
 from hmpc._live.connection import Broker
 from hmpc._live.crew import Crew
@@ -70,6 +70,7 @@ class LiveController(Controller):
 
     _live = True
 
+    @spelled_out
     def __init__(
         self,
         model: Model,
@@ -101,6 +102,7 @@ class LiveController(Controller):
         weakref.finalize(self, self._stack.close)
 
     def prepare(self, x: Any, forecast: Any = None) -> Layout:
+        """As for `Controller`. It starts no process."""
         team = self._team(x, forecast)
         self._team_name = self._team_name or team_name(team)
         return team.layout

@@ -91,7 +91,7 @@ class Crew:
         return decision, lifting.assemble([own.plan for own in actions]), readings
 
     def _work(self, logs: dict[str, Log]) -> dict[str, tuple[float, int]]:
-        """A simulated agent takes no time before its first solve. That work, such as bidding, counts as the supervisor's."""
+        """A simulated agent takes no time before its first solve. That work counts as the supervisor's."""
         openings = {name: log.opening for name, log in logs.items() if name in self.shapes}
         busy = {name: log.busy - openings.get(name, 0) for name, log in logs.items()}
         if (top := host_name(SUPERVISOR)) in busy:

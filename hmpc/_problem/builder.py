@@ -68,6 +68,12 @@ class Builder:
 
     `variables` and `rows` return positions with one row per stage and one column per item. Their values broadcast to
     that shape. A problem that the memory at hand could not solve is refused before it is built.
+
+    Args:
+        stages: The length of the horizon.
+
+    Raises:
+        InputError: From any method, if an argument has a wrong shape or value.
     """
 
     def __init__(self, stages: int) -> None:
@@ -92,7 +98,20 @@ class Builder:
         unit: ArrayLike = 1.0,
         stages: slice = slice(None),
     ) -> Ints:
-        """Add one variable per stage at each of `places`, with a linear `cost`. A plan lists them by `name`."""
+        """Add one variable for each stage and item.
+
+        Args:
+            name: Under which a plan lists them.
+            places: The place of each item, from 0. Zones are sets of places.
+            lb: Their lower bounds.
+            ub: Their upper bounds.
+            cost: Their linear cost.
+            unit: Their typical size.
+            stages: The stages that have them.
+
+        Returns:
+            Their positions, by stage and item.
+        """
         if name in self._named:
             raise InputError(f"name = {name!r} is taken. Give each group of variables its own.")
         self._named[name] = self._add(self._variables, stages, places, unit=unit, lb=lb, ub=ub, cost=cost)
@@ -108,7 +127,19 @@ class Builder:
         stages: slice = slice(None),
         name: str = "",
     ) -> Ints:
-        """Add one row per stage at each of `places`. `couple` fills them. A live plant sets their limits by `name`."""
+        """Add one row for each stage and item. `couple` then fills them.
+
+        Args:
+            places: The place of each item.
+            lower: Their lower limits.
+            upper: Their upper limits. Where both are equal, a row is an equation.
+            unit: Their typical size.
+            stages: The stages that have them.
+            name: By which the plant of a live run sets their limits.
+
+        Returns:
+            Their positions, by stage and item.
+        """
         if name and name in self._row_names:
             raise InputError(f"name = {name!r} is taken. Give each group of rows its own.")
         rows = self._add(self._rows, stages, places, unit=unit, lower=lower, upper=upper)
@@ -116,11 +147,22 @@ class Builder:
         return rows
 
     def couple(self, rows: Ints, variables: Ints, coefficients: Any = 1.0) -> None:
-        """At each stage, add `coefficients @ variables` to `rows`. A number or a vector stands for a diagonal."""
+        """At each stage, add `coefficients @ variables` to `rows`.
+
+        Args:
+            rows: Positions that `rows` gave, or a slice of them.
+            variables: Positions that `variables` gave, for as many stages.
+            coefficients: A matrix. A number or a vector stands for a diagonal one.
+        """
         self._constraints.append(_entries("coefficients", rows, variables, coefficients))
 
     def square(self, variables: Ints, weights: Any) -> None:
-        """At each stage, add `variables' weights variables` to the cost. A number or a vector stands for a diagonal."""
+        """At each stage, add `variables' weights variables` to the cost.
+
+        Args:
+            variables: Positions that `variables` gave.
+            weights: A positive semidefinite matrix. A number or a vector stands for a diagonal one.
+        """
         entries = _entries("weights", variables, variables, weights)
         if np.ndim(weights) == 2:
             matrix = weights if sp.issparse(weights) else np.asarray(weights)
@@ -130,7 +172,14 @@ class Builder:
         self._costs.append(entries)
 
     def build(self, **details: Any) -> Problem:
-        """The problem. `details` are further fields of `Problem`."""
+        """Put the problem together.
+
+        Args:
+            **details: Further fields of `Problem`, such as `cost_unit` and `areas`.
+
+        Returns:
+            The problem.
+        """
         if not self._variables.size:
             raise InputError("The problem has no variables. Add some with `variables`.")
         if not self._rows.size:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hmpc._base.arrays import Floats
+from hmpc._base.display import Rows, Tabular
 from hmpc._base.errors import InputError, suggest
 from hmpc._base.statuses import Source, Status, explain
 from hmpc._problem.problem import Point, Problem
@@ -27,6 +28,7 @@ class Plan:
 
     @property
     def x(self) -> Floats:
+        """The values of all variables."""
         return self._point.x
 
     @property
@@ -41,6 +43,7 @@ class Plan:
 
     @property
     def cost(self) -> float:
+        """Over the whole horizon."""
         return self.problem.cost(self.x)
 
     @property
@@ -89,32 +92,66 @@ class Transmission(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Decision:
-    """The action for one step, and how it came about."""
+class Decision(Tabular):
+    """The action for one step, and how it came about. It prints as a short table.
+
+    Times count from the start of the step. They are simulated, except in a live run.
+
+    Attributes:
+        action: What to apply now.
+        plan: The values for the whole horizon.
+        status: Why the agents stopped, such as `"converged"` or `"budget"`. `message` explains it.
+        disagreement: The largest mismatch of a value or a price between neighbours, relative to its typical size.
+        sources: For each agent, whose plan its part of the action comes from.
+        updates: The agents' solves.
+        messages_sent: Those between agents.
+        messages_lost: Those of them that never arrived.
+        retries: The solves that needed the second solver.
+        elapsed: The seconds until the last agent acted.
+        warm_started: Whether the supervisor's start reached every agent in time.
+        lower_bound: Under the forward scheme, a cost that no plan can beat.
+        history: The state of the plan after each sweep.
+        activity: Each solve and each message, with its times.
+        supervisor_messages: Those to, from and between supervisors.
+        bytes_sent: In all messages.
+        reports_missed: Those that a supervisor had to go on without.
+        transmissions: Each copy of each message.
+        acted: The seconds until each agent acted.
+        held: Whether the zones only kept to the supervisor's schedule for their present exchanges.
+        lateness: For each entry of the action, the share of the step after which it holds. None if all hold at once.
+        meanwhile: What is in force until then.
+    """
 
     action: Floats
     plan: Plan
     status: Status
-    disagreement: float  # the largest relative mismatch of a value or a price between neighbours
-    sources: tuple[Source, ...]  # for each agent, whose plan its part of the action comes from
+    disagreement: float
+    sources: tuple[Source, ...]
     updates: int = 0
-    messages_sent: int = 0  # between agents
+    messages_sent: int = 0
     messages_lost: int = 0
-    retries: int = 0  # solves that needed the second solver
-    elapsed: float = 0.0  # simulated seconds until the last agent acted
-    warm_started: bool = False  # whether the supervisor's start reached every agent in time
-    lower_bound: float | None = None  # no plan has a lower objective; the forward scheme proves one
+    retries: int = 0
+    elapsed: float = 0.0
+    warm_started: bool = False
+    lower_bound: float | None = None
     history: tuple[Sweep, ...] = field(default=(), repr=False)
     activity: tuple[Activity, ...] = field(default=(), repr=False)
-    supervisor_messages: int = 0  # to, from and between supervisors
-    bytes_sent: int = 0  # in all messages
-    reports_missed: int = 0  # that a supervisor had to go on without
+    supervisor_messages: int = 0
+    bytes_sent: int = 0
+    reports_missed: int = 0
     transmissions: tuple[Transmission, ...] = field(default=(), repr=False)
-    acted: tuple[float, ...] = field(default=(), repr=False)  # when each agent did, in simulated seconds
-    held: bool = False  # whether the zones only kept to the supervisor's schedule for their present exchanges
-    # Both are None if the whole action holds from the start of the step.
-    lateness: Floats | None = field(default=None, repr=False)  # the share of the step after which each entry does
-    meanwhile: Floats | None = field(default=None, repr=False)  # what is in force until then
+    acted: tuple[float, ...] = field(default=(), repr=False)
+    held: bool = False
+    lateness: Floats | None = field(default=None, repr=False)
+    meanwhile: Floats | None = field(default=None, repr=False)
+
+    def _rows(self) -> Rows:
+        action = np.array2string(np.asarray(self.action), precision=4, threshold=8, suppress_small=True)
+        rows = [("action", action), ("status", f"{self.status}. {self.message}"), ("cost", f"{self.plan.cost:,.8g}")]
+        if len(self.sources) > 1:
+            work = f"{self.updates:,} updates, {self.messages_sent:,} messages ({self.messages_lost:,} lost)"
+            rows += [("disagreement", f"{self.disagreement:.2g}"), ("work", work)]
+        return rows + [("decided after", f"{self.elapsed:.3g} s")] * bool(self.elapsed)
 
     def pieces(self) -> list[tuple[float, Floats]]:
         """The step from its start to its end: the share of it for which each action is in force, and that action."""
@@ -134,6 +171,7 @@ class Decision:
 
     @property
     def converged(self) -> bool:
+        """Whether the plan has passed a check of feasibility and optimality on the whole problem."""
         return self.status == "converged"
 
     @property

@@ -37,11 +37,20 @@ class Hierarchy:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How a controller has split its problem. Agent `block * zones + zone` has that block of that zone."""
+    """How a controller has split its problem. Agent `block * zones + zone` has that block of that zone.
 
-    settings: dict[str, Any]  # with every default filled in
-    zone: Ints  # of each place
-    block: Ints  # of each stage
+    Attributes:
+        settings: With every default filled in.
+        zone: The zone of each place.
+        block: The block of each stage.
+        agents: How many there are.
+        links: How many values each pair of neighbours shares.
+        hierarchy: The size of each grid.
+    """
+
+    settings: dict[str, Any]
+    zone: Ints
+    block: Ints
     agents: int
-    links: dict[tuple[int, int], int]  # how many values each pair of neighbours shares
+    links: dict[tuple[int, int], int]
     hierarchy: Hierarchy

@@ -23,6 +23,19 @@ class Solution:
 
     `z` is nonnegative. `z_box` is negative at a lower bound and positive at an upper one. The vectors are None where
     there is no point to give, as for an infeasible problem.
+
+    Attributes:
+        status: How it ended. `message` explains it.
+        x: The values.
+        y: The duals of `Ax = b`.
+        z: Those of `Gx <= h`.
+        z_box: Those of the bounds.
+        objective: The cost of `x`.
+        primal_residual: Like the next two, it is absolute, and in the problem's own units.
+        dual_residual: Of the equation above.
+        duality_gap: Between the cost and what the duals prove.
+        sweeps: The solves of each agent.
+        partition: The agent that owns each variable.
     """
 
     status: str
@@ -31,11 +44,11 @@ class Solution:
     z: Floats | None = field(default=None, repr=False)
     z_box: Floats | None = field(default=None, repr=False)
     objective: float = math.nan
-    primal_residual: float = math.inf  # these three are absolute, in the problem's own units
+    primal_residual: float = math.inf
     dual_residual: float = math.inf
     duality_gap: float = math.inf
     sweeps: int = 0
-    partition: Ints | None = field(default=None, repr=False)  # the agent that owns each variable
+    partition: Ints | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

@@ -47,9 +47,27 @@ def solve_qp(
 ) -> Solution:
     """Minimize `1/2 x'Px + q'x` with `Gx <= h`, `Ax = b` and `lb <= x <= ub`, by one agent per partition.
 
-    `partitions` is a count, or a label for each variable. Each agent solves at most `budget` times. `tolerance` bounds
-    the relative residuals and duality gap. `settings` are the controller's `scheme`, `order`, `solver`, `workers`,
-    `scheduler`, `deadline` and `wall_deadline`. Wrong arguments raise an `InputError`; the status tells all else.
+    Args:
+        P: The symmetric cost matrix, dense or sparse. Like each of the next seven, it may be left out.
+        q: The linear costs.
+        G: The matrix of the inequalities.
+        h: Their limits.
+        A: The matrix of the equalities.
+        b: Their values.
+        lb: The lower bounds.
+        ub: The upper bounds.
+        partitions: A count, or a label for each variable.
+        budget: How often each agent may solve.
+        tolerance: The limit on the relative residuals and on the relative duality gap.
+        network: A `sim.Network` between the agents.
+        **settings: The controller's `scheme`, `rho`, `order`, `solver`, `workers`, `scheduler`, `deadline` and
+            `wall_deadline`.
+
+    Returns:
+        The best point that was found. Its status says whether it is optimal, or whether there is none.
+
+    Raises:
+        InputError: An argument is wrong.
     """
     began, control = time.monotonic(), _control(settings, budget, tolerance, network)
     problem, equalities = read(P, q, G, h, A, b, lb, ub)

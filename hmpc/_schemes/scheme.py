@@ -84,15 +84,28 @@ class Scheme(ABC):
         self.share = share
 
     def start(self, state: State, origin: Origin) -> State:
-        """Begin a step. `state.memory` is as the last step left it.
+        """Begin a step.
 
-        `origin` says where the plan and the held terms come from: the `"supervisor"`, the agent's `"own"` last step
-        moved one stage on, or what is left of that after a `"crash"`.
+        Args:
+            state: Its `memory` is as the last step left it.
+            origin: Where the plan and the held terms come from: the `"supervisor"`, the agent's `"own"` last step moved
+                one stage on, or what is left of that after a `"crash"`.
+
+        Returns:
+            The state for the first update.
         """
         return state
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
-        """Take in the new offers, by neighbour. By default they replace the held terms, with their prices negated."""
+        """Take in new offers. By default they replace the held terms, with their prices negated.
+
+        Args:
+            state: The agent's.
+            offers: The newest of each neighbour that has sent one.
+
+        Returns:
+            The new state.
+        """
         held = state.held.copy()
         for neighbour, offer in offers.items():
             held[:, self.share.links[neighbour]] = offer.terms * MIRROR
@@ -100,17 +113,37 @@ class Scheme(ABC):
 
     @abstractmethod
     def update(self, state: State, number: int, settle: bool) -> State:
-        """Make a new plan with its terms, in this step's turn `number`, from 1.
+        """Make a new plan.
 
-        `settle` is true near the end of the budget or of the time, when the first stage had better be agreed on.
+        Args:
+            state: The agent's.
+            number: The turn in this step, from 1.
+            settle: True near the end of the budget or of the time, when the first stage had better be agreed on.
+
+        Returns:
+            The state with that plan and its terms.
         """
 
     def offer(self, state: State, neighbour: int) -> Offer:
-        """What to send to a neighbour. Its terms must be the state's own, as agreement is judged by them."""
+        """Say what to send after a turn.
+
+        Args:
+            state: The agent's.
+            neighbour: Who gets it.
+
+        Returns:
+            An offer whose terms are the state's own, as agreement is judged by them.
+        """
         return Offer(state.terms[:, self.share.links[neighbour]])
 
     def solve(self, state: State, values: Floats, prices: Floats, stiffness: Floats | float) -> State:
         """Minimize the agent's cost plus `prices'z + 1/2 stiffness (z - values)^2`, where `z` is its plan at its ends.
+
+        Args:
+            state: The agent's.
+            values: Toward which its ends are pulled.
+            prices: What it pays at each end.
+            stiffness: Of that pull.
 
         Returns:
             The state with that plan and its terms.

@@ -13,17 +13,36 @@ from plants._base.events import NETWORK_KINDS, Event
 DEFAULT_STEPS = 24
 
 
+class OtherStepError(InputError):
+    """The plant's data has steps of another `period`, which a scenario that names no step then takes."""
+
+    def __init__(self, message: str, period: int = 0) -> None:
+        super().__init__(message)
+        self.period = period
+
+
 @dataclass(frozen=True)
 class Context:
-    """The parts of a scenario, beyond `[plant]`, that a plant may need."""
+    """The parts of a scenario, beyond `[plant]`, that a plant may need.
 
-    folder: Path = Path()  # paths are relative to it
-    period: int = HOUR  # of a step, in nanoseconds
+    Attributes:
+        folder: Paths are relative to it.
+        period: The length of a step, in nanoseconds.
+        horizon: In stages.
+        steps: `run.steps`, if it is given.
+        start: `run.start`.
+        seed: From which all randomness must come.
+        load: The `[load]` table, unchecked.
+        events: The `[[event]]` tables.
+    """
+
+    folder: Path = Path()
+    period: int = HOUR
     horizon: int = 24
     steps: int | None = None
     start: str | datetime | date | int | None = None
     seed: int = 0
-    load: dict[str, Any] | None = None  # the `[load]` table, unchecked
+    load: dict[str, Any] | None = None
     events: list[Event] = field(default_factory=list)
 
     @property

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from hmpc import Decision
 from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats
-from hmpc._base.schema import Count, Duration, Index, Integer, NonNegative, Number, PositiveDuration, Table
+from hmpc._base.schema import Duration, Index, Integer, Name, NonNegative, Number, PositiveDuration, Table
 
 FOREVER = 10**30  # ticks
 NETWORK_KINDS = ("link_outage", "agent_crash", "supervisor_outage")
@@ -51,10 +51,10 @@ class Event(Table):
     agent: Index | None = None
     factor: NonNegative | None = None
     add: Number | None = None  # in the load's unit
-    bus: Integer | None = None
+    bus: Name | None = None
     area: Integer | None = None  # of the frequency plant
     ahead: Duration | None = None  # the revised period begins this long after `at`
-    id: Count | None = None  # the row in mpc.gen or mpc.branch
+    id: Name | None = None  # the row in mpc.gen or mpc.branch, or what another library calls it
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

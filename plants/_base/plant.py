@@ -15,14 +15,23 @@ from hmpc._base.schema import to_text
 
 @dataclass(frozen=True)
 class Record:
-    """What happened in one step."""
+    """What happened in one step.
+
+    Attributes:
+        cost: What the step really cost.
+        columns: For `steps.csv`.
+        totals: Summed over the run, for its summary.
+        devices: Rows for `devices.csv`.
+        details: Numbers and lists for the report.
+        stores: Each one's level after the step, and the plan's worth of a unit more.
+    """
 
     cost: float
-    columns: dict[str, float] = field(default_factory=dict)  # for steps.csv
-    totals: dict[str, float] = field(default_factory=dict)  # summed over the run, for its summary
-    devices: Sequence[dict[str, Any]] = ()  # rows for devices.csv
-    details: dict[str, Any] = field(default_factory=dict)  # numbers and lists for the report
-    stores: Sequence[tuple[float, float]] = ()  # each one's level after the step, and the plan's worth of a unit more
+    columns: dict[str, float] = field(default_factory=dict)
+    totals: dict[str, float] = field(default_factory=dict)
+    devices: Sequence[dict[str, Any]] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+    stores: Sequence[tuple[float, float]] = ()
 
 
 class Plant(ABC):
@@ -38,11 +47,27 @@ class Plant(ABC):
 
     @abstractmethod
     def observe(self, step: int, horizon: int) -> tuple[Any, Any]:
-        """The measured state, and the forecast for `horizon` stages from this one on. It changes nothing real."""
+        """Measure. It may be called twice for one step, so it must change nothing real.
+
+        Args:
+            step: Its number.
+            horizon: The stages that the forecast is to cover, from this one on.
+
+        Returns:
+            The state and the forecast, as the model takes them.
+        """
 
     @abstractmethod
     def apply(self, step: int, decision: Decision) -> Record:
-        """Live through one step with this decision."""
+        """Live through one step.
+
+        Args:
+            step: Its number.
+            decision: The controller's.
+
+        Returns:
+            What happened, and what it cost.
+        """
 
     def time(self, step: int, period: int) -> str:
         """When a step begins, for the records. `period` is in nanoseconds."""

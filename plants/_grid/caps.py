@@ -12,7 +12,6 @@ from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import suggest
 from plants._readers.case import Generators
 from plants._readers.conversion import power_in
-from plants._readers.matpower import CaseFile
 from plants._readers.profile import RULES, Feed, Signal
 from plants._readers.series.source import abridged, listing
 from plants._readers.series.units import without_unit
@@ -30,8 +29,8 @@ class CapSettings(Signal):
 class Cap:
     """One table. `rows` are its generators' rows in mpc.gen, from 1. Call `bind` once the timeline is complete."""
 
-    def __init__(self, timeline: Timeline, key: str, keys: CapSettings, file: CaseFile) -> None:
-        self._key, self._keys, self._names, self._count = key, keys, file.generator_names, len(file.table("gen"))
+    def __init__(self, timeline: Timeline, key: str, keys: CapSettings, names: Sequence[str], count: int) -> None:
+        self._key, self._keys, self._names, self._count = key, keys, names, count
         table = timeline.open(keys, keys.file)
         self._shared = keys.actual is not None or len(table.names) == 1
         columns = [table.column(keys.actual).name] if self._shared else table.names
@@ -44,8 +43,8 @@ class Cap:
         if keys.forecast not in (None, *RULES):
             raise InputError(f"{key}.forecast names one column. Set {key}.actual too, or use {key}.forecast_file.")
         files = [keys.file, *filter(None, [keys.forecast_file])]
-        names = [self._columns(timeline.open(keys, own).names, own) for own in files]
-        self._feed = Feed(timeline, key, keys, *names, unit=unit)
+        found = [self._columns(timeline.open(keys, own).names, own) for own in files]
+        self._feed = Feed(timeline, key, keys, *found, unit=unit)
 
     def _find(self, name: str) -> list[int]:
         """A name of the case's own outranks a row number."""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hmpc import InputError
 from hmpc._base.arrays import Floats
 from plants._readers import series as _series
-from plants._readers.case import Buses
+from plants._readers.case import Case
 from plants._readers.conversion import power_in
 from plants._readers.profile import RULES, Feed, Load, Profile, made_up
 from plants._readers.series.source import listing
@@ -30,9 +30,11 @@ class GridLoad(Load):
 class Loads:
     """Keeps the series as they are, and spreads them over the buses one horizon at a time."""
 
-    def __init__(self, timeline: Timeline, buses: Buses) -> None:
+    def __init__(self, timeline: Timeline, case: Case) -> None:
         self._timeline, self._keys = timeline, GridLoad.read(timeline.context.load or {}, "load")
-        keys, self._buses = self._keys, buses
+        keys, buses = self._keys, case.buses
+        self._buses, named = buses, case.positions.items() if case.labels and keys.per == "bus" else ()
+        self._numbers = {str(bus): str(buses.number[position]) for bus, position in named}  # of the user's buses
         self.notes: list[str] = []
         if keys.per is None or keys.file is None:
             if keys.columns is not None and keys.per is None:
@@ -87,13 +89,15 @@ class Loads:
             fits = (own or _NUMBERED).fullmatch
             pairs = [(found[1], name) for name in table.names if (found := fits(name.strip()))]
             pairs = pairs or [(found[1], name) for name in table.names if (found := fits(without_unit(name)))]
+            pairs = [(name, name) for name in table.names if pattern is None and name in self._numbers] or pairs
             taken = {name for _, name in pairs}
             if pattern is None and (others := [name for name in table.names if name not in taken]):
                 self._timeline.caution(f"{file}: Left out, as they name no {per}: {listing(others)}.")
         remedy = 'Name the columns to use, as in load.columns = { 1 = "North", 2 = "South" }.'
-        for number, name in pairs:
+        for given, name in pairs:
+            number = self._numbers.get(given, "") if self._numbers else given
             if not re.fullmatch(r"\d{1,15}", number) or int(number) not in known:
-                raise InputError(f"{file}: {name!r} is for {per} {number}, which the case does not have. {remedy}")
+                raise InputError(f"{file}: {name!r} is for {per} {given}, which the case does not have. {remedy}")
             if names.setdefault(int(number), name) != name:
                 raise InputError(f"{file}: {names[int(number)]!r} and {name!r} are both for {per} {number}. {remedy}")
         if not names:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc import Builder, Plan, Problem
-from hmpc._base.arrays import Floats
-from plants._battery import stored_worth
+from hmpc._base.arrays import Bools, Floats
+from plants._battery import shortage, stored_worth
 from plants._grid.offers import make_offers
 from plants._grid.physics import Physics
 from plants._grid.prices import PriceCheck
@@ -79,33 +79,46 @@ class GridModel:
         """A line that loses power and can run backwards gets a second variable, for what its target sends."""
         system, dc = self.system, self.system.case.dc_lines
         self._reversible = back = np.flatnonzero((dc.minimum < 0) & (dc.loss_rate > 0))
-        limits = np.array([dc.minimum, dc.maximum])
+        limits, cost = np.array([dc.minimum, dc.maximum]), system.hours * dc.cost
         most, least = np.maximum(-limits[:, back], 0)
         limits[:, back] = np.maximum(limits[:, back], 0)
-        self._sent = builder.variables("dc_lines", dc.source, limits[0], limits[1], unit=self._unit)
-        self._returned = builder.variables("dc_returns", dc.source[back], least, most, unit=self._unit)
+        self._sent = builder.variables("dc_lines", dc.source, limits[0], limits[1], cost=cost, unit=self._unit)
+        self._returned = builder.variables(
+            "dc_returns", dc.source[back], least, most, cost=-cost[back], unit=self._unit
+        )
         builder.couple(self._balance, self._sent, system.dc_injection)
         builder.couple(self._balance, self._returned, system.dc_return[:, back])
 
     def _add_stores(self, builder: Builder) -> None:
         system, stores, hours, unit = self.system, self.system.stores, self.system.hours, self._unit
-        self._charge = builder.variables("charge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit)
+        self._charge = builder.variables(
+            "charge", stores.bus, 0, stores.intake, cost=hours * stores.charge_cost, unit=unit
+        )
         self._discharge = builder.variables(
-            "discharge", stores.bus, 0, stores.power, cost=hours * stores.wear, unit=unit
+            "discharge", stores.bus, 0, stores.power, cost=hours * stores.discharge_cost, unit=unit
         )
         builder.couple(self._balance, self._charge, -system.at_buses(stores.bus))
         builder.couple(self._balance, self._discharge, system.at_buses(stores.bus))
-        level = builder.variables("levels", stores.bus, 0, stores.energy, unit=unit * hours)
+        self._levels = level = builder.variables("levels", stores.bus, stores.minimum, stores.energy, unit=unit * hours)
         self._storing = builder.rows(stores.bus, 0, 0, unit=unit * hours, name="stored")
         builder.couple(self._storing, level)
-        builder.couple(self._storing[1:], level[:-1], -1)
-        builder.couple(self._storing, self._charge, -hours * stores.efficiency)
-        builder.couple(self._storing, self._discharge, hours / stores.efficiency)
+        builder.couple(self._storing[1:], level[:-1], -stores.kept)
+        builder.couple(self._storing, self._charge, -hours * stores.inward)
+        builder.couple(self._storing, self._discharge, hours / stores.outward)
+        if "inflow" in system.varying:  # what a store does not take of it is spilled for nothing
+            builder.couple(self._storing, builder.variables("inflow", stores.bus, 0, unit=unit), -hours)
+        if ((stores.kept < 1) & (stores.minimum > 0)).any():
+            cost = 2 * system.shed_cost / stores.inward
+            builder.couple(
+                self._storing, builder.variables("underfill", stores.bus, 0, cost=cost, unit=unit * hours), -1
+            )
         last = slice(-1, None)
         self._shortfall = builder.variables(
             "shortfall", stores.bus, 0, cost=system.shed_cost / 2, unit=unit * hours, stages=last
         )
-        ending = builder.rows(stores.bus, stores.final, np.inf, unit=unit * hours, stages=last, name="final")
+        self._ending = ending = builder.rows(
+            stores.bus, stores.final, np.inf, unit=unit * hours, stages=last, name="final"
+        )
         builder.couple(ending, level[last])
         builder.couple(ending, self._shortfall)
 
@@ -124,6 +137,9 @@ class GridModel:
         draws = (loads > 0).any(axis=0) | (standing > 0) | (system.generator_buses @ (generators.maximum < 0) > 0)
         forced = generators.minimum > 0
         forced[self._ramped] = True
+        varied = np.zeros(len(forced), dtype=bool)
+        varied[system.varying.get("minimum", ([], None))[0]] = True  # such a one may have to give, or to draw
+        draws, forced = draws | (system.generator_buses @ (varied & (generators.minimum < 0)) > 0), forced | varied
         gives = (loads < 0).any(axis=0) | (standing < 0) | (system.generator_buses @ forced > 0)
         dc = system.case.dc_lines
         must = (
@@ -141,10 +157,15 @@ class GridModel:
 
     def problem(self, state: GridState, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
         system, template = self.system, self._template
+        stores, groups = system.stores, template.groups
         lower, upper, lb, ub = (v.copy() for v in (template.lower, template.upper, template.lb, template.ub))
         demand = system.demand(forecast)
         lower[self._balance] = upper[self._balance] = demand + system.incidence @ system.shift_flow
-        lower[self._storing[0]] = upper[self._storing[0]] = state.levels
+        lower[self._storing[0]] = upper[self._storing[0]] = stores.kept * state.levels
+        if "inflow" in groups:
+            ub[groups["inflow"]] = system.inflow(forecast)
+        if "underfill" in groups:
+            ub[groups["underfill"]] = shortage(state.levels, stores.minimum, stores.kept, horizon)
         minimum, maximum = system.output_limits(forecast)
         lb[self._offered], ub[self._offered] = self._offers.limits(minimum, maximum)
 
@@ -166,7 +187,23 @@ class GridModel:
         by_bus = system.generator_buses.T
         ub[self._shed] = (np.maximum(demand, 0) + np.maximum(-maximum, 0) @ by_bus + self._dc_draws)[:, self._shedding]
         ub[self._spill] = (np.maximum(-demand, 0) + np.maximum(forced, 0) @ by_bus + self._dc_gives)[:, self._spilling]
-        return replace(template, lower=lower, upper=upper, lb=lb, ub=ub)
+        if not (known := system.within_data(forecast)).all():
+            self._stand_still(~known, lower, lb, ub)
+        return replace(template, q=self._costs(forecast), lower=lower, upper=upper, lb=lb, ub=ub)
+
+    def _stand_still(self, beyond: Bools, lower: Floats, lb: Floats, ub: Floats) -> None:
+        """In the stages beyond the data, nothing flows and the stores only leak."""
+        for own in (self._charge, self._discharge, self._sent, self._returned):
+            lb[own[beyond]] = ub[own[beyond]] = 0.0
+        lb[self._levels[beyond]] = np.minimum(lb[self._levels[beyond]], 0)
+        lower[self._ending] *= self.system.stores.kept ** beyond.sum()
+
+    def _costs(self, forecast: Floats) -> Floats:
+        system, q = self.system, self._template.q
+        if "linear" in system.varying:
+            usual, q = system.case.generators.linear, q.copy()
+            q[self._offered] += system.hours * (system.varied("linear", usual, forecast) - usual) @ self._outputs
+        return q
 
     def prices(self, plan: Plan) -> Floats:
         """The nodal prices per MWh, by stage and bus."""
@@ -184,7 +221,9 @@ class GridModel:
     def worth(self, plan: Plan) -> Floats:
         """What a MWh more would save in each store after the first stage."""
         stores = self.system.stores
-        return stored_worth(plan.y[self._storing], self.prices(plan)[:, stores.bus], stores.efficiency)
+        known = (plan.problem.ub[self._offered] > plan.problem.lb[self._offered]).any(axis=1)
+        prices = self.prices(plan)[known if self.system.case.snapshots and known.any() else slice(None)]
+        return stored_worth(stores.kept * plan.y[self._storing], prices[:, stores.bus], stores.inward, stores.outward)
 
     def action(self, plan: Plan) -> Floats:
         """A store gets one net setpoint."""

@@ -40,19 +40,24 @@ class Physics:
             self._factors = splu(laplacian) if len(system.angled) else None
         except RuntimeError:
             raise InputError(
-                f"{system.case.name}: reactances cancel, so no power flow exists. Check mpc.branch."
+                f"{system.case.name}: reactances cancel, so no power flow exists. Check its branches."
             ) from None
 
     def dispatch(self, state: GridState, disturbance: Floats, action: Floats, hours: float) -> Dispatch:
-        """The grid over the next `hours`, which are a step or the part of one between two changes."""
+        """The grid over the next `hours`, which are a step or the part of one between two changes.
+
+        The levels are those after the step's leak.
+        """
         system, stores, dc = self.system, self.system.stores, self.system.case.dc_lines
         outputs, storing, sent, shed, spill = system.split_action(action)
         least, most = system.output_limits(disturbance)
         if state.outputs is not None:
             least, most = (np.clip(state.outputs + change, least, most) for change in (-system.ramp, system.ramp))
-        outputs, ends = np.clip(outputs, least, most), dc.injections(np.clip(sent, dc.minimum, dc.maximum))
-        room = np.minimum(stores.power, (stores.energy - state.levels) / stores.efficiency / hours)
-        storing = np.clip(storing, -room, np.minimum(stores.power, state.levels * stores.efficiency / hours))
+        outputs, sent = np.clip(outputs, least, most), np.clip(sent, dc.minimum, dc.maximum)
+        ends, filled = dc.injections(sent), state.levels + hours * system.inflow(disturbance)
+        room = np.minimum(stores.intake, (stores.energy - state.levels) / stores.inward / hours)
+        at_hand = np.maximum(filled - stores.minimum, 0)
+        storing = np.clip(storing, -room, np.minimum(stores.power, at_hand * stores.outward / hours))
 
         demand, island = system.demand(disturbance), system.island
         drawn, given = self._gross(demand, outputs, storing, ends)
@@ -76,10 +81,11 @@ class Physics:
 
         flows = self.flows(given - spill - drawn + shed)
         imbalance, overload = np.abs(change).sum(), np.maximum(np.abs(flows) - system.case.lines.limit, 0).sum()
-        stored = hours * np.where(storing < 0, -storing * stores.efficiency, -storing / stores.efficiency)
-        cost = system.generation_cost(outputs) + stores.wear @ np.abs(storing) + system.shed_cost * (shed + spill).sum()
+        stored = hours * np.where(storing < 0, -storing * stores.inward, -storing / stores.outward)
+        cost = system.generation_cost(outputs, disturbance) + dc.cost @ sent + system.shed_cost * (shed + spill).sum()
+        cost += np.where(storing < 0, stores.charge_cost, stores.discharge_cost) @ np.abs(storing)
         cost += system.imbalance_cost * imbalance + system.overload_cost * overload
-        levels = np.clip(state.levels + stored, 0, stores.energy)
+        levels = np.clip(filled + stored, np.minimum(stores.minimum, filled), stores.energy)
         return Dispatch(
             outputs, storing, ends, shed, spill, flows, levels, float(imbalance), float(overload), float(hours * cost)
         )

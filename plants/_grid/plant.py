@@ -1,6 +1,6 @@
 """The grid plant: its load arrives step by step, and its physics decides what the setpoints come to."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,12 +11,13 @@ from hmpc._base.arrays import Floats
 from plants._base.context import Context
 from plants._base.events import Event, intervals, pieces
 from plants._base.plant import Plant, Record
+from plants._grid.devices import DeviceRows
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
 from plants._grid.settings import GridSettings
 from plants._grid.system import GridState
-from plants._grid.trips import TRIPS, after_jumps, after_trips, check_events
+from plants._grid.trips import TRIPS, after_jumps, after_trips, numbered
 from plants._readers.profile import LOAD_EVENTS
 
 
@@ -28,8 +29,8 @@ class Grid(Plant):
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
         self._system, self._profile = self._inputs.system, self._inputs.load
         self._case = case = self._system.case
-        self._events = context.plant_events((*LOAD_EVENTS, *TRIPS))
-        check_events(context.events, case)
+        self._events = replace(context, events=numbered(context.events, case)).plant_events((*LOAD_EVENTS, *TRIPS))
+        self._devices = DeviceRows(self._system)
         self._expected = lru_cache(1)(self._inputs.forecast)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
         self.model = self._variant(0)[1]
@@ -49,7 +50,7 @@ class Grid(Plant):
         """An event or a setpoint acts from its own time on. Powers are means over the step."""
         period, hours, lines = self._context.period, self._context.hours, self._case.lines
         means = {column.name: np.zeros(1) for column in fields(Dispatch)}
-        load, levels, cost = 0.0, self._state.levels, 0.0
+        load, levels, cost = 0.0, self._system.stores.kept * self._state.levels, 0.0
         present, capped, available = self._expected(step)[0], self._system.capped, 0.0
         # A ramp limits the change between the means of two steps. After an event, the mean since then counts.
         settled, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
@@ -69,8 +70,9 @@ class Grid(Plant):
             powers["curtailed"] = max(float(available - means["outputs"][capped].sum()), 0.0)
         shortfall = float(decision.plan["shortfall"].sum().round(6))
         columns = {"load_mw": float(load), **{f"{key}_mw": mw for key, mw in powers.items()}}
+        forecast = self.observe(step, 0)[1]
         details = {
-            "forecast": self._system.demand(self.observe(step, 0)[1]).sum(axis=1).tolist(),
+            "forecast": self._system.demand(forecast[self._system.within_data(forecast)]).sum(axis=1).tolist(),
             "prices": self.model.prices(decision.plan)[0].tolist(),
             "flows": means["flows"].tolist(),
         }
@@ -82,33 +84,6 @@ class Grid(Plant):
             details,
             list(zip(levels.tolist(), self.model.worth(decision.plan).tolist(), strict=True)),
         )
-
-    def _devices(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:
-        case, stores, dc = self._case, self._system.stores, self._case.dc_lines
-        outputs, storing, sent, shed, spill = self._system.split_action(action)
-        groups: list[tuple[Any, ...]] = [
-            ("generator", case.generators.row, case.generators.bus, outputs, means["outputs"]),
-            ("storage", np.arange(1, len(levels) + 1), stores.bus, storing, means["stores"]),
-            # A DC line is two injections, so that the powers in a step add up to its load.
-            ("dc_line", np.tile(dc.row, 2), np.r_[dc.source, dc.target], dc.injections(sent), means["dc_ends"]),
-        ]
-        for kind, setpoint, sign in (("shed", shed, 1), ("spill", spill, -1)):
-            bus = np.flatnonzero(means[kind])
-            groups.append((kind, case.buses.number[bus], bus, sign * setpoint[bus], sign * means[kind][bus]))
-        return [
-            {
-                "kind": kind,
-                "id": name,
-                "bus": bus,
-                "setpoint_mw": wanted,
-                "power_mw": real,
-                "level_mwh": float(levels[k]) if kind == "storage" else None,
-            }
-            for kind, names, buses, setpoints, powers in groups
-            for k, (name, bus, wanted, real) in enumerate(
-                zip(names.tolist(), case.buses.number[buses].tolist(), setpoints.tolist(), powers.tolist(), strict=True)
-            )
-        ]
 
     def _variant(self, time: int) -> tuple[Physics, GridModel]:
         """The grid without what has tripped."""
@@ -127,10 +102,10 @@ class Grid(Plant):
         return np.concatenate([after_jumps(loads, jumps, self._case), caps])
 
     def action_limits(self) -> tuple[Floats, Floats]:
-        generators, dc, power = self._case.generators, self._case.dc_lines, self._system.stores.power
+        generators, dc, stores = self._case.generators, self._case.dc_lines, self._system.stores
         relief = np.zeros(2 * self._system.buses)
-        return np.r_[generators.minimum, -power, dc.minimum, relief], np.r_[
-            generators.maximum, power, dc.maximum, relief + np.inf
+        return np.r_[generators.minimum, -stores.intake, dc.minimum, relief], np.r_[
+            generators.maximum, stores.power, dc.maximum, relief + np.inf
         ]
 
     def pack(self, state: GridState) -> Floats:
@@ -167,15 +142,21 @@ class Grid(Plant):
 
     def facts(self) -> dict[str, Any]:
         case, lines, stores = self._case, self._case.lines, self._system.stores
-        return {
+        facts = {
             "name": case.name,
-            "buses": case.buses.number.tolist(),
+            "buses": case.bus_ids,
             "lines": np.c_[lines.source, lines.target].tolist(),  # positions in "buses"
-            "line_rows": lines.row.tolist(),
+            "line_rows": [own.id for own in case.labels.lines] if case.labels else lines.row.tolist(),
+            "dc_lines": np.c_[case.dc_lines.source, case.dc_lines.target].tolist(),
             "limits": [limit if np.isfinite(limit) else None for limit in lines.limit.tolist()],
             "store_buses": stores.bus.tolist(),
             "store_energy": stores.energy.tolist(),
         }
+        if case.labels:
+            buses = [[label.id, label.name, position] for label, position in case.labels.buses]
+            facts |= {"library": case.labels.library, "own_buses": buses}
+            facts["store_ids"] = [own.name or own.id for own in self._devices.stores]
+        return facts
 
     def snapshot(self) -> list[Any]:
         return [None if values is None else values.tolist() for values in (self._state.levels, self._state.outputs)]

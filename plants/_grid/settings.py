@@ -1,5 +1,7 @@
 """The `[plant]` table of a grid, and the system that it describes."""
 
+import os
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -7,29 +9,39 @@ from pydantic import Field, field_validator
 
 from hmpc import InputError
 from hmpc._base.arrays import Ints
-from hmpc._base.schema import Index, Integer, NonNegative, Positive, Table
+from hmpc._base.schema import Index, Name, NonNegative, Positive, Table
+from plants._base.foreign import library_of
 from plants._battery import Battery
 from plants._grid.caps import CapSettings
 from plants._grid.system import GridSystem, Stores
-from plants._readers.case import Case
+from plants._grid.trips import locate
+from plants._readers.case import Case, Store
 
 _FLEET = {"efficiency": 0.95, "wear": 0.5}
 _FLEET_HOURS = 4
+_SHED_COST = 10_000.0
 
 
 class StoreSettings(Battery):
-    bus: Integer
+    bus: Name
 
 
 class GridSettings(Table):
-    case: str
-    shed_cost: Positive = 10_000.0
+    case: Any  # a name, a path or a network
+    shed_cost: Positive | None = None
     imbalance_cost: NonNegative = 100.0
     overload_cost: NonNegative = 1_000.0
     ramp: Any = None  # the share of Pmax per hour, or "case"
     fleet: Index = 0  # standard stores at the buses with the largest loads
     storage: list[StoreSettings] = Field(default_factory=list)
     cap: list[CapSettings] = Field(default_factory=list)
+
+    @field_validator("case")
+    @classmethod
+    def _check_case(cls, case: Any) -> Any:
+        if not isinstance(case, str | os.PathLike | Case) and not library_of(case):
+            raise ValueError("give a file in quotes, or from Python a network of pandapower or PyPSA")
+        return case
 
     @field_validator("ramp")
     @classmethod
@@ -40,20 +52,20 @@ class GridSettings(Table):
 
     def system(self, case: Case, capped: Ints, hours: float) -> GridSystem:
         generators = case.generators
-        ramp = np.full(len(generators.bus), np.inf)
+        ramp = generators.ramp if case.labels else np.full(len(generators.bus), np.inf)
         if self.ramp == "case":
             if not np.isfinite(generators.ramp).any():
                 raise InputError(
-                    f'plant.ramp = "case", but {self.case} has no ramp rates. Give a share of Pmax per hour.'
+                    f'plant.ramp = "case", but {case.name} has no ramp rates. Give a share of Pmax per hour.'
                 )
             ramp = generators.ramp
         elif self.ramp is not None:
             ramp = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
-        costs = self.shed_cost, self.imbalance_cost, self.overload_cost
-        return GridSystem(case, self._stores(case), hours, ramp * hours, capped, *costs)
+        costs = self.shed_cost or _shed_cost(case), self.imbalance_cost, self.overload_cost
+        return GridSystem(case, self._stores(case, hours), hours, ramp * hours, capped, *costs)
 
-    def _stores(self, case: Case) -> Stores:
-        loads, numbers = case.buses.load, case.buses.number.tolist()
+    def _stores(self, case: Case, hours: float) -> Stores:
+        loads, numbers = case.buses.load, case.bus_ids
         if self.fleet > (loads > 0).sum():
             raise InputError(
                 f"plant.fleet = {self.fleet} is more than the {(loads > 0).sum()} buses with load. Lower it."
@@ -63,15 +75,39 @@ class GridSettings(Table):
             stores.append(
                 StoreSettings(bus=numbers[bus], power=loads[bus] / 2, energy=loads[bus] / 2 * _FLEET_HOURS, **_FLEET)
             )
-        position = {number: bus for bus, number in enumerate(numbers)}
-        for count, store in enumerate(stores, 1):
-            if store.bus not in position:
-                nearest = min(numbers, key=lambda number: abs(number - store.bus))
-                raise InputError(
-                    f"plant.storage[{count}].bus = {store.bus} is no bus in service in {self.case}. "
-                    f"Use a number from mpc.bus, such as {nearest}."
-                )
-        rows = [(own.power, own.energy, own.efficiency, own.wear, *own.levels) for own in stores]
-        rows += [(own.power, own.energy, own.efficiency, 0.0, own.initial, 0.0) for own in case.stores]
-        buses = [*(position[own.bus] for own in stores), *(own.bus for own in case.stores)]
-        return Stores(np.array(buses, dtype=np.int64), *np.reshape(rows, (-1, 6)).T)
+        rows = []
+        for count, own in enumerate(stores, 1):
+            bus, (initial, final) = locate(case, own.bus, f"plant.storage[{count}].bus"), own.levels
+            given = Store(
+                bus, own.power, own.energy, own.efficiency, initial, None, None, (own.wear,) * 2, own.leak, own.minimum
+            )
+            rows.append(_row(given, final, hours))
+        rows += [_row(own, min(own.minimum, 0.0), hours) for own in case.stores]
+        bus, *columns = np.reshape(rows, (-1, len(fields(Stores)))).T
+        return Stores(bus.astype(np.int64), *columns)
+
+
+def _row(store: Store, final: float, hours: float) -> tuple[float, ...]:
+    """As `Stores` has it."""
+    kept, intake = (1 - store.leak) ** hours, store.power if store.intake is None else store.intake
+    efficiencies = store.intake_efficiency or store.efficiency, store.efficiency
+    initial = store.initial if store.leaks_at_once else store.initial / kept
+    return (
+        store.bus,
+        intake,
+        store.power,
+        store.minimum,
+        store.energy,
+        *efficiencies,
+        *store.costs,
+        kept,
+        initial,
+        final,
+    )
+
+
+def _shed_cost(case: Case) -> float:
+    """A library's network may have dear generators of its own that stand for lost load. Those go first."""
+    costs = case.snapshots.varying.get("linear", (None, 0.0))[1] if case.snapshots else 0.0
+    dearest = max(np.abs(case.generators.linear).max(), np.abs(costs).max())
+    return float(max(_SHED_COST, 2 * dearest * bool(case.labels)))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from plants._readers.case import Case
 
 
@@ -16,10 +16,15 @@ class Stores:
     """One entry per store."""
 
     bus: Ints  # position in the case
-    power: Floats  # MW
-    energy: Floats  # MWh
-    efficiency: Floats  # one way
-    wear: Floats  # per MWh charged or discharged
+    intake: Floats  # MW
+    power: Floats
+    minimum: Floats  # MWh
+    energy: Floats
+    inward: Floats  # efficiencies
+    outward: Floats
+    charge_cost: Floats  # per MWh
+    discharge_cost: Floats
+    kept: Floats  # the share of its level that outlasts a step
     initial: Floats
     final: Floats
 
@@ -36,8 +41,10 @@ class GridState:
 class GridSystem:
     """A case with its stores and prices.
 
-    Its disturbance is each bus's load without the shunt, then the MW available to each generator in `capped`. Its
-    action is the setpoint of each generator, store and DC line, then the MW to shed and to spill at each bus.
+    Its disturbance is each bus's load without the shunt, then the MW available to each generator in `capped`. If
+    the case has snapshots, the series of those follow in place of the caps, and then 1 for a stage within the data.
+
+    Its action is the setpoint of each generator, store and DC line, then the MW to shed and to spill at each bus.
     """
 
     case: Case
@@ -104,15 +111,39 @@ class GridSystem:
 
     def output_limits(self, disturbance: Floats) -> tuple[Floats, Floats]:
         """Each generator's least and greatest output, without its ramp limit."""
-        generators = self.case.generators
-        maximum = np.tile(generators.maximum, (*disturbance.shape[:-1], 1))
-        maximum[..., self.capped] = np.minimum(maximum[..., self.capped], disturbance[..., self.buses :])
-        return np.minimum(generators.minimum, maximum), maximum
+        generators, known = self.case.generators, self.within_data(disturbance)[..., None]
+        maximum = np.minimum(generators.maximum, self.varied("maximum", generators.maximum, disturbance))
+        minimum = np.minimum(self.varied("minimum", generators.minimum, disturbance), maximum)
+        return np.where(known, minimum, 0.0), np.where(known, maximum, 0.0)
 
-    def generation_cost(self, outputs: Floats) -> float:
+    @cached_property
+    def varying(self) -> dict[str, tuple[Ints, slice]]:
+        """For each quantity that changes with time: whose it is, and its columns of the disturbance."""
+        snapshots, start, result = self.case.snapshots, self.buses, {}
+        devices = {key: own for key, (own, _) in snapshots.varying.items()} if snapshots else {"maximum": self.capped}
+        for key, own in devices.items():
+            result[key], start = (own, slice(start, start + len(own))), start + len(own)
+        return result
+
+    def varied(self, key: str, usual: Floats, disturbance: Floats) -> Floats:
+        """The `usual` value of each device, but for those that have a series of it."""
+        values = np.tile(usual, (*disturbance.shape[:-1], 1))
+        if key in self.varying:
+            devices, columns = self.varying[key]
+            values[..., devices] = disturbance[..., columns]
+        return values
+
+    def within_data(self, disturbance: Floats) -> Bools:
+        return np.asarray(disturbance[..., -1] > 0 if self.case.snapshots else np.ones(disturbance.shape[:-1], bool))
+
+    def inflow(self, disturbance: Floats) -> Floats:
+        return self.varied("inflow", np.zeros(len(self.stores.bus)), disturbance)
+
+    def generation_cost(self, outputs: Floats, disturbance: Floats) -> float:
         """Per hour."""
         generators = self.case.generators
-        cost = float(((generators.quadratic * outputs + generators.linear) * outputs + generators.constant).sum())
+        linear = self.varied("linear", generators.linear, disturbance)
+        cost = float(((generators.quadratic * outputs + linear) * outputs + generators.constant).sum())
         return cost + sum(float(np.interp(outputs[k], *curve.T)) for k, curve in generators.curves.items())
 
     def split_action(self, action: Floats) -> list[Floats]:

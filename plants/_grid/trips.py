@@ -13,18 +13,45 @@ from plants._readers.case import Case, Lines
 TRIPS = ("generator_trip", "line_trip")
 
 
-def check_events(events: list[Event], case: Case) -> None:
-    rows = {"generator_trip": (case.generators.row, "mpc.gen"), "line_trip": (case.lines.row, "mpc.branch")}
+def numbered(events: list[Event], case: Case) -> list[Event]:
+    """The events with the case's own rows and bus numbers, where they have the user's."""
+    result = []
     for number, event in enumerate(events, 1):
-        if event.kind in rows and event.id not in rows[event.kind][0]:
-            table = rows[event.kind][1]
-            raise InputError(
-                f"event[{number}].id = {event.id} is not in service. Give a row of {table}, counting from 1."
-            )
-        if event.bus is not None and event.bus not in case.buses.number:
-            raise InputError(f"event[{number}].bus = {event.bus} is no bus in service. Use a number from mpc.bus.")
+        if event.kind in TRIPS:
+            event = event.model_copy(update={"id": _row(event, case, f"event[{number}].id")})
+        if event.bus is not None:
+            event = event.model_copy(update={"bus": case.buses.number[locate(case, event.bus, f"event[{number}].bus")]})
         if event.add is not None and event.bus is None and not (case.buses.load > 0).any():
             raise InputError(f"event[{number}]: the case has no load to add to. Name a bus.")
+        result.append(event)
+    return result
+
+
+def locate(case: Case, bus: int | str, key: str) -> int:
+    if (position := case.position(bus)) is not None:
+        return position
+    numbers = [own for own in case.positions if isinstance(own, int) and isinstance(bus, int)]
+    like = min(numbers, key=lambda own: abs(own - int(bus))) if numbers else case.bus_ids[0]
+    table = "Use a bus of the network" if case.labels else "Use a number from mpc.bus"
+    raise InputError(f"{key} = {bus!r} is no bus in service in {case.name}. {table}, such as {like!r}.")
+
+
+def _row(event: Event, case: Case, key: str) -> int:
+    """With pandapower, a bare number is an index of `net.gen` or of `net.line`."""
+    is_line = event.kind == "line_trip"
+    if case.labels is None:
+        if event.id not in (case.lines.row if is_line else case.generators.row).tolist():
+            table = "mpc.branch" if is_line else "mpc.gen"
+            raise InputError(f"{key} = {event.id!r} is not in service. Give a row of {table}, counting from 1.")
+        return int(event.id or 0)
+    labels = case.labels.lines if is_line else case.labels.generators
+    wanted = str(event.id), f"{'line' if is_line else 'gen'} {event.id}"
+    rows = [row for row, own in enumerate(labels, 1) if own.id in wanted]
+    rows = rows or [row for row, own in enumerate(labels, 1) if own.name == event.id]
+    if len(rows) != 1:
+        like = f", such as {labels[0].id!r}" if labels else ""
+        raise InputError(f"{key} = {event.id!r} is not one {event.kind[:-5]} in service. Give its id{like}.")
+    return rows[0]
 
 
 def after_trips(system: GridSystem, trips: tuple[Event, ...]) -> GridSystem:

@@ -1,10 +1,15 @@
 """A power network in MATPOWER's DC model, holding only what is in service."""
 
-from dataclasses import dataclass
+import hashlib
+import json
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints
+from plants._base.foreign import Settled
 
 
 @dataclass(frozen=True)
@@ -62,12 +67,13 @@ class DcLines:
     minimum: Floats
     maximum: Floats
     loss: Floats
-    loss_rate: Floats
+    loss_rate: Floats  # below 0 for a link that gains, such as a heat pump
+    cost: Floats  # per MWh of `p`
 
     def injections(self, sent: Floats) -> Floats:
         """What the sources get, then what the targets get, without the standing loss."""
         lost = self.loss_rate * sent
-        return np.concatenate([-sent + np.minimum(lost, 0), sent - np.maximum(lost, 0)])
+        return np.concatenate([-sent + lost * (sent < 0), sent - lost * (sent > 0)])
 
 
 @dataclass(frozen=True)
@@ -79,10 +85,48 @@ class Store:
     energy: float  # MWh
     efficiency: float  # one way
     initial: float
+    intake: float | None = None  # MW, if it charges at another rate than `power`
+    intake_efficiency: float | None = None
+    costs: tuple[float, float] = (0.0, 0.0)  # per MWh charged, and discharged
+    leak: float = 0.0  # the share of the level that is lost in an hour
+    minimum: float = 0.0
+    leaks_at_once: bool = True  # else the `initial` level is what is left for the first step
+
+
+class Label(NamedTuple):
+    """How the user of another library knows a bus or a device, and the buses that it stands at."""
+
+    id: int | str
+    name: str
+    bus: Any = None
+    other_bus: Any = None
 
 
 @dataclass(frozen=True)
-class Case:
+class Labels:
+    """One for each entry of the case's tables. Each bus has its position, which several may share."""
+
+    library: str
+    buses: list[tuple[Label, int]]
+    generators: list[Label]
+    lines: list[Label]
+    dc_lines: list[Label]
+    stores: list[Label]
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """A case's own time series, with one row for each of the `times`."""
+
+    times: list[str]
+    hours: float
+    load: Floats  # by bus
+    # For the "maximum", "minimum" and "linear" cost of generators and the "inflow" of stores: whose, and the series.
+    varying: dict[str, tuple[Ints, Floats]]
+
+
+@dataclass(frozen=True, repr=False)
+class Case(Settled):
     """A network as read from a file. `notes` say what the reader converted, dropped or ignored."""
 
     name: str
@@ -92,3 +136,26 @@ class Case:
     dc_lines: DcLines
     notes: tuple[str, ...] = ()
     stores: tuple[Store, ...] = ()
+    labels: Labels | None = None
+    snapshots: Snapshots | None = None
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        """Of each bus, by its user's number or name."""
+        if self.labels:
+            return {label.id: position for label, position in self.labels.buses}
+        return {number: position for position, number in enumerate(self.buses.number.tolist())}
+
+    @cached_property
+    def bus_ids(self) -> list[Any]:
+        """At each position, the user's number or name of its first bus."""
+        first = {position: own for own, position in reversed(self.positions.items())}
+        return [first[position] for position in range(len(first))]
+
+    def position(self, bus: int | str) -> int | None:
+        """A name that is a number may be written as one."""
+        return self.positions.get(bus, self.positions.get(str(bus)))
+
+    def __repr__(self) -> str:
+        content = json.dumps(astuple(self), default=lambda array: hashlib.sha256(array.tobytes()).hexdigest())
+        return f"{self.name} ({hashlib.sha256(content.encode()).hexdigest()[:16]})"

@@ -40,20 +40,22 @@ def bar_directions(meter: Meter, ahead: Conditions, level: float, hours: float) 
 
 
 def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) -> Floats:
-    battery, stages = meter.battery, len(ahead.load)
+    battery, stages, kept = meter.battery, len(ahead.load), meter.battery.kept(hours)
     least, most = meter.power_range(ahead)
     shares = np.linspace(0, 1, _POWERS)
     net = ahead.load - ahead.solar
     kinks = np.array([net, ahead.load, net - meter.import_limit, net + meter.export_limit]).clip(least, most)
     options = np.vstack([np.outer(shares, least), np.outer(shares[1:], most), kinks]).T
-    grids = _level_grids(meter, meter.gain(least, hours), -meter.gain(most, hours), level)
+    grids = _level_grids(meter, meter.gain(least, hours), -meter.gain(most, hours), level, kept)
     values = [np.zeros(0)] * stages + [meter.shed_cost / 2 * np.maximum(battery.levels[1] - grids[-1], 0)]
 
     def outcomes(stage: int, start: Floats | float) -> tuple[Floats, Floats]:
         """Each option as far as the level allows, and its cost from here to the end."""
-        power = meter.within_level(options[stage], start, hours)
+        power = meter.within_level(options[stage], kept * start, hours)
+        end = kept * start + meter.gain(power, hours)
         cost = hours * meter.flows(Conditions(*(column[stage] for column in ahead)), power).cost
-        return power, cost + np.interp(start + meter.gain(power, hours), grids[stage + 1], values[stage + 1])
+        cost = cost + 2 * meter.shed_cost * np.maximum(battery.minimum - end, 0)
+        return power, cost + np.interp(end, grids[stage + 1], values[stage + 1])
 
     for stage in range(stages - 1, 0, -1):
         values[stage] = outcomes(stage, grids[stage][:, None])[1].min(axis=1)
@@ -62,19 +64,22 @@ def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) ->
         power, cost = outcomes(stage, level)
         # The first of those that tie, so that rounding does not decide.
         powers[stage] = power[np.argmax(cost <= cost.min() + 1e-9 * np.ptp(cost))]
-        level = float(np.clip(level + meter.gain(powers[stage], hours), 0, battery.energy))
+        level = float(np.clip(kept * level + meter.gain(powers[stage], hours), 0, battery.energy))
     return powers
 
 
-def _level_grids(meter: Meter, rises: Floats, falls: Floats, level: float) -> list[Floats]:
+def _level_grids(meter: Meter, rises: Floats, falls: Floats, level: float, kept: float) -> list[Floats]:
     """The levels to try at the start of each stage, and at the end: those within reach, finer than a step's reach."""
     energy, final = meter.battery.energy, meter.battery.levels[1]
-    highest, lowest = (np.clip(level + np.r_[0, np.cumsum(own)], 0, energy) for own in (rises, -falls))
+    left = kept ** np.arange(len(rises) + 1)
+    highest = np.clip(level + np.r_[0, np.cumsum(rises)], 0, energy)
+    lowest = np.clip(left * level - np.r_[0, np.cumsum(falls)], left * meter.battery.minimum, energy)
     # From here, only charging at full power still meets the final level. A penalty begins at that kink.
-    edges = np.clip(final - np.r_[np.cumsum(rises[::-1])[::-1], 0], 0, energy)
+    gains = np.r_[np.cumsum(rises[::-1] * left[:-1])[::-1], 0]
+    edges = np.clip((final - gains) / np.maximum(left[::-1], 1e-300), 0, energy)
     spacing = max(rises.max(), falls.max(), 1e-300) / _PER_STEP
     counts = np.clip(np.ceil((highest - lowest) / spacing) + 1, _LEVELS, _MOST_LEVELS).astype(int)
     return [
-        np.union1d(np.linspace(low, high, count), [level, final, edge])
+        np.union1d(np.linspace(low, high, count), [level, final, edge, max(low, meter.battery.minimum)])
         for low, high, count, edge in zip(lowest, highest, counts, edges, strict=True)
     ]

@@ -43,9 +43,8 @@ class Meter:
 
     def within_level(self, power: Any, level: Any, hours: float) -> Any:
         efficiency = self.battery.efficiency
-        return np.minimum(
-            np.maximum(power, (level - self.battery.energy) / efficiency / hours), level * efficiency / hours
-        )
+        most = np.maximum(level - self.battery.minimum, 0) * efficiency / hours
+        return np.minimum(np.maximum(power, (level - self.battery.energy) / efficiency / hours), most)
 
     def gain(self, power: Any, hours: float) -> Any:
         """The change in level."""

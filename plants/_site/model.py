@@ -6,7 +6,7 @@ import numpy as np
 
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
-from plants._battery import stored_worth
+from plants._battery import shortage, stored_worth
 from plants._site.directions import bar_directions
 from plants._site.meter import Conditions, Meter
 
@@ -37,12 +37,15 @@ class SiteModel:
         self._storing = builder.rows(0, 0, 0, unit=unit * hours, name="stored")
         builder.couple(self._storing, flows["charge"], -hours * battery.efficiency)
         builder.couple(self._storing, flows["discharge"], hours / battery.efficiency)
-        level = builder.variables("levels", 0, 0, battery.energy, unit=unit * hours)
+        level = builder.variables("levels", 0, battery.minimum, battery.energy, unit=unit * hours)
         builder.couple(self._storing, level)
-        builder.couple(self._storing[1:], level[:-1], -1)
+        builder.couple(self._storing[1:], level[:-1], -battery.kept(hours))
+        if battery.leak and battery.minimum:
+            cost = 2 * meter.shed_cost / battery.efficiency
+            builder.couple(self._storing, builder.variables("underfill", 0, 0, cost=cost, unit=unit * hours), -1)
         last = slice(-1, None)
         deficit = builder.variables("deficit", 0, 0, cost=meter.shed_cost / 2, unit=unit * hours, stages=last)
-        ending = builder.rows(0, battery.levels[1], np.inf, unit=unit * hours, stages=last)
+        self._ending = ending = builder.rows(0, battery.levels[1], np.inf, unit=unit * hours, stages=last)
         builder.couple(ending, level[last])
         builder.couple(ending, deficit)
         template = builder.build(cost_unit=unit * hours * price, penalties=deficit.ravel(), always_feasible=True)
@@ -71,8 +74,15 @@ class SiteModel:
         q[template.groups["import"][:known, 0]] = self._hours * ahead.import_price
         q[template.groups["export"][:known, 0]] = -self._hours * ahead.export_price
         lower[self._balance[:known, 0]] = upper[self._balance[:known, 0]] = net
-        lower[self._storing[0]] = upper[self._storing[0]] = level
-        return replace(template, q=q, lower=lower, upper=upper, ub=ub)
+        battery, lb = meter.battery, template.lb.copy()
+        kept = battery.kept(self._hours)
+        lower[self._storing[0]] = upper[self._storing[0]] = kept * level
+        if "underfill" in template.groups:
+            ub[template.groups["underfill"]] = shortage(level, battery.minimum, kept, horizon)
+        # Beyond the data it only leaks.
+        lb[template.groups["levels"][known:]] = 0.0
+        lower[self._ending] *= kept ** (horizon - known)
+        return replace(template, q=q, lower=lower, upper=upper, lb=lb, ub=ub)
 
     def action(self, plan: Plan) -> Floats:
         """One net setpoint, positive for discharging, so that the battery cannot do both at once."""
@@ -88,4 +98,6 @@ class SiteModel:
         prices = self.prices(plan)
         if not len(prices):
             return 0.0
-        return float(stored_worth(plan.y[self._storing[:, 0]], prices, self._meter.battery.efficiency))
+        battery = self._meter.battery
+        duals = battery.kept(self._hours) * plan.y[self._storing[:, 0]]
+        return float(stored_worth(duals, prices, battery.efficiency, battery.efficiency))

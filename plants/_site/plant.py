@@ -69,6 +69,7 @@ class Site(Plant):
         """A jump in the load or a setpoint acts from its own time on. Powers are means over the step."""
         meter, period, hours = self._meter, self._context.period, self._context.hours
         means: dict[str, float] = {}
+        self._level *= meter.battery.kept(hours)
         for time, share, action in pieces(self._jumps, decision, step * period, (step + 1) * period):
             now = Conditions(*self._conditions(np.array([own.actual[step] for own in self._profiles]), time))
             power = meter.within_level(np.clip(action[0], *meter.power_range(now)), self._level, share * hours)

@@ -1,7 +1,10 @@
 """`hmpc check`."""
 
 import textwrap
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
 
 import sim
 from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json
@@ -9,9 +12,14 @@ from sim._notices import notices
 from sim._words import duration
 
 
-def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
+def check(
+    scenario: ScenarioFile,
+    changes: Changes = None,
+    as_json: AsJson = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Draw a grid here, as network.png and .svg.")] = None,
+) -> None:
     """Say how the inputs were understood, how the problem is split, and whether it will converge."""
-    result = sim.check(scenario, parse_changes(changes))
+    result = sim.check(scenario, parse_changes(changes), out=out)
     if as_json:
         print_json(result)
         return
@@ -26,6 +34,8 @@ def check(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = Fal
     print("Levels", textwrap.indent(result["hierarchy"], "  "), "", sep="\n")
     _section("Convergence", result["certificate"]["text"].splitlines())
     _section("Within this budget", _trial(result["trial"], result["control"]) if "trial" in result else [])
+    if "picture" in result:
+        _section("Picture", [result["picture"] or "Add --out DIR to draw the zones, stores, ties and full lines."])
 
 
 def _trial(trial: dict[str, Any] | None, control: dict[str, Any]) -> list[str]:

@@ -7,16 +7,16 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from hmpc import InputError
+from hmpc._base.display import aligned
 from sim._files.names import plain
+from sim._progress import terminal_bars
 
 _interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error
 
@@ -45,24 +45,18 @@ def print_json(result: Any) -> None:
 
 
 def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
-    width = max(len(name) for name, _ in pairs)
-    print(*(f"{name:<{width}}  {text}" for name, text in pairs), sep="\n")
+    print(aligned(pairs))
 
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """One bar for each thing that runs, on a terminal only."""
-    tasks: dict[str, TaskID] = {}
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    bars = Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-    with nullcontext() if bars.disable else bars:  # some versions of rich print an empty line even when disabled
+    """They also see to it that Ctrl-C ends the work."""
+    with terminal_bars() as bars:
 
         def show(name: str, done: int, total: int) -> None:
             if _interrupted.is_set():
                 raise KeyboardInterrupt
-            if name not in tasks:
-                tasks[name] = bars.add_task(name, total=total)
-            bars.update(tasks[name], completed=done, total=total)
+            bars(name, done, total)
 
         yield show
 

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -11,10 +11,7 @@ import sim
 from hmpc import Error, InputError
 from sim._cli.common import AsJson, Changes, Out, ScenarioFile, parse_changes, print_json, progress_bars, resumable
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_SHOWN_SETTINGS, _SHOWN_ERRORS = 40, 3
+_SHOWN_ERRORS = 3
 
 
 def study(
@@ -56,9 +53,11 @@ def study(
         rows = results.astype(object).where(results.notna(), None).to_dict("records")
         print_json({"keys": list(axes), **counts, "best_budgets": best, "results": rows})
     else:
-        print(_table(results, list(axes)), end="\n\n")
+        from sim._study.tables import best_table, settings_table
+
+        print(settings_table(results, list(axes)), end="\n\n")
         if best:
-            print(_best_table(best, list(axes)), end="\n\n")
+            print(best_table(best, list(axes)), end="\n\n")
         print("{runs} run(s), {failed} failed, {reused} saved earlier.".format(**counts))
         for error, count in errors.value_counts().head(_SHOWN_ERRORS).items():
             print(f"{count} failed with: {error}")
@@ -104,34 +103,3 @@ def _progress_lines() -> Callable[[str, int, int], None]:
             print(f"{name}: {done}/{total} runs", file=sys.stderr)
 
     return show
-
-
-def _table(results: "pd.DataFrame", keys: list[str]) -> str:
-    """One line for each setting, with means over its seeds."""
-    columns = {"gap_percent": "gap %", "decision_seconds": "decision s", "updates": "updates"}
-    columns |= {"unconverged_steps": "unconverged steps"}
-    numbers = results.reindex(columns=list(columns)).astype(float).rename(columns=columns)
-    groups = numbers.groupby([results[key].astype(str) for key in keys or ["seed"]], sort=False)
-    table = groups.mean()
-    if len(table) < len(results):
-        table.insert(1, "worst gap %", groups["gap %"].max())
-    formats = {
-        name: ("{:+.4f}" if name.endswith("%") else "{:.4g}" if name.endswith(" s") else "{:.6g}").format
-        for name in table
-    }
-    text = table.head(_SHOWN_SETTINGS).reset_index().to_string(index=False, formatters=formats, na_rep="-")
-    return str(text) + (f"\nand {len(table) - _SHOWN_SETTINGS} more" if len(table) > _SHOWN_SETTINGS else "")
-
-
-def _best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
-    import pandas as pd
-
-    lines = [
-        {key: str(row[key]) for key in keys if key in row}
-        | {"best budget": f"{row['best_budget']}{'*' * row['at_an_end']}", "gap %": f"{row['gap_percent']:+.4f}"}
-        | {"decision s": f"{row['decision_seconds']:.4g}"}
-        | {"not clearly worse": ", ".join(map(str, row["not_clearly_worse"])) or "-"}
-        for row in rows[:_SHOWN_SETTINGS]
-    ]
-    ends = "\n* At an end of the budgets that were tried." * any(row["at_an_end"] for row in rows)
-    return f"{pd.DataFrame(lines).to_string(index=False)}{ends}"

@@ -44,6 +44,9 @@ def _texts(value: Any) -> Iterator[str]:
 
 def file_digest(path: Path) -> str | None:
     with suppress(OSError, ValueError):
+        if (path / "buses.csv").is_file():  # a network of PyPSA
+            parts = [(own.name, file_digest(own)) for own in sorted(path.glob("*.csv"))]
+            return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
         if path.is_file():
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()

@@ -3,28 +3,51 @@
 import io
 import json
 import os
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import pandas as pd
 
 from hmpc import InputError
+from hmpc._base.display import Rows, Tabular
+from sim._files.journal import uncell
 from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS, SUMMARY
+from sim._summary import summary_lines
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from sim._report.single import Canvas
 
 FORMAT = 1
 
 
-class Result:
-    """`summary` is what `summary.json` holds. The tables are read when they are first asked for."""
+class Result(Tabular):
+    """A finished run. It prints as a short table, and its own tables are read when they are first asked for.
+
+    Attributes:
+        summary: The totals, as `summary.json` holds them.
+    """
 
     def __init__(self, summary: dict[str, Any], files: Path | Mapping[str, bytes]) -> None:
         self.summary, self._files = summary, files
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> "Result":
-        """A finished run, from its output folder."""
+        """Read a finished run back.
+
+        Args:
+            folder: Its output folder.
+
+        Returns:
+            The result.
+
+        Raises:
+            InputError: The folder holds no finished run, or one of a newer release.
+        """
         path = Path(folder) / SUMMARY
         try:
             summary = json.loads(path.read_bytes())
@@ -65,12 +88,42 @@ class Result:
         """What the report is drawn from: first the plant and the split, then one entry for each of the first steps."""
         return self._objects(DETAILS)
 
+    def plot(self, what: str | None = None, *, ax: "Canvas" = None) -> "Figure":
+        """Draw one figure of the report.
+
+        Args:
+            what: For a grid, `"dispatch"`, `"storage"`, `"load"`, `"prices"`, `"network"`, `"line_loading"` or
+                `"exchanges"`. For any run, a column of `steps`, and with several agents `"disagreement"`. By default
+                it shows what the plant did.
+            ax: Matplotlib axes to draw on, or several for a figure of several panels. Panels beyond them are left out.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: The run has no such figure.
+        """
+        from sim._report.single import plot_run  # matplotlib is slow to load
+
+        return plot_run(self, what, ax)
+
+    def _rows(self) -> Rows:
+        return summary_lines(defaultdict(int, self.summary))  # an earlier release's summary lacks some counts
+
     def __repr__(self) -> str:
         return f"Result(steps={self.summary['steps']}, cost={self.summary['cost']:.8g})"
 
     def _table(self, name: str) -> pd.DataFrame:
         content = self._read(name)
-        return pd.read_csv(io.BytesIO(content)) if content else pd.DataFrame()
+        texts = self._text_columns if name in (DEVICES, PRICES) else ()
+        return pd.read_csv(io.BytesIO(content), converters=dict.fromkeys(texts, uncell)) if content else pd.DataFrame()
+
+    @cached_property
+    def _text_columns(self) -> tuple[str, ...]:
+        """A user's name stays text, even if it reads like a number, or like "NA"."""
+        with self._open(DETAILS) as lines:
+            library = json.loads(next(lines, "{}")).get("plant", {}).get("library")
+        return {"pandapower": ("id", "name"), "PyPSA": ("id", "bus")}.get(library, ())
 
     def _objects(self, name: str) -> list[dict[str, Any]]:
         return [json.loads(line) for line in self._read(name).splitlines()]

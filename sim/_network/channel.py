@@ -12,9 +12,22 @@ from sim._network.settings import NetworkSettings, ends
 
 
 class Network:
-    """Links between nodes that delay, lose, repeat and reorder messages. `settings` are the keys of `[network]`.
+    """Simulated links, which delay, lose, repeat and reorder messages. Give one to a controller as its `network`.
 
-    The same `seed` gives the same run. `events` are `[[event]]` tables, timed from the controller's first step.
+    Args:
+        seed: The same one gives the same run.
+        events: Outages and crashes, as `[[event]]` tables. They are timed from the controller's first step.
+        **settings: The keys of a scenario's `[network]` table, of which these are the usual ones.
+
+    Keyword Args:
+        delay (duration): The mean delay of a message. Default: 0.
+        jitter (duration): Its spread. Default: 0.
+        loss (float): The share of messages that are lost. Default: 0.
+        solve_time (duration): How long a solve takes. Default: `"100ms"`.
+        supervisor (str | dict): `"same"` gives the supervisor these links too. By default its links are ideal.
+
+    Raises:
+        InputError: A key is unknown, or its value is wrong.
     """
 
     def __init__(self, *, seed: int = 0, events: Iterable[Mapping[str, Any] | Event] = (), **settings: Any) -> None:

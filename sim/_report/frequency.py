@@ -12,6 +12,10 @@ from sim._report.reading import Run
 from sim._words import count
 
 
+def has_traces(run: Run) -> bool:
+    return run.header["kind"] == "frequency" and "traced_ties" in run.header["plant"] and "trace" in run.details[0]
+
+
 def traces(page: Page, run: Run) -> None:
     plant = run.header["plant"]
     areas = [f"Area {area}" for area in plant["traced_areas"]]

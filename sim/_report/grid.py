@@ -6,7 +6,7 @@ import pandas as pd
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run
-from sim._words import count
+from sim._words import count, label
 
 _FORECASTS = 14
 _TRACE = 1e-3  # MW; less is the solver's rounding
@@ -80,7 +80,9 @@ def storage(page: Page, run: Run, levels: pd.DataFrame) -> None:
     if len(energy) <= _LINES:
         for k, bus in enumerate(plant["store_buses"]):
             look: style.Look = {"color": style.COLOURS[k], "marker": style.MARKERS[k], "lw": 1}
-            axes.plot(ends, shares[:, k], label=f"Store {k + 1}, bus {plant['buses'][bus]}", **look, **dots)
+            own = plant.get("store_ids", range(1, len(energy) + 1))[k]
+            name = label(own, 20) if isinstance(own, str) else f"Store {own}, bus {label(plant['buses'][bus], 12)}"
+            axes.plot(ends, shares[:, k], label=name, **look, **dots)
     else:
         look = {"color": style.PALE, "label": f"Range of {len(energy):,} stores"}
         axes.fill_between(ends, shares.min(axis=1), shares.max(axis=1), **look)
@@ -96,7 +98,7 @@ def prices(page: Page, run: Run) -> None:
     values, zone = pd.DataFrame(run.stacked("prices").round(4)), np.array(run.header["zone"])
     figure, (axes,) = style.panels(2.2)
     edges, middle = run.time_axis([axes]), values.median(axis=1)
-    lines = {f"Bus {bus}": values[k] for k, bus in enumerate(run.header["plant"]["buses"][:_LINES])}
+    lines = {f"Bus {label(bus, 16)}": values[k] for k, bus in enumerate(run.header["plant"]["buses"][:_LINES])}
     if len(zone) > _LINES:
         style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
         if 0 < zone.max() < _LINES:

@@ -1,41 +1,62 @@
 """A grid's network: its zones, its lines' loading, and what the zones trade."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial.distance import cdist
 
-from hmpc._base.arrays import Ints
+from hmpc._base.arrays import Floats, Ints
 from sim._report import style
 from sim._report.layout import positions
 from sim._report.page import Page
 from sim._report.reading import Run
-from sim._words import count
+from sim._words import count, label
 
 _LINES = 12
+_FULL = 0.999  # of a limit
 
 
 def zone_map(page: Page, run: Run) -> None:
-    plant, zone = run.header["plant"], np.array(run.header["zone"])
-    lines, zones = np.array(plant["lines"], dtype=np.int64).reshape(-1, 2), zone.max() + 1
-    points, tie = positions(len(zone), lines), zone[lines[:, 0]] != zone[lines[:, 1]]
+    figure, caption = draw_network(run.header["plant"], np.array(run.header["zone"]), run.stacked("flows"))
+    page.figure(figure, "network", "The network by zone", caption + run.scope)
+
+
+def draw_network(plant: dict[str, Any], zone: Ints, flows: Floats) -> tuple[Figure, str]:
+    """With its caption. A line is full if it is at its limit in any row of `flows`."""
+    lines, links = (np.array(plant.get(key, []), dtype=np.int64).reshape(-1, 2) for key in ("lines", "dc_lines"))
+    points, tie = positions(len(zone), np.r_[lines, links]), zone[lines[:, 0]] != zone[lines[:, 1]]
+    zones = zone.max() + 1
+    full = (np.abs(flows) >= _FULL * np.array(plant["limits"], dtype=float)).any(axis=0)
     (x, y), (width, height) = points.T, np.ptp(points, axis=0) + 1
     figure, (axes,) = style.panels(float(np.clip(5.6 * height / width, 2.0, min(4.8, 2.2 + len(zone) / 30))))
     size, named = float(np.clip(2600 / len(zone), 1.5, 36)), zones <= len(style.COLOURS)
     thin, dense = 0.3 + 0.1 * np.sqrt(size), len(zone) > style.MANY
-    for own, colour, wide, name in ((~tie, "#b0b0b0", thin, "Line"), (tie, style.BLACK, 1.6 * thin, "Tie line")):
-        if own.any():
-            look: style.Look = {"colors": colour, "linewidths": wide, "zorder": 1, "label": name, "rasterized": dense}
-            axes.add_collection(LineCollection(list(points[lines[own]]), **look))
+    strokes: list[tuple[Ints, style.Look]] = [
+        (lines[~tie], {"label": "Line", "colors": "#b0b0b0", "linewidths": thin}),
+        (lines[tie], {"label": "Tie line", "colors": style.BLACK, "linewidths": 1.6 * thin}),
+        (links, {"label": "DC link", "colors": style.GREY, "linewidths": 1.2 * thin, "linestyles": (0, (2, 2))}),
+        (
+            lines[full],
+            {"label": "Full line", "colors": style.RED, "linewidths": 3 + 2 * thin, "alpha": 0.5, "zorder": 0.5},
+        ),
+    ]
+    for ends, look in strokes:
+        if len(ends):
+            axes.add_collection(LineCollection(list(points[ends]), **{"zorder": 1, "rasterized": dense} | look))
     shade = (np.arange(zones) if named else _shades(zones, zone[lines[tie]]))[zone]
     for k in np.unique(shade):
         look = {"marker": style.MARKERS[k] if named else "o", "label": f"Zone {k}" if named else None}
         axes.scatter(x[shade == k], y[shade == k], size, style.COLOURS[k], lw=0, rasterized=dense, **look)
-    if (stores := plant["store_buses"]) and len(stores) <= 100:
-        look = {"facecolors": "none", "edgecolors": style.BLACK, "lw": 0.8, "label": "Store"}
-        axes.scatter(x[stores], y[stores], 2.6 * size + 16, **look)
+    if stores := plant["store_buses"]:
+        few = len(stores) <= 100
+        look = {"facecolors": "none", "edgecolors": style.BLACK, "lw": 0.8 if few else 0.3, "label": "Store"}
+        axes.scatter(x[stores], y[stores], 2.6 * size + (16 if few else 3), **look)
     if not named and zones <= 40:
         taken = [np.full(2, np.inf)]
         for k in np.unique(zone):
@@ -48,15 +69,17 @@ def zone_map(page: Page, run: Run) -> None:
             axes.text(middle[0], middle[1], str(k), ha="center", va="center", size=6.5, bbox=box)
     elif len(zone) <= 40:
         for bus, point in zip(plant["buses"], points, strict=True):
-            axes.annotate(str(bus), point, (5, 5), textcoords="offset points", size=6.5)
+            axes.annotate(label(bus, 16), point, (5, 5), textcoords="offset points", size=6.5)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     if axes.get_legend_handles_labels()[0]:
         for handle in style.legend(axes).legend_handles:
             if isinstance(handle, PathCollection):
                 handle.set_sizes([30])
-    caption = f"{count(zones, 'zone')} and {count(tie.sum(), 'tie line')}. Positions follow the lines, not geography."
-    page.figure(figure, "network", "The network by zone", caption + " Zones share colours." * (not named))
+    counts = f"{count(zones, 'zone')} and {count(tie.sum(), 'tie line')}, with {count(full.sum(), 'line')} full"
+    return figure, f"{counts} at some time. Positions follow the lines, not geography." + " Zones share colours." * (
+        not named
+    )
 
 
 def _shades(zones: int, ties: Ints) -> Ints:
@@ -87,13 +110,17 @@ def line_loading(page: Page, run: Run) -> None:
     extent = (0, edges[-1], len(shown) - 0.5, -0.5)
     image = axes.imshow(values[:, shown].T, colours, aspect="auto", vmin=0, vmax=top, extent=extent)
     ends = [[plant["buses"][end] for end in plant["lines"][k]] for k in shown]
-    names = [f"{plant['line_rows'][k]}: {a}\N{EN DASH}{b}" for k, (a, b) in zip(shown, ends, strict=True)]
+    names = [
+        f"{label(plant['line_rows'][k], 16)}: {label(a, 10)}\N{EN DASH}{label(b, 10)}"
+        for k, (a, b) in zip(shown, ends, strict=True)
+    ]
     axes.set_yticks(range(len(shown)), names)
     axes.set_ylabel("Branch: buses")
     axes.grid(False)
     name = "Loading (% of limit)" if limited else "Flow (MW)"
     style.colour_bar(axes, image, name, extend="max" if over else "neither", ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
-    caption = f"The {len(shown)} most loaded of {count(len(peak), 'line')}, by their row in mpc.branch."
+    caption = f"The {len(shown)} most loaded of {count(len(peak), 'line')}"
+    caption += "." if "library" in plant else ", by their row in mpc.branch."
     caption += (
         f" As a mean over a step, the highest loading is {peak[shown[0]]:.1f}%." if limited else " No line has a limit."
     )
@@ -131,3 +158,11 @@ def exchanges(page: Page, run: Run) -> None:
             bound = (table["carried"] * table["step"].map(errors)).groupby([table["a"], table["b"]]).sum()
             header, rows = [*header, "Uncertain by"], rows.assign(bound=bound.to_numpy())
     page.table(caption, header, rows.to_numpy())
+
+
+def save_network(plant: dict[str, Any], zone: Ints, flows: Floats, file: Path) -> None:
+    with style.styled():
+        figure = draw_network(plant, zone, flows)[0]
+        figure.tight_layout(pad=0.6)
+        for suffix in (".png", ".svg"):
+            figure.savefig(file.with_suffix(suffix))

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hmpc._base.arrays import Floats
+from sim._files.journal import uncell
 from sim._files.names import DETAILS, DEVICES
 from sim._files.result import Result
 from sim._report import style
@@ -62,19 +63,27 @@ class Run:
 
     def devices(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """In the window, by step: the power of each kind of device in each zone, and the level of each store."""
-        zone = pd.Series(self.header["zone"], self.header["plant"]["buses"])
+        plant = self.header["plant"]
+        buses = plant.get("own_buses") or [(bus, "", position) for position, bus in enumerate(plant["buses"])]
+        zone = {str(bus): self.header["zone"][position] for bus, _, position in buses}
         powers, levels = [], []
         with self.result._open(DEVICES) as file:
-            for chunk in pd.read_csv(file, chunksize=_CHUNK) if file.read(1) and not file.seek(0) else ():
+            for chunk in (
+                pd.read_csv(file, chunksize=_CHUNK, converters={"bus": uncell})
+                if file.read(1) and not file.seek(0)
+                else ()
+            ):
                 own = chunk[chunk["step"] < len(self.details)]
                 powers.append(own.groupby(["step", "kind", own["bus"].map(zone)])["power_mw"].sum())
-                levels.append(own[own["kind"] == "storage"].set_index(["step", "id"])["level_mwh"])
+                levels.append(own.loc[own["kind"] == "storage", ["step", "level_mwh"]])
                 if len(own) < len(chunk):
                     break
         if not powers:
             return pd.DataFrame(), pd.DataFrame()
         power = pd.concat(powers).groupby(level=[0, 1, 2]).sum().unstack([1, 2]).sort_index(axis=1)
-        return power.reindex(self.window.index).fillna(0), pd.concat(levels).unstack()
+        stores = pd.concat(levels)
+        by_store = stores.set_index(["step", stores.groupby("step").cumcount()])["level_mwh"].unstack()
+        return power.reindex(self.window.index).fillna(0), by_store
 
     def time_axis(self, axes: list[Axes], steps: int | None = None) -> Floats:
         """Puts time on panels that stand above each other, marks the events, and gives the edges of the steps."""

@@ -51,7 +51,7 @@ def _other_plant(page: Page, run: Run) -> None:
         columns.site(page, run)
         grid.load(page, run, "load", f"Load ({run.header['plant']['unit']})")
         return
-    if kind == "frequency" and "traced_ties" in run.header["plant"] and "trace" in run.details[0]:
+    if frequency.has_traces(run):
         frequency.traces(page, run)
         columns.over_time(page, run, [("Cost per step", ["cost"])], "cost", "Cost")
         return

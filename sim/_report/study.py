@@ -1,7 +1,9 @@
 """The report of a study."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations, islice
 from pathlib import Path
 
@@ -29,6 +31,11 @@ class _Study:
     def varied(self) -> list[Varied]:
         """Seeds are the samples of a setting, also if they are given as a key."""
         return [own for own in self.keys if len(own.values) > 1 and own.key != SEED]
+
+    @property
+    def axes(self) -> list[Varied]:
+        """What the gap is drawn against."""
+        return self.varied or self.keys[:1] or [replace(Varied.of(self.results["seed"]), positions=None)]
 
     @property
     def failed(self) -> pd.Series:
@@ -70,6 +77,21 @@ def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, nam
         failed = results[study.failed].iterrows()
         rows = [[*study.setting(run), str(row["seed"]), str(row["error"])] for run, row in failed]
         page.table("Each with its error", [*keys, "Seed", "Error"], rows)
+
+
+def figures(results: pd.DataFrame, gap: float) -> dict[str, Callable[[Page], None]]:
+    """What draws each figure, by name. The varied keys are the columns before `seed`."""
+    keys = results.columns[: results.columns.get_loc("seed")]
+    study = _Study(results, [Varied.of(results[key]) for key in keys], gap)
+    varied = [own.key for own in study.varied]
+    found: dict[str, Callable[[Page], None]] = (
+        {"best_budget": partial(_best_budgets, study=study)} if BUDGET in varied else {}
+    )
+    if study.column("gap_percent").notna().any():
+        found |= {own.key: partial(_curve, study=study, across=own) for own in study.axes}
+        if len(varied) > 1:
+            found |= {"map": partial(_maps, study=study), "smallest_budget": partial(_budgets, study=study)}
+    return found
 
 
 def _summary(page: Page, study: _Study) -> None:
@@ -134,12 +156,16 @@ def _best_budgets(page: Page, study: _Study) -> None:
 
 def _curves(page: Page, study: _Study) -> None:
     page.section("Gap by key")
-    for across in study.varied or study.keys[:1] or [replace(Varied.of(study.results["seed"]), positions=None)]:
-        hue, rest = study.beside(across, BUDGET)
-        by = [across, *filter(None, [hue]), *rest]
-        table = study.estimates(by)
-        figure = curves(table, study.estimates(by, "supervisor_gap_percent"), across, hue, rest, study.target)
-        page.figure(figure, f"gap_{across.key}", f"Gap against {across.words}", _caption(table, figure, rest))
+    for across in study.axes:
+        _curve(page, study, across)
+
+
+def _curve(page: Page, study: _Study, across: Varied) -> None:
+    hue, rest = study.beside(across, BUDGET)
+    by = [across, *filter(None, [hue]), *rest]
+    table = study.estimates(by)
+    figure = curves(table, study.estimates(by, "supervisor_gap_percent"), across, hue, rest, study.target)
+    page.figure(figure, f"gap_{across.key}", f"Gap against {across.words}", _caption(table, figure, rest))
 
 
 def _caption(table: pd.DataFrame, figure: Figure, rest: list[Varied]) -> str:

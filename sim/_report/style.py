@@ -1,9 +1,11 @@
 """The look that all figures share."""
 
+import io
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import matplotlib.style
@@ -58,6 +60,7 @@ _STYLE = {
     "svg.hashsalt": "hmpc",  # so that equal figures are equal files
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+LENT: ContextVar[Sequence[Axes]] = ContextVar("lent", default=())
 _lock = threading.RLock()
 
 
@@ -69,10 +72,19 @@ def styled() -> Iterator[None]:
         yield
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        """A notebook shows a figure by itself only once pyplot is in use."""
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue(), {"width": round(100 * self.get_figwidth())}
+
+
 def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure((WIDTH, height))
+    """Axes that a user has lent come first. The rest are those of a new figure."""
+    figure = _Figure((WIDTH, height))
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    axes = [*LENT.get(), *axes[len(LENT.get()) :]][: len(axes)]
     for own in axes:
         own.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
     return figure, axes

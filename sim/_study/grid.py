@@ -14,6 +14,7 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.schema import to_text, to_ticks
 from hmpc._base.settings import scheme_name
+from plants._base.foreign import library_of, settled
 from sim._loop import Loop
 from sim._nesting import check_value
 from sim._run import centralized, supervisor_alone
@@ -41,7 +42,10 @@ def expand(
     """The first key changes slowest, and the seed fastest."""
     if not isinstance(vary, Mapping):
         raise InputError('vary must give each key its values, as in {"control.budget": [1, 5]}.')
+    changes = {key: settled(value) for key, value in changes.items()}
     check_value(changes, "changes")
+    if isinstance(source, Mapping) and library_of(case := dict(source.get("plant") or {}).get("case")):
+        source = {**source, "plant": {**source["plant"], "case": settled(case)}}  # once, and not for each run
     axes = {key: _values(key, values) for key, values in vary.items()}
     if "run.seed" in axes and seeds > 1:
         raise InputError("run.seed is varied, and there are several seeds as well. Use one of the two.")
@@ -85,7 +89,7 @@ def _values(key: str, values: Any) -> list[Any]:
 def _native(value: Any) -> Any:
     if isinstance(value, timedelta) and value >= timedelta(0):
         return to_text(to_ticks(value))
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else settled(value)
 
 
 def _label(value: Any) -> Any:

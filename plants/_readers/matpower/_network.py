@@ -112,7 +112,10 @@ class _Network:
         if table.has("ANGMAX"):
             angles = abs(table.matrix.values[table.rows, 11:13])
             tighter = (angles > 0) & (angles < 360) & (np.radians(angles) < (limit / abs(susceptance))[:, None])
-            self.note_count("Branches whose angle limit, which is ignored, could bind", tighter.sum(axis=1) > 0)
+            if count := np.count_nonzero(tighter.sum(axis=1)):
+                self.notes.append(
+                    f"Angle limits are ignored. {count} of the {len(table)} branches could exceed theirs."
+                )
         source, target = self.locate(table, "F_BUS"), self.locate(table, "T_BUS")
         return Lines(table.rows + 1, source, target, susceptance, np.radians(table.floats("SHIFT")), limit)
 
@@ -173,7 +176,7 @@ class _Network:
         standing = np.maximum(loss, -rate * abs(np.clip(0, minimum, maximum)))
         gaining = ((loss_rate < 0) & ~backward) | (standing > loss)
         self.note_count("DC lines whose negative loss would make energy, and was raised", gaining)
-        return DcLines(table.rows + 1, source, target, minimum, maximum, standing, rate)
+        return DcLines(table.rows + 1, source, target, minimum, maximum, standing, rate, np.zeros(len(table)))
 
 
 def _limits(table: Table) -> tuple[Floats, Floats]:

@@ -1,0 +1,20 @@
+"""Tells a network object of another library, without importing that library."""
+
+from pkgutil import resolve_name
+from typing import Any
+
+_NETWORKS = {("pandapower", "pandapowerNet"): "pandapower", ("pypsa", "Network"): "PyPSA"}
+
+
+class Settled:
+    """Data whose `repr` tells it from any other, so that saved work can be matched with it."""
+
+
+def library_of(value: Any) -> str | None:
+    keys = ((own.__module__.partition(".")[0], own.__name__) for own in type(value).__mro__)
+    return next((_NETWORKS[key] for key in keys if key in _NETWORKS), None)
+
+
+def settled(value: Any) -> Any:
+    """A network as plain data, which can be copied, sent and told from any other. Any other value stays as it is."""
+    return resolve_name("plants._readers.libraries:library_case")(value) if library_of(value) else value

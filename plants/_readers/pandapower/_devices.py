@@ -1,0 +1,138 @@
+"""Generators, controllable loads, stores and DC lines, with their costs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hmpc import InputError
+from hmpc._base.arrays import Floats
+from plants._readers.assembly import Assembly
+from plants._readers.case import Label, Store
+from plants._readers.curves import curve_of, segments_of
+from plants._readers.pandapower._grid import is_controllable, name_of
+
+_POLYNOMIAL = ["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]
+_SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}  # of `p_mw`, into the grid
+
+
+class Devices:
+    def __init__(self, net: Any, assembly: Assembly) -> None:
+        self._net, self._assembly = net, assembly
+        self._costs: dict[str, Floats] = {}  # three coefficients, or a row of (from, to, slope) for each piece
+        pieces = net.pwl_cost[net.pwl_cost["power_type"] == "p"]
+        for table, values in ((net.poly_cost, net.poly_cost[_POLYNOMIAL].to_numpy(float)), (pieces, pieces["points"])):
+            for kind, element, own in zip(table["et"], table["element"], values, strict=True):
+                if (key := f"{kind} {int(element)}") in self._costs:
+                    raise InputError(f"{key} has two costs. Keep one.")
+                self._costs[key] = np.array(own, dtype=float)
+        self._priced = bool(len(net.poly_cost) + len(net.pwl_cost))
+        self._remarks: dict[str, list[str]] = {}
+
+    def add_all(self) -> None:
+        if not self._priced:
+            self._assembly.notes.append("It has no costs, so each MWh generated costs 1, as in pandapower.")
+        for kind, sign in _SIGNS.items():
+            controllable = is_controllable(self._net[kind], kind == "gen") | (kind == "ext_grid")
+            for label, row in self._in_service(kind, "bus"):
+                if not controllable[row.name]:
+                    self._add_fixed(kind, label, row, sign)
+                elif kind == "storage":
+                    self._add_store(label, row)
+                else:
+                    limits = sorted(sign * own for own in _limits(label, row))
+                    self._assembly.generator(label, limits, self._cost(label, sign, limits))
+        for label, row in self._in_service("dcline", "from_bus", "to_bus"):
+            self._add_dc_line(label, row)
+        for remark, names in self._remarks.items():
+            self._assembly.note(remark, names)
+        self._assembly.note("Costs that do not count, as their element is fixed or out of service", self._costs)
+
+    def _remark(self, text: str, label: Label) -> None:
+        self._remarks.setdefault(text, []).append(str(label.id))
+
+    def _in_service(self, kind: str, *ends: str) -> Iterator[tuple[Label, pd.Series]]:
+        table = self._net[kind]
+        for index, row in table.iterrows():
+            label = Label(f"{kind} {index}", name_of(table, index), *(int(row[end]) for end in ends))
+            if not row["in_service"]:
+                self._remark("Out of service", label)
+            elif all(row[end] in self._assembly.position for end in ends):
+                yield label, row
+
+    def _add_fixed(self, kind: str, label: Label, row: pd.Series, sign: int) -> None:
+        """A fixed load is part of its bus's. Anything else is a generator that cannot move."""
+        if kind == "gen":
+            limits = [row["p_mw"]] * 2
+            self._assembly.generator(label, limits, self._cost(label, sign, limits))
+        elif kind != "load":
+            power = np.clip(row["p_mw"], *_limits(label, row)) if kind == "sgen" else row["p_mw"]
+            self._assembly.generator(label, [sign * power * row["scaling"]] * 2, (0.0, 0.0, 0.0))
+        if kind == "storage":
+            self._remark("Storage that is not controllable keeps its p_mw, and has no level", label)
+
+    def _cost(self, label: Label, sign: int, limits: list[float]) -> Any:
+        """Of the power into the grid. pandapower gives that of a load for what it draws."""
+        own = self._costs.pop(str(label.id), None)
+        if own is None:
+            return 0.0, float(not self._priced), 0.0
+        if sign < 0 and (len(own) > 1 if own.ndim == 2 else own[0] or own[2]):
+            self._remark(
+                "These costs are taken as written, for the power drawn, where rundcopp turns their sign", label
+            )
+        if own.ndim == 1:
+            return own[0], sign * own[1], own[2]
+        if (own[1:, 0] != own[:-1, 1]).any():
+            raise InputError(f"the pieces of the cost of {label.id} do not join. Let each begin where the last ends.")
+        power = np.r_[own[0, 0], own[:, 1]]
+        points = np.c_[sign * power, np.cumsum(np.r_[own[0, 0] * own[0, 2], np.diff(power) * own[:, 2]])][::sign]
+        try:
+            segments = segments_of(points, *limits)[0]
+            return (0.0, *segments[0]) if len(segments) == 1 else curve_of(segments, *limits)
+        except InputError:
+            raise InputError(
+                f"the piecewise cost of {label.id} is not convex, or it has no finite limits. "
+                "Let its slopes rise, and give it min_p_mw and max_p_mw."
+            ) from None
+
+    def _linear_cost(self, label: Label) -> float:
+        """Per MWh drawn."""
+        own = self._costs.pop(str(label.id), None)
+        if own is None:
+            return 0.0
+        if len(own) > 1 if own.ndim == 2 else own[0] or own[2]:
+            raise InputError(
+                f"{label.id} has a cost that is not linear, which cannot be modelled. Keep only its slope."
+            )
+        return float(own[1] if own.ndim == 1 else own[0, 2])
+
+    def _add_store(self, label: Label, row: pd.Series) -> None:
+        least, most = _limits(label, row)
+        energy, minimum = row["max_e_mwh"], np.nan_to_num(row["min_e_mwh"])
+        initial = energy * row["soc_percent"] / 100
+        if np.isnan(initial):
+            initial = (minimum + energy) / 2
+            self._remark("Stores that start half full, as they have no soc_percent", label)
+        cost, bus = self._linear_cost(label) if self._priced else -1.0, self._assembly.position[label.bus]
+        self._assembly.store(label, Store(bus, -least, energy, 1.0, initial, most, 1.0, (cost, -cost), 0.0, minimum))
+        self._remark("Stores that lose nothing, and keep to their energy limits, which rundcopp does not", label)
+
+    def _add_dc_line(self, label: Label, row: pd.Series) -> None:
+        """In pandapower's optimal power flow, what is sent is `(1 + percent / 100) * received + loss_mw`."""
+        cost, factor = self._linear_cost(label), 1 + row["loss_percent"] / 100
+        if row["p_mw"] <= 0:
+            label, cost = label._replace(bus=label.other_bus, other_bus=label.bus), -cost / factor
+            self._remark("DC lines that run only from to_bus to from_bus, as their p_mw is not above 0", label)
+            if factor != 1:
+                self._remark("Their loss_percent is lost, where rundcopp gains it", label)
+        most = np.inf if np.isnan(row["max_p_mw"]) else row["max_p_mw"]
+        self._assembly.dc_line(label, (row["loss_mw"], most), row["loss_mw"] / factor, 1 - 1 / factor, cost)
+
+
+def _limits(label: Label, row: pd.Series) -> tuple[float, float]:
+    least, most = (row.get(key) for key in ("min_p_mw", "max_p_mw"))
+    least, most = -np.inf if pd.isna(least) else float(least), np.inf if pd.isna(most) else float(most)
+    if least > most:
+        raise InputError(f"{label.id} has a min_p_mw above its max_p_mw. Mend them.")
+    return least, most

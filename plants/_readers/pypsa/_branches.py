@@ -1,0 +1,53 @@
+"""Lines and transformers. PyPSA itself works out their reactances."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from hmpc._base.arrays import Bools, Floats, Ints
+from plants._readers.assembly import Assembly
+from plants._readers.case import Label
+from plants._readers.pypsa._components import Component
+
+
+def add_branches(network: Any, assembly: Assembly) -> None:
+    network.calculate_dependent_values()
+    kinds = [Component(network, own) for own in ("Line", "Transformer")]
+    source, target, x, r, size = (
+        np.concatenate([own.static[key] for own in kinds]) for key in ("bus0", "bus1", "x_pu_eff", "r_pu_eff", "s_nom")
+    )
+    ends = np.array([network.buses.index.get_indexer(own) for own in (source, target)]).T
+    reactance = np.where(network.buses["carrier"].to_numpy()[ends[:, 0]] == "DC", r, x).astype(float)
+    lines, missing = len(kinds[0].static), reactance == 0
+
+    # Where no loop runs through a branch, neither its reactance nor its shift has any effect.
+    def refuse(which: Bools, what: str, remedy: str) -> None:
+        for own, part in zip(kinds, np.split(which, [lines]), strict=True):
+            own.refuse(part, what, remedy)
+
+    probe = missing * np.random.default_rng(0).uniform(1, 2, len(missing))
+    refuse(missing & _in_conflict(ends, probe), "a loop without reactance", "Give it an x, or on a DC bus an r")
+    shift = np.r_[np.zeros(lines), kinds[1].static["phase_shift"]]
+    refuse((shift != 0) & _in_conflict(ends, shift), "a phase_shift in a loop", "Set it to 0")
+    reactance[missing] = np.median(np.abs(reactance[~missing])) if not missing.all() else 1.0
+
+    limit = size * np.concatenate([own.constant("s_max_pu") for own in kinds])
+    names = [str(name) for own in kinds for name in own.static.index]
+    taken = set(names[:lines])
+    for k, name in enumerate(names):
+        if ends[k, 0] != ends[k, 1]:
+            label = Label(f"Transformer {name}" if k >= lines and name in taken else name, "")
+            assembly.line(label, ends[k], 1 / reactance[k], 0.0, limit[k])
+    assembly.note("Branches from a bus to itself, which carry nothing", np.array(names)[ends[:, 0] == ends[:, 1]])
+
+
+def _in_conflict(ends: Ints, shifts: Floats) -> Bools:
+    """The branches of the loops round which these shifts do not add up to 0."""
+    if not shifts.any():
+        return np.zeros(len(shifts), dtype=bool)
+    count = len(shifts)
+    incidence = sp.csr_array((np.tile([1.0, -1.0], count), (np.repeat(np.arange(count), 2), ends.ravel())))
+    angles = lsqr(incidence, shifts, atol=1e-13, btol=1e-13, iter_lim=20 * count + 100)[0]
+    return np.asarray(np.abs(incidence @ angles - shifts) > 1e-6)
