@@ -61,9 +61,10 @@ def tightened(net: Any, done: Any) -> tuple[Any, Any] | None:
     for chosen, share in [(busiest[:3], 0.9), *(([own], 0.9) for own in busiest)]:
         tight = copy.deepcopy(net)
         tight.line.loc[chosen, "max_loading_percent"] = 100 * share * flows[chosen] / rating[chosen]
-        if len(chosen) and (again := solved(tight)) is not None:
-            if np.isclose(again.res_line.p_from_mw.abs()[chosen], share * flows[chosen], rtol=1e-4).any():
-                return tight, again
+        if (again := solved(tight)) is None:
+            continue
+        if np.isclose(again.res_line.p_from_mw.abs()[chosen], share * flows[chosen], rtol=1e-4).any():
+            return tight, again
     return None
 
 
@@ -85,9 +86,7 @@ def pandapower() -> None:
         if tight := tightened(net, done):
             congested.append(difference(*tight))
         print(f"{name:55} {usual[-1]:.0e}" + (f", with lines that bind {congested[-1]:.0e}" if tight else ""))
-    print(
-        f"{len(usual)} networks differ by {max(usual):.1e} at most, and {len(congested)} tightened by {max(congested):.1e}"
-    )
+    print(f"{len(usual)} networks differ by {max(usual):.1e}, and {len(congested)} tightened by {max(congested):.1e}")
 
 
 def pypsa() -> None:
@@ -110,9 +109,7 @@ def pypsa() -> None:
         ours, theirs = middle - began, time.perf_counter() - middle
         power = result.devices.pivot(index="step", columns="id", values="power_mw")[network.generators.index]
         apart = np.abs(power.to_numpy() - network.generators_t.p[network.generators.index].to_numpy()).max()
-        print(
-            f"{buses} buses, 48 steps: {ours:.2f} s against {theirs:.1f} s, {theirs / ours:.0f} times; {apart:.0e} MW apart"
-        )
+        print(f"{buses} buses, 48 steps: {ours:.2f} s, {theirs / ours:.0f} times as fast, and {apart:.0e} MW apart")
 
 
 if __name__ == "__main__":

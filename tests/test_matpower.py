@@ -94,7 +94,7 @@ def test_one_bus(read):
 def test_dc_lines(read):
     rows = "70 5 0 0 0 0 0 1 1 0 9 0 0 0 0 0 0; 12 70 1 0 0 0 0 1 1 -5 30 0 0 0 0 1.5 0.02"
     links = read(f"{CASE}mpc.dcline = [{rows}];").dc_lines
-    assert [value.item() for value in asdict(links).values()] == [2, 2, 0, -5, 30, 1.5, 0.02]
+    assert [value.item() for value in asdict(links).values()] == [2, 2, 0, -5, 30, 1.5, 0.02, 0]
 
 
 @pytest.mark.parametrize(
@@ -293,7 +293,7 @@ def test_notes_say_what_is_ignored(read):
     case = read(CASE + "mpc.reserves.req = 5; mpc.A = []; mpc.branch(:, 12:13) = 5; mpc.bus(1, PD) = 900;")
     assert case.notes[2:] == (
         "The load, 1000 MW, far exceeds the capacity, 200 MW. Check the units.",
-        "Branches whose angle limit, which is ignored, could bind: 2 of 2.",
+        "Angle limits are ignored. 2 of the 2 branches could exceed theirs.",
         "Ignored mpc.reserves (reserve requirements).",
     )
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import hmpc
 import sim
 from hmpc._base.settings import Settings
-from sim._cli.run import _lines
 from sim._scenario import Scenario, parse_value
+from sim._summary import summary_lines
 
 TEXT = '# Größe\n[plant]\nkind = "storage"\n[control]\nhorizon = 5\n'
 GRID = {"plant": {"kind": "grid", "case": "pglib:case5_pjm", "storage": [{"bus": 1, "power": 1, "energy": 2}]}}
@@ -107,5 +107,5 @@ def test_a_store_names_the_disturbance_that_it_has():
 
 def test_a_gap_that_is_undefined_is_not_printed():
     summary = sim.run({"plant": {"kind": "storage"}, "run": {"steps": 1}}).summary
-    lines = _lines(summary | {"central_cost": 0.0, "gap_percent": 0.0, "supervisor_gap_percent": None})
+    lines = summary_lines(summary | {"central_cost": 0.0, "gap_percent": 0.0, "supervisor_gap_percent": None})
     assert [text for _, text in lines if "%" in text] == ["+0.0000% against centralized MPC, which costs 0.00"]

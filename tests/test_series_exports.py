@@ -10,7 +10,7 @@ import six_buses
 import hmpc
 import sim
 from plants import Context, make_plant
-from sim._cli.run import _lines
+from sim._summary import summary_lines
 
 HOUR = 3600 * 10**9
 LOAD, SOLAR, BUY, SELL = range(4)
@@ -350,7 +350,7 @@ def test_a_run_says_how_it_read_each_series(file, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text("utf-8"))
     line = "of data.csv; in kWh per row, converted to kW; time zone Europe/Oslo; rows of 30min, timed by their end."
     assert summary["series"] == f"load: 'Use (kWh)' {line}"
-    for text in (str(_lines(summary)), (tmp_path / "out" / "report.html").read_text("utf-8")):
+    for text in (str(summary_lines(summary)), (tmp_path / "out" / "report.html").read_text("utf-8")):
         assert line in text
         assert "taken as the end of its row" in text
 

@@ -8,11 +8,11 @@ import six_buses
 from grids import write_case
 
 import sim
-from sim._cli.run import _lines
+from sim._summary import summary_lines
 
 
 def said(summary):
-    return " ".join(" ".join(line) for line in _lines(summary))
+    return " ".join(" ".join(line) for line in summary_lines(summary))
 
 
 def test_a_run_without_messages_says_so_and_advises_no_larger_budget(tmp_path):

@@ -113,6 +113,9 @@ class Certificate(Tabular):
             )
         return rows
 
+    def __str__(self) -> str:
+        return "\n".join(text if name == "verdict" else f"{name.capitalize()}: {text}" for name, text in self._rows())
+
 
 def certify(
     settings: Choices, tolerance: float, problem: Problem, split: Split | None, order: Order | None

@@ -1,6 +1,6 @@
 """The grid plant: its load arrives step by step, and its physics decides what the setpoints come to."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from plants._base.context import Context
-from plants._base.events import Event, intervals, pieces
+from plants._base.events import NETWORK_KINDS, Event, intervals, pieces
 from plants._base.plant import Plant, Record
 from plants._grid.devices import DeviceRows
 from plants._grid.inputs import Inputs
@@ -29,7 +29,8 @@ class Grid(Plant):
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
         self._system, self._profile = self._inputs.system, self._inputs.load
         self._case = case = self._system.case
-        self._events = replace(context, events=numbered(context.events, case)).plant_events((*LOAD_EVENTS, *TRIPS))
+        context.plant_events((*LOAD_EVENTS, *TRIPS))
+        self._events = [own for own in numbered(context.events, case) if own.kind not in NETWORK_KINDS]
         self._devices = DeviceRows(self._system)
         self._expected = lru_cache(1)(self._inputs.forecast)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}

@@ -82,7 +82,7 @@ class Run:
             return pd.DataFrame(), pd.DataFrame()
         power = pd.concat(powers).groupby(level=[0, 1, 2]).sum().unstack([1, 2]).sort_index(axis=1)
         stores = pd.concat(levels)
-        by_store = stores.set_index(["step", stores.groupby("step").cumcount()])["level_mwh"].unstack()
+        by_store = stores.set_index(["step", stores.groupby("step").cumcount() + 1])["level_mwh"].unstack()
         return power.reindex(self.window.index).fillna(0), by_store
 
     def time_axis(self, axes: list[Axes], steps: int | None = None) -> Floats:
