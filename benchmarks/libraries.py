@@ -100,8 +100,10 @@ def pypsa() -> None:
                 cost = sim.plan({"plant": {"kind": "grid", "case": network}})["cost"]
                 differences.append(abs(cost / network.objective - 1))
         print(f"{make.__name__:10} {len(differences)} plans differ by {max(differences):.1e} at most")
-    for buses in (6, 30):
+    for buses, costs in ((6, "quadratic"), (6, "linear"), (30, "linear")):
         network = networks.smooth(buses=buses)
+        if costs == "linear":  # PyPSA is faster then, but the optimum need not be unique
+            network.generators["marginal_cost_quadratic"] = 0.0
         began = time.perf_counter()
         result = sim.run({"plant": {"kind": "grid", "case": network}, "run": {"steps": 48}})
         middle = time.perf_counter()
@@ -109,7 +111,7 @@ def pypsa() -> None:
         ours, theirs = middle - began, time.perf_counter() - middle
         power = result.devices.pivot(index="step", columns="id", values="power_mw")[network.generators.index]
         apart = np.abs(power.to_numpy() - network.generators_t.p[network.generators.index].to_numpy()).max()
-        print(f"{buses} buses, 48 steps: {ours:.2f} s, {theirs / ours:.0f} times as fast, and {apart:.0e} MW apart")
+        print(f"{buses} buses, {costs}: {ours:.2f} s, {theirs / ours:.0f} times as fast, and {apart:.0e} MW apart")
 
 
 if __name__ == "__main__":
