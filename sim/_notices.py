@@ -81,7 +81,8 @@ def study_notices(results: "pd.DataFrame") -> list[str]:
 
 def status_words(summary: dict[str, Any], status: Status) -> str:
     silent = 0 < summary["messages_sent"] == summary["messages_lost"]
-    return explain(status, silent, summary.get("actuation") == "when_ready", "leftover_price" in summary)
+    late = summary.get("actuation") == "when_ready"
+    return explain(status, summary["updates"], silent, late, "leftover_price" in summary)
 
 
 def has_baseline_supervisor(summary: dict[str, Any]) -> bool:

@@ -201,7 +201,7 @@ def _steps(key: str) -> list[str]:
 
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *path, last = steps = _steps(key)
-    if not path or not all(steps):
+    if not (path or isinstance(value, list)) or not all(steps):
         raise InputError(f"{key!r} names no key. Write it with its section, as in control.budget.")
     network = values.get("network")
     if path == ["network", "supervisor"] and isinstance(network, dict) and network.get("supervisor") == SAME:

@@ -108,12 +108,26 @@ def test_a_file_runs_in_zones_with_stores_caps_and_trips_by_index(tmp_path):
     assert [own["flows"][line] != 0 for own in result.details[1:]] == [True, False, False]
 
 
+def test_buses_and_areas_go_by_their_names_too():
+    plant = {"kind": "grid", "case": town(), "storage": [{"bus": "place 11", "power": 1, "energy": 2}]}
+    scenario = {"plant": plant, "run": {"steps": 1}, "control": {"horizon": 1, "zones": "area"}}
+    result = sim.run(scenario, {"event": [{"kind": "load_jump", "bus": "place 14", "add": 1, "at": 0}]})
+    assert 11 in result.devices.query("kind == 'storage'").bus.tolist()
+    assert "load_jump" in result.steps.events[0]
+    (axes,) = result.plot("network").axes
+    assert "place 11" in [own.get_text() for own in axes.texts]
+    assert "Zone 0: north" in axes.get_legend_handles_labels()[1]
+
+
 def test_nothing_is_dropped_in_silence():
     net = town()
     pp.create_load(net, pp.create_bus(net, 110, index=77), 5, controllable=False)
     pp.create_measurement(net, "v", "bus", 1.0, 0.01, 10)
+    net.poly_cost = net.poly_cost[net.poly_cost.et != "ext_grid"]
+    net.line.loc[6, "max_loading_percent"] = np.nan
     notes = run(net).summary["input_notes"]
-    for words in ("on them: 77", "out of service: line 10", "measurement"):
+    named = ("on them: 77", "out of service: line 10", "measurement", "others do: ext_grid 0", "a rating: line 6")
+    for words in (*named, "13 to 12", "1 is 'north', 2 is 'south'"):
         assert words in notes
     pp.create_asymmetric_load(net, 30, p_a_mw=1)
     with pytest.raises(hmpc.InputError, match=r"net\.asymmetric_load has 1"):

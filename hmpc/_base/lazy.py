@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
+
+from hmpc._base.extras import MissingExtra
 
 
 def on_demand(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
@@ -13,6 +15,19 @@ def on_demand(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], A
     def get(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return known.setdefault(name, getattr(import_module(modules[name], package), name))
+        try:
+            return known.setdefault(name, getattr(import_module(modules[name], package), name))
+        except MissingExtra as error:
+            return _refusing(error)
 
     return get, lambda: sorted({*known, *modules})
+
+
+def _refusing(error: MissingExtra) -> Callable[..., NoReturn]:
+    """Stands in for a name whose extra is missing, so that `help` and `import *` still work."""
+
+    def missing(*arguments: object, **keywords: object) -> NoReturn:
+        raise error
+
+    missing.__doc__ = str(error)
+    return missing

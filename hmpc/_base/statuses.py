@@ -22,13 +22,18 @@ EXPLANATIONS: dict[Status, str] = {
 }
 
 
-def explain(status: Status, silent: bool, late: bool, stores: bool) -> str:
+def explain(status: Status, updates: int, silent: bool, late: bool, stores: bool) -> str:
     """With its remedy. That depends on whether all messages between agents were lost, and whether actions are late."""
     text = EXPLANATIONS[status]
     if status == "converged" and stores:  # at negative prices, choosing their directions is not convex
         return "The plan is optimal within the tolerance, for the directions in which it runs the stores."
     if status not in ("budget", "deadline"):
         return text
+    if status == "deadline" and not updates:
+        return (
+            "The deadline came before any agent had solved. Compare step and deadline with the network's delay, "
+            "and with its solve_time, which is 100 ms by default."
+        )
     if silent:
         return f"{text} Every message between them was lost, so more solves or time would not help."
     if late:

@@ -62,5 +62,6 @@ def spelled_out(function: Function) -> Function:
     defaults = {key: field.default for key, field in Settings.model_fields.items()}
     defaults["step"] = to_text(defaults["step"])
     keys = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=own) for key, own in defaults.items()]
-    function.__signature__ = signature.replace(parameters=[*named, *keys, rest])  # type: ignore[attr-defined]
+    plain = [own.replace(annotation=own.empty) for own in (*named, *keys, rest)]  # `help` would print private paths
+    function.__signature__ = signature.replace(parameters=plain)  # type: ignore[attr-defined]
     return function

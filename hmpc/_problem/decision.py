@@ -189,6 +189,7 @@ class Decision(Tabular):
     def message(self) -> str:
         """The status in words, with its remedy."""
         silent, rivals = 0 < self.messages_sent == self.messages_lost, self.plan.problem.rivals
-        text = explain(self.status, silent, self.lateness is not None, rivals is not None and len(rivals) > 0)
+        stores = rivals is not None and len(rivals) > 0
+        text = explain(self.status, self.updates, silent, self.lateness is not None, stores)
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         return text + breach * bool(self.breach)

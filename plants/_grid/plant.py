@@ -132,10 +132,12 @@ class Grid(Plant):
 
     def notes(self) -> list[str]:
         case, stores = self._case, self._system.stores
+        most = case.generators.maximum.sum()
+        capacity = f"{most:,.6g} MW" if np.isfinite(most) else "unlimited power"
         return [
             f"{case.name}: {self._system.buses} buses in {self._system.island.max() + 1} island(s), "
-            f"{len(case.lines.row)} lines, {len(case.generators.row)} generators of "
-            f"{case.generators.maximum.sum():,.6g} MW, and {case.buses.load.sum():,.6g} MW of load.",
+            f"{len(case.lines.row)} lines, {len(case.generators.row)} generators of {capacity}, "
+            f"and {case.buses.load.sum():,.6g} MW of load.",
             *(f"{case.name}: {note}" for note in case.notes),
             f"{len(stores.bus)} store(s) of {stores.power.sum():,.6g} MW and {stores.energy.sum():,.6g} MWh.",
             *self._inputs.notes(),
@@ -155,7 +157,7 @@ class Grid(Plant):
         }
         if case.labels:
             buses = [[label.id, label.name, position] for label, position in case.labels.buses]
-            facts |= {"library": case.labels.library, "own_buses": buses}
+            facts |= {"library": case.labels.library, "own_buses": buses, "areas": case.labels.areas}
             facts["store_ids"] = [own.name or own.id for own in self._devices.stores]
         return facts
 

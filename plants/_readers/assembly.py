@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hmpc import InputError
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from plants._readers.case import Buses, Case, DcLines, Generators, Label, Labels, Lines, Snapshots, Store
 from plants._readers.series.source import abridged
 
@@ -17,7 +17,7 @@ class Assembly:
     def __init__(self, library: str, buses: Sequence[tuple[Label, int]]) -> None:
         self.notes: list[str] = []
         self.position = {label.id: position for label, position in buses}
-        self._labels = Labels(library, list(buses), [], [], [], [])
+        self._labels = Labels(library, list(buses), [], [], [], [], {})
         self._generators: list[tuple[float, ...]] = []
         self._curves: dict[int, Floats] = {}
         self._lines: list[tuple[float, ...]] = []
@@ -27,6 +27,15 @@ class Assembly:
     def note(self, what: str, names: Iterable[Any]) -> None:
         if listed := [str(own) for own in names]:
             self.notes.append(f"{what}: {abridged(listed)}.")
+
+    def areas(self, names: Iterable[Any]) -> Ints:
+        """The number of each position's area, from 1 in the order of their names."""
+        known, area = np.unique([str(own) for own in names], return_inverse=True)
+        if len(known) > 1:
+            self._labels.areas.update({str(own): np.flatnonzero(area == k).tolist() for k, own in enumerate(known)})
+            self.note("Areas", (f"{k} is {str(own)!r}" for k, own in enumerate(known, 1)))
+            self.notes[-1] += ' With zones = "area", area 1 is zone 0, and so on.'
+        return np.asarray(area + 1, dtype=np.int64)
 
     def generator(
         self, label: Label, limits: Sequence[float], costs: Sequence[float] | Floats, ramp: float = np.inf

@@ -112,6 +112,7 @@ class Labels:
     lines: list[Label]
     dc_lines: list[Label]
     stores: list[Label]
+    areas: dict[str, list[int]]  # the positions of the buses in each area that has a name
 
 
 @dataclass(frozen=True)
@@ -153,8 +154,11 @@ class Case(Settled):
         return [first[position] for position in range(len(first))]
 
     def position(self, bus: int | str) -> int | None:
-        """A name that is a number may be written as one."""
-        return self.positions.get(bus, self.positions.get(str(bus)))
+        """A name that is a number may be written as one. Where buses have both, an unambiguous name will do."""
+        if (position := self.positions.get(bus, self.positions.get(str(bus)))) is not None or not self.labels:
+            return position
+        named = {position for label, position in self.labels.buses if label.name == bus}
+        return named.pop() if len(named) == 1 else None
 
     def __repr__(self) -> str:
         content = json.dumps(astuple(self), default=lambda array: hashlib.sha256(array.tobytes()).hexdigest())

@@ -115,8 +115,11 @@ class Result(Tabular):
 
     def _table(self, name: str) -> pd.DataFrame:
         content = self._read(name)
-        texts = self._text_columns if name in (DEVICES, PRICES) else ()
-        return pd.read_csv(io.BytesIO(content), converters=dict.fromkeys(texts, uncell)) if content else pd.DataFrame()
+        table = pd.read_csv(io.BytesIO(content), low_memory=False) if content else pd.DataFrame()
+        if name in (DEVICES, PRICES) and (texts := [own for own in self._text_columns if own in table]):
+            written = pd.read_csv(io.BytesIO(content), usecols=texts, dtype=str, na_filter=False)
+            table[texts] = written[texts].map(uncell)
+        return table
 
     @cached_property
     def _text_columns(self) -> tuple[str, ...]:

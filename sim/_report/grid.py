@@ -5,7 +5,7 @@ import pandas as pd
 
 from sim._report import style
 from sim._report.page import Page
-from sim._report.reading import Run
+from sim._report.reading import Run, bus_names
 from sim._words import count, label
 
 _FORECASTS = 14
@@ -98,7 +98,7 @@ def prices(page: Page, run: Run) -> None:
     values, zone = pd.DataFrame(run.stacked("prices").round(4)), np.array(run.header["zone"])
     figure, (axes,) = style.panels(2.2)
     edges, middle = run.time_axis([axes]), values.median(axis=1)
-    lines = {f"Bus {label(bus, 16)}": values[k] for k, bus in enumerate(run.header["plant"]["buses"][:_LINES])}
+    lines = {f"Bus {label(bus, 16)}": values[k] for k, bus in enumerate(bus_names(run.header["plant"])[:_LINES])}
     if len(zone) > _LINES:
         style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
         if 0 < zone.max() < _LINES:
@@ -117,7 +117,7 @@ def prices(page: Page, run: Run) -> None:
         if errors[open_].notna().any():
             look: style.Look = {"facecolor": "none", "edgecolor": "#c4c4c4", "hatch": "//////", "zorder": 0.6}
             style.band(axes, edges, low, high, label="Uncertainty", **look)
-        look = {"color": style.RED, "transform": axes.get_xaxis_transform(), "label": "Not converged"}
+        look = {"color": style.RED, "transform": axes.get_xaxis_transform(), "label": "Top strip: not converged"}
         style.band(axes, edges, np.full(len(open_), 0.98), np.where(open_, 1, 0.98), **look)
         caption += " Where a plan had not converged, prices can differ between buses although no line is full."
     # One price at the cost of shedding would flatten all the others.

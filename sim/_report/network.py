@@ -15,7 +15,7 @@ from hmpc._base.arrays import Floats, Ints
 from sim._report import style
 from sim._report.layout import positions
 from sim._report.page import Page
-from sim._report.reading import Run
+from sim._report.reading import Run, bus_names
 from sim._words import count, label
 
 _LINES = 12
@@ -51,7 +51,7 @@ def draw_network(plant: dict[str, Any], zone: Ints, flows: Floats) -> tuple[Figu
             axes.add_collection(LineCollection(list(points[ends]), **{"zorder": 1, "rasterized": dense} | look))
     shade = (np.arange(zones) if named else _shades(zones, zone[lines[tie]]))[zone]
     for k in np.unique(shade):
-        look = {"marker": style.MARKERS[k] if named else "o", "label": f"Zone {k}" if named else None}
+        look = {"marker": style.MARKERS[k] if named else "o", "label": _zone_name(plant, zone, k) if named else None}
         axes.scatter(x[shade == k], y[shade == k], size, style.COLOURS[k], lw=0, rasterized=dense, **look)
     if stores := plant["store_buses"]:
         few = len(stores) <= 100
@@ -68,8 +68,8 @@ def draw_network(plant: dict[str, Any], zone: Ints, flows: Floats) -> tuple[Figu
             box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
             axes.text(middle[0], middle[1], str(k), ha="center", va="center", size=6.5, bbox=box)
     elif len(zone) <= 40:
-        for bus, point in zip(plant["buses"], points, strict=True):
-            axes.annotate(label(bus, 16), point, (5, 5), textcoords="offset points", size=6.5)
+        for bus, point in zip(bus_names(plant), points, strict=True):
+            axes.annotate(label(bus, 28), point, (5, 5), textcoords="offset points", size=6.5)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     if axes.get_legend_handles_labels()[0]:
@@ -80,6 +80,14 @@ def draw_network(plant: dict[str, Any], zone: Ints, flows: Floats) -> tuple[Figu
     return figure, f"{counts} at some time. Positions follow the lines, not geography." + " Zones share colours." * (
         not named
     )
+
+
+def _zone_name(plant: dict[str, Any], zone: Ints, number: int) -> str:
+    """With the user's name of its area, if it is that whole area."""
+    for name, buses in plant.get("areas", {}).items():
+        if buses == np.flatnonzero(zone == number).tolist():
+            return f"Zone {number}: {label(name, 16)}"
+    return f"Zone {number}"
 
 
 def _shades(zones: int, ties: Ints) -> Ints:
@@ -109,7 +117,8 @@ def line_loading(page: Page, run: Run) -> None:
     colours = colormaps["cividis"].with_extremes(over=style.RED)
     extent = (0, edges[-1], len(shown) - 0.5, -0.5)
     image = axes.imshow(values[:, shown].T, colours, aspect="auto", vmin=0, vmax=top, extent=extent)
-    ends = [[plant["buses"][end] for end in plant["lines"][k]] for k in shown]
+    buses = bus_names(plant)
+    ends = [[buses[end] for end in plant["lines"][k]] for k in shown]
     names = [
         f"{label(plant['line_rows'][k], 16)}: {label(a, 10)}\N{EN DASH}{label(b, 10)}"
         for k, (a, b) in zip(shown, ends, strict=True)

@@ -66,10 +66,10 @@ class Run:
         plant = self.header["plant"]
         buses = plant.get("own_buses") or [(bus, "", position) for position, bus in enumerate(plant["buses"])]
         zone = {str(bus): self.header["zone"][position] for bus, _, position in buses}
-        powers, levels = [], []
+        powers, levels, blank = [], [], dict.fromkeys(("power_mw", "level_mwh"), ("", "nan"))  # a bus may be "NA"
         with self.result._open(DEVICES) as file:
             for chunk in (
-                pd.read_csv(file, chunksize=_CHUNK, converters={"bus": uncell})
+                pd.read_csv(file, chunksize=_CHUNK, converters={"bus": uncell}, keep_default_na=False, na_values=blank)
                 if file.read(1) and not file.seek(0)
                 else ()
             ):
@@ -113,3 +113,11 @@ class Run:
 def _is_grid(header: dict[str, Any]) -> bool:
     """A user's own plant may take any name for its kind, so the facts have to be there too."""
     return header["kind"] == "grid" and {"buses", "lines", "line_rows", "store_energy"} <= set(header["plant"])
+
+
+def bus_names(plant: dict[str, Any]) -> list[str]:
+    """By position: the user's name, or else the number. Buses that a switch joins share a position."""
+    names: list[list[str]] = [[] for _ in plant["buses"]]
+    for bus, name, position in plant.get("own_buses", ()):
+        names[position].append(str(name or bus))
+    return ["+".join(own) or str(bus) for own, bus in zip(names, plant["buses"], strict=True)]

@@ -44,4 +44,5 @@ def best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
         for row in rows[:_SHOWN_SETTINGS]
     ]
     ends = "\n* At an end of the budgets that were tried." * any(row["at_an_end"] for row in rows)
-    return f"{pd.DataFrame(lines).to_string(index=False)}{ends}"
+    doubt = "\nNot clearly worse: too few seeds to rule them out. They may still be much worse: see their gaps."
+    return f"{pd.DataFrame(lines).to_string(index=False)}{ends}{doubt * any(row['not_clearly_worse'] for row in rows)}"

@@ -76,6 +76,8 @@ class Devices:
         """Of the power into the grid. pandapower gives that of a load for what it draws."""
         own = self._costs.pop(str(label.id), None)
         if own is None:
+            if self._priced and limits[0] < limits[1]:
+                self._remark("Free of charge, as they have no cost while others do", label)
             return 0.0, float(not self._priced), 0.0
         if sign < 0 and (len(own) > 1 if own.ndim == 2 else own[0] or own[2]):
             self._remark(
@@ -116,7 +118,7 @@ class Devices:
             self._remark("Stores that start half full, as they have no soc_percent", label)
         cost, bus = self._linear_cost(label) if self._priced else -1.0, self._assembly.position[label.bus]
         self._assembly.store(label, Store(bus, -least, energy, 1.0, initial, most, 1.0, (cost, -cost), 0.0, minimum))
-        self._remark("Stores that lose nothing, and keep to their energy limits, which rundcopp does not", label)
+        self._remark("Stores are lossless. Unlike in rundcopp, they keep to their energy limits", label)
 
     def _add_dc_line(self, label: Label, row: pd.Series) -> None:
         """In pandapower's optimal power flow, what is sent is `(1 + percent / 100) * received + loss_mw`."""

@@ -48,9 +48,11 @@ class Grid:
             "Buses that are out of service or cut off from every slack, and so dropped with all that is on them",
             [own for own in net.bus.index if own not in self.assembly.position],
         )
-        if merged := len(supplied) - len(kept):
-            self.assembly.notes.append(f"Closed switches join {merged} bus(es) to others, whose price they share.")
         numbers, table = np.array([labels[k].id for k in first]), table[kept]
+        self.assembly.note(
+            "Buses that a closed switch joins to another, whose price they share",
+            [f"{own} to {numbers[k]}" for own, k in self.assembly.position.items() if own != numbers[k]],
+        )
         self.buses = Buses(numbers, table[:, PD], table[:, GS], self._areas(numbers), table[:, BUS_TYPE] == REF)
         self._add_branches(ppc)
 
@@ -62,10 +64,10 @@ class Grid:
         whole = pd.to_numeric(zones, errors="coerce")
         if (whole == whole.round()).all():
             return np.asarray(whole, dtype=np.int64)
-        return np.asarray(pd.factorize(zones.astype(str), sort=True)[0] + 1, dtype=np.int64)
+        return self.assembly.areas(zones)
 
     def _add_branches(self, ppc: dict[str, Any]) -> None:
-        labels, dropped = self._branch_labels(), []
+        labels, dropped, unlimited = self._branch_labels(), [], []
         rows = iter(ppc["branch"].real)
         for label, in_service in zip(labels, ppc["internal"]["branch_is"], strict=True):
             row = next(rows) if in_service else None
@@ -77,12 +79,9 @@ class Grid:
                 susceptance = ppc["baseMVA"] / (row[BR_X] * (row[TAP] or 1.0))
             limit = row[RATE_A] if row[RATE_A] and row[RATE_A] < _NO_LIMIT else np.inf
             self.assembly.line(label, ends, susceptance, np.radians(row[SHIFT]), limit)
+            unlimited += [label.id] * bool(limit == np.inf)
         self.assembly.note("Branches that carry nothing, as they are open, bridged or out of service", dropped)
-        unlimited = [own for own in ("line", "trafo", "trafo3w") if len(self._net[own])]
-        self.assembly.note(
-            "Without a column max_loading_percent, these have no limits",
-            [f"net.{own}" for own in unlimited if "max_loading_percent" not in self._net[own]],
-        )
+        self.assembly.note("Branches without a limit, for lack of a max_loading_percent or a rating", unlimited)
 
     def _branch_labels(self) -> list[Label]:
         labels = []

@@ -39,7 +39,7 @@ def convert(network: Any, name: str) -> Case:
     loads, load = components["Load"], np.zeros((len(network.snapshots), len(buses)))
     powers = -loads.series("p_set") * loads.static["sign"].to_numpy()
     np.add.at(load.T, buses.get_indexer(loads.static["bus"]), powers.T)
-    area = pd.factorize(network.buses.get("country", pd.Series("", buses)).astype(str), sort=True)[0] + 1
+    area = assembly.areas(network.buses.get("country", pd.Series("", buses)))
     table = Buses(
         np.arange(1, len(buses) + 1), load.mean(axis=0), np.zeros(len(buses)), area, np.zeros(len(buses), bool)
     )
