@@ -139,3 +139,10 @@ def test_what_has_no_effect_is_named_and_a_wrong_step_is_refused():
     assert "not active: sun" in notes
     with pytest.raises(hmpc.InputError, match=r'control\.step = "3h"'):
         sim.run(scenario(network, step="1h"))
+
+
+def test_a_misspelt_attribute_is_named():
+    network = networks.smooth(snapshots=2)
+    assert "input_notes" not in sim.run(scenario(network, horizon=1)).summary
+    network.generators["marginal cost"] = 3.0
+    assert "no effect: Generator.marginal cost" in sim.run(scenario(network, horizon=1)).summary["input_notes"]

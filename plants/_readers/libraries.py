@@ -1,4 +1,4 @@
-"""Networks of pandapower and PyPSA, each read by its own library. docs/cases.md says what is taken and refused."""
+"""Networks of pandapower and PyPSA, each read by its own library. docs/libraries.md says what is taken."""
 
 import logging
 import os

@@ -66,10 +66,13 @@ class Components(dict[str, Component]):
     def __init__(self, network: Any, assembly: Assembly) -> None:
         super().__init__({kind: Component(network, kind) for kind in _READ})
         idle: list[str] = []
+        unknown: list[str] = []
         for table in network.components.values():
             if table.name in self:
                 own = self[table.name]
                 idle += _check(own, table)
+                known = {*table.defaults.index, "v_nom", "country"}
+                unknown += [f"{table.name}.{column}" for column in own.static if column not in known]
                 assembly.note(f"{table.name}s that are not active", table.static.index.difference(own.static.index))
                 for end in {"bus", "bus0", "bus1"} & set(_READ[table.name].split()):
                     own.refuse(~own.static[end].isin(network.buses.index), f"an unknown {end}", "Add that bus")
@@ -79,6 +82,7 @@ class Components(dict[str, Component]):
                 other = Component(network, table.name)
                 other.refuse(np.ones(len(other.static)), "this kind of component", "Remove it")
         assembly.note("Set, but without effect on the dispatch", idle)
+        assembly.note("Columns that PyPSA does not know, and that have no effect", unknown)
 
 
 def _check(component: Component, table: Any) -> list[str]:
