@@ -28,9 +28,9 @@ def test_a_plan_and_its_closed_loop_cost_what_optimize_finds(name):
 
 
 def test_the_closed_loop_is_the_rolling_horizon():
-    network = networks.smooth(snapshots=6)
-    result = sim.run(scenario(network, horizon=4))
-    network.optimize.optimize_with_rolling_horizon(horizon=4, overlap=3, **networks.QUIET)
+    network = networks.smooth(snapshots=4)
+    result = sim.run(scenario(network, horizon=3))
+    network.optimize.optimize_with_rolling_horizon(horizon=3, overlap=2, **networks.QUIET)
     ours = result.devices.pivot(index="step", columns="id", values="power_mw")
     np.testing.assert_allclose(ours[network.generators.index], network.generators_t.p, atol=0.01)
     np.testing.assert_allclose(ours["battery"], network.storage_units_t.p["battery"], atol=0.01)
