@@ -1,24 +1,30 @@
-"""What the examples in `fixtures/version1` were saved from, and a description of the public interface.
+"""What the stored examples in `fixtures` were saved from, and a description of the public interface.
 
-`python tests/released.py FOLDER` saves such examples with the hmpc that is installed. FOLDER must hold `ring.toml`.
+`version1` was saved with commit c2a1bae, and `version2` with 7a75a8f. `python tests/released.py FOLDER` saves such
+examples with the hmpc that is installed. FOLDER must hold `ring.toml`, and `examples` must be on the path.
 """
 
 import contextlib
 import dataclasses
 import importlib
 import inspect
+import io
 import json
 import os
 import sys
+import tempfile
+import zipfile
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import six_buses
 import typer
+from brokers import UNHURRIED, Listener, Mosquitto, threads_for
+from setups import SETUPS, setup_scenario
 
 import hmpc
 import sim
+from hmpc._live.wire import unpack
 from sim._cli import app
 from sim._scenario import Scenario
 
@@ -86,6 +92,43 @@ def _interrupt(name, done, steps):
         raise KeyboardInterrupt
 
 
+def setup_controller(name, folder):
+    """The controller of one of the set-ups, and what it measures in each of three steps."""
+    tables = setup_scenario(name, folder, delay="25min", jitter="20min")  # so that messages outlast their step
+    scenario = Scenario.load(tables)
+    plant, horizon = scenario.plant(), tables["control"]["horizon"]
+    own = hmpc.Controller(plant.model, network=scenario.network(), **tables["control"])
+    return own, [plant.observe(step, horizon) for step in range(3)]
+
+
+def live_scenario(name, folder):
+    return setup_scenario(name, folder, steps=2, delay="1ms", jitter=0, loss=0, duplicates=0)
+
+
+def _setup_files(name, folder):
+    """A saved controller with its next plan, the node files with their plans, and one message of each kind."""
+    own, observations = setup_controller(name, folder)
+    for observation in observations[:2]:
+        own.step(*observation)
+    own.save(saved := io.BytesIO())
+    yield "controller.zip", saved.getvalue()
+    yield "next_plan.json", json.dumps(own.step(*observations[2]).plan.x.tolist())
+    if callable(SETUPS[name][1].get("scheme")):
+        return
+    tables = live_scenario(name, folder)
+    files = sim.export(tables, out=folder / "nodes")
+    yield from ((file.name, file.read_bytes()) for file in files)
+    yield "costs.json", json.dumps(sim.run(tables).steps.cost.tolist())
+    with Mosquitto(folder) as broker, Listener(broker.port) as listener, threads_for(files, broker.url):
+        sim.run(tables, live=UNHURRIED | {"broker": broker.url, "external": True})
+    messages = {}
+    for (*_, sender, receiver, kind), payload in listener.heard:
+        inner = unpack(payload).message.kind if kind == "mail" else ""
+        if payload:
+            messages.setdefault(f"messages/{sender},{receiver},{kind},{inner}", payload)
+    yield from messages.items()
+
+
 def save_examples(folder):
     six_buses.write_case(folder)
     os.chdir(folder)
@@ -101,10 +144,11 @@ def save_examples(folder):
         plans(own, range(2))
         own.save(f"controller_{name}.zip")
         expected[name] = plans(own, range(2, 4))
-    with patch("hmpc._settings.is_large_network", return_value=True):
-        plant, own = forward_by_itself(folder)
-        own.step(*plant.observe(0, 16))
-        own.save("controller_large_grid.zip")
+    with zipfile.ZipFile("setups.zip", "w", zipfile.ZIP_LZMA) as archive:
+        for name in SETUPS:
+            with tempfile.TemporaryDirectory() as scratch:
+                for file, content in _setup_files(name, Path(scratch)):
+                    archive.writestr(f"{name}/{file}", content)
     for name, content in (("continuations", expected), ("interface", interface())):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

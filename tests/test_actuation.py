@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import simpy
 import six_buses
-from teams import TEAMS, team_scenario
+from setups import SETUPS, setup_scenario
 
 import hmpc
 import plants
@@ -165,10 +165,10 @@ def test_instant_actions_cost_the_same_however_late():
     assert (quick["decision_seconds"], slow["decision_seconds"]) == (0.001, 0.9)
 
 
-@pytest.mark.parametrize("name", TEAMS)
+@pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.parametrize(("first", "later"), [(12, 2), (0, 2), (2, 0)])
 def test_step_0_has_its_own_budget(tmp_path, name, first, later):
-    tables = team_scenario(name, tmp_path)
+    tables = setup_scenario(name, tmp_path)
     if 0 in (first, later) and tables["control"].get("supervisor") == "none":
         with pytest.raises(hmpc.InputError, match="budget = 0 applies the supervisor's plan"):
             sim.run(tables, {"control.startup_budget": first, "control.budget": later})

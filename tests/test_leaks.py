@@ -10,7 +10,7 @@ from collections import defaultdict
 import cloudpickle
 import numpy as np
 import pytest
-from teams import TEAMS, team_scenario
+from setups import SETUPS, setup_scenario
 
 import hmpc
 import sim
@@ -23,7 +23,7 @@ from sim._loop import Loop
 from sim._network.channel import SimulatedChannel
 from sim._scenario import Scenario
 
-every_team = pytest.mark.parametrize(("seed", "name"), list(enumerate(TEAMS)), ids=TEAMS)
+every_setup = pytest.mark.parametrize(("seed", "name"), list(enumerate(SETUPS)), ids=SETUPS)
 
 
 def content(value):
@@ -59,15 +59,15 @@ def ignores_the_others(tables, cut=True):
     return usual.any() and all(np.array_equal(usual, first_agents_plans(tables, load, cut)) for load in (0.7, 30))
 
 
-@every_team
+@every_setup
 def test_an_agent_that_is_cut_off_acts_the_same_whatever_the_others_measure(tmp_path, seed, name):
-    tables = team_scenario(name, tmp_path, seed)
+    tables = setup_scenario(name, tmp_path, seed)
     assert ignores_the_others(tables)
     assert not ignores_the_others(tables, cut=False)
 
 
 def test_a_zone_that_is_cut_off_keeps_its_setpoints_in_a_closed_loop(tmp_path):
-    tables = team_scenario("time", tmp_path, loss=1)
+    tables = setup_scenario("time", tmp_path, loss=1)
     tables["plant"]["storage"] = []  # so that its own measurements stay the same
     zone = Loop(Scenario.load(tables)).layout.zone
     jumps = [{"kind": "load_jump", "bus": int(bus) + 1, "factor": 1.5, "at": "1h"} for bus in np.flatnonzero(zone)]
@@ -81,7 +81,7 @@ def test_a_zone_that_is_cut_off_keeps_its_setpoints_in_a_closed_loop(tmp_path):
 @pytest.mark.parametrize("kinds", [("report", "answer"), ("offer",)])
 def test_messages_that_cross_a_dead_link_are_found(tmp_path, monkeypatch, kinds):
     spy(monkeypatch, Simulation, "send", lambda own, message, size: message.kind in kinds and own._deliver(message))
-    assert not ignores_the_others(team_scenario("time", tmp_path))
+    assert not ignores_the_others(setup_scenario("time", tmp_path))
 
 
 def outcome(tables):
@@ -96,9 +96,9 @@ def needs_no_observer(tables, monkeypatch):
     return outcome(tables) == watched
 
 
-@every_team
+@every_setup
 def test_a_run_is_the_same_without_its_observer(tmp_path, monkeypatch, seed, name):
-    assert needs_no_observer(team_scenario(name, tmp_path, seed, steps=2), monkeypatch)
+    assert needs_no_observer(setup_scenario(name, tmp_path, seed, steps=2), monkeypatch)
 
 
 def test_an_observer_that_stops_the_agents_is_found(tmp_path, monkeypatch):
@@ -108,7 +108,7 @@ def test_an_observer_that_stops_the_agents_is_found(tmp_path, monkeypatch):
         )
 
     monkeypatch.setattr(Simulation, "run", run)
-    assert not needs_no_observer(team_scenario("time", tmp_path, steps=2), monkeypatch)
+    assert not needs_no_observer(setup_scenario("time", tmp_path, steps=2), monkeypatch)
 
 
 def sent(tables, monkeypatch, until=math.inf):
@@ -137,15 +137,15 @@ def ignores_the_future(tables, monkeypatch):
     return True
 
 
-@every_team
+@every_setup
 def test_no_node_uses_a_message_before_it_has_arrived(tmp_path, monkeypatch, seed, name):
-    assert ignores_the_future(team_scenario(name, tmp_path, seed, steps=1), monkeypatch)
+    assert ignores_the_future(setup_scenario(name, tmp_path, seed, steps=1), monkeypatch)
 
 
 @pytest.mark.parametrize("kind", ["report", "answer", "offer"])
 def test_a_message_that_is_used_early_is_found(tmp_path, monkeypatch, kind):
     spy(monkeypatch, Simulation, "_carry", lambda own, message, arrival: message.kind == kind and own._deliver(message))
-    assert not ignores_the_future(team_scenario("time", tmp_path, steps=1), monkeypatch)
+    assert not ignores_the_future(setup_scenario("time", tmp_path, steps=1), monkeypatch)
 
 
 def replays_alone(tables, monkeypatch):
@@ -176,9 +176,9 @@ def replays_alone(tables, monkeypatch):
     return sent == together
 
 
-@every_team
+@every_setup
 def test_each_machine_does_the_same_when_it_runs_alone(tmp_path, monkeypatch, seed, name):
-    assert replays_alone(team_scenario(name, tmp_path, seed), monkeypatch)
+    assert replays_alone(setup_scenario(name, tmp_path, seed), monkeypatch)
 
 
 def test_memory_that_agents_share_is_found(tmp_path, monkeypatch):
@@ -189,6 +189,6 @@ def test_memory_that_agents_share_is_found(tmp_path, monkeypatch):
             shared[0] = 1e-3 * state.vectors.lower.sum(where=np.isfinite(state.vectors.lower)) + shared[0] / 2
             return self.solve(state, state.held[0], state.held[1] + shared[0], 1.0)
 
-    tables = team_scenario("time", tmp_path)
+    tables = setup_scenario("time", tmp_path)
     tables["control"]["scheme"] = Gossip
     assert not replays_alone(tables, monkeypatch)

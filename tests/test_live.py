@@ -13,7 +13,7 @@ import psutil
 import pytest
 import six_buses
 from brokers import HMPC, UNHURRIED, Listener, threads_for, until
-from teams import TEAMS, team_scenario
+from setups import SETUPS, setup_scenario
 
 import hmpc
 import sim
@@ -44,9 +44,9 @@ def assert_same_setpoints(live, simulated):
     assert live.summary["absent_steps"] == {}
 
 
-@pytest.mark.parametrize("name", [name for name in TEAMS if name not in ("own scheme", "admm, free", "time, ordered")])
+@pytest.mark.parametrize("name", [name for name in SETUPS if name not in ("own scheme", "admm, free", "time, ordered")])
 def test_each_team_gives_the_simulated_setpoints(name, tmp_path, mosquitto):
-    tables = without_network(team_scenario(name, tmp_path))
+    tables = without_network(setup_scenario(name, tmp_path))
     changes = EXACT | {"control.order": "parallel"} if name == "admm" else dict(EXACT)
     if name == "time, fallback":  # its agents would wait for the deadline
         changes |= {"control.fallback": None, "control.budget": 0}

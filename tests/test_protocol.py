@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 from six_buses import LOAD, economic_dispatch, scenario
-from teams import TEAMS, team_scenario
+from setups import SETUPS, setup_scenario
 
 import hmpc
 import sim
@@ -110,9 +110,9 @@ def test_an_offer_that_is_still_on_its_way_does_not_jump_into_the_next_step(tmp_
     assert slow.devices.equals(dead.devices)
 
 
-@pytest.mark.parametrize("name", TEAMS)
+@pytest.mark.parametrize("name", SETUPS)
 def test_a_saved_controller_keeps_its_nodes_and_the_messages_on_their_way(tmp_path, name):
-    tables = team_scenario(name, tmp_path, steps=4, distribution="exponential", delay="400ms")
+    tables = setup_scenario(name, tmp_path, steps=4, distribution="exponential", delay="400ms")
     plant, control = Scenario.load(tables).plant(), tables["control"] | {"step": "2s"}
     first, second = (hmpc.Controller(plant.model, network=sim.Network(**tables["network"]), **control) for _ in "ab")
     observations, file = [plant.observe(step, control["horizon"]) for step in range(4)], io.BytesIO()
@@ -165,9 +165,9 @@ def test_finding_agreement_takes_time_and_messages():
 
 
 @pytest.mark.parametrize("order", ["async", "red_black"])
-@pytest.mark.parametrize("name", TEAMS)
+@pytest.mark.parametrize("name", SETUPS)
 def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order):
-    tables = team_scenario(name, tmp_path, steps=2, loss=0)
+    tables = setup_scenario(name, tmp_path, steps=2, loss=0)
     tables["control"] |= {"order": order, "tolerance": 0, "budget": 10}
     result = sim.run(tables)
     assert result.steps.decision_seconds.max() < 30

@@ -5,11 +5,11 @@ import os
 import numpy as np
 import pytest
 from grids import random_grid
-from teams import TEAMS, team_scenario
+from setups import SETUPS, setup_scenario
 
 import sim
 
-GRID_TEAMS = [control for kind, control in TEAMS.values() if kind == "grid"]
+GRID_TEAMS = [control for kind, control in SETUPS.values() if kind == "grid"]
 STEPS, SEEDS = 4, range(int(os.environ.get("HMPC_STORMS", 36)))
 
 
@@ -65,7 +65,7 @@ def test_a_storm_ends_with_every_device_within_its_limits(tmp_path, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_after_short_faults_nobody_waits_for_the_deadline(tmp_path, seed):
     random = np.random.default_rng(seed)
-    tables = team_scenario(list(TEAMS)[seed % len(TEAMS)], tmp_path, seed, steps=1)
+    tables = setup_scenario(list(SETUPS)[seed % len(SETUPS)], tmp_path, seed, steps=1)
     tables["control"] |= {"order": str(random.choice(["red_black", "async"])), "budget": 12}
     faults = [{"kind": "supervisor_outage"}, {"kind": "link_outage"}]
     faults += [{"kind": "agent_crash", "agent": agent} for agent in range(3)]

@@ -1,11 +1,11 @@
-"""One small scenario for each kind of team: every scheme, supervisor, tier and cycle."""
+"""One small scenario for each way to set the nodes up: every scheme, supervisor, tier and cycle."""
 
 from grids import random_grid
 from own_scheme import Springs
 
 ROUGH = {"delay": "200ms", "jitter": "150ms", "loss": 0.2, "duplicates": 0.1, "supervisor": "same"}
 _TIERS = {"zones": 4, "supervisor": "zonal", "groups": [[0, 0, 1, 1]]}
-TEAMS = {
+SETUPS = {
     "time": ("grid", {"zones": 3}),
     "time, ordered": ("grid", {"zones": 3, "order": "red_black"}),
     "time, by disturbance": ("grid", {"zones": 3, "order": "by_disturbance"}),
@@ -29,8 +29,8 @@ TEAMS = {
 }
 
 
-def team_scenario(name, folder, seed=0, steps=3, **network):
-    kind, control = TEAMS[name]
+def setup_scenario(name, folder, seed=0, steps=3, **network):
+    kind, control = SETUPS[name]
     tables = random_grid(seed, folder, buses=12).tables if kind == "grid" else {"plant": {"kind": "mesh", "size": 8}}
     control = {"horizon": 6 if kind == "grid" else 1, "budget": 4} | control
     return tables | {"run": {"steps": steps, "seed": seed}, "control": control, "network": ROUGH | network}
