@@ -24,7 +24,7 @@ from setups import SETUPS, setup_scenario
 
 import hmpc
 import sim
-from hmpc._live.wire import unpack
+from hmpc._base.records import unpack
 from sim._cli import app
 from sim._scenario import Scenario
 

@@ -3,7 +3,6 @@
 Each check is also run once with a leak put in, which it has to find.
 """
 
-import json
 import math
 from collections import defaultdict
 
@@ -15,7 +14,7 @@ from setups import SETUPS, setup_scenario
 import hmpc
 import sim
 from hmpc._agents.agent import Agent
-from hmpc._base.records import encoded
+from hmpc._base.records import pack
 from hmpc._control import team
 from hmpc._simulation.simulation import Simulation, _Port
 from hmpc._simulation.workers import Workers
@@ -24,11 +23,6 @@ from sim._network.channel import SimulatedChannel
 from sim._scenario import Scenario
 
 every_setup = pytest.mark.parametrize(("seed", "name"), list(enumerate(SETUPS)), ids=SETUPS)
-
-
-def content(value):
-    numbers = bytearray()
-    return json.dumps(encoded(value, numbers)), bytes(numbers)
 
 
 def spy(monkeypatch, owner, method, see):
@@ -120,7 +114,7 @@ def sent(tables, monkeypatch, until=math.inf):
     log = []
     with monkeypatch.context() as patch:
         patch.setattr(SimulatedChannel, "transit", transit)
-        spy(patch, Simulation, "send", lambda own, message, size: log.append((own.now, content(message))))
+        spy(patch, Simulation, "send", lambda own, message, size: log.append((own.now, pack(message))))
         return log, outcome(tables)[0][-1]
 
 
@@ -160,7 +154,7 @@ def replays_alone(tables, monkeypatch):
         if hosts[message.sender] != port.node.host:
             mail[port.node.host, port.node.mail.step].append((port.now, message))
 
-    spy(monkeypatch, Simulation, "send", lambda _, message, size: sent[hosts[message.sender]].append(content(message)))
+    spy(monkeypatch, Simulation, "send", lambda _, message, size: sent[hosts[message.sender]].append(pack(message)))
     with monkeypatch.context() as patch:
         spy(patch, Agent, "measure", lambda agent, *own: measured[agent.address].append(own))
         spy(patch, _Port, "deliver", arrives)

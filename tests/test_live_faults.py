@@ -14,8 +14,8 @@ from brokers import HMPC, UNHURRIED, Listener, Mosquitto, Processes, free_port, 
 
 import hmpc
 import sim
-from hmpc._live import wire
-from hmpc._live.wire import pack, unpack
+from hmpc._base.records import pack, unpack
+from hmpc._live.topics import LARGEST
 
 EXACT = {"control.order": "red_black", "control.tolerance": 0, "control.actuation": "instant"}
 
@@ -127,7 +127,7 @@ def test_bad_messages_are_dropped_and_counted_and_change_nothing(tables, tmp_pat
                 (mail, msgspec.msgpack.encode(["hmpc", 2, None])),
                 (step, b'{"version": 2, "step": 1}'),
                 (mail.replace(topic[2], "other"), good),
-                (mail, bytes(wire.LARGEST + 1)),
+                (mail, bytes(LARGEST + 1)),
             ]
             for own in bad:
                 listener.client.publish(*own)

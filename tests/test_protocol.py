@@ -5,8 +5,8 @@ import json
 
 import numpy as np
 import pytest
-from six_buses import LOAD, economic_dispatch, scenario
 from setups import SETUPS, setup_scenario
+from six_buses import LOAD, economic_dispatch, scenario
 
 import hmpc
 import sim

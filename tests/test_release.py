@@ -1,9 +1,11 @@
 """What was released keeps working: its names, arguments, flags and keys, and one example of each stored format."""
 
+import io
 import json
 import re
 import shutil
 import tomllib
+import zipfile
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import released
+from setups import SETUPS
 from six_buses import assert_within_limits
 
 import hmpc
@@ -18,10 +21,16 @@ import sim
 from sim._loop import Loop
 from sim._scenario import Scenario
 
-SAVED = Path(__file__).parent / "fixtures" / "version1"
-EXPECTED, INTERFACE, KEYS = (
-    json.loads((SAVED / f"{name}.json").read_text()) for name in ("continuations", "interface", "scenario_keys")
-)
+FIXTURES = Path(__file__).parent / "fixtures"
+SAVED, LATEST = FIXTURES / "version1", FIXTURES / "version2"
+every_release = pytest.mark.parametrize("release", [SAVED, LATEST], ids=["0.1.0", "0.2.0"])
+
+
+def read(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+EXPECTED, INTERFACE = read(SAVED, "continuations"), read(SAVED, "interface")
 
 
 @pytest.fixture
@@ -48,8 +57,9 @@ def breaks(old, new):
     return found
 
 
-def test_every_public_name_argument_and_flag_is_still_there():
-    assert breaks(INTERFACE, released.interface()) == []
+@every_release
+def test_every_public_name_argument_and_flag_is_still_there(release):
+    assert breaks(read(release, "interface"), released.interface()) == []
 
 
 def test_a_missing_name_or_a_changed_argument_is_noticed():
@@ -70,13 +80,14 @@ def complaints(where, table):
     return str(error.value)
 
 
-@pytest.mark.parametrize("where", KEYS)
-def test_every_scenario_key_and_choice_is_still_known(where):
-    said = complaints(where, dict.fromkeys(KEYS[where], 1))
-    assert re.findall(r"(\w+) is not a known key", said) == ["stray"]
-    for key, choices in KEYS[where].items():
-        for choice in choices:
-            assert f"{key} = " not in complaints(where, {key: choice})
+@every_release
+def test_every_scenario_key_and_choice_is_still_known(release):
+    for where, keys in read(release, "scenario_keys").items():
+        said = complaints(where, dict.fromkeys(keys, 1))
+        assert re.findall(r"(\w+) is not a known key", said) == ["stray"]
+        for key, choices in keys.items():
+            for choice in choices:
+                assert f"{key} = " not in complaints(where, {key: choice})
 
 
 def assert_costs_as_released(result, name):
@@ -96,13 +107,14 @@ def test_a_scenario_runs(saved):
     assert_costs_as_released(result, "rough")
 
 
-def test_results_open_whole():
-    result = sim.Result.load(SAVED / "results")
-    assert result.summary == json.loads((SAVED / "results" / "summary.json").read_text())
-    assert result.steps.cost.tolist() == pytest.approx(EXPECTED["rough"])
+@every_release
+def test_results_open_whole(release):
+    result = sim.Result.load(release / "results")
+    assert result.summary == read(release / "results", "summary")
+    assert result.steps.cost.tolist() == pytest.approx(read(release, "continuations")["rough"])
     sizes = [len(own) for own in (result.devices, result.prices, result.exchanges, result.details)]
     assert sizes == [4 * 4, 4 * 6, 4 * 6, 1 + 4]
-    assert len(result.messages.query("sender >= 0")) == result.summary["messages_sent"]
+    assert len(result.messages.query("sender >= 0 and receiver >= 0")) == result.summary["messages_sent"]
 
 
 @pytest.mark.parametrize("name", released.RUNS)
@@ -122,14 +134,34 @@ def test_an_interrupted_run_continues(saved, name):
         assert stores.power_mw.tolist() == pytest.approx(stores.setpoint_mw.tolist(), abs=1e-6)
 
 
+@pytest.mark.parametrize("name", released.RUNS)
+def test_an_interrupted_run_of_the_latest_release_continues(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(shutil.copytree(LATEST, tmp_path / "saved"))
+    arguments = {"out": f"interrupted_{name}", "log_messages": True, "resume": True, "report": False}
+    done = []
+    result = sim.run("ring.toml", released.RUNS[name], progress=lambda _, step, __: done.append(step), **arguments)
+    assert done == [2, 3, 4]
+    np.testing.assert_allclose(result.steps.cost, read(LATEST, "continuations")[name], rtol=1e-4)
+
+
+@every_release
 @pytest.mark.parametrize("name", released.CONTROLLERS)
-def test_a_saved_controller_continues_as_it_would_have(name):
-    controller = released.controller(name)
-    controller.restore(SAVED / f"controller_{name}.zip")
-    np.testing.assert_allclose(
-        released.plans(controller, range(2, 4)), EXPECTED[name], atol=5e-5 if name == "whole" else 1e-6
-    )
-    assert np.abs(np.subtract(released.plans(released.controller(name), [2]), EXPECTED[name][0])).max() > 1e-4
+def test_a_saved_controller_continues_as_it_would_have(release, name):
+    controller, expected = released.controller(name), read(release, "continuations")[name]
+    controller.restore(release / f"controller_{name}.zip")
+    rough = (release, name) == (SAVED, "whole")  # that release's own answer was 2e-5 from the optimum
+    np.testing.assert_allclose(released.plans(controller, range(2, 4)), expected, atol=5e-5 if rough else 1e-6)
+    assert np.abs(np.subtract(released.plans(released.controller(name), [2]), expected[0])).max() > 1e-4
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
+    files = zipfile.Path(LATEST / "setups.zip") / name
+    (controller, observations), (fresh, _) = (released.setup_controller(name, tmp_path) for _ in range(2))
+    controller.restore(io.BytesIO((files / "controller.zip").read_bytes()))
+    expected = np.array(json.loads((files / "next_plan.json").read_text()))
+    error, cold = (np.abs(own.step(*observations[2]).plan.x - expected).max() for own in (controller, fresh))
+    assert error <= 1e-3 * max(cold, 1e-3)
 
 
 def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):
@@ -153,6 +185,14 @@ def test_a_study_opens_whole_and_grows(saved):
     np.testing.assert_allclose(results[:2][numbers.columns], numbers, rtol=1e-9)
     assert results.gap_percent.notna().all()
     assert results.version_1_steps.notna().tolist() == [True, True, False]
+
+
+def test_a_study_of_the_latest_release_opens_whole_and_grows(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(LATEST, tmp_path / "saved"))
+    before = pd.read_csv("study/results.csv").select_dtypes("number").dropna(axis="columns")
+    results = sim.study("ring.toml", {"control.budget": [1, 3, 5]}, out="study", workers=1, report=False)
+    assert results.attrs["reused"] == 2
+    np.testing.assert_allclose(results[:2][before.columns], before, rtol=1e-9)
 
 
 def test_a_grid_is_cut_into_the_same_zones():

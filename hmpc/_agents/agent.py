@@ -25,7 +25,7 @@ from hmpc._schemes.scheme import RUNAWAY, Scheme, State
 _UNTRUSTED = ("diverged", "infeasible_block")  # after these, an agent's own plan is no use
 
 
-@record
+@record("Schedule")
 class Schedule(NamedTuple):
     """A slow supervisor's plan for an agent's share of the whole horizon, moved on to the present step."""
 
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     age: int  # the agent's when it came
 
 
-@record
+@record("AgentMemory")
 class AgentMemory(NamedTuple):
     plan: Point  # the zone's devices hold it too, so it outlasts a crash
     held: Floats | None = None
@@ -58,7 +58,7 @@ class Action:
     held: bool  # whether it started from the supervisor's schedule, and never bargained over its first stage
 
 
-@portable
+@portable("Agent")
 class Agent(Node):
     """Without a `liaison` it has no supervisor, and without a `shift` it carries nothing over."""
 

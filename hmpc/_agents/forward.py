@@ -31,7 +31,7 @@ _OPENING = 2  # forward sweeps, before impedance sweeps take over the search for
 SEARCH = 7  # impedance sweeps between two forward ones
 
 
-@record
+@record("Review", unbounded=("bound", "violation", "disagreement"))
 class Review(NamedTuple):
     """Of the plan after so many turns, over the blocks that it has passed."""
 
@@ -43,7 +43,7 @@ class Review(NamedTuple):
     ahead: Point | None = None  # what the receiver looks ahead to
 
 
-@record
+@record("Chain")
 @dataclass(frozen=True, eq=False)
 class Chain:
     """A block's place among the others."""
@@ -67,7 +67,7 @@ def chains(lifting: Lifting) -> list[Chain]:
     return result
 
 
-@portable
+@portable("ForwardAgent")
 class ForwardAgent(Agent):
     """`search` is the impedance scheme on the same block, if the budget leaves room for it."""
 

@@ -9,7 +9,7 @@ from hmpc._problem.problem import Point, Vectors
 from hmpc._splitting.share import Share
 
 
-@record
+@record("Report")
 class Report(NamedTuple):
     """An agent's own variables and rows in one step."""
 
@@ -17,7 +17,7 @@ class Report(NamedTuple):
     plan: Point | None  # its last one, moved one stage on
 
 
-@record
+@record("Answer")
 class Answer(NamedTuple):
     """Where an agent is to start."""
 
@@ -29,7 +29,7 @@ class Answer(NamedTuple):
     floors: Floats | None = None  # at each end: the value below which later stages pay a penalty, and its price
 
 
-@record
+@record("Progress", unbounded=("disagreement",))
 class Progress(NamedTuple):
     """Where an agent stands after a sweep of a cycle."""
 
@@ -38,7 +38,7 @@ class Progress(NamedTuple):
     disagreement: float  # with its neighbours
 
 
-@record
+@record("Correction")
 class Correction(NamedTuple):
     number: int
     change: Any  # to the held terms, or None
@@ -46,7 +46,7 @@ class Correction(NamedTuple):
     agreed: bool = False
 
 
-@record
+@record("Liaison")
 @dataclass(frozen=True, eq=False)
 class Liaison:
     """This one reports the whole share. A supervisor that may only see a summary comes with a subclass."""

@@ -22,7 +22,7 @@ Kind: TypeAlias = Literal[
 HEADER = 64  # bytes: eight numbers, where kind, part and the flag share one. `held` comes on top
 
 
-@record
+@record("Message")
 class Message(NamedTuple):
     """Times are in ticks on the clock of whoever stamped them, so nodes need no common clock."""
 

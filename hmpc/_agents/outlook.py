@@ -24,7 +24,7 @@ from hmpc._splitting.head import Head
 from hmpc._splitting.share import Share, positions
 
 
-@record
+@record("Foresight")
 class Foresight(NamedTuple):
     """What the records need to know of an agent's step under a slow supervisor."""
 
@@ -32,7 +32,7 @@ class Foresight(NamedTuple):
     plan: Point  # the supervisor's for its share of the whole horizon, or zeros
 
 
-@portable
+@portable("Outlook")
 class Outlook:
     """How the `near` share, which an agent plans, lies in its share of the `whole` horizon.
 
@@ -90,7 +90,7 @@ class Outlook:
         return Point(x, y, z)
 
 
-@portable
+@portable("OutlookAgent")
 class OutlookAgent(Agent):
     """It measures, and its liaison reports, its share of the whole horizon."""
 

@@ -11,7 +11,7 @@ _SETTLING_SHARE, _SETTLING_TRIPS = 0.3, 40  # the end of the budget, or of the t
 _WORTHWHILE = 12  # round trips, below which leaving the supervisor's first stage costs more than it gains
 
 
-@record
+@record("Rules")
 @dataclass(frozen=True, eq=False)
 class Rules:
     """Times are in ticks since the step began."""

@@ -18,7 +18,7 @@ from hmpc._splitting.lifting import Lifting
 from hmpc._splitting.share import Share
 
 
-@record
+@record("Shift")
 @dataclass(frozen=True, eq=False)
 class Shift:
     """One agent's part. Its entries are `x`, `y` and `z` of its plan, and then its held values and prices.

@@ -21,7 +21,7 @@ _LINGER = 1.5  # round trips
 _WARY = 10  # turns after a supervisor's start in which offers made without it are ignored, as they would undo it
 
 
-@record
+@record("Turn")
 class Turn(NamedTuple):
     """The body of an offer."""
 

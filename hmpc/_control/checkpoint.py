@@ -2,28 +2,30 @@
 
 import io
 import json
+import math
 import zipfile
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from hmpc._agents.agent import AgentMemory
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._base.records import decoded, encoded, record
+from hmpc._base.records import COLLECTIONS, RECORDS, pack, record, unpack
 from hmpc._control.identity import signature
 from hmpc._control.team import Interval, Team
 from hmpc._problem.problem import Point, Vectors
 from hmpc._problem.units import Units
 from hmpc._splitting.partition import Partition
 
-FORMAT, VERSION = "hmpc-controller", 2
-_HEADER, _NUMBERS = "header.json", "numbers.f8"
+FORMAT, VERSION = "hmpc-controller", 3
+_HEADER, _STATE, _NUMBERS = "header.json", "state.msgpack", "numbers.f8"
 _FIRST_BLOCK = 4  # the stages of a forward block in version 1, wherever `blocks` was left open
 
 
-@record
+@record("Basis")
 class Basis(NamedTuple):
     """What a team was commissioned with. From it, a restored controller commissions the same one."""
 
@@ -34,7 +36,7 @@ class Basis(NamedTuple):
     stretches: bool  # whether it can go on with measurements that are far from its units
 
 
-@record
+@record("Memory")
 class Memory(NamedTuple):
     """Version 1 kept one plan for all agents, with the terms that each held and its tuning."""
 
@@ -59,7 +61,7 @@ class Memory(NamedTuple):
         return Interval({address: (memory, {}, {}) for address, memory in memories.items()}, ())
 
 
-@record
+@record("Checkpoint")
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """All that one step leaves to the next."""
@@ -87,13 +89,11 @@ class Checkpoint:
         return self.memory.handed_out(team) if isinstance(self.memory, Memory) else self.memory
 
     def to_bytes(self) -> bytes:
-        numbers = bytearray()
-        header = {"format": FORMAT, "version": VERSION, "state": encoded(self, numbers)}
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
             # A bare ZipInfo has a fixed date, so equal states give equal files.
-            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
-            archive.writestr(zipfile.ZipInfo(_NUMBERS), numbers)
+            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps({"format": FORMAT, "version": VERSION}))
+            archive.writestr(zipfile.ZipInfo(_STATE), pack(self))
         return content.getvalue()
 
     @staticmethod
@@ -104,12 +104,30 @@ class Checkpoint:
                 if header["format"] != FORMAT:
                     raise ValueError
                 if header["version"] <= VERSION:
-                    if isinstance(state := decoded(header["state"], archive.read(_NUMBERS)), Checkpoint):
+                    if header["version"] < 3:
+                        state = _from_json(header["state"], archive.read(_NUMBERS))
+                    else:
+                        state = unpack(archive.read(_STATE), finite=False)
+                    if isinstance(state, Checkpoint):
                         return state
                     raise ValueError
         except Exception:  # zipfile has an error of its own for nearly every byte that can be wrong
             raise InputError(f"{name} is damaged, or is no saved controller. Give a file that `save` wrote.") from None
         raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
+
+
+def _from_json(value: Any, numbers: bytes) -> Any:
+    """A value of version 1 or 2: JSON, with its arrays in one vector of doubles, and a record's fields in order."""
+    if not isinstance(value, dict):
+        return value
+    if (tag := value["type"]) == "array":
+        array = np.frombuffer(numbers, "<f8", math.prod(value["shape"]), value["start"]).reshape(value["shape"])
+        return array.astype({"f": float, "i": np.int64, "u": np.int64, "b": bool}[value.get("of", "f")])
+    items = [_from_json(item, numbers) for item in (value["fields"].values() if tag in RECORDS else value["items"])]
+    if tag == "sparse":
+        (matrix := sp.csr_array(tuple(items), shape=tuple(value["shape"]))).check_format()
+        return matrix
+    return RECORDS[tag](*items) if tag in RECORDS else dict(items) if tag == "dict" else COLLECTIONS[tag](items)
 
 
 def _in_first_blocks(team: Team) -> str | None:

@@ -31,7 +31,7 @@ from hmpc._splitting.orders import Order
 from hmpc._supervisors.staff import Staff
 
 
-@record
+@record("Interval")
 class Interval(NamedTuple):
     """All that there is between two steps."""
 

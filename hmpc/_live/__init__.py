@@ -2,4 +2,4 @@
 
 from hmpc._base.extras import require
 
-require("live", "Running nodes live", "msgspec", "paho")
+require("live", "Running nodes live", "paho")

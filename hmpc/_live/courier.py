@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 
 from hmpc._agents.message import Message
+from hmpc._base.records import DecodeError, pack, unpack
 from hmpc._base.schema import SECOND
 from hmpc._live.node_file import NodeFile
 from hmpc._live.payloads import Parcel
 from hmpc._live.shapes import check
 from hmpc._live.vetting import PARCEL, bodies, body_shape
-from hmpc._live.wire import DroppedError, pack, unpack
 
 _HELD = 10_000  # messages that may wait for their time or their step
 
@@ -56,10 +56,10 @@ class Courier:
         message = parcel.message
         shapes = self._shapes.get((message.sender, message.receiver))
         if shapes is None or self._hosts[message.sender] != sender:
-            raise DroppedError("malformed", "it is not from a node that this one has a link with")
+            raise DecodeError("malformed", "it is not from a node that this one has a link with")
         check(message.body, body_shape(shapes, message), "body")
         if len(self._delayed) + len(self._early) >= _HELD:
-            raise DroppedError("too_large", "too many messages are waiting")
+            raise DecodeError("too_large", "too many messages are waiting")
         self._hold(now + parcel.delay, message)
 
     def due(self) -> float:

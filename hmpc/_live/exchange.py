@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hmpc._base.errors import Error, InputError
+from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._live.connection import Broker, Letter
 from hmpc._live.logbook import LOG, Offset, is_quiet
@@ -27,7 +28,6 @@ from hmpc._live.payloads import (
 )
 from hmpc._live.shapes import check, like
 from hmpc._live.topics import PLANT
-from hmpc._live.wire import DroppedError, pack
 
 _GLANCE = 0.05  # seconds between two looks at whether to go on waiting
 _AGAIN = 0.5  # seconds after which a request that has no answer is repeated, at first
@@ -203,7 +203,7 @@ class Exchange(Party):
                 self.offsets[name].note(tick, now)
                 self._ticked = tick.asked
         elif name not in harvest.shapes or kind not in ("setpoints", "plan", "turns"):
-            raise DroppedError("malformed", "the plant takes no such message")
+            raise DecodeError("malformed", "the plant takes no such message")
         elif kind == "setpoints":
             if (setpoints := from_json(letter.payload, Setpoints)).step == harvest.step:
                 harvest.setpoints.setdefault(name, (now, setpoints))

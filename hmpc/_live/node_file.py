@@ -7,16 +7,15 @@ from functools import cached_property
 import hmpc._supervisors.staff  # noqa: F401  It registers each kind of supervisor that a file may hold.
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
-from hmpc._base.records import record
+from hmpc._base.records import DecodeError, pack, record, unpack
 from hmpc._control.team import Team
 from hmpc._live.terminals import Terminals
 from hmpc._live.topics import host_name
-from hmpc._live.wire import DroppedError, pack, unpack
 
 SUFFIX = ".hmpc"
 
 
-@record
+@record("NodeFile")
 @dataclass(frozen=True, eq=False)
 class NodeFile:
     """A zone's clerk runs in the process of its first agent."""
@@ -54,14 +53,14 @@ class Sealed:
         match unpack(payload):
             case ("node", str(edition), bytes(content)) if hashlib.sha256(content).hexdigest() == edition:
                 return Sealed(edition, content)
-        raise DroppedError("malformed", "it is damaged")
+        raise DecodeError("malformed", "it is damaged")
 
     def __bytes__(self) -> bytes:
         return pack(("node", self.edition, self.content))
 
     def opened(self) -> NodeFile:
-        if not isinstance(file := unpack(self.content, whole_nodes=True), NodeFile):
-            raise DroppedError("malformed", "it holds no node")
+        if not isinstance(file := unpack(self.content, finite=False, nodes=True), NodeFile):
+            raise DecodeError("malformed", "it holds no node")
         return file
 
 

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 
+from hmpc._base.records import DecodeError
 from hmpc._live.connection import Broker, Connection, Letter
 from hmpc._live.payloads import PATIENCE
-from hmpc._live.topics import Topic
-from hmpc._live.wire import LARGEST, DroppedError
+from hmpc._live.topics import LARGEST, Topic
 
 HEARTBEAT = 1.0  # seconds at most between two statuses
 _log = logging.getLogger("hmpc")
@@ -42,7 +42,7 @@ class Party(ABC):
         for letter in letters:
             try:
                 self._open(letter)
-            except DroppedError as error:
+            except DecodeError as error:
                 self.drop(error, letter.topic.sender, letter.topic.kind)
         now = time.monotonic()
         if connection.is_up and (now >= self._next_beat or not was_up):
@@ -61,7 +61,7 @@ class Party(ABC):
         if status := self._status():
             self.connection.publish(Topic.status(self.team, self.name), status)
 
-    def drop(self, error: DroppedError, sender: str, kind: str) -> None:
+    def drop(self, error: DecodeError, sender: str, kind: str) -> None:
         """Only the first of each reason is logged, so that a flood cannot fill a disk."""
         self.complaint = f"{kind!r:.20} from {sender!r:.30}: {error}"
         if not self.dropped[error.reason]:
@@ -71,10 +71,10 @@ class Party(ABC):
     def _open(self, letter: Letter) -> None:
         topic = letter.topic
         if len(letter.payload) > LARGEST and topic.kind != "share":
-            raise DroppedError("too_large", f"it has more than {LARGEST:,} bytes")
+            raise DecodeError("too_large", f"it has more than {LARGEST:,} bytes")
         if topic != Topic.status(self.team, topic.sender):
             if topic.run != self.run or letter.retained:
-                raise DroppedError("run", "it is of another run")
+                raise DecodeError("run", "it is of another run")
             self._take(letter)
         elif letter.payload:
             self._see(letter)

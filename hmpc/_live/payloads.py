@@ -7,9 +7,8 @@ import msgspec
 from hmpc._agents.message import Message
 from hmpc._agents.outlook import Foresight
 from hmpc._base.arrays import Floats
-from hmpc._base.records import record
+from hmpc._base.records import VERSION, DecodeError, record, unpack
 from hmpc._base.statuses import Source, Status
-from hmpc._live.wire import VERSION, DroppedError, unpack
 from hmpc._problem.problem import Point
 
 PATIENCE = 10.0  # seconds of silence after which a party counts as gone
@@ -58,7 +57,7 @@ class Description(_Json):
     outputs: dict[str, dict[str, Any]]
 
 
-@record
+@record("Parcel")
 class Parcel(NamedTuple):
     """A message between two nodes, with the delay that the scenario adds."""
 
@@ -66,7 +65,7 @@ class Parcel(NamedTuple):
     delay: int
 
 
-@record
+@record("Outcome")
 class Outcome(NamedTuple):
     """All of the plan that an agent has acted on, for the records."""
 
@@ -79,7 +78,7 @@ class Outcome(NamedTuple):
     foresight: Foresight | None
 
 
-@record
+@record("Close")
 class Close(NamedTuple):
     """The plant asks for the log of a step, and so ends its work."""
 
@@ -87,7 +86,7 @@ class Close(NamedTuple):
     round: int
 
 
-@record
+@record("Tick")
 class Tick(NamedTuple):
     """A process's reply when the plant asks for the time. Each counts in ticks on its own clock."""
 
@@ -96,13 +95,13 @@ class Tick(NamedTuple):
     time: int
 
 
-@record
+@record("Turns")
 class Turns(NamedTuple):
     step: int
     turns: list[tuple[int, int, Point, Floats]]  # each with its time and number, and the agent's plan and terms
 
 
-@record
+@record("Log")
 class Log(NamedTuple):
     """What one process did in a step. Times are in ticks since it got the step."""
 
@@ -129,13 +128,13 @@ def from_json(payload: bytes, kind: type[Json]) -> Json:
     try:
         values = msgspec.json.decode(payload)
         if isinstance(values, dict) and values.get("version", VERSION) != VERSION:
-            raise DroppedError("version", f"it has version {values['version']!r:.20}, not {VERSION}")
+            raise DecodeError("version", f"it has version {values['version']!r:.20}, not {VERSION}")
         return msgspec.convert(values, kind)
     except (ValueError, RecursionError) as error:
-        raise DroppedError("malformed", f"{error!s:.200}") from None
+        raise DecodeError("malformed", f"{error!s:.200}") from None
 
 
 def from_wire(payload: bytes, kind: type[Record]) -> Record:
     if type(value := unpack(payload)) is not kind:
-        raise DroppedError("malformed", f"it holds no {kind.__name__}")
+        raise DecodeError("malformed", f"it holds no {kind.__name__}")
     return value

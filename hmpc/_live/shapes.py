@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._base.records import VALUES
-from hmpc._live.wire import DroppedError
+from hmpc._base.records import FIELDS, DecodeError
 from hmpc._problem.problem import Point, Vectors
 
 
@@ -45,7 +44,7 @@ def vectors(variables: int, rows: int) -> Any:
 
 def check(value: Any, shape: Any, name: str) -> None:
     if not fits(value, shape):
-        raise DroppedError("malformed", f"its {name} is not what the receiver expects")
+        raise DecodeError("malformed", f"its {name} is not what the receiver expects")
 
 
 def fits(value: Any, shape: Any) -> bool:
@@ -61,6 +60,6 @@ def fits(value: Any, shape: Any) -> bool:
         return own is shape.collection and all(fits(item, shape.shape) for item in value)
     if own is not kind:
         return False
-    if kind in VALUES:
-        return all(map(fits, VALUES[kind](value), VALUES[kind](shape)))
+    if kind in FIELDS:
+        return all(map(fits, FIELDS[kind](value), FIELDS[kind](shape)))
     return len(value) == len(shape) and all(map(fits, value, shape)) if kind is tuple else bool(value == shape)

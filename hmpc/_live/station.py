@@ -10,6 +10,7 @@ import numpy as np
 
 from hmpc._agents.outlook import OutlookAgent
 from hmpc._base.errors import InputError
+from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._live.connection import Broker, Letter
 from hmpc._live.courier import Courier
@@ -30,8 +31,7 @@ from hmpc._live.payloads import (
 )
 from hmpc._live.shapes import check, like
 from hmpc._live.stint import Desk, Stint
-from hmpc._live.topics import PLANT
-from hmpc._live.wire import LARGEST, DroppedError, pack
+from hmpc._live.topics import LARGEST, PLANT
 from hmpc._supervisors.supervisor import Supervisor
 
 _LEAST_PATIENCE = SECOND // 20  # before it asks again. The operating system alone can hold a process back for less
@@ -56,7 +56,7 @@ def run_node(file: str | os.PathLike[str], broker: str) -> None:
         opened = sealed.opened()
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Give a file that `hmpc export` wrote.") from None
-    except DroppedError as error:
+    except DecodeError as error:
         if error.reason == "version":
             raise InputError(f"Cannot read {file}: {error}. Upgrade hmpc, or export it again.") from None
         raise InputError(f"{file} is damaged, or is no node's file. Give one that `hmpc export` wrote.") from None
@@ -154,13 +154,13 @@ class Station(Party):
         elif (sender, kind) == (PLANT, "share"):
             self._recommission(Sealed.read(letter.payload))
         else:
-            raise DroppedError("malformed", "a node takes no such message")
+            raise DecodeError("malformed", "a node takes no such message")
 
     def _recommission(self, sealed: Sealed) -> None:
         """Within one run, the new nodes take over the memories of the old."""
         if sealed.edition != self._edition:
             if (file := sealed.opened()).name != self.name:
-                raise DroppedError("malformed", "it is another node's share")
+                raise DecodeError("malformed", "it is another node's share")
             self._end_step()
             snapshots = {node.address: node.snapshot() for node in self._file.nodes}
             for node in file.nodes:

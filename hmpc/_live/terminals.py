@@ -8,9 +8,8 @@ import numpy as np
 
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import suggest
-from hmpc._base.records import record
+from hmpc._base.records import DecodeError, record
 from hmpc._live.payloads import Description
-from hmpc._live.wire import DroppedError
 from hmpc._problem.problem import Labels, Point, Problem, Vectors
 from hmpc._splitting.share import Share
 
@@ -19,7 +18,7 @@ _NO_LIMIT = (np.nan, -np.inf, np.inf, -np.inf, np.inf)  # what null stands for
 _LOWER, _UPPER = 1, 2
 
 
-@record
+@record("Group")
 @dataclass(frozen=True, eq=False)
 class Group:
     """The variables or the rows of one name that an agent has."""
@@ -29,7 +28,7 @@ class Group:
     places: Ints  # of the items
 
 
-@record
+@record("Terminals")
 @dataclass(frozen=True, eq=False)
 class Terminals:
     """The agent's own vectors are `(given + shift) * factor / divisor`."""
@@ -91,11 +90,11 @@ class Terminals:
         known |= {name: ([_LOWER, _UPPER], group) for name, group in self.rows.items()}
         for name, values in inputs.items():
             if name not in known:
-                raise DroppedError("malformed", f"there is no input {name!r:.40}. {suggest(name[:40], known)}")
+                raise DecodeError("malformed", f"there is no input {name!r:.40}. {suggest(name[:40], known)}")
             vectors, group = known[name]
             stages, items = group.positions.shape
             if not 0 < len(values) <= stages or any(len(row) != items for row in values):
-                raise DroppedError("malformed", f"{name} needs 1 to {stages} rows of {items} number(s)")
+                raise DecodeError("malformed", f"{name} needs 1 to {stages} rows of {items} number(s)")
             array = np.array(values, dtype=float)
             for vector in vectors:
                 null = _NO_LIMIT[vector] if len(vectors) == 1 else np.nan
@@ -105,7 +104,7 @@ class Terminals:
             own = Vectors(*((vector + shift) * factor / divisor for vector, shift, factor, divisor in parts))
         low, high = np.concatenate([own.lower, own.lb]), np.concatenate([own.upper, own.ub])
         if not (np.isfinite(own.q).all() and low.max() < np.inf and high.min() > -np.inf):
-            raise DroppedError("not_finite", "an input is not finite")
+            raise DecodeError("not_finite", "an input is not finite")
         return own
 
     def setpoints(self, plan: Point, vectors: Vectors) -> dict[str, list[float]]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from hmpc._base.addresses import SUPERVISOR
 
 PLANT = "plant"
+LARGEST = 2**26  # bytes in a message
 
 
 def host_name(host: int) -> str:

@@ -13,7 +13,7 @@ from hmpc._base.records import changed, record
 _ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
 
 
-@record
+@record("Labels")
 @dataclass(frozen=True, eq=False)
 class Labels:
     """Where each variable, or each row, of a problem belongs."""
@@ -43,7 +43,7 @@ class Labels:
         return successor
 
 
-@record
+@record("Vectors", unbounded=("lower", "upper", "lb", "ub"))
 class Vectors(NamedTuple):
     """The part of a problem that changes from step to step."""
 
@@ -54,7 +54,7 @@ class Vectors(NamedTuple):
     ub: Floats
 
 
-@record
+@record("Problem", unbounded=("lower", "upper", "lb", "ub"))
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimize `1/2 x'Px + q'x + offset` with `lower <= Ax <= upper` and `lb <= x <= ub`.
@@ -177,7 +177,7 @@ class Problem:
         )
 
 
-@record
+@record("Point")
 @dataclass(frozen=True, eq=False)
 class Point:
     """Values `x` with the duals `y` of the rows and `z` of the bounds."""

@@ -15,7 +15,7 @@ _SPREAD = 1e-2  # how far one unit may fall behind another, which no tolerance m
 _FLOOR, _LIMITED_FLOOR = 1e-9, 1e-3  # of the factor on a tolerance; under limits the solver's own is soon reached
 
 
-@record
+@record("Units")
 @dataclass(frozen=True, eq=False)
 class Units:
     variables: Floats

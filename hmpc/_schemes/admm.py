@@ -19,7 +19,7 @@ _IMBALANCE, _FACTOR = 10.0, 2.0  # a ratio of the residuals beyond the first cha
 _LAST_CHANGE = 1000  # from this update on the penalty is fixed, as the proof of convergence needs
 
 
-@portable
+@portable("Admm")
 class Admm(Scheme):
     """The penalty at an end is `rho * weight**2`. Without `rho`, each link balances its own residuals.
 

@@ -31,7 +31,7 @@ def has_cost_to_go(problem: Problem) -> bool:
     return problem.limited and not problem.settle and not flat_variables(problem).any() and runs_forward(problem)
 
 
-@portable
+@portable("CostToGo")
 class CostToGo(Impedance):
     """For agents that take turns. While its tuning is `exact`, it takes each offer whole."""
 

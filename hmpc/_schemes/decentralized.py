@@ -8,7 +8,7 @@ from hmpc._schemes.scheme import Scheme, State
 _FIRM = 1e6  # a spring, so that an agent which cannot keep to the schedule still has a plan
 
 
-@portable
+@portable("Decentralized")
 class Decentralized(Scheme):
     """It takes its neighbours' values as given, and pays the scheduled prices for its own.
 

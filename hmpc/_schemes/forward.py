@@ -48,7 +48,7 @@ def looking_ahead(problem: Problem, lifting: Lifting, overlap: int) -> Lifting:
     return replace(lifting, shares=shares)
 
 
-@record
+@record("Window")
 class Window(NamedTuple):
     """What a block solves: its own stages, then the overlap."""
 
@@ -80,7 +80,7 @@ def window(share: Share, whole: Problem) -> Window:
     return Window(problem, positions, inherited, handed_on, pricing, pull)
 
 
-@portable
+@portable("Forward")
 class Forward(Scheme):
     """Its memory is the guide on its window, and floors.
 

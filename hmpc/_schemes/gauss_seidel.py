@@ -19,7 +19,7 @@ from hmpc._solvers.solver import Solver
 from hmpc._splitting.share import Share
 
 
-@portable
+@portable("GaussSeidel")
 class GaussSeidel(Scheme):
     """An agent's copies are no unknowns: they move to the right-hand side.
 

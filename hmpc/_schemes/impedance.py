@@ -41,7 +41,7 @@ _BALANCE = 0.2
 _BALANCE_RANGE = (0.1, 1e4)  # shedding and spilling put prices far above the typical one
 
 
-@record
+@record("Tuning")
 @dataclass(frozen=True, eq=False)
 class Tuning:
     """The impedances of an agent's links, and what they are learned from. Tuples have one entry per link."""
@@ -63,7 +63,7 @@ class Tuning:
     exact: bool = False  # whether the impedance toward the next time block is its cost to go
 
 
-@portable
+@portable("Impedance")
 class Impedance(Probing):
     """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
 

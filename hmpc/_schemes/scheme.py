@@ -46,7 +46,7 @@ class State:
     retries: int = 0
 
 
-@record
+@record("Offer")
 @dataclass(frozen=True, eq=False)
 class Offer:
     """What an agent tells one neighbour after an update.

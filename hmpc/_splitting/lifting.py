@@ -20,7 +20,7 @@ from hmpc._splitting.share import Share, mismatch
 _WIDEST = 200  # ends in a panel that spans stages
 
 
-@record
+@record("Lifting")
 @dataclass(frozen=True, eq=False)
 class Lifting:
     """A problem's shares, one per agent, and the ends of the links between them."""

@@ -19,7 +19,7 @@ _METIS_TRIALS = 8
 _STIFF = 5.0
 
 
-@record
+@record("Partition")
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Agents are numbered from 0, zone by zone within each block."""

@@ -14,7 +14,7 @@ def _none() -> Ints:
     return np.zeros(0, dtype=np.int64)
 
 
-@record
+@record("Share")
 @dataclass(frozen=True, eq=False)
 class Share:
     """One agent's share of a problem, divided by its units. Its own variables come first, then its copies of others'.

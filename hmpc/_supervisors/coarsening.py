@@ -12,7 +12,7 @@ from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._splitting.partition import Partition
 
 
-@record
+@record("Transfer")
 @dataclass(frozen=True, eq=False)
 class Transfer:
     """Takes vectors and points between a fine grid and a coarse one.
@@ -60,7 +60,7 @@ class Transfer:
         return np.asarray(self.U.power(2).sum(axis=0))
 
 
-@portable
+@portable("Coarsening")
 class Coarsening(Transfer):
     """Coarsens any problem that has the matrices of the one given here.
 

@@ -21,7 +21,7 @@ _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than thei
 _BLOCK, _OVERLAP = 8, 1
 
 
-@portable
+@portable("ForwardPlanner")
 class ForwardPlanner:
     """Solves a problem on cells of stages. If those are many, it sweeps forward over them, from a coarser plan."""
 

@@ -17,7 +17,7 @@ from hmpc._supervisors.operators import in_space, in_time, operators, time_cells
 _ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
 
 
-@record
+@record("Grid")
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A coarse grid. It is made from grid number `parent`, where the finest is 0."""

@@ -18,7 +18,7 @@ from hmpc._supervisors.multigrid import Method, Multigrid
 from hmpc._supervisors.supervisor import Duty, Supervisor
 
 
-@record
+@record("Footprint")
 @dataclass(frozen=True, eq=False)
 class Footprint:
     """How one agent's share bears on the coarse variables and rows that it `reaches`."""
@@ -47,7 +47,7 @@ def footprints(problem: Problem, lifting: Lifting, coarsening: Coarsening) -> li
     return result
 
 
-@record
+@record("MeshLiaison")
 @dataclass(frozen=True, eq=False)
 class MeshLiaison(Liaison):
     """With a `damping`, it takes that share of each correction of a cycle."""
@@ -89,7 +89,7 @@ def own_grids(problem: Problem, grids: list[Grid]) -> list[Grid]:
     return [Grid(same, 0, grids[0].partition), *nested[1:]]
 
 
-@portable
+@portable("MeshSupervisor")
 class MeshSupervisor(Supervisor):
     """Its finest grid is the first coarse one. `reaches` has the variables and rows of each agent's summary."""
 

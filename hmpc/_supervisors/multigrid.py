@@ -44,7 +44,7 @@ def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
     return not problem.limited or (meshed and settings.cycle == "v")
 
 
-@record
+@record("Method")
 class Method(NamedTuple):
     """The settings that the coarse work goes by."""
 
@@ -61,7 +61,7 @@ class Method(NamedTuple):
         return Method(scheme_name(settings.scheme), order, settings.cycle, settings.coarse_solver, settings.solver)
 
 
-@portable
+@portable("Multigrid")
 class Multigrid:
     """Works on any scaled problem that has the matrices of the one given here."""
 

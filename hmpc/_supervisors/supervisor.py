@@ -18,7 +18,7 @@ from hmpc._problem.problem import Point
 _SETBACKS = 3  # cycles that may leave the agents further apart before the supervisor stops correcting
 
 
-@record
+@record("Duty")
 @dataclass(frozen=True)
 class Duty:
     """What commissioning tells a supervisor. Times are in ticks."""
@@ -39,7 +39,7 @@ class Duty:
     parent_work: int = 0  # a guess at the time that those above it need
 
 
-@record
+@record("SupervisorMemory")
 class SupervisorMemory(NamedTuple):
     reports: dict[int, tuple[int, Any]]  # the last of each child, with the step in which it was made
     plan: Point | None  # its own last one, if its kind keeps one

@@ -36,7 +36,7 @@ class Planner(Protocol):
         """The change to `point` that one cycle finds."""
 
 
-@portable
+@portable("WholeSupervisor")
 class WholeSupervisor(Supervisor):
     """With a `damping`, it corrects the agents between their sweeps, by that share of what a cycle finds."""
 

@@ -28,14 +28,14 @@ from hmpc._supervisors.supervisor import Duty, Supervisor
 _SETTLED = 0.02  # a change of cost after which no further round is worth its time, in the cost's unit
 
 
-@record
+@record("Summary")
 class Summary(NamedTuple):
     ticket: tuple[int, int, int]  # no two of one sender have the same
     problem: Problem
     duals: Floats
 
 
-@record
+@record("Award")
 class Award(NamedTuple):
     """The amounts that are accepted of one summary's bids, and the duals of its rows."""
 
@@ -77,7 +77,7 @@ class _Bidder:
         return self._sent[award.ticket].expand(award.point), award.last
 
 
-@portable
+@portable("Clerk")
 class Clerk(Supervisor):
     """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone.
 
@@ -175,7 +175,7 @@ class _Auctioneer(Supervisor):
         """One round's point for each summary, and whether that round is the last."""
 
 
-@portable
+@portable("Operator")
 class Operator(_Auctioneer):
     """The one at the top. It ends the rounds once one changes little, after `rounds` of them, or as time runs out."""
 
@@ -191,7 +191,7 @@ class Operator(_Auctioneer):
         return points, hurried or self._round >= self._rounds or (self._round > 1 and abs(moved) <= _SETTLED)
 
 
-@portable
+@portable("GroupOperator")
 class GroupOperator(_Auctioneer):
     """One of a tier below the top. `ends` are the keys of the variables on its links to other groups."""
 
