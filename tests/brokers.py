@@ -14,9 +14,9 @@ import paho.mqtt.client as mqtt
 import pytest
 from paho.mqtt.enums import CallbackAPIVersion
 
-from hmpc._live.connection import Broker
-from hmpc._live.node_file import Sealed
-from hmpc._live.station import Station
+from hmpc._mqtt.connection import Broker
+from hmpc._mqtt.node_file import PackedNodeFile
+from hmpc._mqtt.node_process import NodeProcess
 
 # Nothing here is to depend on how fast the machine is.
 UNHURRIED = {"patience": "2min", "wait": "2min"}
@@ -105,8 +105,8 @@ def threads_for(files, url):
     """The nodes in threads, which start far sooner than processes do. They have only their files and the broker."""
     stop, stations = threading.Event(), {}
     for file in files:
-        sealed = Sealed.read(file.read_bytes())
-        stations[file.stem] = Station(sealed.opened(), sealed.edition, Broker.read(url))
+        sealed = PackedNodeFile.read(file.read_bytes())
+        stations[file.stem] = NodeProcess(sealed.opened(), sealed.edition, Broker.read(url))
     threads = [threading.Thread(target=own.serve, args=[stop.is_set], daemon=True) for own in stations.values()]
     for thread in threads:
         thread.start()

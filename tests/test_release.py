@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import released
+from paths import FIXTURES
 from setups import SETUPS
 from six_buses import assert_within_limits
 
@@ -21,7 +22,6 @@ import sim
 from sim._loop import Loop
 from sim._scenario import Scenario
 
-FIXTURES = Path(__file__).parent / "fixtures"
 SAVED, LATEST = FIXTURES / "version1", FIXTURES / "version2"
 every_release = pytest.mark.parametrize("release", [SAVED, LATEST], ids=["0.1.0", "0.2.0"])
 
@@ -165,7 +165,7 @@ def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
 
 
 def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):
-    monkeypatch.setattr("hmpc._control.choices.is_large_network", lambda problem: True)
+    monkeypatch.setattr("hmpc._backends.defaults.is_large_network", lambda problem: True)
     plant, controller = released.forward_by_itself(tmp_path)
     _, fresh = released.forward_by_itself(tmp_path)
     controller.restore(SAVED / "controller_large_grid.zip")

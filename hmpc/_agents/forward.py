@@ -12,27 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmpc._agents.agent import Agent
-from hmpc._agents.liaison import Liaison
+from hmpc._agents.config import AgentConfig
+from hmpc._agents.iteration import Iterations
 from hmpc._agents.message import Kind
-from hmpc._agents.rules import Rules
-from hmpc._agents.shift import Shift
-from hmpc._agents.sweeps import Sweeps
+from hmpc._agents.scheme import Scheme, State
+from hmpc._agents.supervisor_link import SupervisorLink
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import SolveError
 from hmpc._base.records import portable, record
 from hmpc._base.statuses import Status
+from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.shift import Shift
 from hmpc._problem.best import Best
 from hmpc._problem.problem import Point, Vectors
 from hmpc._schemes.forward import Forward
-from hmpc._schemes.scheme import Scheme, State
-from hmpc._splitting.lifting import Lifting
 
 _OPENING = 2  # forward sweeps, before impedance sweeps take over the search for prices
 SEARCH = 7  # impedance sweeps between two forward ones
 
 
 @record("Review", unbounded=("bound", "violation", "disagreement"))
-class Review(NamedTuple):
+class SweepTotals(NamedTuple):
     """Of the plan after so many turns, over the blocks that it has passed."""
 
     number: int
@@ -45,7 +45,7 @@ class Review(NamedTuple):
 
 @record("Chain")
 @dataclass(frozen=True, eq=False)
-class Chain:
+class BlockNeighbours:
     """A block's place among the others."""
 
     before: int | None
@@ -53,8 +53,8 @@ class Chain:
     seen: tuple[Ints, Ints]  # the variables and rows in its sight that the block before it looks ahead to
 
 
-def chains(lifting: Lifting) -> list[Chain]:
-    result, shares = [], lifting.shares
+def chains(decomposition: Decomposition) -> list[BlockNeighbours]:
+    result, shares = [], decomposition.shares
     for share in shares:
         block, seen = share.agent, []
         before = shares[max(block - 1, 0)]
@@ -62,7 +62,9 @@ def chains(lifting: Lifting) -> list[Chain]:
             order = np.argsort(own)
             seen.append(order[np.searchsorted(own[order], wanted[: len(wanted) * bool(block)])])
         result.append(
-            Chain(block - 1 if block else None, block + 1 if block + 1 < len(shares) else None, (seen[0], seen[1]))
+            BlockNeighbours(
+                block - 1 if block else None, block + 1 if block + 1 < len(shares) else None, (seen[0], seen[1])
+            )
         )
     return result
 
@@ -76,72 +78,74 @@ class ForwardAgent(Agent):
     def __init__(
         self,
         scheme: Scheme,
-        rules: Rules,
-        liaison: Liaison | None,
+        config: AgentConfig,
+        uplink: SupervisorLink | None,
         shift: Shift | None,
         round_trips: Mapping[int, int],
-        chain: Chain,
+        chain: BlockNeighbours,
         search: Scheme | None,
     ) -> None:
-        super().__init__(scheme, rules, liaison, shift, round_trips)
+        super().__init__(scheme, config, uplink, shift, round_trips)
         self._chain, self.search = chain, search
         own, rows = slice(len(self.share.variables)), slice(len(self.share.rows))
         self._own = own, rows, rows, own, own  # of the vectors in its sight
 
     async def _coordinate(self) -> Status:
-        rules, best, searching = self.rules, Best[State](), None
+        config, best, searching = self.config, Best[State](), None
         if self._turns:  # back from a crash, it has lost track of the phases
             return "budget"
-        sweeps = Sweeps(self.scheme, self.mail, rules)
-        await self.mail.wait(lambda: sweeps.awaited(rules.budget), rules.last_call, rules.work)
+        sweeps = Iterations(self.scheme, self.mail, config)
+        await self.mail.wait(lambda: sweeps.awaited(config.budget), config.last_call, config.work)
         self._sweeps, guide = sweeps, self._answer.point if self._answer else self._previous
         sweeps.guided = self._answer is not None
         while True:
             failure = await self._sweep_forward(sweeps, guide)
             if not failure and best.plan is None:
                 self._solved = sweeps.state
-            if rules.budget == 1 and not rules.fallback:
+            if config.budget == 1 and not config.fallback:
                 return failure or "budget"
             if not (reviewed := await self._review(sweeps, feasible=not failure)):
                 break
             verdict, guide = reviewed
-            agreed = verdict.disagreement <= rules.tolerance and verdict.violation < math.inf
+            agreed = verdict.disagreement <= config.tolerance and verdict.violation < math.inf
             if verdict.violation < math.inf:
                 best.consider(sweeps.state, verdict.violation, -math.inf if agreed else verdict.objective)
                 self._solved = best.plan
             best.raise_bound(verdict.bound)
-            if (agreed or best.gap <= rules.tolerance) and (rules.stops_early or self._turns == rules.budget):
+            if (agreed or best.gap <= config.tolerance) and (config.stops_early or self._turns == config.budget):
                 return "converged"
             if self._turns >= _OPENING or verdict.violation == math.inf:
-                if self.search is None or self._turns + SEARCH >= rules.budget:
+                if self.search is None or self._turns + SEARCH >= config.budget:
                     break
                 searching = await self._search_prices(sweeps, self.search, guide, searching)
                 if searching is None or not (reviewed := await self._review(sweeps, feasible=False)):
                     break
                 verdict, guide = reviewed
                 best.raise_bound(verdict.bound)
-            elif self._turns == rules.budget:
+            elif self._turns == config.budget:
                 break
         if failure and self._solved is None:
             return failure
-        return "deadline" if self.clock.now >= rules.deadline else "budget"
+        return "deadline" if self.clock.now >= config.deadline else "budget"
 
-    async def _sweep_forward(self, sweeps: Sweeps, guide: Point) -> Status | None:
+    async def _sweep_forward(self, sweeps: Iterations, guide: Point) -> Status | None:
         """A block that has no solution hands on its guide's levels, so that the sweep goes on."""
         held = np.zeros((2, len(self.share.ends)))
         floors = self._answer.floors if self._answer else None
         state = State(self.vectors, guide, held, held, floors, sweeps.state.retries if self._turns else 0)
         sweeps.scheme, sweeps.state, failure = self.scheme, self.scheme.start(state, "own"), None
-        until = self.rules.deadline if self._turns else self.rules.last_call
-        await self.mail.wait(lambda: sweeps.awaited(self.rules.budget), until, self.rules.work)
+        until = self.config.deadline if self._turns else self.config.last_call
+        await self.mail.wait(lambda: sweeps.awaited(self.config.budget), until, self.config.work)
         try:
-            await sweeps.update(False, self.rules.deadline)
+            await sweeps.update(False, self.config.deadline)
         except SolveError as error:
             failure, sweeps.version = self._failure(sweeps, error), self._turns + 1
         self._end_turn(sweeps)
         return failure
 
-    async def _search_prices(self, sweeps: Sweeps, search: Scheme, guide: Point, state: State | None) -> State | None:
+    async def _search_prices(
+        self, sweeps: Iterations, search: Scheme, guide: Point, state: State | None
+    ) -> State | None:
         """Impedance sweeps, from where the last ones ended. The result is None if they failed."""
         sweeps.scheme, guided = search, sweeps.guided
         if state is None:
@@ -151,25 +155,27 @@ class ForwardAgent(Agent):
         else:
             sweeps.state = state
         for _ in range(SEARCH):
-            await self.mail.wait(lambda: sweeps.awaited(self.rules.budget), self.rules.deadline, self.rules.work)
+            await self.mail.wait(lambda: sweeps.awaited(self.config.budget), self.config.deadline, self.config.work)
             if any(sweeps.turns_of(other) < self._turns for other in sweeps.neighbours):
                 return None
             try:
-                await sweeps.update(False, self.rules.deadline)
+                await sweeps.update(False, self.config.deadline)
             except SolveError as error:
                 self._failure(sweeps, error)
                 return None
             self._end_turn(sweeps)
-        await self.mail.wait(sweeps.lagging, self.rules.deadline, self.rules.work)
+        await self.mail.wait(sweeps.lagging, self.config.deadline, self.config.work)
         sweeps.hear()
         return sweeps.state
 
-    async def _review(self, sweeps: Sweeps, feasible: bool) -> tuple[Review, Point] | None:
+    async def _review(self, sweeps: Iterations, feasible: bool) -> tuple[SweepTotals, Point] | None:
         """The verdict, and the plan in its sight. It is None if a block has fallen out of step."""
         chain, plan = self._chain, sweeps.state.point
-        await self.mail.wait(sweeps.lagging, self.rules.deadline, self.rules.work)
+        await self.mail.wait(sweeps.lagging, self.config.deadline, self.config.work)
         later = (
-            Review(self._turns, 0.0, 0.0, 0.0, 0.0) if chain.after is None else await self._heard(chain.after, "review")
+            SweepTotals(self._turns, 0.0, 0.0, 0.0, 0.0)
+            if chain.after is None
+            else await self._heard(chain.after, "review")
         )
         if later is None or sweeps.lagging():
             return None
@@ -180,7 +186,7 @@ class ForwardAgent(Agent):
         own, vectors = sweeps.state.point, self._local()
         problem = self.share.problem.with_vectors(vectors)
         priced = vectors.q + np.bincount(self.share.ends, self.scheme.terms(plan)[1], len(vectors.q))
-        verdict: Review | None = Review(
+        verdict: SweepTotals | None = SweepTotals(
             self._turns,
             later.objective + problem.objective(own.x) + self._offset,
             later.bound + problem.with_vectors(vectors._replace(q=priced)).lower_bound(own) + self._offset,
@@ -197,12 +203,12 @@ class ForwardAgent(Agent):
             self.mail.send(chain.after, "verdict", verdict)
         return (verdict, plan) if verdict else None
 
-    async def _heard(self, sender: int, kind: Kind) -> Review | None:
-        def current() -> Review | None:
-            latest: Review | None = self.mail.read(sender, kind)
+    async def _heard(self, sender: int, kind: Kind) -> SweepTotals | None:
+        def current() -> SweepTotals | None:
+            latest: SweepTotals | None = self.mail.read(sender, kind)
             return latest if latest and latest.number == self._turns else None
 
-        await self.mail.wait(lambda: [] if current() else [sender], self.rules.deadline, self.rules.work)
+        await self.mail.wait(lambda: [] if current() else [sender], self.config.deadline, self.config.work)
         return current()
 
     def _announce(self, status: Status) -> None:

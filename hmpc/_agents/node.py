@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from hmpc._agents.mail import Mailbox
+from hmpc._agents.mailbox import Mailbox
 from hmpc._agents.message import Message
-from hmpc._agents.ports import Clock, Post
+from hmpc._agents.runtime import Clock, Post
 from hmpc._base.statuses import Status
 
 

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from hmpc._base.children import ENDS_WITH_PARENT, child, end
 from hmpc._base.errors import Error, InputError
+from hmpc._base.processes import ENDS_WITH_PARENT, child, end
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -148,7 +148,7 @@ class Settings(Table):
         return self.supervisor_every > 1 or (self.agent_horizon or self.horizon) < self.horizon
 
 
-class Choices(Settings):
+class ResolvedSettings(Settings):
     """Settings with nothing left open."""
 
     blocks: int

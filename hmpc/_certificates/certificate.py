@@ -8,13 +8,13 @@ import numpy as np
 
 from hmpc._base.display import Rows, Tabular
 from hmpc._base.errors import InputError
-from hmpc._base.settings import Choices
+from hmpc._base.settings import ResolvedSettings
 from hmpc._certificates.iteration import Iteration, SingularBlockError, of_impedance, of_paper, without_chains
 from hmpc._certificates.spectrum import Radius, growth, spectral_radius
+from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.orders import Order
 from hmpc._problem.problem import Problem
 from hmpc._schemes.split import Split
-from hmpc._splitting.lifting import Lifting
-from hmpc._splitting.orders import Order
 
 _MOST_ENTRIES, _MOST_WORK = 1e7, 1e8  # of the agents' responses, and ends times nonzeros to compute them
 _MOST_TRANSIENT = 200  # sweeps
@@ -118,14 +118,14 @@ class Certificate(Tabular):
 
 
 def certify(
-    settings: Choices, tolerance: float, problem: Problem, split: Split | None, order: Order | None
+    settings: ResolvedSettings, tolerance: float, problem: Problem, split: Split | None, order: Order | None
 ) -> Certificate:
     """For a scaled problem. Without a `split` it is solved centrally."""
     if split is not None and settings.budget == 0:
         result = Certificate(False, (), (_NO_BUDGET,))
     elif callable(settings.scheme):
         result = Certificate(False, (), (_OWN,))
-    elif split is None or not len(split.lifting.peer):
+    elif split is None or not len(split.decomposition.peer):
         alone = split is None or len(split.schemes) == 1
         who = "One solver takes the whole problem" if alone else "The agents share nothing"
         result = Certificate(True, (f"{who}, so the plan is exact after one update.",), (), 0.0, 0.0)
@@ -149,7 +149,7 @@ def certify(
 def _for_paper(split: Split, problem: Problem, order: Order | None) -> Certificate:
     if problem.limited:
         result = Certificate(False, (), (_PROJECTED,))
-    elif _is_too_large(split.lifting):
+    elif _is_too_large(split.decomposition):
         result = Certificate(False, (), (_TOO_LARGE,))
     else:
         result = _by_radii(lambda: of_paper(split, problem), order, lockstep=True)
@@ -157,10 +157,10 @@ def _for_paper(split: Split, problem: Problem, order: Order | None) -> Certifica
 
 
 def _for_impedance(split: Split, problem: Problem, order: Order | None) -> Certificate:
-    if not problem.limited and not _is_too_large(split.lifting):
+    if not problem.limited and not _is_too_large(split.decomposition):
         # Free-running agents damp by the delays that they see, so no one radius describes them.
         result = _by_radii(lambda: of_impedance(split, problem), order, lockstep=False)
-    elif problem.limited or split.lifting.partition.zones > 1:  # the proof needs the damping that these have
+    elif problem.limited or split.decomposition.partition.zones > 1:  # the proof needs the damping that these have
         fixed = order is not None and len(order) == 1
         result = Certificate(fixed, (_ORDERED,), (_NO_RATE if problem.limited else _TOO_LARGE,))
         result = result if fixed or order is None else _lacking(result, _ALTERNATING)
@@ -193,7 +193,7 @@ def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: boo
     turns = len(order or [0])
     cycle = spectral_radius(looped.sweeps(looped.equivalent(order)), size)
     radius = cycle._replace(value=cycle.value ** (1 / turns))
-    logs = growth(iteration.sweeps(order), size, min(2 * len(iteration.lifting.shares), _MOST_TRANSIENT))[0]
+    logs = growth(iteration.sweeps(order), size, min(2 * len(iteration.decomposition.shares), _MOST_TRANSIENT))[0]
     transient = np.repeat(np.r_[0.0, logs], turns)[1 : len(logs) * turns + 1]
     result = replace(result, radius=radius.value, _transient=tuple(transient.tolist()))
     sweeps = "sweeps in this order" if order else "updates in lockstep, without delay"
@@ -208,6 +208,6 @@ def _lacking(result: Certificate, line: str) -> Certificate:
     return replace(result, does_not_hold=(*result.does_not_hold, line))
 
 
-def _is_too_large(lifting: Lifting) -> bool:
-    ends, nonzeros = np.array([(len(p.ends), p.problem.A.nnz + p.problem.P.nnz) for p in lifting.shares], float).T
+def _is_too_large(decomposition: Decomposition) -> bool:
+    ends, nonzeros = np.array([(len(p.ends), p.problem.A.nnz + p.problem.P.nnz) for p in decomposition.shares], float).T
     return bool(ends @ ends > _MOST_ENTRIES or ends @ nonzeros > _MOST_WORK)

@@ -13,13 +13,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.orders import Order
+from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Problem
 from hmpc._schemes.impedance import Impedance, Tuning
-from hmpc._schemes.panels import Panels
+from hmpc._schemes.panels import LinkBlocks
 from hmpc._schemes.split import Split
-from hmpc._splitting.lifting import Lifting
-from hmpc._splitting.orders import Order
-from hmpc._splitting.share import Share
 
 _SHIFT = 1e-11  # as in the agents' solver, which also accepts a singular block if its equations are consistent
 _ROUNDING = 1e-15  # responses this small, in a scaled problem, are noise
@@ -34,14 +34,14 @@ class SingularBlockError(Exception):
 class Iteration:
     """An update moves what an agent holds by `relaxation` of the way to its rows of `jacobi @ held`."""
 
-    lifting: Lifting
+    decomposition: Decomposition
     jacobi: Sparse
     relaxation: float = 1.0
 
     def sweeps(self, order: Order | None) -> Callable[[Floats], Floats]:
         """One sweep by each of the order's lists. Without an order, all agents update at once."""
-        agent, other = self.lifting.agent, self.lifting.agent[self.lifting.peer]
-        ranks = np.array(order or [[0] * len(self.lifting.shares)])
+        agent, other = self.decomposition.agent, self.decomposition.agent[self.decomposition.peer]
+        ranks = np.array(order or [[0] * len(self.decomposition.shares)])
         steps = []
         for earlier, rank in zip(np.roll(ranks, 1, axis=0), ranks, strict=True):
             news = (earlier[other] >= earlier[agent]) | (rank[other] < rank[agent])
@@ -70,7 +70,7 @@ class Iteration:
             queue = [] if root in front else [root]
             front.setdefault(root, 0)
             for agent in queue:
-                for other in self.lifting.shares[agent].links:
+                for other in self.decomposition.shares[agent].links:
                     expected = front[agent] + (1 if rank[other] > rank[agent] else -1)
                     if other not in front:
                         queue.append(other)
@@ -82,14 +82,14 @@ class Iteration:
         """For each agent, the longest chain of neighbours that it waits for within a sweep."""
         wave = np.zeros(len(rank), dtype=np.int64)
         for agent in np.argsort(rank):
-            before = [other for other in self.lifting.shares[agent].links if rank[other] < rank[agent]]
+            before = [other for other in self.decomposition.shares[agent].links if rank[other] < rank[agent]]
             wave[agent] = wave[before].max(initial=-1) + 1
         return wave
 
 
 def of_paper(split: Split, problem: Problem) -> Iteration:
     responses = []
-    for agent, share in enumerate(split.lifting.shares):
+    for agent, share in enumerate(split.decomposition.shares):
         kkt, own = _kkt(share, problem, share.problem.P), share.owned
         inner = np.r_[:own, len(share.variables) : kkt.shape[0]]
         is_copy = (share.ends >= own).astype(float)
@@ -99,7 +99,7 @@ def of_paper(split: Split, problem: Problem) -> Iteration:
         pushes = (kkt @ copies + pick - copies)[inner]
         response = (copies.T @ kkt @ copies).toarray() - _compliance(kkt[inner][:, inner], pushes, agent)
         responses.append(response)
-    return _joined(split.lifting, responses, 1.0)
+    return _joined(split.decomposition, responses, 1.0)
 
 
 def of_impedance(split: Split, problem: Problem) -> Iteration:
@@ -111,13 +111,13 @@ def of_impedance(split: Split, problem: Problem) -> Iteration:
         M, pick = _impedance(share, scheme.first), _pick(share, len(share.variables))
         kkt = _kkt(share, problem, share.problem.P + pick @ M @ pick.T)
         responses.append(2 * M @ _compliance(kkt, _pick(share, kkt.shape[0]), agent) - np.eye(len(share.ends)))
-    return _joined(split.lifting, responses, relaxation)
+    return _joined(split.decomposition, responses, relaxation)
 
 
 def _impedance(share: Share, tuning: Tuning) -> Sparse:
     M = sp.csr_array((len(share.ends),) * 2)
     for span, matrices in zip(share.links.values(), tuning.impedance, strict=True):
-        link = Panels(span, share)
+        link = LinkBlocks(span, share)
         M += sp.csr_array((matrices[link.pairs], (link.rows, link.columns)), shape=M.shape)
     return M
 
@@ -150,9 +150,9 @@ def _compliance(kkt: Sparse, pushes: Sparse, agent: int) -> Floats:
     return result
 
 
-def _joined(lifting: Lifting, responses: list[Floats], relaxation: float) -> Iteration:
+def _joined(decomposition: Decomposition, responses: list[Floats], relaxation: float) -> Iteration:
     blocks = [sp.csr_array(np.where(np.abs(response) > _ROUNDING, response, 0.0)) for response in responses]
-    return Iteration(lifting, sp.csr_array(sp.block_diag(blocks, format="csr"))[lifting.peer], relaxation)
+    return Iteration(decomposition, sp.csr_array(sp.block_diag(blocks, format="csr"))[decomposition.peer], relaxation)
 
 
 def without_chains(iteration: Iteration) -> Iteration:

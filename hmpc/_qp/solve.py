@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from hmpc._backends.central import Central
+from hmpc._backends.setup import commission
 from hmpc._base.errors import InputError, SolveError, suggest
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
-from hmpc._control.central import Central
-from hmpc._control.commission import commission
 from hmpc._problem.decision import Plan
 from hmpc._problem.equilibration import with_units
 from hmpc._problem.problem import Point, Problem
@@ -20,8 +20,8 @@ from hmpc._qp import evidence, rays
 from hmpc._qp.arguments import read
 from hmpc._qp.solution import Solution
 from hmpc._qp.split import Split, assign
-from hmpc._simulation.channel import Links, check_network
-from hmpc._simulation.workers import Workers
+from hmpc._runtime.network import Links, check_network
+from hmpc._runtime.workers import Workers
 from hmpc._solvers.proofs import no_solution
 
 _KEYS = ("scheme", "rho", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Ints, Sparse
 from hmpc._base.errors import InputError
+from hmpc._decomposition.partition import fill_empty
 from hmpc._problem.problem import Point, Problem
 from hmpc._qp.arguments import labels
-from hmpc._splitting.partition import fill_empty
 
 _LONG = 4  # entries of a row in one other partition, from which their sum may be shared in their place
 

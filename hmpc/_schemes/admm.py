@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hmpc._agents.scheme import MIRROR, Offer, Origin, Scheme, State
 from hmpc._base.arrays import Floats
 from hmpc._base.records import portable
-from hmpc._schemes.scheme import MIRROR, Offer, Origin, Scheme, State
-from hmpc._splitting.share import Share
+from hmpc._decomposition.share import Share
 
 _OVER_RELAXATION = 1.6
 _FIRST, _RANGE = 1.0, (1e-4, 1e4)  # of the penalty

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from hmpc._agents.scheme import Offer, Origin, Scheme, State
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed, portable
+from hmpc._decomposition.orders import RICCATI_SWEEPS
+from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Problem
 from hmpc._schemes.forward import runs_forward
 from hmpc._schemes.impedance import Impedance, Tuning, flat_variables
-from hmpc._schemes.scheme import Offer, Origin, Scheme, State
-from hmpc._splitting.orders import RICCATI_SWEEPS
-from hmpc._splitting.share import Share
 
 _INHERITED = 30.0  # the impedance toward the block before; any gives the optimum, and a stiff one tries likelier limits
 _RIGID, _REACH = 1e12, 1e6  # the spring for a limit that binds, and how far a stiffness may be from that impedance

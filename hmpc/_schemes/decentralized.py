@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hmpc._agents.scheme import Scheme, State
 from hmpc._base.records import portable
-from hmpc._schemes.scheme import Scheme, State
 
 _FIRM = 1e6  # a spring, so that an agent which cannot keep to the schedule still has a plan
 

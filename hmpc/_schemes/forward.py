@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._agents.scheme import Offer, Origin, Scheme, State
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.columns import columns
 from hmpc._base.errors import InputError
 from hmpc._base.records import portable, record
+from hmpc._decomposition.costs import members_of
+from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._schemes.scheme import Offer, Origin, Scheme, State
-from hmpc._solvers.rivals import Rivals
+from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import ScreeningSolver
-from hmpc._splitting.costs import members_of
-from hmpc._splitting.lifting import Lifting
-from hmpc._splitting.share import Share
 
 _TRACE = 1e-7
 _PULL = 0.3  # typical prices per range of the variable
@@ -35,17 +35,17 @@ def runs_forward(problem: Problem) -> bool:
     return bool(np.all(stage[P.row] == stage[P.col]) and np.all((lag == 0) | (lag == 1)))
 
 
-def looking_ahead(problem: Problem, lifting: Lifting, overlap: int) -> Lifting:
+def looking_ahead(problem: Problem, decomposition: Decomposition, overlap: int) -> Decomposition:
     """Each block also gets the stages of its overlap, and the rows after those, whose duals price what it hands on."""
     if not runs_forward(problem):
         raise InputError('scheme = "forward" needs a cost that couples no stages. Use scheme = "impedance".')
     variables, rows = (members_of(labels.stage, problem.stages + 1) for labels in (problem.variables, problem.rows))
     shares = []
-    for share, end in zip(lifting.shares, np.cumsum(np.bincount(lifting.partition.block)), strict=True):
+    for share, end in zip(decomposition.shares, np.cumsum(np.bincount(decomposition.partition.block)), strict=True):
         stop = min(end + overlap, problem.stages)
         ahead = np.concatenate([variables[-1], *variables[end:stop]])
         shares.append(replace(share, variables_ahead=ahead, rows_ahead=np.concatenate(rows[end : stop + 1])))
-    return replace(lifting, shares=shares)
+    return replace(decomposition, shares=shares)
 
 
 @record("Window")
@@ -92,7 +92,7 @@ class Forward(Scheme):
     def __init__(self, share: Share, window: Window, *, known: dict[bytes, ScreeningSolver] | None = None) -> None:
         super().__init__(share)
         self._window, self._in_window, self._inherited, self._handed_on, self._pricing, self._pull = window
-        A, self._rows, self._window_rivals = self._window.A, len(self._window.rows), Rivals(self._window)
+        A, self._rows, self._window_rivals = self._window.A, len(self._window.rows), ComplementarityPairs(self._window)
         pattern = b"".join(array.tobytes() for array in (A.indptr, A.indices, A.data, np.sign(self._pull)))
         self._screening = ({} if known is None else known).setdefault(pattern, ScreeningSolver(share.solver))
 

@@ -11,15 +11,15 @@ from operator import is_
 
 import numpy as np
 
+from hmpc._agents.scheme import MIRROR, Offer, Origin, Probing, State
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed, portable, record
+from hmpc._decomposition.share import Share, mismatch
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._schemes.panels import Panels
-from hmpc._schemes.scheme import MIRROR, Offer, Origin, Probing, State
-from hmpc._schemes.stiffness import Probe
+from hmpc._schemes.panels import LinkBlocks
+from hmpc._schemes.stiffness import CurvatureProbe
 from hmpc._solvers.pattern import Pattern, quick
-from hmpc._splitting.share import Share, mismatch
 
 RELAXATION = 0.8
 ROUNDS = 4  # of measuring, from unit impedances: each stiffness depends on the impedances of the agent's other links
@@ -92,13 +92,13 @@ class Impedance(Probing):
         self._holds_firm = share.problem.settle
         self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
-        self._panels = [Panels(span, share) for span in share.links.values()]
+        self._panels = [LinkBlocks(span, share) for span in share.links.values()]
         self._net = [link.gather(net * (self._end_stage == 0)) for link in self._panels]
         self._link_of = {neighbour: link for link, neighbour in enumerate(share.links)}
         none = np.zeros(0, dtype=np.int64)
         rows = np.concatenate([none, *(link.rows for link in self._panels)])
         columns = np.concatenate([none, *(link.columns for link in self._panels)])
-        self._probe = Probe(share, self._panels, (rows, columns))
+        self._probe = CurvatureProbe(share, self._panels, (rows, columns))
         self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
         own, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
         self._drag, self._dragged = np.where(flat, _DRAG, 0.0) if len(dragged) else None, len(dragged)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hmpc._base.arrays import Floats
-from hmpc._splitting.share import Share
+from hmpc._decomposition.share import Share
 
 _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
 _FAINTEST = 1e-50  # weight of an end; products of fainter ones would round to 0
 
 
-class Panels:
+class LinkBlocks:
     """The layout of one link's ends, which `span` picks from an agent's ends. Panels are padded to one width."""
 
     def __init__(self, span: slice, share: Share) -> None:

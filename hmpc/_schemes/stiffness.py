@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._schemes.panels import Panels
+from hmpc._schemes.panels import LinkBlocks
 from hmpc._solvers.kkt import Factors
-from hmpc._splitting.share import Share
 
 _REGULARIZATION = 1e-9
 _LU = {"panel_size": 1, "relax": 1}  # these matrices are too sparse for supernodes to pay
@@ -34,10 +34,10 @@ def springs(A: Sparse, limits: Problem | Vectors, point: Point, doubt: Floats | 
     )
 
 
-class Probe:
+class CurvatureProbe:
     """Replaces each limit by a spring, and finds the response of the equality-constrained problem that remains."""
 
-    def __init__(self, share: Share, panels: list[Panels], links: tuple[Ints, Ints]) -> None:
+    def __init__(self, share: Share, panels: list[LinkBlocks], links: tuple[Ints, Ints]) -> None:
         self._share, self._panels = share, panels
         problem = share.problem
         stage, A, P = problem.variables.stage, problem.A.tocoo(), problem.P.tocoo()
@@ -80,7 +80,7 @@ class Probe:
                     result[number] = link.stiffness(self._compliance(solve, link, apart), impedance[number], reach)
         return tuple(result)
 
-    def _compliance(self, solve: Callable[[Floats], Floats], link: Panels, apart: bool) -> Floats:
+    def _compliance(self, solve: Callable[[Floats], Floats], link: LinkBlocks, apart: bool) -> Floats:
         variables, compliance = self._share.ends[link.ends], np.empty(link.pairs.shape)
         for chosen in [slice(None)] if apart else [slice(k, k + 1) for k in range(len(variables))]:
             pushes = np.zeros((len(self.stage), variables.shape[1]), order="F")

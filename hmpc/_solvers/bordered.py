@@ -18,7 +18,7 @@ from hmpc._solvers.kkt import SHIFT
 _WIDEST = 8  # of the band in which a device's own rows meet
 
 
-class Bordered:
+class BorderedKkt:
     """It serves an interior-point method as a `Kkt` does, if it `fits`. The `dense` rows are the network's."""
 
     def __init__(self, problem: Problem, dense: Bools) -> None:

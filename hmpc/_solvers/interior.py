@@ -8,7 +8,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._problem.problem import Point, Problem
-from hmpc._solvers.bordered import Bordered
+from hmpc._solvers.bordered import BorderedKkt
 from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
 # Slack times dual at the start. A smaller one sticks to the guess's limits, and a larger one forgets them.
@@ -20,7 +20,7 @@ _SHORT = 0.995  # of the way to the nearest limit
 _FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable that is pushed harder
 
 
-def interior(kkt: Kkt | Bordered, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
+def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
     """The optimum, or None if it does not get there. From a `rough` guess it trusts no limit to bind, or not to."""
     size, variable = kkt.size, kkt.is_variable
     limits = np.array([np.r_[problem.lb, problem.lower], -np.r_[problem.ub, problem.upper]])  # each as a lower one
@@ -49,7 +49,7 @@ def _by_limit(problem: Problem, point: Point, limits: Floats) -> tuple[Floats, F
 
 
 def _iterate(
-    kkt: Kkt | Bordered,
+    kkt: Kkt | BorderedKkt,
     problem: Problem,
     guess: Point,
     limits: Floats,

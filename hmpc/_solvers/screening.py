@@ -12,7 +12,7 @@ from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
-from hmpc._solvers.part import Part
+from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
 
 _LARGE = 1000  # variables per stage
@@ -49,7 +49,7 @@ class ScreeningSolver:
     def __init__(self, name: str, margins: Margins = ONCE) -> None:
         self._name, self._margins, self._whole = name, margins, Solver(name)
         self._key, self._retries = b"", 0
-        self._parts: dict[bytes, Part] = {}
+        self._parts: dict[bytes, ReducedProblem] = {}
 
     @property
     def retries(self) -> int:
@@ -120,14 +120,14 @@ class ScreeningSolver:
         track = problem.variables.track
         return np.asarray(side * (np.bincount(track, chosen) == 0)[track])
 
-    def _part(self, problem: Problem, tracks: Bools, side: Floats) -> Part | None:
+    def _part(self, problem: Problem, tracks: Bools, side: Floats) -> ReducedProblem | None:
         if (part := self._parts.pop(key := tracks.tobytes() + side.tobytes(), None)) is None:
             watched, free = self._always.copy(), (self._elimination.kept & (side == 0)).sum()
             watched[self._lines[tracks[self._line_track]]] = True
             stages = np.count_nonzero(np.bincount(problem.variables.stage))
             if not free or (watched & self._elimination.touched).sum() * free / stages > _DENSE * problem.A.nnz:
                 return None
-            part = Part(problem, self._elimination, watched, side, self._name)
+            part = ReducedProblem(problem, self._elimination, watched, side, self._name)
         self._parts[key] = part
         if len(self._parts) > _KEPT * (not self._margins.once):
             del self._parts[next(iter(self._parts))]

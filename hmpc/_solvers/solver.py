@@ -11,7 +11,7 @@ from hmpc._base.errors import SolveError
 from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._problem.units import magnitude
-from hmpc._solvers.backends import Outcome, Piqp, by_qpsolvers
+from hmpc._solvers.external import Outcome, Piqp, by_qpsolvers
 from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.recovery import candidates
 from hmpc._solvers.warm import WarmSolver

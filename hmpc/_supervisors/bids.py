@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._decomposition.interpolation import indicator
 from hmpc._problem.problem import Problem
-from hmpc._supervisors.operators import indicator
 
 _RUNGS = np.array([-0.03, 0.003, 0.03, 0.1, 0.3, 3.0, np.inf])  # how far a nodal price moves, in typical prices
 _TRACE, _REACH = 1e-6, 100.0  # units: less room than the first is none, and no device moves by more than the second

@@ -7,14 +7,14 @@ import numpy as np
 
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import portable
+from hmpc._decomposition.coarsening import Coarsening
+from hmpc._decomposition.interpolation import in_time, operators
+from hmpc._decomposition.partition import Partition
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
-from hmpc._solvers.rivals import Rivals
+from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import ScreeningSolver
-from hmpc._splitting.partition import Partition
-from hmpc._supervisors.coarsening import Coarsening
-from hmpc._supervisors.operators import in_time, operators
 from hmpc._supervisors.sweeps import sweep
 
 _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than their number
@@ -32,7 +32,7 @@ class ForwardPlanner:
         self._solver, coarse = ScreeningSolver(solver), self._coarsening.coarsen(problem)
         self._penalties = problem.penalties
         self._above: tuple[ForwardPlanner, Split] | None = None
-        self.levels, self._rivals = [Level.of(coarse, 0)], Rivals(coarse)
+        self.levels, self._rivals = [Level.of(coarse, 0)], ComplementarityPairs(coarse)
         if coarse.stages > _AT_ONCE:
             blocks = Partition(np.zeros(coarse.places, dtype=np.int64), np.arange(coarse.stages) // _BLOCK)
             split = split_for("forward", coarse, blocks, solver, overlap=_OVERLAP)

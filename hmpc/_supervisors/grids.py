@@ -8,18 +8,18 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.records import record
-from hmpc._base.settings import Choices
+from hmpc._base.settings import ResolvedSettings
+from hmpc._decomposition.coarsening import Coarsening
+from hmpc._decomposition.interpolation import in_space, in_time, operators, time_cells
+from hmpc._decomposition.partition import Partition, partition
 from hmpc._problem.problem import Problem
-from hmpc._splitting.partition import Partition, partition
-from hmpc._supervisors.coarsening import Coarsening
-from hmpc._supervisors.operators import in_space, in_time, operators, time_cells
 
 _ZONE = 400  # places; a coarse grid of a cycle keeps the zones above it for as long as they have this many
 
 
 @record("Grid")
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CoarseGrid:
     """A coarse grid. It is made from grid number `parent`, where the finest is 0."""
 
     coarsening: Coarsening
@@ -27,10 +27,12 @@ class Grid:
     partition: Partition
 
 
-def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: Choices) -> list[Grid]:
+def coarse_grids(
+    problem: Problem, units: tuple[Floats, Floats], fine: Partition, settings: ResolvedSettings
+) -> list[CoarseGrid]:
     """The grids below a scaled problem. `units` are what its variables and rows were divided by."""
     problems, partitions = [problem], [fine]
-    grids: list[Grid] = []
+    grids: list[CoarseGrid] = []
     for number in range(settings.levels - 1 if settings.operators is None else len(settings.operators)):
         if settings.operators is None:
             parent, (T, U) = number, _built_in(problems[-1], partitions[-1], settings, number)
@@ -46,11 +48,11 @@ def coarse_grids(problem: Problem, units: tuple[Floats, Floats], fine: Partition
             zones = max(1, round(split.zones * problems[-1].places / problems[parent].places))
             split = Partition(partition(problems[-1], zones, 1).zone, split.block)
         partitions.append(split)
-        grids.append(Grid(coarsening, parent, split))
+        grids.append(CoarseGrid(coarsening, parent, split))
     return grids
 
 
-def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
+def cells(split: Partition, settings: ResolvedSettings, number: int = 0) -> Ints:
     """The first stages stay fine on the first coarse grid: they are the ones that get applied.
 
     So does a slow supervisor's last one. A cell would blend its limits with the others', and no agent sees them.
@@ -60,7 +62,7 @@ def cells(split: Partition, settings: Choices, number: int = 0) -> Ints:
     return time_cells(block, settings.cell, graded)
 
 
-def _built_in(problem: Problem, split: Partition, settings: Choices, number: int) -> tuple[Sparse, Sparse]:
+def _built_in(problem: Problem, split: Partition, settings: ResolvedSettings, number: int) -> tuple[Sparse, Sparse]:
     linear = settings.interpolation == "linear"
     stages = None if settings.coarsen == "space" else in_time(cells(split, settings, number), linear)
     places = None if settings.coarsen == "time" else in_space(problem, 2, linear)
@@ -68,7 +70,7 @@ def _built_in(problem: Problem, split: Partition, settings: Choices, number: int
 
 
 def _given(
-    settings: Choices, number: int, problems: list[Problem], units: tuple[Floats, Floats]
+    settings: ResolvedSettings, number: int, problems: list[Problem], units: tuple[Floats, Floats]
 ) -> tuple[int, Sparse, Sparse]:
     """A user's pair starts from the grid before it, or, in sequential coarsening, from the finest."""
     assert settings.operators is not None

@@ -7,16 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Ints
+from hmpc._decomposition.interpolation import indicator
 from hmpc._problem.problem import Labels, Point, Problem, Vectors
-from hmpc._solvers.rivals import Rivals
+from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.solver import Solver
-from hmpc._supervisors.operators import indicator
 from hmpc._supervisors.summary import NOWHERE
 
 _PENALTY = 10.0  # for breaking a row, as a multiple of the dearest bid
 
 
-class Joined:
+class JoinedSummaries:
     """A copy and its original are one variable in it."""
 
     def __init__(self, summaries: Mapping[int, Problem]) -> None:
@@ -55,7 +55,7 @@ def solve_softly(problem: Problem, solver: str) -> Point:
         ub=np.r_[problem.ub, zeros + np.inf],
         variables=_stacked([problem.variables, replace(labels, track=np.full(len(zeros), -1))]),
     )
-    point = Rivals(softened).solve(Solver(solver).solve, softened)
+    point = ComplementarityPairs(softened).solve(Solver(solver).solve, softened)
     return Point(point.x[:size], point.y, point.z[:size])
 
 

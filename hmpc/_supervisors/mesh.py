@@ -7,20 +7,20 @@ from itertools import takewhile
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._agents.liaison import Answer, Liaison
+from hmpc._agents.supervisor_link import Answer, SupervisorLink
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.records import portable, record
+from hmpc._decomposition.coarsening import Coarsening, Transfer
+from hmpc._decomposition.decomposition import Decomposition
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._splitting.lifting import Lifting
-from hmpc._supervisors.coarsening import Coarsening, Transfer
-from hmpc._supervisors.grids import Grid
-from hmpc._supervisors.multigrid import Method, Multigrid
-from hmpc._supervisors.supervisor import Duty, Supervisor
+from hmpc._supervisors.grids import CoarseGrid
+from hmpc._supervisors.multigrid import Multigrid, MultigridConfig
+from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig
 
 
 @record("Footprint")
 @dataclass(frozen=True, eq=False)
-class Footprint:
+class CoarseMap:
     """How one agent's share bears on the coarse variables and rows that it `reaches`."""
 
     reaches: tuple[Ints, Ints]
@@ -30,29 +30,29 @@ class Footprint:
     pricing: Sparse  # gives the prices at its ends from the coarse `(x, y)`
 
 
-def footprints(problem: Problem, lifting: Lifting, coarsening: Coarsening) -> list[Footprint]:
+def footprints(problem: Problem, decomposition: Decomposition, coarsening: Coarsening) -> list[CoarseMap]:
     size, coarse_size = coarsening.T.shape
     lift = sp.block_diag([coarsening.T, coarsening.U], format="csr")
     pulls = sp.csr_array(sp.block_array([[problem.P, problem.A.T], [problem.A, None]]) @ lift)
     result = []
-    for share, span in zip(lifting.shares, lifting.spans, strict=True):
+    for share, span in zip(decomposition.shares, decomposition.spans, strict=True):
         own = share.variables[: share.owned]
-        pull, pricing = pulls[np.r_[own, size + share.rows]], sp.csr_array(lifting.prices(span) @ lift)
+        pull, pricing = pulls[np.r_[own, size + share.rows]], sp.csr_array(decomposition.prices(span) @ lift)
         columns = np.unique(
             np.r_[pull.indices, pricing.indices, lift[np.r_[share.variables, size + share.rows]].indices]
         )
         reaches = columns[columns < coarse_size], columns[columns >= coarse_size] - coarse_size
         transfers = (coarsening.between((variables, share.rows), reaches) for variables in (own, share.variables))
-        result.append(Footprint(reaches, next(transfers), next(transfers), pull[:, columns].T, pricing[:, columns]))
+        result.append(CoarseMap(reaches, next(transfers), next(transfers), pull[:, columns].T, pricing[:, columns]))
     return result
 
 
 @record("MeshLiaison")
 @dataclass(frozen=True, eq=False)
-class MeshLiaison(Liaison):
+class MeshLink(SupervisorLink):
     """With a `damping`, it takes that share of each correction of a cycle."""
 
-    footprint: Footprint
+    footprint: CoarseMap
     damping: float
 
     def report(self, vectors: Vectors, carried: Point | None) -> Vectors:
@@ -81,12 +81,12 @@ class MeshLiaison(Liaison):
         return np.array([values, self.footprint.pricing @ np.concatenate([coarse.x, coarse.y])])
 
 
-def own_grids(problem: Problem, grids: list[Grid]) -> list[Grid]:
+def own_grids(problem: Problem, grids: list[CoarseGrid]) -> list[CoarseGrid]:
     """The grids as seen from the first coarse one. They tell nothing of the finest."""
     coarse = grids[0].coarsening.coarsen(problem)
     same = Coarsening(coarse, *(sp.eye_array(size, format="csr") for size in coarse.A.shape[::-1]))
     nested = [grid for _, grid in takewhile(lambda item: item[1].parent == item[0], enumerate(grids))]
-    return [Grid(same, 0, grids[0].partition), *nested[1:]]
+    return [CoarseGrid(same, 0, grids[0].partition), *nested[1:]]
 
 
 @portable("MeshSupervisor")
@@ -95,15 +95,15 @@ class MeshSupervisor(Supervisor):
 
     def __init__(
         self,
-        duty: Duty,
+        config: SupervisorConfig,
         coarse: Problem,
-        grids: list[Grid],
+        grids: list[CoarseGrid],
         reaches: list[tuple[Ints, Ints]],
-        method: Method,
+        method: MultigridConfig,
         cycles: bool,
         corrects: bool,
     ) -> None:
-        super().__init__(duty)
+        super().__init__(config)
         self._matrices, self.reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
         self.multigrid = Multigrid(coarse, grids, method)
 
@@ -111,7 +111,7 @@ class MeshSupervisor(Supervisor):
         if self.missed and self._corrects:  # an old report is the residual of a plan that is gone
             return {}
         self._cycling = self._cycles and not self.missed
-        return await self.clock.solve(self.duty.deadline, self._correct, reports, 0.0)
+        return await self.clock.solve(self.config.deadline, self._correct, reports, 0.0)
 
     def _correct(self, plans: Mapping[int, Vectors], disagreement: float) -> dict[int, Point]:
         rows, size = self._matrices.A.shape

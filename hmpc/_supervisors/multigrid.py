@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.records import portable, record
-from hmpc._base.settings import Choices, scheme_name
+from hmpc._base.settings import ResolvedSettings, scheme_name
+from hmpc._decomposition.coarsening import Coarsening
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
 from hmpc._schemes.split import Split, split_for
 from hmpc._schemes.stiffness import springs
 from hmpc._solvers.block import BlockSolver
-from hmpc._solvers.rivals import Rivals
+from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import ScreeningSolver, is_large_network, is_sizable_grid
-from hmpc._supervisors.coarsening import Coarsening
-from hmpc._supervisors.grids import Grid
+from hmpc._supervisors.grids import CoarseGrid
 from hmpc._supervisors.sweeps import sweep
 
 _NESTED_SWEEPS = 3  # on each grid between the coarsest and the finest, in a warm start
@@ -29,12 +29,12 @@ _SHARES = (1.0, 0.5, 0.25)  # of a correction under limits, tried in turn
 _SOFT_SHARE = 0.3  # soft interfaces leave jumps between the agents, on which a full correction overshoots
 
 
-def damping(settings: Choices) -> float:
+def damping(settings: ResolvedSettings) -> float:
     """The share of a correction that the agents take, which is 0 unless there are cycles."""
     return (settings.cycle == "v") * (1.0 if settings.scheme == "paper" else _SOFT_SHARE)
 
 
-def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
+def corrects_last_plan(problem: Problem, settings: ResolvedSettings) -> bool:
     """Whether a step starts from a correction of the last step's plan, rather than from a coarse plan alone."""
     meshed = problem.positions is not None
     if settings.slow:
@@ -45,7 +45,7 @@ def corrects_last_plan(problem: Problem, settings: Choices) -> bool:
 
 
 @record("Method")
-class Method(NamedTuple):
+class MultigridConfig(NamedTuple):
     """The settings that the coarse work goes by."""
 
     scheme: str
@@ -55,10 +55,12 @@ class Method(NamedTuple):
     solver: str
 
     @staticmethod
-    def of(settings: Choices) -> "Method":
+    def of(settings: ResolvedSettings) -> "MultigridConfig":
         named = isinstance(settings.order, str) and settings.order not in ("async", "riccati")
         order = settings.order if named else "lexicographic"
-        return Method(scheme_name(settings.scheme), order, settings.cycle, settings.coarse_solver, settings.solver)
+        return MultigridConfig(
+            scheme_name(settings.scheme), order, settings.cycle, settings.coarse_solver, settings.solver
+        )
 
 
 @portable("Multigrid")
@@ -67,7 +69,7 @@ class Multigrid:
 
     corrects = True
 
-    def __init__(self, problem: Problem, grids: list[Grid], settings: Method) -> None:
+    def __init__(self, problem: Problem, grids: list[CoarseGrid], settings: MultigridConfig) -> None:
         self._grids, self._settings = grids, settings
         self._sweeps_coarsest = settings.cycle == "sequential" or settings.coarse_solver == "sweeps"
         # In a cycle, sweeps have to smooth the error, which exact interfaces do best.
@@ -82,7 +84,10 @@ class Multigrid:
                 )
             self.levels.append(Level.of(coarse, grid.partition.agents * swept))
         screens = is_large_network(coarse) or is_sizable_grid(coarse)
-        self._rivals, self._solver = Rivals(coarse), (ScreeningSolver if screens else BlockSolver)(settings.solver)
+        self._rivals, self._solver = (
+            ComplementarityPairs(coarse),
+            (ScreeningSolver if screens else BlockSolver)(settings.solver),
+        )
 
     def plan(
         self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.errors import SolveError
+from hmpc._decomposition.interpolation import indicator
 from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
 from hmpc._solvers.solver import Solver
 from hmpc._supervisors import bids
 from hmpc._supervisors.bids import Bids, distinct
-from hmpc._supervisors.operators import indicator
 
 NOWHERE = -1  # the place of all that is inside a zone
 _ALONE = 4  # devices with a bid of their own at each stage, and one more for each line that is full

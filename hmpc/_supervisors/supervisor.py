@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from hmpc._agents.liaison import Correction, Progress
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node
-from hmpc._agents.ports import Clock, OutOfTimeError, Post
+from hmpc._agents.runtime import Clock, OutOfTimeError, Post
+from hmpc._agents.supervisor_link import Correction, Progress
 from hmpc._base.errors import SolveError
 from hmpc._base.records import record
 from hmpc._problem.problem import Point
@@ -20,7 +20,7 @@ _SETBACKS = 3  # cycles that may leave the agents further apart before the super
 
 @record("Duty")
 @dataclass(frozen=True)
-class Duty:
+class SupervisorConfig:
     """What commissioning tells a supervisor. Times are in ticks."""
 
     address: int
@@ -51,33 +51,33 @@ class Supervisor(Node):
 
     memory: SupervisorMemory | None
 
-    def __init__(self, duty: Duty) -> None:
-        super().__init__(duty.address, duty.host, duty.round_trips)
-        self.duty = duty
+    def __init__(self, config: SupervisorConfig) -> None:
+        super().__init__(config.address, config.host, config.round_trips)
+        self.config = config
 
     @property
     def peers(self) -> set[int]:
-        return {*self.duty.children, *([] if self.duty.parent is None else [self.duty.parent])}
+        return {*self.config.children, *([] if self.config.parent is None else [self.config.parent])}
 
     def begin(self, step: int, clock: Clock, post: Post) -> None:
         super().begin(step, clock, post)
         memory = self.memory or SupervisorMemory({}, None, self.first_age - 1)
         self._reports, self._last_plan, self._down = dict(memory.reports), memory.plan, False
         self._age, self._cycling = memory.age + 1, False
-        self._rests = self._age % self.duty.every > 0
+        self._rests = self._age % self.config.every > 0
         self._plan = self._last_plan if self._rests else None
         self.missed = 0  # reports that it had to go on without
 
     async def run(self) -> None:
         self._down = False
-        if self.finished or self._rests or self.clock.now > self.duty.deadline:
+        if self.finished or self._rests or self.clock.now > self.config.deadline:
             return self.stop("deadline")
         with suppress(OutOfTimeError):
             answers: Mapping[int, Any] = {}
             if reports := await self._gather():
                 with suppress(SolveError):
                     answers = await self._advise(reports)
-            for child in self.duty.children:
+            for child in self.config.children:
                 self.mail.send(child, "answer", answers.get(child), dear=True)
             if answers and self._cycling:
                 await self._cycle()
@@ -119,47 +119,49 @@ class Supervisor(Node):
 
     async def _gather(self) -> dict[int, Any] | None:
         """This step's reports, and the last one in place of any that is missing. None if a child never sent one."""
-        mail, duty = self.mail, self.duty
+        mail, config = self.mail, self.config
         # If even the fastest link is too slow for the cutoff, a late answer to fresh reports is the best it can do.
-        patience = max(duty.height, 1) * min(mail.patience([child], 0) for child in duty.children)
-        await mail.gather(duty.children, "report", 0, min(self.clock.now + max(duty.cutoff, patience), duty.deadline))
-        unknown = [child for child in duty.children if child not in self._reports]
-        await mail.gather(unknown, "report", 0, duty.deadline)
-        missing = [child for child in duty.children if not mail.has(child, "report")]
+        patience = max(config.height, 1) * min(mail.patience([child], 0) for child in config.children)
+        await mail.gather(
+            config.children, "report", 0, min(self.clock.now + max(config.cutoff, patience), config.deadline)
+        )
+        unknown = [child for child in config.children if child not in self._reports]
+        await mail.gather(unknown, "report", 0, config.deadline)
+        missing = [child for child in config.children if not mail.has(child, "report")]
         self.missed = len(missing)
         if any(child not in self._reports for child in missing):
             return None
-        if missing and len(self._reports) == len(duty.children):
+        if missing and len(self._reports) == len(config.children):
             aged = self._aged({child: body for child, (_, body) in self._reports.items()})
             self._reports |= {child: (self._reports[child][0], aged[child]) for child in missing}
         self._keep_reports()
-        return {child: self._reports[child][1] for child in duty.children}
+        return {child: self._reports[child][1] for child in config.children}
 
     def _keep_reports(self) -> None:
-        fresh = self.mail.collect(self.duty.children, "report")
+        fresh = self.mail.collect(self.config.children, "report")
         self._reports |= {child: (self.mail.step, body) for child, body in fresh.items()}
 
     async def _cycle(self) -> None:
         """Correct the agents after each sweep, for as long as all of them take part and it helps."""
-        mail, duty, least, setbacks = self.mail, self.duty, math.inf, 0
-        for number in range(1, duty.budget):
+        mail, config, least, setbacks = self.mail, self.config, math.inf, 0
+        for number in range(1, config.budget):
 
             def has_swept(child: int, number: int = number) -> bool:
                 latest: Progress | None = mail.read(child, "progress")
                 return latest is not None and latest.number >= number
 
-            await mail.wait_for_all(duty.children, has_swept, duty.deadline, duty.work, "progress")
-            progress: dict[int, Progress] = mail.collect(duty.children, "progress")
-            complete = all(map(has_swept, duty.children))
+            await mail.wait_for_all(config.children, has_swept, config.deadline, config.work, "progress")
+            progress: dict[int, Progress] = mail.collect(config.children, "progress")
+            complete = all(map(has_swept, config.children))
             disagreement = max(own.disagreement for own in progress.values()) if complete else math.inf
-            agreed, changes = bool(duty.tolerance) and disagreement <= duty.tolerance, None
+            agreed, changes = bool(config.tolerance) and disagreement <= config.tolerance, None
             if disagreement < math.inf and not agreed:
                 least, setbacks = min(least, disagreement), setbacks + (disagreement > least)
                 plans = {child: own.plan for child, own in progress.items()}
                 with suppress(SolveError):
-                    changes = await self.clock.solve(duty.deadline, self._correct, plans, disagreement)
+                    changes = await self.clock.solve(config.deadline, self._correct, plans, disagreement)
             last = changes is None or setbacks >= _SETBACKS
-            for child in duty.children:
+            for child in config.children:
                 mail.send(child, "correction", Correction(number, changes and changes[child], last, agreed))
             if last:
                 return

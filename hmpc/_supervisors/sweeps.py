@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from hmpc._agents.scheme import RUNAWAY, Offer
 from hmpc._base.errors import SolveError
+from hmpc._decomposition.orders import in_sweep, make_order
 from hmpc._problem.problem import Point, Problem
-from hmpc._schemes.scheme import RUNAWAY, Offer
 from hmpc._schemes.split import Split
-from hmpc._splitting.orders import in_sweep, make_order
 
 
 def sweep(split: Split, order: str, problem: Problem, point: Point, sweeps: int, tolerance: float = 0.0) -> Point:
     """Improve `point`, for at most so many sweeps."""
-    lifting, ranks = split.lifting, make_order(order, split.lifting, problem)
+    decomposition, ranks = split.decomposition, make_order(order, split.decomposition, problem)
     assert ranks is not None
     states = split.started(problem, point, guided=bool(point.y.any()))
     news: list[dict[int, Offer]] = [{} for _ in states]
@@ -24,6 +24,6 @@ def sweep(split: Split, order: str, problem: Problem, point: Point, sweeps: int,
                 raise SolveError("The sweeps on a coarse grid diverged.")
             for neighbour in scheme.share.links:
                 news[neighbour][agent] = scheme.offer(states[agent], neighbour)
-        if tolerance and lifting.disagreement([state.terms for state in states]) <= tolerance:
+        if tolerance and decomposition.disagreement([state.terms for state in states]) <= tolerance:
             break
-    return lifting.assemble([state.point for state in states])
+    return decomposition.assemble([state.point for state in states])

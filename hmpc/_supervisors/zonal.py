@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._agents.liaison import Answer, Report
-from hmpc._agents.mail import GRACE
+from hmpc._agents.mailbox import GRACE
+from hmpc._agents.supervisor_link import Answer, Report
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.errors import SolveError
 from hmpc._base.records import portable, record
+from hmpc._decomposition.coarsening import Transfer
+from hmpc._decomposition.share import Share, positions
 from hmpc._problem.problem import Labels, Point, Problem
-from hmpc._splitting.share import Share, positions
-from hmpc._supervisors.coarsening import Transfer
-from hmpc._supervisors.joined import Joined, keys, solve_softly
-from hmpc._supervisors.ledger import Ledger
+from hmpc._supervisors.assembler import ProblemAssembler
+from hmpc._supervisors.joined import JoinedSummaries, keys, solve_softly
 from hmpc._supervisors.summary import NOWHERE, Reduction, Summarizer
-from hmpc._supervisors.supervisor import Duty, Supervisor
+from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig
 
 _SETTLED = 0.02  # a change of cost after which no further round is worth its time, in the cost's unit
 
@@ -48,8 +48,8 @@ class _Bidder:
     """A node's rounds with the supervisor above it, in one step."""
 
     def __init__(self, node: Supervisor) -> None:
-        assert node.duty.parent is not None
-        self._node, self._parent = node, node.duty.parent
+        assert node.config.parent is not None
+        self._node, self._parent = node, node.config.parent
         self._sent: dict[tuple[int, int, int], Reduction] = {}
         self._heard: Award | None = None
 
@@ -58,19 +58,19 @@ class _Bidder:
 
         A supervisor that missed this summary awards on the one before.
         """
-        mail, duty, parent = self._node.mail, self._node.duty, self._parent
+        mail, config, parent = self._node.mail, self._node.config, self._parent
         ticket = mail.step, mail.clock.now, len(self._sent)
         self._sent[ticket] = reduction
         mail.send(parent, "report", Summary(ticket, reduction.problem, reduction.duals), dear=True)
-        mail.insist_on(parent, duty.deadline // GRACE)
+        mail.insist_on(parent, config.deadline // GRACE)
 
         def answered() -> bool:
             award = mail.read(parent, "answer")
             fresh = award is None or (award is not self._heard and award.ticket in self._sent)
             return mail.has(parent, "answer") and fresh
 
-        until = duty.deadline if self._heard is None else duty.answer_by
-        await mail.wait(lambda: [] if answered() else [parent], until, duty.parent_work)
+        until = config.deadline if self._heard is None else config.answer_by
+        await mail.wait(lambda: [] if answered() else [parent], until, config.parent_work)
         if not answered() or (award := mail.read(parent, "answer")) is None:
             return None
         self._heard = award
@@ -78,7 +78,7 @@ class _Bidder:
 
 
 @portable("Clerk")
-class Clerk(Supervisor):
+class ZoneAggregator(Supervisor):
     """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone.
 
     `transfer` leads to its coarse variables and rows, which have these `labels`.
@@ -86,7 +86,7 @@ class Clerk(Supervisor):
 
     def __init__(
         self,
-        duty: Duty,
+        config: SupervisorConfig,
         zone: Share,
         shares: list[Share],
         transfer: Transfer,
@@ -94,12 +94,12 @@ class Clerk(Supervisor):
         typical: Problem,
         network: Ints,
     ) -> None:
-        super().__init__(duty)
+        super().__init__(config)
         self._views = {
             own.agent: (positions(zone.variables, own.variables), positions(zone.rows, own.rows)) for own in shares
         }
         owned = {own.agent: (self._views[own.agent][0][: own.owned], self._views[own.agent][1]) for own in shares}
-        self.ledger = Ledger(zone.problem, owned)
+        self.assembler = ProblemAssembler(zone.problem, owned)
         self._transfer, T, U = transfer, transfer.T, transfer.U
         self._coarse = replace(
             zone.problem,
@@ -119,8 +119,8 @@ class Clerk(Supervisor):
         return self._coarse.with_vectors(self._transfer.vectors(problem))
 
     async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
-        carried = self.ledger.plan({agent: report.plan for agent, report in reports.items()})
-        problem, bidder, awarded = self.ledger.problem(reports), _Bidder(self), None
+        carried = self.assembler.plan({agent: report.plan for agent, report in reports.items()})
+        problem, bidder, awarded = self.assembler.problem(reports), _Bidder(self), None
         coarse = self._coarsened(problem)
         reduction = self._summarizer(coarse, carried and self._transfer.restrict(carried))
         while outcome := await bidder.bid(reduction):
@@ -134,12 +134,12 @@ class Clerk(Supervisor):
         answers = {}
         for agent, (variables, rows) in self._views.items():
             z = plan.z[variables]
-            z[len(self.ledger.owned[agent][0]) :] = 0
+            z[len(self.assembler.owned[agent][0]) :] = 0
             answers[agent] = Answer(Point(plan.x[variables], plan.y[rows], z), None)
         return answers
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self.ledger.aged(reports, self._last_plan, self.duty.every)
+        return self.assembler.aged(reports, self._last_plan, self.config.every)
 
 
 class _Auctioneer(Supervisor):
@@ -168,7 +168,7 @@ class _Auctioneer(Supervisor):
             def has_bid(child: int, awards: dict[int, Award] = awards) -> bool:
                 return bool(mail.read(child, "report").ticket != awards[child].ticket)
 
-            await mail.wait_for_all(awards, has_bid, (self.clock.now + self.duty.answer_by) // 2, self.duty.work)
+            await mail.wait_for_all(awards, has_bid, (self.clock.now + self.config.answer_by) // 2, self.config.work)
 
     @abstractmethod
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
@@ -176,27 +176,27 @@ class _Auctioneer(Supervisor):
 
 
 @portable("Operator")
-class Operator(_Auctioneer):
+class TopSupervisor(_Auctioneer):
     """The one at the top. It ends the rounds once one changes little, after `rounds` of them, or as time runs out."""
 
-    def __init__(self, duty: Duty, solver: str, rounds: int) -> None:
-        super().__init__(duty)
+    def __init__(self, config: SupervisorConfig, solver: str, rounds: int) -> None:
+        super().__init__(config)
         self._solver, self._rounds = solver, rounds
 
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
-        joined = Joined({child: own.problem for child, own in summaries.items()})
-        points = joined.split(await self.clock.solve(self.duty.deadline, solve_softly, joined.problem, self._solver))
+        joined = JoinedSummaries({child: own.problem for child, own in summaries.items()})
+        points = joined.split(await self.clock.solve(self.config.deadline, solve_softly, joined.problem, self._solver))
         moved = sum(_cost_of_change(summaries[child].problem, points[child].x) for child in renewed)
-        hurried = self.clock.now + 2 * (self.clock.now - self._began) > self.duty.answer_by
+        hurried = self.clock.now + 2 * (self.clock.now - self._began) > self.config.answer_by
         return points, hurried or self._round >= self._rounds or (self._round > 1 and abs(moved) <= _SETTLED)
 
 
 @portable("GroupOperator")
-class GroupOperator(_Auctioneer):
+class GroupSupervisor(_Auctioneer):
     """One of a tier below the top. `ends` are the keys of the variables on its links to other groups."""
 
-    def __init__(self, duty: Duty, solver: str, ends: Ints, is_copy: Bools, network: Ints) -> None:
-        super().__init__(duty)
+    def __init__(self, config: SupervisorConfig, solver: str, ends: Ints, is_copy: Bools, network: Ints) -> None:
+        super().__init__(config)
         self._solver, self._ends, self._is_copy, self._network = solver, ends, is_copy, network
 
     def reduced(self, problem: Problem, duals: Floats) -> Reduction:
@@ -208,7 +208,7 @@ class GroupOperator(_Auctioneer):
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
         if self._round == 1:
             self._bidder = _Bidder(self)
-        joined = Joined({child: own.problem for child, own in summaries.items()})
+        joined = JoinedSummaries({child: own.problem for child, own in summaries.items()})
         duals = np.concatenate([own.duals for own in summaries.values()])
         if (outcome := await self._bidder.bid(self.reduced(joined.problem, duals))) is None:
             raise SolveError("The supervisor above has no plan.")

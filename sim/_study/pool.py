@@ -13,7 +13,7 @@ from typing import IO
 
 import cloudpickle
 
-from hmpc._base.children import child, end
+from hmpc._base.processes import child, end
 from sim._study.job import DIED, Job, Outcome, work
 
 _TRIES = 3  # of a job whose process dies

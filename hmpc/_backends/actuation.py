@@ -1,0 +1,89 @@
+"""When a team's action takes effect, and what is in force until then."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hmpc._backends.checkpoint import Checkpoint
+from hmpc._base.arrays import Floats
+from hmpc._base.checks import numbers
+from hmpc._base.schema import SECOND
+from hmpc._base.settings import Settings
+from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.share import Share
+from hmpc._models.lead import Lead
+from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.problem import Point
+
+
+class Actuation:
+    """Stands for the zones' devices. `previous` is the last action, if the caller knows it better than the state."""
+
+    def __init__(self, settings: Settings, networked: bool) -> None:
+        self._settings, self._late = settings, networked and settings.actuation == "when_ready"
+
+    def lead(self, state: Checkpoint, previous: Any) -> Lead | None:
+        """How far ahead of the measurement to plan, if at all."""
+        if not self._settings.compensate or state.lateness is None or state.zone is None:
+            return None
+        held = self._meanwhile(state, previous)
+        return None if held is None else Lead(held, np.array(state.zone), state.lateness)
+
+    def timed(
+        self,
+        decision: Decision,
+        decomposition: Decomposition,
+        action: Callable[[Plan], Floats],
+        state: Checkpoint,
+        previous: Any,
+    ) -> tuple[Decision, Checkpoint]:
+        """The decision with its lateness, and the state with what the next step needs to know of that."""
+        if not self._late:
+            return decision, state
+        settings, meanwhile, plan = self._settings, self._meanwhile(state, previous), decision.plan
+        acted = np.minimum(np.round(np.array(decision.acted) * SECOND) / settings.step, 1.0)
+        if meanwhile is not None and meanwhile.size == np.size(decision.action):
+            ready = _ready_times(plan, action, decomposition.shares, acted)
+            decision = replace(decision, lateness=ready, meanwhile=meanwhile.reshape(ready.shape).copy())
+        expected = acted[: decomposition.partition.zones]
+        if state.steps > 1 and state.lateness is not None and state.lateness.shape == expected.shape:
+            expected = (expected + state.lateness) / 2  # step 0 may have had another budget, so it is forgotten
+        # A plan that was made for a later moment has its first stage reach into the next step.
+        moves_on = settings.meanwhile == "plan" and not self.lead(state, previous)
+        later = _with_values(plan, plan.x[plan.problem.variables.successor])
+        foreseen = np.array(action(later), dtype=float) if moves_on else None
+        return decision, replace(state, foreseen=foreseen, lateness=expected)
+
+    def _meanwhile(self, state: Checkpoint, previous: Any) -> Floats | None:
+        """What is in force when a step begins. There is nothing before the first."""
+        if not self._late or state.action is None:
+            return None
+        if self._settings.meanwhile == "plan" and state.foreseen is not None:
+            return state.foreseen
+        return state.action if previous is None else numbers("previous", previous)
+
+
+def _ready_times(plan: Plan, action: Callable[[Plan], Floats], shares: Sequence[Share], acted: Floats) -> Floats:
+    """For each entry of the action, when the last of the agents acted whose variables it depends on.
+
+    A model does not say which those are, so the variables of those who act later are moved to see what changes.
+    """
+    whole, moments, time = np.asarray(action(plan), dtype=float), np.unique(acted), np.empty(len(plan.x))
+    ready = np.full(whole.shape, moments[0])
+    if len(moments) == 1:
+        return ready
+    for share, own in zip(shares, acted, strict=True):
+        time[share.variables[: share.owned]] = own
+    # Unequal moves do not cancel in a difference, and one of the two directions gets away from a limit.
+    move = (plan.problem.variables.unit + np.abs(plan.x)) * np.random.default_rng(0).uniform(0.01, 0.02, len(time))
+    for moment in moments[1:]:
+        for sign in (1, -1):
+            moved = _with_values(plan, plan.x + sign * move * (time == moment))
+            ready[np.asarray(action(moved), dtype=float) != whole] = moment
+    return ready
+
+
+def _with_values(plan: Plan, x: Floats) -> Plan:
+    return Plan(plan.problem, Point(x, plan.y, plan.z))

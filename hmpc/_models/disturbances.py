@@ -1,0 +1,57 @@
+"""Chooses and tunes the constant disturbances that a filter estimates. Matrices here are scaled."""
+
+import numpy as np
+import scipy.linalg
+
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import InputError
+from hmpc._models.steady import inverse_and_null
+
+_PACE = 0.2  # about the share of a new disturbance that the filter learns in one step
+_DISTINCT = 1e-6
+
+
+def directions(A: Floats, B: Floats, C: Floats) -> Floats:
+    """As many disturbances as the measurements can tell apart: at the inputs first, and then at the states."""
+    explained = inverse_and_null(np.vstack([np.eye(len(A)) - A, C]).T)[1][: len(A)].T
+    chosen = [np.zeros((len(A), 0))]
+    for candidates in (B, np.eye(len(A))):
+        lengths = np.linalg.norm(candidates, axis=0)
+        seen = explained @ (candidates / np.where(lengths > 0, lengths, 1))
+        basis, triangle, order = scipy.linalg.qr(seen, pivoting=True)
+        count = int((np.abs(triangle.diagonal()) > _DISTINCT).sum())
+        chosen.append(candidates[:, np.sort(order[:count])])
+        explained = basis[:, count:].T @ explained
+        if not len(explained):
+            break
+    return np.hstack(chosen)
+
+
+def drift(A: Floats, C: Floats, Bd: Floats, Cd: Floats, V: Floats, P: Floats) -> Floats:
+    """A covariance for the disturbances' steps, given the covariance `P` of the filter without them."""
+    innovation = C @ P @ C.T + V
+    gain = A @ np.linalg.solve(innovation, C @ P).T
+    lasting = C @ np.linalg.solve(np.eye(len(A)) - A + gain @ C, Bd - gain @ Cd) + Cd
+    return np.asarray(_PACE**2 * np.linalg.inv(lasting.T @ np.linalg.solve(innovation, lasting)))
+
+
+def require_distinct(A: Floats, C: Floats, Bd: Floats, Cd: Floats) -> None:
+    at_rest = np.block([[np.eye(len(A)) - A, -Bd], [C, Cd]])
+    lengths = np.linalg.norm(at_rest, axis=0)
+    if inverse_and_null(at_rest / np.where(lengths > 0, lengths, 1))[1].size:
+        raise InputError(
+            "The measurements cannot tell the disturbances in Bd and Cd from each other or from the state. "
+            "Give fewer, or leave both out."
+        )
+
+
+def settled_covariance(A: Floats, C: Floats, W: Floats, V: Floats) -> Floats:
+    """The covariance of the prediction once the filter has settled."""
+    try:
+        P = scipy.linalg.solve_discrete_are(A.T, C.T, (W + W.T) / 2, (V + V.T) / 2)
+        gain = A @ np.linalg.solve(C @ P @ C.T + V, C @ P).T
+        if np.abs(np.linalg.eigvals(A - gain @ C)).max() < 1 - 1e-12:
+            return np.asarray(P)
+    except ValueError:
+        pass
+    raise InputError("C does not reveal every mode of A that fails to decay. Measure more of the state.")

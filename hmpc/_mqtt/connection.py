@@ -1,0 +1,185 @@
+"""One party's connection to the broker. It is made again whenever it is lost."""
+
+import logging
+import os
+import select
+import socket
+import ssl
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+from hmpc._base.errors import InputError
+from hmpc._mqtt.topics import Topic
+
+USER, PASSWORD, PASSWORD_FILE, AUTHORITY = (f"HMPC_MQTT_{own}" for own in ("USER", "PASSWORD", "PASSWORD_FILE", "CA"))
+_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_KEEPALIVE, _RETRY, _CONNECTING = 20, 0.2, 2.0  # seconds
+_BATCH = 200  # packets read in one go, so that a flood cannot keep a node from its work
+_log = logging.getLogger("hmpc")
+
+
+class Broker(NamedTuple):
+    host: str
+    port: int
+    secure: bool
+    user: str | None
+
+    @staticmethod
+    def read(url: object) -> "Broker":
+        """No error repeats the URL, as it may hold a password."""
+        try:
+            parts = urlsplit(url if "://" in url else f"mqtt://{url}")  # type: ignore[call-overload, operator]
+            port, host = parts.port or _PORTS[parts.scheme], parts.hostname.encode("idna").decode()
+            secure = _PORTS[parts.scheme] == _PORTS["mqtts"]
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError("broker is no URL of one. Write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.") from None
+        if parts.password is not None:
+            raise InputError(
+                f"The broker's URL has a password, which others could see. Put it in {PASSWORD} or {PASSWORD_FILE}."
+            )
+        return Broker(host, port, secure, parts.username and unquote(parts.username))
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+class Publication(NamedTuple):
+    topic: Topic
+    payload: bytes
+    retained: bool
+
+
+class Connection:
+    """It works only within `poll` and `publish`, in the caller's thread. What is published while it is down is lost.
+
+    However it ends, the broker clears the party's `status` topic.
+    """
+
+    def __init__(self, broker: Broker, status: Topic) -> None:
+        self.broker, self._status = broker, status
+        self._topics: list[Topic] = []
+        self.is_up = self._was_up = False
+        self.trouble = "it has not answered"  # why it is not up
+        self._letters: list[Publication] = []
+        self._refusal: str | None = None
+        self._next_try = 0.0
+        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, f"hmpc-{os.urandom(8).hex()}")
+        client.connect_timeout = _CONNECTING
+        client.will_set(str(status), b"", retain=True)
+        client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
+        _authenticate(client, broker, status.sender)
+        self._bell, self._ringer = socket.socketpair()
+
+    def subscribe(self, topics: Sequence[Topic]) -> None:
+        new = [topic for topic in topics if topic not in self._topics]
+        self._topics += new
+        if new and self._client.is_connected():
+            self._client.subscribe([(str(topic), 0) for topic in new])
+
+    def publish(self, topic: Topic, payload: bytes) -> None:
+        if self.is_up:
+            self._client.publish(str(topic), payload, retain=topic == self._status)
+
+    def poll(self, seconds: float) -> list[Publication]:
+        """What has arrived. It waits that long at most for the first, or until `wake`."""
+        client = self._client
+        if client.socket() is None and time.monotonic() >= self._next_try:
+            self._connect()
+        for _ in range(_BATCH):
+            if not self._exchange(seconds if client.socket() else min(seconds, _RETRY)):
+                break
+            seconds = 0.0
+        client.loop_misc()
+        if self._refusal and not self._was_up:
+            raise InputError(self._refusal)
+        if self.is_up and client.socket() is None:
+            self.is_up, self.trouble = False, "the connection was lost"
+            _log.warning("%s has lost the broker at %s, and keeps trying.", self._status.sender, self.broker)
+        letters, self._letters = self._letters, []
+        return letters
+
+    def wake(self) -> None:
+        """End a `poll`, from any thread."""
+        with suppress(OSError):
+            self._ringer.send(b"!")
+
+    def close(self) -> None:
+        self.publish(self._status, b"")
+        self._client.disconnect()
+        for own in (self._client.socket(), self._bell, self._ringer):
+            if own is not None:
+                own.close()
+
+    def _exchange(self, seconds: float) -> bool:
+        """It is True if something was read."""
+        client, own = self._client, self._client.socket()
+        sockets: list[Any] = [] if own is None else [own]
+        buffered = isinstance(own, ssl.SSLSocket) and own.pending() > 0
+        readable, writable, _ = select.select(
+            [self._bell, *sockets], sockets * client.want_write(), [], 0.0 if buffered else max(seconds, 0.0)
+        )
+        if self._bell in readable:
+            self._bell.recv(4096)
+        if writable:
+            client.loop_write()
+        if has_input := buffered or own in readable:
+            client.loop_read()
+        return has_input
+
+    def _connect(self) -> None:
+        try:
+            self._client.connect(self.broker.host, self.broker.port, _KEEPALIVE)
+            # Without this, Nagle's algorithm holds each small message back for tens of milliseconds.
+            self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+        except ssl.SSLCertVerificationError as error:
+            self._refusal = (
+                f"The certificate of the broker at {self.broker} is not trusted: {error.verify_message}. "
+                f"Set {AUTHORITY} to the file of the authority that signed it, and use the host name that it is for."
+            )
+        except (OSError, AttributeError) as error:
+            self.trouble = getattr(error, "strerror", None) or "it has not answered"
+        self._next_try = time.monotonic() + _RETRY
+
+    def _connected(self, client: mqtt.Client, data: Any, flags: Any, outcome: Any, properties: Any) -> None:
+        if outcome.is_failure:
+            self._refusal = (
+                f"The broker at {self.broker} refuses {self._status.sender}: {outcome}. "
+                f"Check {USER}, and {PASSWORD} or {PASSWORD_FILE}."
+            )
+        else:
+            client.subscribe([(str(topic), 0) for topic in self._topics])
+
+    def _subscribed(self, *details: Any) -> None:
+        self.is_up = self._was_up = True
+
+    def _received(self, client: mqtt.Client, data: Any, message: mqtt.MQTTMessage) -> None:
+        with suppress(TypeError, UnicodeError):  # a topic that it never asked for
+            self._letters.append(
+                Publication(Topic(*message.topic.split("/")[1:]), bytes(message.payload), message.retain)
+            )
+
+
+def _authenticate(client: mqtt.Client, broker: Broker, name: str) -> None:
+    """With a password and no user, a party logs in under its own name."""
+    password, file, authority = (os.environ.get(key) or None for key in (PASSWORD, PASSWORD_FILE, AUTHORITY))
+    if file and password is None:
+        try:
+            password = Path(file).read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError):
+            raise InputError(
+                f"{PASSWORD_FILE} names no text file that can be read. Give one with the password."
+            ) from None
+    if user := broker.user or os.environ.get(USER) or (password and name):
+        client.username_pw_set(user, password)
+    if broker.secure:
+        try:
+            client.tls_set_context(ssl.create_default_context(cafile=authority))
+        except OSError:
+            raise InputError(f"{AUTHORITY} names no file of certificates. Give one in PEM format.") from None

@@ -1,0 +1,78 @@
+"""Starts a broker and the nodes on this machine, starts again any that is killed, and leaves none behind."""
+
+import logging
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+from hmpc._base.errors import Error
+from hmpc._base.extras import require
+from hmpc._base.processes import ENDS_WITH_PARENT, child, end
+from hmpc._mqtt.connection import AUTHORITY, PASSWORD_FILE
+from hmpc._mqtt.node_file import SUFFIX, PackedNodeFile
+
+_NODE = """
+import logging, sys, hmpc
+logging.basicConfig(format="%(message)s")
+try:
+    hmpc.run_node(*sys.argv[1:])
+except hmpc.Error as error:
+    sys.exit(f"error: {error}")
+"""
+_BROKER = "import sys; from hmpc._mqtt.broker import serve; serve(int(sys.argv[1]))"
+_LOOK = 0.2  # seconds between two looks at the processes
+_log = logging.getLogger("hmpc")
+
+
+class LocalProcesses:
+    def __init__(self) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="hmpc-", ignore_cleanup_errors=True)
+        self._running: dict[str, tuple[subprocess.Popen[bytes], Callable[[], None]]] = {}
+        self._next_look = 0.0
+
+    def start_broker(self, port: int = 0) -> str:
+        """The result is its URL."""
+        require("live", "A broker on this machine", "amqtt")
+        process = child(ENDS_WITH_PARENT + _BROKER, str(port), stdout=subprocess.PIPE)
+        self._running["The broker"] = process, lambda: None
+        assert process.stdout is not None
+        if not (line := process.stdout.readline().strip()).isdigit():
+            raise Error("The broker did not start; see its message above. Give the URL of another as broker.")
+        self._running["The broker"] = process, partial(self.start_broker, int(line))  # type: ignore[assignment]
+        return f"mqtt://127.0.0.1:{int(line)}"
+
+    def start_nodes(self, shares: Mapping[str, PackedNodeFile], broker: str) -> None:
+        """Those that are not yet running, each in a folder that has only its file."""
+        for name in [name for name in shares if name not in self._running]:
+            (folder := Path(self._folder.name) / name).mkdir()
+            (folder / f"{name}{SUFFIX}").write_bytes(bytes(shares[name]))
+            self._start_node(name, broker)
+
+    def tend(self) -> None:
+        if time.monotonic() < self._next_look:
+            return
+        self._next_look = time.monotonic() + _LOOK
+        for name, (process, restart) in list(self._running.items()):
+            if (code := process.poll()) is not None:
+                if code == 1:  # it would only fail again
+                    raise Error(f"{name} has stopped with an error; see its message above.")
+                _log.warning("%s was killed, and is started again.", name)
+                end(process)
+                restart()
+
+    def close(self) -> None:
+        for process, _ in reversed(self._running.values()):
+            process.kill()
+        while self._running:
+            end(self._running.popitem()[1][0])
+        self._folder.cleanup()
+
+    def _start_node(self, name: str, broker: str) -> None:
+        files = {key: os.path.abspath(path) for key in (PASSWORD_FILE, AUTHORITY) if (path := os.environ.get(key))}
+        folder = Path(self._folder.name) / name
+        process = child(ENDS_WITH_PARENT + _NODE, f"{name}{SUFFIX}", broker, variables=files, cwd=folder)
+        self._running[name] = process, partial(self._start_node, name, broker)

@@ -1,0 +1,88 @@
+"""Carries one process's mail over the broker, with the delays and losses that the scenario imposes, and logs it."""
+
+import heapq
+import itertools
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+
+from hmpc._agents.message import Message
+from hmpc._base.records import DecodeError, pack, unpack
+from hmpc._base.schema import SECOND
+from hmpc._base.shapes import check
+from hmpc._mqtt.node_file import NodeFile
+from hmpc._mqtt.payloads import Envelope
+from hmpc._mqtt.vetting import PARCEL, bodies, body_shape
+
+_HELD = 10_000  # messages that may wait for their time or their step
+
+
+class MqttTransport:
+    """Times are on the monotonic clock. A delayed message waits at its receiver, as it has already left its sender."""
+
+    def __init__(self, file: NodeFile, post: Callable[[str, str, bytes], None]) -> None:
+        self._hosts, self._post = file.hosts, post
+        self._shapes = {(peer, node.address): bodies(node, peer) for node in file.nodes for peer in node.peers}
+        self._delayed: list[tuple[int, int, Message]] = []
+        self._early: list[tuple[int, Message]] = []
+        self._order = itertools.count()
+        self.begin(-1, 0, {})
+
+    def begin(self, step: int, origin: int, links: Mapping[str, list[list[int]]]) -> None:
+        self._step, self._origin, self._links = step, origin, links
+        self._counts: Counter[str] = Counter()
+        self.sent: list[tuple[int, int, int, int, str, int]] = []
+        self.lost: list[tuple[int, int, int]] = []
+        self.received: list[tuple[int, int, int, int, bool]] = []
+        early, self._early = self._early, []
+        for due, message in early:
+            self._hold(due, message)
+
+    def send(self, message: Message) -> None:
+        name, key = self._hosts[message.receiver], (message.sender, message.receiver, message.number)
+        fates, now = self._links.get(name) or [[0]], time.monotonic_ns()
+        delays = fates[self._counts[name] % len(fates)]
+        self._counts[name] += 1
+        payloads = [pack(Envelope(message, delay)) for delay in delays or [0]]
+        for payload in payloads[: len(delays)]:
+            self._post(name, "mail", payload)
+        self.sent.append((*key, now - self._origin, message.kind, len(payloads[0])))
+        if not delays:
+            self.lost.append(key)
+
+    def accept(self, sender: str, payload: bytes) -> None:
+        now, parcel = time.monotonic_ns(), unpack(payload)
+        check(parcel, PARCEL, "header")
+        message = parcel.message
+        shapes = self._shapes.get((message.sender, message.receiver))
+        if shapes is None or self._hosts[message.sender] != sender:
+            raise DecodeError("malformed", "it is not from a node that this one has a link with")
+        check(message.body, body_shape(shapes, message), "body")
+        if len(self._delayed) + len(self._early) >= _HELD:
+            raise DecodeError("too_large", "too many messages are waiting")
+        self._hold(now + parcel.delay, message)
+
+    def due(self) -> float:
+        """The seconds until the next message is to be delivered."""
+        return (self._delayed[0][0] - time.monotonic_ns()) / SECOND if self._delayed else float("inf")
+
+    def arrivals(self, idle: bool) -> Iterator[Message]:
+        """Those that are due. `idle` says whether the process was waiting, so that nothing but the link held them."""
+        while self.due() <= 0:
+            message = heapq.heappop(self._delayed)[2]
+            if message.step == self._step:
+                self.received.append(self._entry(message, time.monotonic_ns(), idle))
+            yield message
+
+    def awaited(self) -> list[tuple[int, int, int, int, bool]]:
+        """This step's messages that are still held, as they will be received."""
+        return [self._entry(message, due, True) for due, _, message in self._delayed if message.step == self._step]
+
+    def _entry(self, message: Message, arrival: int, idle: bool) -> tuple[int, int, int, int, bool]:
+        return message.sender, message.receiver, message.number, arrival - self._origin, idle
+
+    def _hold(self, due: int, message: Message) -> None:
+        if message.step > self._step:  # its sender got the step first
+            self._early.append((due, message))
+        else:
+            heapq.heappush(self._delayed, (due, next(self._order), message))

@@ -1,0 +1,188 @@
+"""A node learns only from its own measurements and from the messages that have reached it.
+
+Each check is also run once with a leak put in, which it has to find.
+"""
+
+import math
+from collections import defaultdict
+
+import cloudpickle
+import numpy as np
+import pytest
+from setups import SETUPS, setup_scenario
+
+import hmpc
+import sim
+from hmpc._agents.agent import Agent
+from hmpc._backends import simulated as team
+from hmpc._base.records import pack
+from hmpc._runtime.simulation import Simulation, _Port
+from hmpc._runtime.workers import Workers
+from sim._loop import Loop
+from sim._network.channel import SimulatedChannel
+from sim._scenario import Scenario
+
+every_setup = pytest.mark.parametrize(("seed", "name"), list(enumerate(SETUPS)), ids=SETUPS)
+
+
+def spy(monkeypatch, owner, method, see):
+    original = getattr(owner, method)
+    monkeypatch.setattr(owner, method, lambda *own: (see(*own), original(*own))[1])
+
+
+def first_agents_plans(tables, others_load, cut):
+    """Agent 0's part of each step's plan, if the loads that the others measure are multiplied."""
+    plant, control = Scenario.load(tables).plant(), tables["control"]
+    observations = [plant.observe(step, control["horizon"]) for step in range(3)]
+    layout = hmpc.Controller(plant.model, **control).prepare(*observations[0])
+    block = np.pad(layout.block, (0, control["horizon"] - len(layout.block)), "edge")
+    own = np.outer(block == 0, layout.zone == 0)
+    if control.get("scheme") == "forward":  # it prices what it hands on by the rows of the next stage
+        own[own.sum(axis=0)[0]] = True
+    outages = [{"kind": "link_outage", "between": [0, k], "at": 0} for k in (-1, *range(1, layout.agents))]
+    network = sim.Network(seed=tables["run"]["seed"], events=outages * cut, **tables["network"])
+    controller = hmpc.Controller(plant.model, network=network, **control)
+    controller.prepare(*observations[0])
+    plans = [controller.step(x, np.where(own, 1, others_load) * forecast).plan for x, forecast in observations]
+    labels = plans[0].problem.variables
+    return np.array([plan.x[(block[labels.stage] == 0) & (layout.zone[labels.place] == 0)] for plan in plans])
+
+
+def ignores_the_others(tables, cut=True):
+    usual = first_agents_plans(tables, 1, cut)
+    return usual.any() and all(np.array_equal(usual, first_agents_plans(tables, load, cut)) for load in (0.7, 30))
+
+
+@every_setup
+def test_an_agent_that_is_cut_off_acts_the_same_whatever_the_others_measure(tmp_path, seed, name):
+    tables = setup_scenario(name, tmp_path, seed)
+    assert ignores_the_others(tables)
+    assert not ignores_the_others(tables, cut=False)
+
+
+def test_a_zone_that_is_cut_off_keeps_its_setpoints_in_a_closed_loop(tmp_path):
+    tables = setup_scenario("time", tmp_path, loss=1)
+    tables["plant"]["storage"] = []  # so that its own measurements stay the same
+    zone = Loop(Scenario.load(tables)).layout.zone
+    jumps = [{"kind": "load_jump", "bus": int(bus) + 1, "factor": 1.5, "at": "1h"} for bus in np.flatnonzero(zone)]
+    usual, changed = (sim.run(tables | {"event": own}).devices for own in ([], jumps))
+    inside = zone[usual.bus - 1] == 0
+    assert inside.any()
+    assert usual.setpoint_mw[inside].equals(changed.setpoint_mw[inside])
+    assert not usual.setpoint_mw.equals(changed.setpoint_mw)
+
+
+@pytest.mark.parametrize("kinds", [("report", "answer"), ("offer",)])
+def test_messages_that_cross_a_dead_link_are_found(tmp_path, monkeypatch, kinds):
+    spy(monkeypatch, Simulation, "send", lambda own, message, size: message.kind in kinds and own._deliver(message))
+    assert not ignores_the_others(setup_scenario("time", tmp_path))
+
+
+def outcome(tables):
+    decisions = [step.decision for step in Loop(Scenario.load(tables)).run()]
+    return [(own.plan.x.tolist(), own.sources, own.elapsed, own.transmissions) for own in decisions]
+
+
+def needs_no_observer(tables, monkeypatch):
+    tables["control"] |= {"budget": 40, "tolerance": 1e-2}
+    watched = outcome(tables)
+    monkeypatch.setattr(team, "Observer", lambda *own: None)
+    return outcome(tables) == watched
+
+
+@every_setup
+def test_a_run_is_the_same_without_its_observer(tmp_path, monkeypatch, seed, name):
+    assert needs_no_observer(setup_scenario(name, tmp_path, seed, steps=2), monkeypatch)
+
+
+def test_an_observer_that_stops_the_agents_is_found(tmp_path, monkeypatch):
+    def run(own, step, nodes, in_flight, halt, original=Simulation.run):
+        return original(
+            own, step, nodes, in_flight, lambda: own.observer and own.observer.disagreement < 1 and "budget"
+        )
+
+    monkeypatch.setattr(Simulation, "run", run)
+    assert not needs_no_observer(setup_scenario("time", tmp_path, steps=2), monkeypatch)
+
+
+def sent(tables, monkeypatch, until=math.inf):
+    """All that the nodes send, with its time, if no message arrives from `until` on."""
+
+    def transit(own, sender, receiver, original=SimulatedChannel.transit):
+        return [delay for delay in original(own, sender, receiver) if own.now + delay < until]
+
+    log = []
+    with monkeypatch.context() as patch:
+        patch.setattr(SimulatedChannel, "transit", transit)
+        spy(patch, Simulation, "send", lambda own, message, size: log.append((own.now, pack(message))))
+        return log, outcome(tables)[0][-1]
+
+
+def ignores_the_future(tables, monkeypatch):
+    """Until a message arrives, it might as well be lost. This is tried with the first and the last of each kind."""
+    whole, transmissions = sent(tables, monkeypatch)
+    arrivals = defaultdict(list)
+    for own in transmissions:
+        arrivals[own.kind] += [round(own.arrived * 1e9)] if own.arrived else []
+    for moment in {pick(own) for own in arrivals.values() if own for pick in (min, max)}:
+        cut = sent(tables, monkeypatch, moment)[0]
+        if [own for own in whole if own[0] < moment] != [own for own in cut if own[0] < moment]:
+            return False
+    return True
+
+
+@every_setup
+def test_no_node_uses_a_message_before_it_has_arrived(tmp_path, monkeypatch, seed, name):
+    assert ignores_the_future(setup_scenario(name, tmp_path, seed, steps=1), monkeypatch)
+
+
+@pytest.mark.parametrize("kind", ["report", "answer", "offer"])
+def test_a_message_that_is_used_early_is_found(tmp_path, monkeypatch, kind):
+    spy(monkeypatch, Simulation, "_carry", lambda own, message, arrival: message.kind == kind and own._deliver(message))
+    assert not ignores_the_future(setup_scenario("time", tmp_path, steps=1), monkeypatch)
+
+
+def replays_alone(tables, monkeypatch):
+    """Whether a copy of each machine, given only its own measurements and mail, sends what it sent among the others."""
+    loop = Loop(Scenario.load(tables))
+    whole = loop.controller._commissioner._decider
+    hosts = {node.address: node.host for node in whole.nodes}
+    machines = {host: cloudpickle.dumps([own for own in whole.nodes if own.host == host]) for host in hosts.values()}
+    measured, mail, sent = defaultdict(list), defaultdict(list), defaultdict(list)
+
+    def arrives(port, message):
+        if hosts[message.sender] != port.node.host:
+            mail[port.node.host, port.node.mail.step].append((port.now, message))
+
+    spy(monkeypatch, Simulation, "send", lambda _, message, size: sent[hosts[message.sender]].append(pack(message)))
+    with monkeypatch.context() as patch:
+        spy(patch, Agent, "measure", lambda agent, *own: measured[agent.address].append(own))
+        spy(patch, _Port, "deliver", arrives)
+        list(loop.run())
+    together = {host: sent.pop(host) for host in machines}
+    for host, pickled in machines.items():
+        nodes = cloudpickle.loads(pickled)
+        for step in range(loop.steps):
+            if host >= 0:
+                nodes[0].measure(*measured[host][step])
+            channel = loop.scenario.network().connect(whole.agents, step, loop.period)
+            Simulation(channel, loop.period, hosts, Workers(), None).run(step, nodes, mail[host, step], lambda: None)
+    return sent == together
+
+
+@every_setup
+def test_each_machine_does_the_same_when_it_runs_alone(tmp_path, monkeypatch, seed, name):
+    assert replays_alone(setup_scenario(name, tmp_path, seed), monkeypatch)
+
+
+def test_memory_that_agents_share_is_found(tmp_path, monkeypatch):
+    shared = [0.0]
+
+    class Gossip(hmpc.Scheme):
+        def update(self, state, number, settle):
+            shared[0] = 1e-3 * state.vectors.lower.sum(where=np.isfinite(state.vectors.lower)) + shared[0] / 2
+            return self.solve(state, state.held[0], state.held[1] + shared[0], 1.0)
+
+    tables = setup_scenario("time", tmp_path)
+    tables["control"]["scheme"] = Gossip
+    assert not replays_alone(tables, monkeypatch)
