@@ -1,6 +1,6 @@
 """The checked arguments of a linear model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.linalg
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, schedule, weight
 from hmpc._base.errors import InputError, suggest
-from hmpc._base.state_space import KEYS, NO_LIMIT, SCHEDULES, STRUCTURE, sizes
+from hmpc._base.state_space import KEYS, NO_LIMIT, SCHEDULES, sizes
 
 
 def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
@@ -18,12 +18,13 @@ def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str,
         if name not in KEYS:
             raise InputError(f"{name} is not an argument of LinearModel. {suggest(name, KEYS)}")
     values = {**dict.fromkeys(KEYS), **earlier, **changes}
-    restructured = any(name in changes for name in STRUCTURE)
-    if restructured:
-        _check_structure(values)
+    unchecked: Collection[str] = changes if earlier else KEYS
+    _check_structure(values, unchecked)
+    if earlier and any(np.shape(values[name]) != np.shape(earlier[name]) for name in "ABFG" if name in changes):
+        _check_structure(values, unchecked := KEYS)
     count = sizes(values)
     for name, (item, default) in SCHEDULES.items():
-        if values[name] is not None and (restructured or name in changes):
+        if values[name] is not None and name in unchecked:
             if name.startswith("h_") and not count[item]:
                 raise InputError(f"{name} limits F x + G u. Give F or G as well.")
             values[name] = schedule(name, _unlimited(values[name], default), count[item], item, default != 0)
@@ -55,31 +56,36 @@ def riccati(values: Mapping[str, Any], unit: Floats) -> Floats:
     )
 
 
-def _check_structure(values: dict[str, Any]) -> None:
-    A = values["A"] = matrix("A", values["A"])
-    states = A.shape[0]
-    if A.shape[1] != states or not states:
-        raise InputError(f"A has shape {A.shape}. Give a square matrix with a row per state.")
-    values["B"] = matrix("B", values["B"], states)
+def _check_structure(values: dict[str, Any], names: Collection[str]) -> None:
+    """Replace those of the `values` that have these names by checked copies."""
+    if "A" in names:
+        A = values["A"] = matrix("A", values["A"])
+        if A.shape[1] != A.shape[0] or not A.shape[0]:
+            raise InputError(f"A has shape {A.shape}. Give a square matrix with a row per state.")
+    states = values["A"].shape[0]
+    if "B" in names:
+        values["B"] = matrix("B", values["B"], states)
     if not (inputs := values["B"].shape[1]):
         raise InputError("B has no column. Give it one per input.")
     for name, size in (("Q", states), ("R", inputs)):
-        values[name] = weight(name, 1.0 if values[name] is None else values[name], size)
+        if name in names:
+            values[name] = weight(name, 1.0 if values[name] is None else values[name], size)
+    given = {name for name in names if values[name] is not None}
     if isinstance(terminal := values["terminal"], str):
         if terminal != "riccati":
             raise InputError(f'terminal = {terminal!r} is not known. Give "riccati", or a weight like Q.')
-    elif terminal is not None:
+    elif "terminal" in given:
         values["terminal"] = weight("terminal", terminal, states)
-    if values["E"] is not None:
+    if "E" in given:
         values["E"] = matrix("E", values["E"], states)
-    if values["F"] is not None:
+    if "F" in given:
         values["F"] = matrix("F", values["F"], None, states)
-    if values["G"] is not None:
+    if "G" in given:
         values["G"] = matrix("G", values["G"], None if values["F"] is None else values["F"].shape[0], inputs)
     if values["u_subsystems"] is not None and values["x_subsystems"] is None:
         raise InputError("u_subsystems needs x_subsystems. Label the states as well.")
     for name, size, item in (("x_subsystems", states, "state"), ("u_subsystems", inputs, "input")):
-        if values[name] is not None:
+        if name in given:
             labels = np.asarray(values[name], dtype=object)
             if labels.shape != (size,) or not all(isinstance(label, str | int | np.integer) for label in labels):
                 raise InputError(f"{name} must list {size} names or whole numbers. Give one per {item}.")

@@ -35,7 +35,7 @@ class Response:
     """
 
     def __init__(self, staged: Staged, scaled: Problem, limited: Bools) -> None:
-        self.pattern, self.limited, own = staged.pattern, limited, staged.pattern.structure
+        self.pattern, self.limited, own = staged.pattern, limited, staged.structure
         size, stages, E = scaled.A.shape[1], scaled.stages, staged.values["E"]
         self.inputs, (x_unit, self.unit) = scaled.groups["inputs"][0], np.split(own.proportion, [own.states])
         self.condensed = condensed = Condensed(
@@ -61,14 +61,14 @@ class ControlLaw:
     """For one staged model, unless that raises `UnsuitableError`. It may take over an `earlier` one's response."""
 
     def __init__(self, staged: Staged, earlier: "ControlLaw | None") -> None:
-        self._staged, pattern, own = staged, staged.pattern, staged.pattern.structure
+        self._staged, pattern, own = staged, staged.pattern, staged.structure
         if pattern.soft.any():
             raise UnsuitableError
         self.inputs, self._stages, self._E = own.inputs, len(pattern.general), staged.values["E"]
         self._centre, self._ramped = staged.centre[: own.states], bool(pattern.ramped.any())
         problem = self._in_proportion(staged.problem(self._centre, None, None, None))
-        same = earlier if earlier and earlier._staged.pattern is pattern else None
-        self._scaling: Scaling = same._scaling.about(problem) if same else Scaling(problem)
+        same = earlier if earlier and earlier._staged.structure is own and earlier._staged.pattern is pattern else None
+        self._scaling: Scaling = same._scaling.updated(problem) if same else Scaling(problem)
         scaled, size, first = self._scaling.scale(problem), len(problem.q), problem.groups["inputs"][0]
         low, high = np.r_[scaled.lb, scaled.lower], np.r_[scaled.ub, scaled.upper]
         limited, equalities = np.isfinite(low) | np.isfinite(high), scaled.stages * own.states
@@ -144,7 +144,7 @@ class ControlLaw:
 
     def _in_proportion(self, problem: Problem) -> Problem:
         """In units that hold for every state. Nothing here has a tolerance that would need the real sizes."""
-        pattern, own = self._staged.pattern, self._staged.pattern.structure
+        pattern, own = self._staged.pattern, self._staged.structure
         unit = np.r_[own.proportion, of_rows(own.magnitudes, own.proportion)]
         variables, rows = (
             problem.variables.in_units(unit[pattern.variable_item]),

@@ -15,7 +15,8 @@ from hmpc._base.schema import SECOND, to_ticks
 from hmpc._base.state_space import KEYS, STRUCTURE, sampled
 from hmpc._models.data import checked
 from hmpc._models.lead import Lead
-from hmpc._models.staging import Staged, Structure
+from hmpc._models.staging import Staged
+from hmpc._models.structure import Structure
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Problem
 
@@ -165,7 +166,10 @@ class LinearModel:
         """
         earlier, structure = self._content
         values = checked(changes, earlier | {"rate": None} if "A" in changes else earlier)
-        self._content = values, Structure(values) if any(name in changes for name in STRUCTURE) else structure
+        self._content = (
+            values,
+            Structure(values, structure) if any(name in changes for name in STRUCTURE) else structure,
+        )
 
     def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
         """One step's QP, as for any `Model`. Without a forecast the disturbances are 0."""
@@ -175,18 +179,18 @@ class LinearModel:
         self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any, lead: Lead | None
     ) -> Problem:
         staged = self._staged(horizon)
-        structure = staged.pattern.structure
+        structure = staged.structure
         state = vector("x", state, structure.states, "state")
         previous = None if previous is None else vector("previous", previous, structure.inputs, "input")
         return staged.problem(state, checked_forecast(forecast, horizon, staged.values["E"]), previous, lead)
 
     def _staged(self, horizon: int) -> Staged:
         values, structure = self._content
-        staged = structure.staged.get(horizon)
-        if staged is None:
+        staged: Staged | None = structure.staged.get(horizon)
+        if horizon not in structure.patterns:
             require_linear(self, horizon)
         if staged is None or staged.values is not values:
-            staged = structure.staged[horizon] = Staged(structure, values, horizon, staged.pattern if staged else None)
+            staged = structure.staged[horizon] = Staged(structure, values, horizon)
         return staged
 
     def _is_plain(self) -> bool:

@@ -1,115 +1,33 @@
-"""Turns a linear model into a staged QP: its matrices once, its vectors when they change, and the state each step."""
+"""A linear model over a horizon: the vectors of its QP, which follow its schedules and each step's measurements."""
 
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.arrays import Bools, Floats
 from hmpc._base.checks import vector
 from hmpc._base.records import changed
-from hmpc._base.state_space import over_horizon, sizes
+from hmpc._base.state_space import over_horizon
 from hmpc._models import units
-from hmpc._models.data import riccati
 from hmpc._models.lead import Lead, advance, within_zones
+from hmpc._models.pattern import Pattern
+from hmpc._models.structure import Structure
 from hmpc._models.units import Sizes
-from hmpc._problem.builder import Builder
 from hmpc._problem.problem import Problem
 
 
-class Structure:
-    """What follows from a model's matrices alone. An item is a state or an input, the states first."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.states, self.inputs, rows = sizes(values).values()
-        self.A, self.B, self.Q, self.R = (values[name] for name in "ABQR")
-        self.dynamics = _beside(self.A, self.B)
-        self.weights = np.concatenate([self.Q.diagonal(), self.R.diagonal()])
-        F, G = (
-            np.zeros((rows, size)) if values[name] is None else values[name]
-            for name, size in (("F", self.states), ("G", self.inputs))
-        )
-        # A row with an input pairs it with the state that it acts on. Other rows limit the state that follows.
-        mixed = abs(G).sum(axis=1)[:, None] > 0
-        self.F_before, self.F_after, self.G = F * mixed, F * ~mixed, G
-        self.general = _beside(F, G)
-        self.magnitudes = abs(self.general)
-        self.proportion = units.proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
-        terminal = self.Q if values["terminal"] is None else values["terminal"]
-        self.terminal = riccati(values, self.proportion) if isinstance(terminal, str) else terminal
-        self.labelled = values["x_subsystems"] is not None
-        self.place = self._places(values["x_subsystems"], values["u_subsystems"])
-        disturbances = 0 if values["E"] is None else values["E"].shape[1]
-        self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
-        entries = (own.data if sp.issparse(own) else own for own in (self.dynamics, self.general, self.weights))
-        self.digest = zlib.crc32(
-            b"".join(own.tobytes() for own in entries)
-        )  # tells whether they change from step to step
-        self.staged: dict[int, Staged] = {}  # the latest for each horizon
-
-    def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:
-        """A place is a subsystem, or else a state. An input without a label goes where it acts most."""
-        labels = [*(states or range(self.states)), *(inputs or ())]
-        if inputs is None:
-            effect = abs(self.B) / self.proportion[: self.states, None]
-            labels += [labels[state] for state in _largest(effect.T)]
-        number = {label: index for index, label in enumerate(dict.fromkeys(labels))}
-        return np.array([number[label] for label in labels])
-
-
-class Pattern:
-    """The QP's matrices, given which states have `soft` limits and which inputs are `ramped`."""
-
-    def __init__(self, own: Structure, horizon: int, soft: Bools, ramped: Bools) -> None:
-        self.structure, self.soft, self.ramped = own, soft, ramped
-        at_state, at_input = np.split(own.place, [own.states])
-        builder = Builder(horizon)
-        states, inputs = builder.variables("states", at_state), builder.variables("inputs", at_input)
-        builder.square(states[:-1], own.Q)
-        builder.square(states[-1:], own.terminal)
-        builder.square(inputs, own.R)
-        dynamics = builder.rows(at_state, 0, 0, name="drift")
-        builder.couple(dynamics, states)
-        builder.couple(dynamics[1:], states[:-1], -own.A)
-        builder.couple(dynamics, inputs, -own.B)
-        self.general = general = builder.rows(own.place[_largest(own.magnitudes * own.proportion)], 0, 0)
-        if general.size:
-            builder.couple(general, states, own.F_after)
-            builder.couple(general[1:], states[:-1], own.F_before)
-            builder.couple(general, inputs, own.G)
-        ramps = builder.rows(at_input[ramped], 0, 0, stages=slice(1, None))
-        builder.couple(ramps, inputs[1:, ramped])
-        builder.couple(ramps, inputs[:-1, ramped], -1)
-        if soft.any():
-            excess = builder.variables("excess", at_state[soft])
-            for sign in (1, -1):
-                rows = builder.rows(at_state[soft], 0, 0)
-                builder.couple(rows, states[:, soft])
-                builder.couple(rows, excess, sign)
-        self.template = builder.build(areas=np.arange(own.place.max() + 1) if own.labelled else None)
-        # Where each variable and row finds its unit among those of the items and then of the general rows.
-        softened, ramping = np.flatnonzero(soft), own.states + np.flatnonzero(ramped)
-        items, limited = np.arange(len(own.place)), len(own.place) + np.arange(general.shape[1])
-        self.variable_item = np.r_[items, softened][self.template.variables.track]
-        self.row_item = np.r_[items[: own.states], limited, ramping, softened, softened][self.template.rows.track]
-
-    def fits(self, soft: Bools, ramped: Bools) -> bool:
-        return np.array_equal(soft, self.soft) and np.array_equal(ramped, self.ramped)
-
-
 class Staged:
-    """A model over one horizon. It takes over an `earlier` pattern that still fits."""
+    """A model over one horizon: all of its QP that does not depend on the measurements."""
 
-    def __init__(self, own: Structure, values: Mapping[str, Any], horizon: int, earlier: Pattern | None) -> None:
-        self.values, self._rows = values, over_horizon(values, horizon)
+    def __init__(self, own: Structure, values: Mapping[str, Any], horizon: int) -> None:
+        self.structure, self.values, self._rows = own, values, over_horizon(values, horizon)
         v = self._rows
         soft = np.isfinite(v["soft_cost"]).any(axis=0) & _limited(v["x_min"], v["x_max"])
         ramped = _limited(v["du_min"], v["du_max"])
-        self.pattern = pattern = (
-            earlier if earlier and earlier.fits(soft, ramped) else Pattern(own, horizon, soft, ramped)
-        )
+        earlier: Pattern | None = own.patterns.get(horizon)
+        pattern = earlier.updated(own, soft, ramped) if earlier else Pattern(own, horizon, soft, ramped)
+        self.pattern = own.patterns[horizon] = pattern
 
         hard, nothing = np.isinf(v["soft_cost"][:, soft]), np.full((horizon, soft.sum()), np.inf)
         x_min, x_max = np.where(soft, -np.inf, v["x_min"]), np.where(soft, np.inf, v["x_max"])
@@ -128,7 +46,7 @@ class Staged:
         self.centre = self._sizes.centre  # the states and inputs that the first stage is drawn to
 
     def problem(self, state: Floats, forecast: Floats | None, previous: Floats | None, lead: Lead | None) -> Problem:
-        pattern, own, v = self.pattern, self.pattern.structure, self._rows
+        pattern, own, v = self.pattern, self.structure, self._rows
         drift = v["c"] + v["bias"]
         if forecast is not None:
             drift += (self.values["E"] @ forecast.T).T
@@ -185,26 +103,13 @@ class Staged:
 
         A zone takes what its neighbours do to it as it was measured, since it cannot know their predictions.
         """
-        own, pattern = self.pattern.structure, self.pattern
+        own, pattern = self.structure, self.pattern
         zone, row_zone = lead.zone[own.place[: own.states]], lead.zone[pattern.template.rows.place[pattern.general[0]]]
         change = own.A @ state + own.B @ vector("previous", lead.held, own.inputs, "input") + drift[0] - state
         moved = advance(own.A, self.values.get("rate"), change, zone, lead.share)
         drift = drift + lead.share[zone] * np.diff(drift, axis=0, append=drift[-1:])
         drift[0] += within_zones(own.A, zone, zone) @ moved
         return drift, known + within_zones(own.F_before, row_zone, zone) @ moved
-
-
-def _beside(left: Floats | Sparse, right: Floats | Sparse) -> Floats | Sparse:
-    if sp.issparse(left) or sp.issparse(right):
-        return sp.hstack([sp.csr_array(left), sp.csr_array(right)], format="csr")
-    return np.hstack([left, right])
-
-
-def _largest(matrix: Floats | Sparse) -> Ints:
-    """The column of each row's largest entry, the first where rounding alone would decide."""
-    if not matrix.shape[0]:
-        return np.zeros(0, dtype=np.int64)
-    return np.ravel((matrix * (1 - 1e-12 * np.arange(matrix.shape[1]))).argmax(axis=1))
 
 
 def _limited(lower: Floats, upper: Floats) -> Bools:

@@ -9,7 +9,7 @@ from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense
 from hmpc._base.errors import SolveError
 from hmpc._models import units
-from hmpc._models.staging import Structure
+from hmpc._models.structure import Structure
 from hmpc._problem.builder import Builder
 from hmpc._solvers.solver import Solver
 

@@ -6,10 +6,10 @@ They follow any change of origin or of units, so the scaled problem stays the sa
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import InputError
+from hmpc._problem.sparsity import nonzeros
 
 _MOST, _PASSES = 1e100, 4
 _ROUNDING = 1e-12  # of the centre; smaller distances from it are noise
@@ -91,9 +91,9 @@ def proportions(dynamics: Sparse, weights: Floats, widths: Floats) -> Floats:
 
     `dynamics` is `[A B]`, `weights` the diagonal of the cost, and `widths` the size of the limits or else inf.
     """
-    entries = sp.coo_array(dynamics)
-    apart = entries.row != entries.col
-    driven, driver, gain = entries.row[apart], entries.col[apart], np.abs(entries.data[apart])
+    rows, columns, values = nonzeros(dynamics)
+    apart = rows != columns
+    driven, driver, gain = rows[apart], columns[apart], np.abs(values[apart])
     with np.errstate(divide="ignore"):
         size = 1 / np.sqrt(weights)
 

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints
+from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.sparsity import KktMatrix, compressed
 
 _SMALL = 1e-3  # in units; values are compared absolutely below this, unless the limits are closer still
 _CHEAP = 1e-2  # the same for the prices of variables without curvature
@@ -23,19 +24,26 @@ class Sizes(NamedTuple):
 
 
 class Optimality:
-    """For problems with the matrices of this one.
+    """The test of the KKT conditions, for any scaled problem. It prepares for the matrices of the one given here.
 
     Each condition is measured against its own terms. So neither a poor unit nor a far larger cost elsewhere can hide
     an error.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._kkt = sp.block_array([[problem.P, problem.A.T], [problem.A, None]], format="csr")
-        self._terms, self._rows = abs(self._kkt), abs(problem.A)
+    def __init__(self, problem: Problem | None = None) -> None:
+        self._assemble, self._P, self._A = KktMatrix(), None, None
+        if problem is not None:
+            self._take(problem)
+
+    def _take(self, problem: Problem) -> None:
+        self._kkt, A = self._assemble(problem.P, problem.A), compressed(problem.A)
+        self._terms, self._rows = changed(self._kkt, data=np.abs(self._kkt.data)), changed(A, data=np.abs(A.data))
         self._curvature = problem.P.diagonal()
-        self._flat = self._curvature == 0
+        self._flat, self._P, self._A = self._curvature == 0, problem.P, problem.A
 
     def sizes(self, problem: Problem, point: Point) -> Sizes:
+        if problem.P is not self._P or problem.A is not self._A:
+            self._take(problem)
         x, count = point.x, len(point.x)
         both = np.concatenate([x, point.y])
         product, magnitudes = self._kkt @ both, np.abs(both)

@@ -28,6 +28,10 @@ def _binding(problem: Problem, low: Floats, high: Floats, point: Point) -> Ints:
     return np.where(low == high, 2, np.sign(push) * (np.abs(push) > slack - _CLOSE)).astype(np.int64)
 
 
+def _constraints(problem: Problem) -> tuple[object, ...]:
+    return problem.A, problem.lb, problem.lower, problem.ub, problem.upper
+
+
 class ActiveSet:
     """Which limits bind, and what follows from that for each item.
 
@@ -36,8 +40,8 @@ class ActiveSet:
     """
 
     def __init__(self, kkt: Kkt, problem: Problem, guess: Point) -> None:
-        self._kkt, self._limits = kkt, (problem.lb, problem.lower, problem.ub, problem.upper)
-        self._low, self._high = np.concatenate(self._limits[:2]), np.concatenate(self._limits[2:])
+        self._kkt, self._constraints = kkt, _constraints(problem)
+        self._low, self._high = np.concatenate([problem.lb, problem.lower]), np.concatenate([problem.ub, problem.upper])
         self._side = _binding(problem, self._low, self._high, guess)
         self._fixed, self._least, self._most = np.empty((3, len(self._side)))
         self._frozen = np.empty(len(self._side), dtype=bool)
@@ -46,8 +50,7 @@ class ActiveSet:
 
     def continues(self, kkt: Kkt, problem: Problem, guess: Point) -> bool:
         """Whether it is what these arguments would make."""
-        limits = problem.lb, problem.lower, problem.ub, problem.upper
-        return guess is self._point and kkt is self._kkt and all(map(is_, limits, self._limits))
+        return guess is self._point and kkt is self._kkt and all(map(is_, _constraints(problem), self._constraints))
 
     def solve(self, problem: Problem) -> Point | None:
         """The optimum, or None if it gives up."""

@@ -8,14 +8,22 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.sparsity import compressed
 from hmpc._solvers.repeated import Repeated
 
 _NEGLIGIBLE = 1e-11  # a distribution factor below this is rounding
 
 
+def unconstrained(problem: Problem) -> Bools:
+    """The variables that have no bound and no cost."""
+    P = compressed(problem.P)
+    flat = np.bincount(P.indices, np.abs(P.data), len(problem.q)) == 0
+    return np.asarray((problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0) & flat)
+
+
 def passive(problem: Problem) -> Bools:
     """The variables that have no bound and no cost, and that appear in rows of their own stage alone."""
-    free = (problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0) & (abs(problem.P).sum(axis=0) == 0)
+    free = unconstrained(problem)
     A = problem.A.tocoo()
     free[A.col[problem.rows.stage[A.row] != problem.variables.stage[A.col]]] = False
     return np.asarray(free)

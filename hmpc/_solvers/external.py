@@ -8,7 +8,9 @@ import piqp
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Sparse
+from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.sparsity import compressed, same_pattern
 
 _GAP = 1e-10  # per variable
 _ITERATIONS = 100_000
@@ -29,24 +31,35 @@ class Outcome(NamedTuple):
     point: Point | None
 
 
-class Piqp:
-    """Keeps the matrices in the form that PIQP wants. All problems must have the same `A`."""
+class _ByColumns:
+    """Some rows of a matrix in the sorted CSC form that solvers want. For a known pattern, only values are copied."""
 
     def __init__(self) -> None:
-        self._shape = b""  # which rows were equal or limited when the matrices were split
-        self._matrices: dict[str, Sparse] = {}
-        self._P: tuple[Sparse, Sparse] | None = None  # as given, and as PIQP wants it
+        self._given: Sparse = None
+        self._rows: bytes | None = None
+
+    def __call__(self, matrix: Sparse, rows: Bools | None = None) -> Sparse:
+        matrix, key = compressed(matrix), b"" if rows is None else rows.tobytes()
+        if key != self._rows or not same_pattern(matrix, self._given):
+            numbered = changed(matrix, data=np.arange(len(matrix.data)))
+            self._numbered, self._given = _sorted(numbered if rows is None else numbered[rows]), None
+        if matrix is not self._given:
+            self._result = changed(self._numbered, data=matrix.data[self._numbered.data])
+        self._given, self._rows = matrix, key
+        return self._result
+
+
+class Piqp:
+    """The interior-point solver PIQP, with the last matrices kept in the form that it wants."""
+
+    def __init__(self) -> None:
+        self._P, self._A, self._G = _ByColumns(), _ByColumns(), _ByColumns()
 
     def __call__(self, problem: Problem, equal: Bools) -> Outcome:
         limited = ~equal & (np.isfinite(problem.lower) | np.isfinite(problem.upper))
-        shape = equal.tobytes() + limited.tobytes()
-        if not self._matrices or shape != self._shape:
-            self._shape = shape
-            self._matrices = {"A": _sorted(problem.A[equal]), "G": _sorted(problem.A[limited])}
-        if self._P is None or self._P[0] is not problem.P:
-            self._P = (problem.P, _sorted(problem.P))
-        data = {"P": self._P[1], "c": problem.q, "b": problem.lower[equal], "x_l": problem.lb, "x_u": problem.ub}
-        data |= {"h_l": problem.lower[limited], "h_u": problem.upper[limited], **self._matrices}
+        data = {"P": self._P(problem.P), "c": problem.q, "x_l": problem.lb, "x_u": problem.ub}
+        data |= {"A": self._A(problem.A, equal), "b": problem.lower[equal]}
+        data |= {"G": self._G(problem.A, limited), "h_l": problem.lower[limited], "h_u": problem.upper[limited]}
         solver = piqp.SparseSolver()  # after `update`, the last digits would depend on the earlier problems
         solver.settings.max_iter = 100
         solver.settings.eps_duality_gap_abs = max(1e-8, _GAP * len(problem.q))

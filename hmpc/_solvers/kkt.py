@@ -11,9 +11,10 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.arrays import Floats, Ints
 from hmpc._problem.problem import Problem
-from hmpc._solvers.pattern import Pattern, quick
+from hmpc._problem.sparsity import Pattern, kkt_positions, same_pattern
+from hmpc._solvers.pattern import quick
 
 # Added to each pivot, as none is exchanged. Less loses all digits on grids, and more needs more rounds of refinement.
 SHIFT = 1e-6
@@ -55,32 +56,31 @@ class Factors:
 
 
 class Kkt(Factors):
-    """For problems with the `A` of this one, and the pattern of its `P`."""
+    """The KKT system of problems whose `P` and `A` have the patterns of this one's."""
 
     def __init__(self, problem: Problem) -> None:
-        P, A, self.size = problem.P.tocoo(), problem.A.tocoo(), problem.A.shape[1]
-        signs = np.r_[np.ones(self.size), -np.ones(A.shape[0])]
-        super().__init__(np.r_[P.row, A.row + self.size, A.col], np.r_[P.col, A.col, A.row + self.size], signs)
-        self.is_variable, self.stage = signs > 0, np.r_[problem.variables.stage, problem.rows.stage]
-        self._couplings = np.r_[A.data, A.data]
-        self._take(problem.P)
+        self.size = problem.A.shape[1]
+        signs = np.repeat([1.0, -1.0], problem.A.shape[::-1])
+        super().__init__(*kkt_positions(problem.P, problem.A), signs)
+        self.is_variable = signs > 0
+        self._take(problem)
 
-    def takes(self, P: Sparse) -> bool:
-        """Go on with this cost matrix, unless it has another pattern."""
-        if P is not (own := self._P):
-            alike = P.indices is own.indices or np.array_equal(P.indices, own.indices)
-            if not (alike and P.format == own.format and np.array_equal(P.indptr, own.indptr)):
+    def takes(self, problem: Problem) -> bool:
+        """Go on with this problem's matrices, unless one has another pattern."""
+        if problem.P is not self._P or problem.A is not self._A:
+            if not (same_pattern(problem.P, self._P) and same_pattern(problem.A, self._A)):
                 return False
-            self._take(P)
+            self._take(problem)
         return True
 
     def product(self, w: Floats) -> Floats:
-        """With the `costs` added, it is the Lagrangian's gradient, and then the level of each row."""
+        """`K w`. With the `costs` added, it is the Lagrangian's gradient, and then the level of each row."""
         return np.asarray(self._operator @ w)
 
-    def _take(self, P: Sparse) -> None:
-        self._P = P
-        self.load(np.concatenate([P.data, self._couplings]))
+    def _take(self, problem: Problem) -> None:
+        self._P, self._A = problem.P, problem.A
+        self.stage = np.concatenate([problem.variables.stage, problem.rows.stage])
+        self.load(np.concatenate([problem.P.data, problem.A.data, problem.A.data]))
         self._operator = quick(self._matrix)
         self.flat = self.diagonal[: self.size] == 0  # the variables without curvature
         self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding

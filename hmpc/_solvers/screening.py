@@ -11,7 +11,7 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
-from hmpc._solvers.elimination import Elimination, passive
+from hmpc._solvers.elimination import Elimination, passive, unconstrained
 from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
 
@@ -44,11 +44,14 @@ def is_sizable_grid(problem: Problem) -> bool:
 
 
 class ScreeningSolver:
-    """The result depends on the problem and the guess alone. All problems must share `A` and the pattern of `P`."""
+    """A solver that screens lines and devices. The problem and the guess alone decide the result.
+
+    The elimination and the reduced problems follow from the values of `A`, so they are made again for a new one.
+    """
 
     def __init__(self, name: str, margins: Margins = ONCE) -> None:
         self._name, self._margins, self._whole = name, margins, Solver(name)
-        self._key, self._retries = b"", 0
+        self._key, self._A, self._retries = b"", None, 0
         self._parts: dict[bytes, ReducedProblem] = {}
 
     @property
@@ -65,22 +68,19 @@ class ScreeningSolver:
         return point or self._whole.solve_from(None if self._margins.once else guess, problem)
 
     def _prepare(self, problem: Problem) -> None:
-        equal, idle = (
-            problem.lower == problem.upper,
-            (problem.lb == -np.inf) & (problem.ub == np.inf) & (problem.q == 0),
-        )
-        if not self._key:
-            self._costless = abs(problem.P).sum(axis=0) == 0
-        if (key := equal.tobytes() + (idle & self._costless).tobytes()) == self._key:
+        equal = problem.lower == problem.upper
+        key = equal.tobytes() + unconstrained(problem).tobytes()
+        if key == self._key and problem.A is self._A:
             return
-        self._key, self._parts, self._elimination = key, {}, Elimination(problem, passive(problem))
+        self._key, self._A, self._parts = key, problem.A, {}
+        self._elimination = Elimination(problem, passive(problem))
         touched = self._elimination.touched
         self._lines, self._always = np.flatnonzero(touched & ~equal), ~touched | equal
         self._always[self._elimination.pivots] = False
         self._line_matrix = problem.A[self._lines]
         self._line_track = np.unique(problem.rows.track[self._lines], return_inverse=True)[1]
         # A variable in an ordinary row, such as a store's, stays free: fixing it could make that row infeasible.
-        self._fixable = np.bincount(problem.A[~touched].indices, minlength=len(idle)) == 0
+        self._fixable = np.bincount(problem.A[~touched].indices, minlength=len(problem.q)) == 0
 
     def _screened(self, problem: Problem, guess: Point | None) -> Point | None:
         """None if the part has become harder than the whole."""

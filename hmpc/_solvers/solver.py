@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from hmpc._base.arrays import Bools, Sparse
+from hmpc._base.arrays import Bools
 from hmpc._base.errors import SolveError
 from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._problem.units import magnitude
+from hmpc._solvers.equality import EqualitySolver
 from hmpc._solvers.external import Outcome, Piqp, by_qpsolvers
 from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.recovery import candidates
@@ -19,7 +18,6 @@ from hmpc._solvers.warm import WarmSolver
 _ACCURATE, _ROUGH = 1e-5, 1e-2  # defects
 _RESIDUAL = 1e-6
 _REMOTE = 1e5  # units; limits further off than this only trouble the solvers, unless they bind
-_SHIFT = 1e-11  # makes a KKT matrix with dependent rows regular; refinement takes its effect out again
 _FAILED = "No solver found a solution that passed the check. Look for costs or limits of extreme size, or for a "
 _FAILED += "horizon over which an unstable plant runs away."
 
@@ -27,7 +25,7 @@ _FAILED += "horizon over which an unstable plant runs away."
 class Solver:
     """Keeps what can be kept between solves. The result depends on the arguments alone, never on earlier ones.
 
-    Every problem must have the same `A` and the same pattern of `P`. A `P` with new values must be a new object.
+    It takes any problem. A `P` or an `A` with new values must be a new object, and labels change only with `A`.
 
     A `final` solver checks each answer, and raises only what it can prove. Any other does one step of some larger
     method, which has to do both for its own result.
@@ -36,8 +34,7 @@ class Solver:
     def __init__(self, name: str = "piqp", final: bool = False) -> None:
         self._name, self._final, self._piqp, self._warm = name, final, Piqp(), WarmSolver()
         self.retries = 0  # solves that the first method failed on
-        self._factored: tuple[Sparse, bytes, Sparse, Any] | None = None
-        self._checked: tuple[Sparse, Optimality] | None = None
+        self._direct, self._optimality = [EqualitySolver(pivoting=True)], Optimality()
 
     def solve(self, problem: Problem) -> Point:
         """The optimum, or a `SolveError`."""
@@ -77,16 +74,11 @@ class Solver:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._name, self._final)
 
-    def _check(self, problem: Problem) -> Optimality:
-        if self._checked is None or self._checked[0] is not problem.P:
-            self._checked = problem.P, Optimality(problem)
-        return self._checked[1]
-
     def _passes(self, problem: Problem, outcome: Outcome) -> bool:
         if outcome.claim != "solved" or (point := outcome.point) is None:
             return False
         if self._final:
-            return self._check(problem).defect(problem, point) <= _ACCURATE
+            return self._optimality.defect(problem, point) <= _ACCURATE
         feasible = problem.violation(point.x) <= _RESIDUAL * (1 + np.abs(point.x).max())
         gradient = problem.P @ point.x + problem.q
         balance = np.abs(gradient + problem.A.T @ point.y + point.z).max() / (1 + np.abs(gradient).max())
@@ -96,31 +88,14 @@ class Solver:
         solved = [own.point for own in outcomes if own.claim == "solved"]
         if not solved and (error := no_solution(problem)):
             raise error
-        guess, check = next(filter(None, [*solved, *(own.point for own in outcomes)]), None), self._check(problem)
+        guess, check = next(filter(None, [*solved, *(own.point for own in outcomes)]), None), self._optimality
         for point in candidates(problem, guess, _unchecked, check):
             if check.defect(problem, point) <= _ACCURATE / 100:  # it takes the first of many, so it asks for more
                 return point
         raise (no_solution(problem) if solved else None) or SolveError(_FAILED)
 
     def _by_factors(self, problem: Problem, equal: Bools) -> Point | None:
-        size = len(problem.q)
-        if self._factored is None or self._factored[0] is not problem.P or self._factored[1] != equal.tobytes():
-            A = problem.A[equal]
-            kkt = sp.block_array([[problem.P, A.T], [A, None]], format="csc")
-            shift = sp.diags_array(np.r_[np.full(size, _SHIFT), np.full(A.shape[0], -_SHIFT)])
-            try:
-                self._factored = (problem.P, equal.tobytes(), kkt, splu(sp.csc_array(kkt + shift)))
-            except RuntimeError:
-                return None
-        _, _, kkt, factors = self._factored
-        target = np.concatenate([-problem.q, problem.lower[equal]])
-        solution = factors.solve(target)
-        solution += factors.solve(target - kkt @ solution)
-        if not np.abs(target - kkt @ solution).max() <= 1e-9 * (1 + np.abs(target).max()):
-            return None
-        y = np.zeros(len(equal))
-        y[equal] = solution[size:]
-        return Point(solution[:size], y, np.zeros(size))
+        return next(filter(None, (solve(problem, equal) for solve in self._direct)), None)
 
 
 def _without_remote_limits(problem: Problem) -> Problem:

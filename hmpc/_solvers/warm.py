@@ -11,7 +11,7 @@ _SMALL = 600  # variables and rows; with fewer, PIQP from scratch is quicker tha
 
 
 class WarmSolver:
-    """For problems with one `A`. What it keeps saves work alone: the problem and the guess decide the result."""
+    """An active-set method, and then an interior-point one. The problem and the guess alone decide the result."""
 
     def __init__(self) -> None:
         self._kkt: Kkt | None = None
@@ -20,7 +20,7 @@ class WarmSolver:
     def __call__(self, problem: Problem, guess: Point) -> Point | None:
         """A point that meets the optimality conditions, or None."""
         kkt, active = self._kkt, self._active
-        if kkt is None or not kkt.takes(problem.P):
+        if kkt is None or not kkt.takes(problem):
             kkt = self._kkt = Kkt(problem)
         with np.errstate(all="ignore"):
             # With linear costs plans tie. The one in their middle spreads the work, and so suffers least from news.
