@@ -5,22 +5,22 @@ from typing import TYPE_CHECKING
 from hmpc._base.lazy import on_demand
 
 if TYPE_CHECKING:
-    from sim._files.result import Result
     from sim._inspect import check, export, plan
     from sim._network.channel import Network
     from sim._report.single import plot_study
+    from sim._result import Result
     from sim._run import run
-    from sim._study import study
+    from sim._study.run import study
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
-            "._files.result": "Result",
             "._inspect": "check export plan",
             "._network.channel": "Network",
             "._report.single": "plot_study",
+            "._result": "Result",
             "._run": "run",
-            "._study": "study",
+            "._study.run": "study",
         },
     )
 

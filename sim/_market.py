@@ -13,7 +13,7 @@ class Market:
 
     def __init__(self, facts: dict[str, Any], zone: Ints, hours: float) -> None:
         self._zones, self._hours, self._named = zone.tolist(), hours, facts.get("library") == "pandapower"
-        self._buses = facts.get("own_buses") or [(bus, "", position) for position, bus in enumerate(facts["buses"])]
+        self._buses = user_buses(facts)
         ends = np.array(facts["lines"], dtype=np.int64).reshape(-1, 2)
         self._ties = np.flatnonzero(zone[ends[:, 0]] != zone[ends[:, 1]])
         self._ends = ends[self._ties]
@@ -37,6 +37,11 @@ class Market:
         carried = self._hours * np.abs(flows)
         totals = (np.bincount(self._pair.ravel(), values).tolist() for values in (flows, payments, carried))
         return [[*pair, *values] for pair, *values in zip(self._pairs.tolist(), *totals, strict=True)]
+
+
+def user_buses(facts: dict[str, Any]) -> list[tuple[Any, str, int]]:
+    """Each bus as its user knows it: its id, its name if it has one, and its position, which several may share."""
+    return facts.get("own_buses") or [(bus, "", position) for position, bus in enumerate(facts["buses"])]
 
 
 def exchange_rows(step: int, details: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -19,10 +19,10 @@ from sim._files.journal import Journal
 from sim._files.live import recorded_network
 from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
 from sim._files.recording import record
-from sim._files.result import Result
 from sim._files.tally import STORES, Tally, gap_percent, stored_credit
 from sim._loop import Loop
 from sim._progress import Progress, shown
+from sim._result import Result
 from sim._scenario import PlantFactory, Scenario, Source
 
 _CHECKPOINT_SECONDS = 1.0

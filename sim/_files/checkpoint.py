@@ -9,7 +9,7 @@ from hmpc import InputError
 from hmpc._base.schema import SECOND
 from sim._files.journal import Journal
 from sim._files.names import CHECKPOINT, write_whole
-from sim._files.result import Result
+from sim._files.reader import RunFiles
 from sim._files.tally import Tally
 from sim._loop import Loop
 
@@ -51,7 +51,7 @@ def restore(folder: Path, identity: str, loop: Loop) -> tuple[Tally, Journal]:
     journal = Journal(folder, state["sizes"])
     if state["version"] == 1:
         tally.earlier_steps, tally.price_uncertainty = tally.steps, None
-        tally.deciding = round(SECOND * Result({}, folder).steps["decision_seconds"][: tally.steps].sum())
+        tally.deciding = round(SECOND * RunFiles({}, folder).steps["decision_seconds"][: tally.steps].sum())
     if tally.earlier_steps:  # all of a run goes by one rule
         loop.make_instant()
     loop.plant.resume(state["plant"])

@@ -8,7 +8,7 @@ from hmpc import InputError
 from hmpc._base.schema import SECOND
 from sim._files.journal import Journal
 from sim._files.names import DELAYS, SUPERVISOR_DELAYS
-from sim._files.result import Result
+from sim._files.reader import read_summary
 from sim._loop import Step
 
 
@@ -20,7 +20,7 @@ def record_delays(journal: Journal, step: Step) -> None:
 
 def recorded_network(folder: str | os.PathLike[str]) -> dict[str, Any]:
     """The `[network]` table with the delays and the solve times of the live run in this folder."""
-    times = Result.load(folder).summary.get("solve_seconds")
+    times = read_summary(folder).get("solve_seconds")
     if not isinstance(times, dict) or not all(isinstance(own, int | float) for own in times.values()):
         raise InputError(f"{folder} holds no live run. Give the output folder of `hmpc run --live`.")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hmpc._base.schema import SECOND
-from sim._files.result import FORMAT
+from sim._files.reader import FORMAT
 from sim._loop import Loop, Step
 
 STORES = "stores"

@@ -1,6 +1,5 @@
 """What a run's report is drawn from. However long the run is, only its first steps are read in detail."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hmpc._base.arrays import Floats
-from sim._files.journal import uncell
 from sim._files.names import DETAILS, DEVICES
-from sim._files.result import Result
+from sim._files.reader import RunFiles
+from sim._market import user_buses
 from sim._report import style
 from sim._words import label, time_unit
 
@@ -22,22 +21,26 @@ FIELDS = ("load", "potential")
 
 @dataclass(frozen=True)
 class Run:
-    result: Result
+    files: RunFiles
     header: dict[str, Any]
     details: list[dict[str, Any]]  # one for each of the first steps
 
     @staticmethod
-    def read(result: Result) -> "Run":
-        with result._open(DETAILS) as lines:
-            header = json.loads(next(lines))
-            details: list[dict[str, Any]] = []
-            for own in map(json.loads, lines):
-                if _is_grid(header):
-                    own |= {key: np.array(own[key], dtype=np.float32) for key in ("prices", "flows")}
-                if len(details) > 1:  # only the first and the last step's fields are shown
-                    details[-1] = {key: value for key, value in details[-1].items() if key not in FIELDS}
-                details.append(own)
-        return Run(result, header, details)
+    def read(files: RunFiles) -> "Run":
+        lines = files._objects(DETAILS)
+        header = next(lines)
+        details: list[dict[str, Any]] = []
+        for step in lines:
+            if _is_grid(header):
+                step |= {key: np.array(step[key], dtype=np.float32) for key in ("prices", "flows")}
+            if len(details) > 1:  # only the first and the last step's fields are shown
+                details[-1] = {key: value for key, value in details[-1].items() if key not in FIELDS}
+            details.append(step)
+        return Run(files, header, details)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.files.summary
 
     @property
     def is_grid(self) -> bool:
@@ -45,7 +48,7 @@ class Run:
 
     @property
     def steps(self) -> pd.DataFrame:
-        return self.result.steps
+        return self.files.steps
 
     @property
     def window(self) -> pd.DataFrame:
@@ -63,21 +66,14 @@ class Run:
 
     def devices(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """In the window, by step: the power of each kind of device in each zone, and the level of each store."""
-        plant = self.header["plant"]
-        buses = plant.get("own_buses") or [(bus, "", position) for position, bus in enumerate(plant["buses"])]
-        zone = {str(bus): self.header["zone"][position] for bus, _, position in buses}
-        powers, levels, blank = [], [], dict.fromkeys(("power_mw", "level_mwh"), ("", "nan"))  # a bus may be "NA"
-        with self.result._open(DEVICES) as file:
-            for chunk in (
-                pd.read_csv(file, chunksize=_CHUNK, converters={"bus": uncell}, keep_default_na=False, na_values=blank)
-                if file.read(1) and not file.seek(0)
-                else ()
-            ):
-                own = chunk[chunk["step"] < len(self.details)]
-                powers.append(own.groupby(["step", "kind", own["bus"].map(zone)])["power_mw"].sum())
-                levels.append(own.loc[own["kind"] == "storage", ["step", "level_mwh"]])
-                if len(own) < len(chunk):
-                    break
+        zone = {str(bus): self.header["zone"][position] for bus, _, position in user_buses(self.header["plant"])}
+        powers, levels = [], []
+        for chunk in self.files._chunks(DEVICES, _CHUNK):
+            rows = chunk[chunk["step"] < len(self.details)]
+            powers.append(rows.groupby(["step", "kind", rows["bus"].astype(str).map(zone)])["power_mw"].sum())
+            levels.append(rows.loc[rows["kind"] == "storage", ["step", "level_mwh"]])
+            if len(rows) < len(chunk):
+                break
         if not powers:
             return pd.DataFrame(), pd.DataFrame()
         power = pd.concat(powers).groupby(level=[0, 1, 2]).sum().unstack([1, 2]).sort_index(axis=1)
@@ -118,6 +114,6 @@ def _is_grid(header: dict[str, Any]) -> bool:
 def bus_names(plant: dict[str, Any]) -> list[str]:
     """By position: the user's name, or else the number. Buses that a switch joins share a position."""
     names: list[list[str]] = [[] for _ in plant["buses"]]
-    for bus, name, position in plant.get("own_buses", ()):
+    for bus, name, position in user_buses(plant):
         names[position].append(str(name or bus))
-    return ["+".join(own) or str(bus) for own, bus in zip(names, plant["buses"], strict=True)]
+    return ["+".join(joined) for joined in names]

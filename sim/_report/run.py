@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from sim._files.result import Result
+from sim._files.reader import RunFiles
 from sim._report import columns, coordination, frequency, grid, network, step, summary
 from sim._report.page import Page, report
 from sim._report.reading import Run
 
 
-def write_run_report(result: Result, folder: Path) -> None:
-    run = Run.read(result)
+def write_run_report(files: RunFiles, folder: Path) -> None:
+    run = Run.read(files)
     with report(f"Run of {Path(run.header['scenario']).name}", folder) as page:
         page.section("Summary")
         summary.overview(page, run)
@@ -20,7 +20,7 @@ def write_run_report(result: Result, folder: Path) -> None:
         else:
             _other_plant(page, run)
         page.section("Coordination")
-        if run.header["agents"] > 1 and result.summary["updates"]:
+        if run.header["agents"] > 1 and run.summary["updates"]:
             coordination.disagreement(page, run)
         step.timelines(page, run)
         page.section("Inputs and settings")

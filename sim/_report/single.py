@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from hmpc import InputError
 from hmpc._base.errors import suggest
-from sim._files.result import Result
+from sim._files.reader import RunFiles
 from sim._report import columns, coordination, frequency, grid, network, study, style
 from sim._report.page import Page
 from sim._report.reading import Run
@@ -30,8 +30,8 @@ class _Sheet(Page):
         raise _DrawnError(figure)
 
 
-def plot_run(result: Result, what: str | None, ax: Canvas) -> Figure:
-    run = Run.read(result)
+def plot_run(files: RunFiles, what: str | None, ax: Canvas) -> Figure:
+    run = Run.read(files)
     figures: dict[str, Callable[[Page], None]] = {}
     if run.is_grid:
         figures["dispatch"] = lambda page: grid.dispatch(page, run, run.devices()[0])
@@ -43,7 +43,7 @@ def plot_run(result: Result, what: str | None, ax: Canvas) -> Figure:
         figures["frequency"] = partial(frequency.traces, run=run)
     else:
         figures["plant"] = partial(columns.site if columns.is_site(run) else columns.own_columns, run=run)
-    if run.header["agents"] > 1 and result.summary["updates"]:
+    if run.header["agents"] > 1 and run.summary["updates"]:
         figures["disagreement"] = partial(coordination.disagreement, run=run)
     for name in run.steps.select_dtypes("number").columns.drop("step"):
         figures.setdefault(name, partial(columns.over_time, run=run, panels=[(name, [name])], name="", title=""))

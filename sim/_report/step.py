@@ -30,7 +30,7 @@ _GREEN = style.COLOURS[2]
 def timelines(page: Page, run: Run) -> None:
     """Of an ordinary step, and of the first later ones in which the network fails and the plant has an event."""
     recorded = {own["step"]: own for own in run.details if own.get("activity")}
-    if not recorded or not (run.header["agents"] > 1 or run.result.summary["decision_seconds"]):
+    if not recorded or not (run.header["agents"] > 1 or run.summary["decision_seconds"]):
         return
     first, later = min(recorded), dict[str, int]()
     for event, at, _ in run.header["events"]:
@@ -48,7 +48,7 @@ def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     table = _beginning(whole if timed else _in_order(whole), details.get("kinds"), agents)
     acted = np.array(details.get("acted", ()) if timed else ())
     zones = acted[: max(run.header["zone"]) + 1]
-    late = bool(len(zones) and details["step"] and run.result.summary.get("actuation") == "when_ready")
+    late = bool(len(zones) and details["step"] and run.summary.get("actuation") == "when_ready")
     nodes = agents - min(int(table[["agent", "receiver"]].min(axis=None)), 0)
     heights = [float(np.clip(0.8 + 0.36 * nodes, 1.9, 5.5)), *[float(np.clip(0.6 + 0.13 * len(zones), 1.0, 2))] * late]
     figure, axes = style.panels(sum(heights), len(heights), height_ratios=np.array(heights) - 0.45)

@@ -31,7 +31,7 @@ _TROUBLES = {
 
 
 def overview(page: Page, run: Run) -> None:
-    summary = run.result.summary
+    summary = run.summary
     page.numbers(_headlines(summary))
     page.text(_account(summary, run.header))
     for text in series_lines(summary):
@@ -116,7 +116,7 @@ def faults(page: Page, run: Run) -> None:
     if not rows:
         page.text("No event fell within the run.")
     if steps["source"].nunique() == 1 and "+" not in steps["source"][0]:
-        held = run.result.summary.get("held_steps")
+        held = run.summary.get("held_steps")
         but = f", but in {count(held, 'step')} the supervisor's schedule fixed what the zones exchanged" if held else ""
         page.text(f"The plan that every step acted on was {_plans(steps)}{but}.")
         return
@@ -138,7 +138,7 @@ def _plans(steps: pd.DataFrame) -> str:
 def settings(page: Page, run: Run) -> None:
     for note in run.header["notes"]:
         page.text(note)
-    if run.result.summary.get("live"):
+    if run.summary.get("live"):
         page.text("The nodes ran live, each in a process of its own. All times within a step were measured.")
     elif run.header["network"] is None:
         page.text("There is no [network] table, so messages and solves take no time.")

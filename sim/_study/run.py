@@ -1,0 +1,100 @@
+"""`sim.study`, which runs a study from its scenario to its report."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Field
+
+from hmpc._base.schema import Count, NonNegative, Table
+from sim._notices import study_notices
+from sim._progress import Progress, shown
+from sim._scenario import PlantFactory, Source
+from sim._study.dispatch import dispatch
+from sim._study.grid import expand
+from sim._study.ledger import Ledger
+from sim._study.statistics import best_budget_rows
+from sim._study.store import Store
+from sim._study.tables import as_html
+
+_REWRITE_SHARE = 0.02  # of the time, at most, goes into keeping results.csv up to date
+_log = logging.getLogger("hmpc")
+
+
+class _Options(Table):
+    seeds: Count
+    workers: Annotated[Count, Field(le=1024)] | None
+    gap: NonNegative
+
+
+def study(
+    scenario: Source,
+    vary: Mapping[str, Sequence[Any]],
+    changes: Mapping[str, Any] | None = None,
+    *,
+    seeds: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    gap: float = 0.1,
+    report: bool = True,
+    plant: PlantFactory | None = None,
+    progress: Progress | bool | None = None,
+) -> pd.DataFrame:
+    """Run a scenario for every combination of some keys' values, and compare each run with centralized MPC.
+
+    Args:
+        scenario: A TOML file, or its tables as a dictionary.
+        vary: The values of each dotted key, as in `{"control.budget": [1, 5]}`. None removes a key.
+        changes: Dotted keys to change in every run.
+        seeds: How often to run each setting, with seeds from `run.seed` on.
+        out: The folder for the results. Each run is saved there as it ends, and is never computed again.
+        workers: How many runs to make at a time. By default, one for each core.
+        scheduler: The address of a Dask cluster to use in place of local processes.
+        gap: The gap, in percent, for which the report seeks the smallest budget.
+        report: Whether to write the report to `out`.
+        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own.
+        progress: True shows a bar, in a terminal or a notebook. A function gets `"study"`, the runs done, and all runs.
+
+    Returns:
+        One row for each run. A run that failed has an `error`. If `control.budget` was varied,
+        `attrs["best_budgets"]` has the budget that costs least for each setting of the other keys.
+
+    Raises:
+        InputError: Some combination is wrong. Nothing has then been run or written.
+    """
+    options = _Options.read({"seeds": seeds, "workers": workers, "gap": gap})
+    runs = expand(scenario, vary, changes or {}, options.seeds, plant)
+    store = Store(out)
+    ledger = Ledger(runs, store)
+    reused, due = ledger.finished, 0.0
+    with dispatch(ledger.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
+        store.open([run.job.key for run in runs], list(vary))
+        try:
+            if show:
+                show("study", ledger.finished, len(runs))
+            for job, outcome in outcomes:
+                ledger.enter(job, outcome)
+                if store.folder is not None and (began := time.monotonic()) >= due:
+                    store.write_results(ledger.rows())
+                    due = began + (time.monotonic() - began) / _REWRITE_SHARE
+                if show:
+                    show("study", ledger.finished, len(runs))
+        finally:
+            store.write_results(rows := ledger.rows())
+    results = pd.DataFrame(rows).astype({"gap_percent": float})
+    results.attrs["reused"] = reused
+    results.attrs["best_budgets"] = best_budget_rows(results, list(vary))
+    # A subclass would no longer compare equal with a plain DataFrame, so only this one gets another look.
+    object.__setattr__(results, "_repr_html_", partial(as_html, results, list(vary)))
+    for text in study_notices(results):
+        _log.warning(text)
+    if report and store.folder is not None:
+        from sim._report import write_study_report  # matplotlib is slow to load
+
+        write_study_report(results, list(vary), store.folder, runs[0].job.scenario.name, options.gap)
+    return results
