@@ -32,7 +32,7 @@ def explain(status: Status, updates: int, silent: bool, late: bool, stores: bool
     if status == "deadline" and not updates:
         return (
             "The deadline came before any agent had solved. Compare step and deadline with the network's delay, "
-            "and with its solve_time, which is 100 ms by default."
+            "and with its solve_time, which is not 0 by default."
         )
     if silent:
         return f"{text} Every message between them was lost, so more solves or time would not help."

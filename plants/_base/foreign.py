@@ -1,5 +1,6 @@
 """Tells a network object of another library, without importing that library."""
 
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -13,6 +14,10 @@ class Settled:
 def library_of(value: Any) -> str | None:
     keys = ((own.__module__.partition(".")[0], own.__name__) for own in type(value).__mro__)
     return next((_NETWORKS[key] for key in keys if key in _NETWORKS), None)
+
+
+def is_pypsa_folder(path: Path) -> bool:
+    return (path / "buses.csv").is_file()
 
 
 def settled(value: Any) -> Any:

@@ -66,9 +66,7 @@ class Inputs:
 
     def forecast(self, step: int) -> Floats:
         """The system's disturbance at each stage, before any jump in the load."""
-        loads = self._loads.at_buses(self.load.forecast(step))
-        if isinstance(self._loads, SnapshotLoads):
-            return self._loads.completed(loads, step)
+        loads = self._loads.forecast(self.load, step)
         return np.hstack([loads, *(cap.available(step) for cap in self._caps)])
 
     def extremes(self) -> Floats:

@@ -110,6 +110,10 @@ class Loads:
             return self._feed.profile(lambda: made_up(self._timeline, self._keys, np.ones_like), peak=1.0)
         return self._feed.profile(full=float(self._buses.load[self._covered].sum()))
 
+    def forecast(self, profile: Profile, step: int) -> Floats:
+        """The load by stage and bus, as expected at `step`."""
+        return self.at_buses(profile.forecast(step))
+
     def at_buses(self, values: Floats) -> Floats:
         """From rows of the profile."""
         return np.asarray(values.reshape(len(values), -1) @ self._spread + self._buses.load * ~self._covered)

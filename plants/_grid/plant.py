@@ -9,7 +9,7 @@ import numpy as np
 from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from plants._base.context import Context
-from plants._base.events import NETWORK_KINDS, Event, intervals, pieces
+from plants._base.events import Event, intervals, pieces
 from plants._base.plant import Plant, Record
 from plants._grid.devices import DeviceRows
 from plants._grid.inputs import Inputs
@@ -17,8 +17,7 @@ from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
 from plants._grid.settings import GridSettings
 from plants._grid.system import GridState
-from plants._grid.trips import TRIPS, after_jumps, after_trips, numbered
-from plants._readers.profile import LOAD_EVENTS
+from plants._grid.trips import TRIPS, after_jumps, after_trips, grid_events
 
 
 class Grid(Plant):
@@ -29,8 +28,7 @@ class Grid(Plant):
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
         self._system, self._profile = self._inputs.system, self._inputs.load
         self._case = case = self._system.case
-        context.plant_events((*LOAD_EVENTS, *TRIPS))
-        self._events = [own for own in numbered(context.events, case) if own.kind not in NETWORK_KINDS]
+        self._events = grid_events(context, case)
         self._devices = DeviceRows(self._system)
         self._expected = lru_cache(1)(self._inputs.forecast)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}

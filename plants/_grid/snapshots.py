@@ -77,8 +77,9 @@ class SnapshotLoads:
     def totals(self, values: Floats) -> Floats:
         return np.asarray(values.sum(axis=1))
 
-    def completed(self, loads: Floats, step: int) -> Floats:
-        """The whole disturbance over the horizon, from the loads that are expected within the data."""
+    def forecast(self, profile: Profile, step: int) -> Floats:
+        """By stage, as expected at `step`: the load at each bus, then the case's other series. Beyond the data, 0."""
+        loads = profile.forecast(step)
         known = np.hstack([loads, self._others[step : step + len(loads)]])
         return np.pad(known, ((0, self.timeline.context.horizon - len(known)), (0, 0)))
 

@@ -6,17 +6,20 @@ import numpy as np
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats
+from plants._base.context import Context
 from plants._base.events import Event
 from plants._grid.system import GridSystem
 from plants._readers.case import Case, Lines
+from plants._readers.profile import LOAD_EVENTS
 
 TRIPS = ("generator_trip", "line_trip")
 
 
-def numbered(events: list[Event], case: Case) -> list[Event]:
-    """The events with the case's own rows and bus numbers, where they have the user's."""
+def grid_events(context: Context, case: Case) -> list[Event]:
+    """The events that concern the grid, with the case's rows and bus numbers in place of the user's names."""
     result = []
-    for number, event in enumerate(events, 1):
+    for event in context.plant_events((*LOAD_EVENTS, *TRIPS)):
+        number = context.events.index(event) + 1
         if event.kind in TRIPS:
             event = event.model_copy(update={"id": _row(event, case, f"event[{number}].id")})
         if event.bus is not None:

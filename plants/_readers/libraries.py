@@ -10,7 +10,7 @@ from typing import Any
 
 from hmpc import Error, InputError
 from hmpc._base.extras import require
-from plants._base.foreign import library_of
+from plants._base.foreign import is_pypsa_folder, library_of
 from plants._readers.case import Case
 
 _CODE = (".p", ".pkl", ".pickle", ".h5", ".hdf5")  # formats that can run code as they are read
@@ -30,7 +30,7 @@ def library_case(source: Any, folder: Path = Path()) -> Case | None:
         raise InputError(f"{path} may hold a pickle, and reading one can run any code. If you trust it, {_SAVE}.")
     if suffix == ".json":
         return _converted("pandapower", path, path.stem)
-    if os.path.isdir(path) and not (path / "buses.csv").is_file():
+    if os.path.isdir(path) and not is_pypsa_folder(path):
         raise InputError(
             f"{path} is a folder without buses.csv. Give a case file, or a folder that PyPSA has exported."
         )

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +16,7 @@ import typer
 from hmpc import InputError
 from hmpc._base.display import aligned
 from sim._files.names import plain
-from sim._progress import terminal_bars
+from sim._progress import Progress, terminal_bars
 
 _interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error
 
@@ -49,7 +49,7 @@ def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+def progress_bars() -> Iterator[Progress]:
     """They also see to it that Ctrl-C ends the work."""
     with terminal_bars() as bars:
 

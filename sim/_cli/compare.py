@@ -13,6 +13,8 @@ from sim._words import duration, money, number, percent
 if TYPE_CHECKING:
     import pandas as pd
 
+    from sim._scenario import Scenario
+
 _KEY = "control.scheme"
 _FIGURES = ("cost", "gap_percent", "updates", "bytes_sent", "decision_seconds", "unconverged_steps")
 
@@ -30,7 +32,8 @@ def compare(
     from sim._scenario import Scenario
 
     changed, names = parse_changes(changes), [name.strip() for name in schemes.split(",")]
-    control = Scenario.load(scenario, changed).tables.control
+    loaded = Scenario.load(scenario, changed)
+    control = loaded.tables.control
     if control.zones in (None, 1) and control.blocks in (None, 1):
         raise InputError(
             f"{scenario} has one agent, so all schemes would do the same. Split it, as with --set control.zones=3 or "
@@ -47,10 +50,8 @@ def compare(
         if "stored_credit" in results:
             print("A gap allows for the energy that is left in store, so it need not follow the cost.")
         print("Solves and bytes are totals of a run, and the decision time is the mean of a step, in simulated time.")
-        if "admm" in names and control.order not in (None, "parallel"):
-            print(
-                'ADMM ran in the scenario\'s order too. Its own is order = "parallel", which it takes if none is set.'
-            )
+        if orders := _other_orders(loaded, [row["scheme"] for row in rows if not row["error"]]):
+            print(f"All ran in the scenario's order. If none is set, {', and '.join(orders)}.")
         for row in rows:
             if row["error"]:
                 print(f"{row['scheme']} failed with: {row['error']}")
@@ -58,6 +59,21 @@ def compare(
             print(f"See {out / 'results.csv'} and {out / 'report.html'}.")
     if results["error"].notna().all():
         raise Error(f"Every run failed. The first: {results['error'].iloc[0]}")
+
+
+def _other_orders(scenario: "Scenario", schemes: list[str]) -> list[str]:
+    """A phrase for each scheme whose default order the scenario overrides."""
+    from sim._loop import Loop
+    from sim._scenario import SPREADING
+
+    if (given := scenario.tables.control.order) is None:
+        return []
+    phrases = []
+    for scheme in schemes:
+        layout = Loop(scenario.without(("order", *SPREADING)).changed({_KEY: scheme})).layout
+        if layout.agents > 1 and (default := layout.settings["order"]) != given:
+            phrases.append(f'{scheme} takes order = "{default}"')
+    return phrases
 
 
 def _row(scheme: str, runs: "pd.DataFrame") -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +9,7 @@ import typer
 import sim
 from hmpc import Error, InputError
 from sim._cli.common import AsJson, Changes, Out, ScenarioFile, parse_changes, print_json, progress_bars, resumable
+from sim._progress import Progress
 
 _SHOWN_ERRORS = 3
 
@@ -93,7 +93,7 @@ def _split(text: str) -> list[str]:
     return values
 
 
-def _progress_lines() -> Callable[[str, int, int], None]:
+def _progress_lines() -> Progress:
     """For a log file: a line at each tenth of the way."""
     shown = set()
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hmpc._base.settings import scheme_name
+from plants._base.foreign import is_pypsa_folder
 from sim._files.names import plain
 from sim._scenario import SPREADING, Scenario
 
@@ -44,7 +45,7 @@ def _texts(value: Any) -> Iterator[str]:
 
 def file_digest(path: Path) -> str | None:
     with suppress(OSError, ValueError):
-        if (path / "buses.csv").is_file():  # a network of PyPSA
+        if is_pypsa_folder(path):
             parts = [(own.name, file_digest(own)) for own in sorted(path.glob("*.csv"))]
             return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
         if path.is_file():

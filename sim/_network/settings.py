@@ -13,6 +13,7 @@ from sim._network.links import DELAY_KEYS, LinkSettings
 from sim._network.trace import RoundTrips
 
 SAME = "same"
+SOLVE_TIME = SECOND // 10  # of an agent, unless the table gives another
 
 
 class _Link(LinkSettings):
@@ -30,7 +31,7 @@ class _Supervisor(LinkSettings):
 
 
 class _Network(LinkSettings):
-    solve_time: Duration = SECOND // 10
+    solve_time: Duration = SOLVE_TIME
     link: list[_Link] = Field(default_factory=list)
     agent: list[_Agent] = Field(default_factory=list)
     supervisor: _Supervisor = Field(default_factory=_Supervisor)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,15 @@ from plants._base.paper import load_parts, paper_signal
 SWEEPS, ACCURACY = 30, 1e-6
 CYCLES: dict[str, Any] = {"supervisor": "time", "cycle": "v", "order": "red_black"}
 BEST_IN_TIME: dict[str, Any] = {"scheme": "impedance"}
+
+
+class Improvement(NamedTuple):
+    """The library's best settings for a case, which go beyond the paper."""
+
+    name: str  # of its run
+    label: str  # in a figure
+    words: str  # in a claim
+    settings: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,12 @@ class Case:
     @property
     def spatial(self) -> bool:
         return self.diffusion is not None
+
+    @property
+    def improvement(self) -> Improvement:
+        if self.spatial:
+            return Improvement("v_cycle", "cycles (ours)", "cycles", CYCLES)
+        return Improvement("impedance", "impedance (ours)", "impedance interfaces", BEST_IN_TIME)
 
     @cached_property
     def optimum(self) -> Floats:

@@ -54,7 +54,7 @@ def claims(study: Study) -> list[Claim]:
             ("Sequential coarsening gains about 70 times", f"{sequential:.1f} times at step 10", sequential >= 63),
             ("The reverse order is the best", f"{reverse:.2f} times below the next at sweep 10", reverse > 1),
         ]
-    ours, name = ("v_cycle", "cycles") if case.spatial else ("impedance", "impedance interfaces")
+    ours, name = case.improvement.name, case.improvement.words
     needed = [case.sweeps_needed(errors[run]) or f"over {SWEEPS}" for run in (ours, "lexicographic")]
     rows.append((f"Beyond the paper: sweeps to {ACCURACY:g}", f"{needed[0]} with {name}, {needed[1]} without", None))
     return [Claim("spatial" if case.spatial else "temporal", *row) for row in rows]

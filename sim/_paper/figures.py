@@ -85,7 +85,7 @@ def _fields(height: float, *rows: dict[str, Floats], own: bool = False) -> Figur
 
 def _errors(study: Study) -> Iterator[tuple[str, Figure]]:
     starts = {"lexicographic": "cold start", **{name: f"Mc = {count}" for count, name in study.resolutions.items()}}
-    ours = {"v_cycle": "cycles (ours)"} if study.case.spatial else {"impedance": "impedance (ours)"}
+    ours = {study.case.improvement.name: study.case.improvement.label}
     orders = list(ORDERS) if study.case.spatial else ["lexicographic", "reverse", "forward_backward", "red_black"]
     figure, (paper, beyond) = style.panels(2.8, 1, 2, width_ratios=(3, 2))
     _curves(paper, study, "Error by coarsening", starts | {"sequential": "sequential"})

@@ -6,7 +6,7 @@ from typing import Any
 
 from hmpc._base.arrays import Floats
 from hmpc._base.settings import ORDERS
-from sim._paper.cases import BEST_IN_TIME, CYCLES, SWEEPS, Case
+from sim._paper.cases import SWEEPS, Case
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def run_study(case: Case, progress: Callable[[int, int], None] = lambda done, to
         **{order: {"order": order} for order in ORDERS},
         **{name: {"supervisor": "time", "operators": [case.operators(count)]} for count, name in resolutions.items()},
         "sequential": {"supervisor": "time", "cycle": "sequential", "operators": list(map(case.operators, divisors))},
-        **({"v_cycle": CYCLES} if case.spatial else {"impedance": BEST_IN_TIME}),
+        case.improvement.name: case.improvement.settings,
     }
     errors, shown = {}, {}
     for done, (name, changes) in enumerate(runs.items()):

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from sim._study import statistics
+
 _SHOWN_SETTINGS = 40
 
 
@@ -13,7 +15,7 @@ def as_html(results: pd.DataFrame, keys: list[str]) -> str:
     texts = [settings_table(results, keys)]
     if best := results.attrs.get("best_budgets"):
         texts.append(best_table(best, keys))
-    failed = int(results["error"].fillna("").astype(bool).sum()) if "error" in results else 0
+    failed = statistics.failed(results).sum()
     texts.append(f"{len(results):,} run(s), {failed:,} failed. These are means over seeds, and each run is a row.")
     return "".join(f"<pre>{html.escape(text)}</pre>" for text in texts)
 
