@@ -5,13 +5,17 @@ import re
 import stat
 from pathlib import Path
 
+import chardet
+
 from hmpc import InputError
 from hmpc._base.memory import shortage
 
 SIZE_LIMIT = 512 * 2**20  # bytes
 _COPIES = 3  # of a file that are in memory at once, at the least
 
-# The little-endian UTF-32 mark begins with the UTF-16 one, so it comes first.
+# Digits and separators are the same in all legacy code pages, so a wrong one can only garble names.
+_ENCODINGS = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be", "cp1252", "latin-1")
+# A byte-order mark declares the encoding. That of little-endian UTF-32 begins with that of UTF-16, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -65,7 +69,7 @@ def decode(raw: bytes, path: Path, *, encoding: str | None = None, lenient: bool
         if raw.startswith(signature):
             raise InputError(f"{path} {complaint}")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    codec = marked or encoding or _wide_codec(raw) or _narrow_codec(raw)
+    codec = marked or encoding or _detect(raw)
     try:
         text = raw.decode(codec, "replace" if lenient else "strict")
     except UnicodeDecodeError as error:
@@ -83,22 +87,15 @@ def decode(raw: bytes, path: Path, *, encoding: str | None = None, lenient: bool
     return text
 
 
-def _wide_codec(raw: bytes) -> str | None:
-    """Recognize unmarked UTF-16 and UTF-32 by where the zero bytes of their ASCII characters fall."""
-    lanes = [raw[lane:4096:4] for lane in range(4)]
-    zero = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
-    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zero)
-
-
-def _narrow_codec(raw: bytes) -> str:
-    """Digits and separators are the same in all legacy code pages, so a wrong one can only garble names."""
-    for codec in ("utf-8", "cp1252"):
-        try:
-            raw.decode(codec)
-        except UnicodeDecodeError:
-            continue
-        return codec
-    return "latin-1"
+def _detect(raw: bytes) -> str:
+    """The encoding of a file that declares none."""
+    if raw.isascii() and b"\x00" not in raw:  # the usual file is spared the 0.1 s in which chardet loads its models
+        return "ascii"
+    # chardet reads all of it, as the only telling byte may be the last. It would forgive that one as cut off, and it
+    # needs a few characters to tell UTF-16, so the beginning is repeated after the end.
+    sample = raw + raw[:16]
+    found = chardet.detect(sample, max_bytes=len(sample), include_encodings=_ENCODINGS, prefer_superset=True)
+    return found["encoding"] or "cp1252"  # it has none for a short text with one control character, such as Ctrl-Z
 
 
 def _require_text(text: str, path: Path) -> None:

@@ -35,6 +35,29 @@ def test_code_pages(path):
     assert read_text(path, encoding="cp1251") == "товар"
 
 
+@pytest.mark.parametrize("codec", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("end", ["é\n", "é", "€"])
+def test_the_only_telling_character_comes_last_in_a_long_file(path, codec, end):
+    text = "2020-01-01 00:00,1.5\n" * 100_000 + end
+    path.write_bytes(text.encode(codec))
+    assert read_text(path) == text
+
+
+@pytest.mark.parametrize(
+    ("content", "text"),
+    [
+        (b"", ""),
+        ("1ms\n".encode("utf-16-le"), "1ms\n"),
+        (b"a\n1\n" + bytes(50), "a\n1\n"),
+        (b"caf\xe9\n1\n\x1a", "café\n1\n"),
+        (b"gr\x81n\n1\n", "gr\x81n\n1\n"),
+    ],
+)
+def test_short_padded_and_foreign_files(path, content, text):
+    path.write_bytes(content)
+    assert read_text(path) == text
+
+
 def test_a_mark_overrules_the_given_encoding(path):
     path.write_bytes(TEXT.encode("utf-16"))
     assert read_text(path, encoding="cp1252") == TEXT
