@@ -16,7 +16,7 @@ LOAD = 70 - 10 * np.cos(2 * np.pi * HOUR / DAY) + 25 * np.exp(-(((HOUR - 2.5 * W
 
 
 class Store:
-    """Power bought costs its square, so it pays to flatten the load. The horizon has to end at the first level."""
+    """A store that flattens the load, as power costs its square. Its final level must be at least `START`."""
 
     def __init__(self, horizon: int) -> None:
         builder = hmpc.Builder(horizon)

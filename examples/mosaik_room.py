@@ -5,7 +5,7 @@ import mosaik_api_v3
 
 import hmpc
 
-KEEP, GAIN, OUTSIDE = 0.9, 0.5, 5.0  # per quarter of an hour: the warmth that stays, and K per kW; degrees C
+KEEP, GAIN, OUTSIDE = 0.9, 0.5, 5.0  # per 15 min: the fraction of heat retained, and K per kW; degrees C
 temperatures = []
 
 

@@ -1,4 +1,4 @@
-"""A nonlinear plant of your own: a pendulum that is lifted and held, linearized afresh at every step."""
+"""A custom nonlinear plant: a pendulum that is lifted to a set angle, and linearized at every step."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ GRAVITY, FRICTION, TORQUE = 9.81, 0.3, 12.0
 
 
 class Pendulum(plants.Plant):
-    """The state is the angle from hanging down, and its rate."""
+    """A damped pendulum. Its state is the angle from hanging down, and its rate."""
 
     follows_timing = True
 
@@ -41,8 +41,8 @@ class Pendulum(plants.Plant):
         def motion(time: float, x: np.ndarray, torque: float) -> list[float]:
             return [x[1], torque - GRAVITY * np.sin(x[0]) - FRICTION * x[1]]
 
-        for share, (torque,) in decision.pieces():  # the old torque until the agents have decided, and then the new
-            self.x = solve_ivp(motion, (0, share * self.seconds), self.x, args=(torque,), rtol=1e-8).y[:, -1]
+        for fraction, (torque,) in decision.pieces():  # the old torque until the agents have decided, and then the new
+            self.x = solve_ivp(motion, (0, fraction * self.seconds), self.x, args=(torque,), rtol=1e-8).y[:, -1]
         columns = {"angle": self.x[0], "torque": decision.action[0]}
         return plants.Record(cost=(self.x[0] - self.target) ** 2, columns=columns)
 

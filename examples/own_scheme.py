@@ -1,4 +1,4 @@
-"""An update rule of your own: springs of one fixed stiffness on every link, and half a step toward each offer."""
+"""A custom scheme: a fixed quadratic penalty on the coupling variables, with a relaxation factor of 1/2."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,6 +9,8 @@ import sim
 
 
 class Springs(hmpc.Scheme):
+    """The penalty pulls each coupling variable toward the neighbour's value. `stiffness` is its weight."""
+
     def __init__(self, share: hmpc.Share, stiffness: float = 1.0) -> None:
         super().__init__(share)
         self.stiffness = stiffness * share.weight**2

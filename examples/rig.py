@@ -1,4 +1,4 @@
-"""Plays the plant for the nodes of live.toml, with an ordinary MQTT client: python rig.py HOST PORT"""
+"""A test rig that is the plant for the nodes of live.toml, on an ordinary MQTT client: python rig.py HOST PORT"""
 
 import json
 import math
@@ -16,8 +16,8 @@ def collect(kind, senders):
     """One payload of this kind from each of the senders."""
     found = {}
     while not senders <= found.keys():
-        (_, _, _, sender, _, own), payload = inbox.get(timeout=60)
-        if own == kind and payload:
+        (_, _, _, sender, _, received_kind), payload = inbox.get(timeout=60)
+        if received_kind == kind and payload:
             found[sender] = json.loads(payload)
     return found
 
@@ -27,16 +27,16 @@ client.on_message = lambda _, __, message: inbox.put((message.topic.split("/"), 
 client.connect(sys.argv[1], int(sys.argv[2]))
 client.loop_start()
 
-# Any node's status names its team and all its nodes.
+# Any node's status gives the controller's identifier (TEAM in the topics) and lists all its nodes.
 client.subscribe([("hmpc/+/-/agent-0/all/status", 0), (f"hmpc/+/{run}/+/plant/+", 0)])
 (_, team, *_), status = inbox.get(timeout=60)
 nodes = json.loads(status)["nodes"]
 agents = {name for name in nodes if name.startswith("agent")}
 
-# Once a run is announced, each agent describes its inputs and outputs.
+# Once a run is announced, each agent describes its inputs and outputs. "commissioned" holds nominal values.
 client.publish(f"hmpc/{team}/-/plant/all/status", json.dumps({"version": 1, "run": run}), retain=True)
-inputs = {name: own["inputs"] for name, own in collect("terminals", agents).items()}
-levels = {name: own["stored.lower"]["commissioned"][0] for name, own in inputs.items() if "stored.lower" in own}
+inputs = {name: reply["inputs"] for name, reply in collect("terminals", agents).items()}
+levels = {name: zone["stored.lower"]["commissioned"][0] for name, zone in inputs.items() if "stored.lower" in zone}
 
 print("step  load_mw  supply_mw")
 for step in range(6):
