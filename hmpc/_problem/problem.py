@@ -101,6 +101,14 @@ class Problem:
         ranged = self.lower != self.upper
         return bool(ranged.any() and (ranged & (np.isfinite(self.lower) | np.isfinite(self.upper))).any())
 
+    def limits(self) -> tuple[Floats, Floats]:
+        """The lower and the upper limits of the variables and then of the rows."""
+        return np.concatenate([self.lb, self.lower]), np.concatenate([self.ub, self.upper])
+
+    def levels(self, x: Floats) -> Floats:
+        """What those limits apply to: `x`, and then `A x`."""
+        return np.concatenate([x, self.A @ x])
+
     def objective(self, x: Floats) -> float:
         if self.reference is None:
             return float(x @ (0.5 * (self.P @ x) + self.q) + self.offset)

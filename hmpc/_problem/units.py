@@ -75,3 +75,14 @@ def magnitude(vectors: Problem | Vectors) -> float:
 def tightening(magnitude: float, limited: bool) -> float:
     """The factor that keeps a tolerance meaningful, where units stay although the measurements are far below them."""
     return min(max(magnitude / _SHRINK, _LIMITED_FLOOR if limited else _FLOOR), 1.0)
+
+
+def without_remote_limits(problem: Problem, units: float) -> Problem:
+    """The problem without the limits that are more than so many units away. It is the same object if there are none."""
+    lower, upper = problem.limits()
+    reach, size = units * np.concatenate([problem.variables.unit, problem.rows.unit]), len(problem.q)
+    low, high = (lower < -reach) & (lower > -np.inf), (upper > reach) & (upper < np.inf)
+    if not ((low | high) & (ranged := lower < upper)).any():
+        return problem
+    lower[low & ranged], upper[high & ranged] = -np.inf, np.inf
+    return changed(problem, lb=lower[:size], ub=upper[:size], lower=lower[size:], upper=upper[size:])

@@ -1,4 +1,4 @@
-"""Reads a QP in qpsolvers' form."""
+"""The arguments of `solve_qp`, in qpsolvers' form: their checks, and the `Problem` that they stand for."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.checks import weight
 from hmpc._base.errors import InputError
+from hmpc._base.state_space import NO_LIMIT
 from hmpc._problem.problem import Labels, Problem
-
-_INFINITE = 1e20  # as most solvers and collections of problems write it
 
 
 def read(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> tuple[Problem, int]:
@@ -44,6 +44,24 @@ def read(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> tu
         labels(np.zeros(len(b) + len(h), dtype=np.int64)),
     )
     return problem, len(b)
+
+
+def is_convex(P: Sparse) -> bool:
+    """Whether a symmetric matrix is positive semidefinite. One that is diagonally dominant needs no factorization."""
+    if (abs(P).sum(axis=1) > 2 * P.diagonal()).any():
+        try:
+            weight("P", P, P.shape[0])
+        except InputError:
+            return False
+    return True
+
+
+def has_empty_range(problem: Problem) -> bool:
+    """Whether one bound, or one row without entries, cannot be met."""
+    lower, upper = problem.limits()
+    blank = np.diff(problem.A.indptr) == 0
+    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    return bool(crossed.any() or (problem.lower[blank] > 0).any() or (problem.upper[blank] < 0).any())
 
 
 def labels(place: Ints, unit: Floats | None = None) -> Labels:
@@ -82,7 +100,7 @@ def _vector(name: str, value: Any) -> Floats:
     vector = numbers.ravel()
     if np.isnan(vector).any():
         raise InputError(f"{name}[{np.isnan(vector).argmax()}] is NaN. Give a number, or inf for no limit.")
-    return np.where(np.abs(vector) >= _INFINITE, np.copysign(np.inf, vector), vector)
+    return np.where(np.abs(vector) >= NO_LIMIT, np.copysign(np.inf, vector), vector)
 
 
 def _sized(name: str, value: Any, size: int, default: float, per: str = "variable") -> Floats:

@@ -3,8 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.statuses import EXPLANATIONS
+from hmpc._problem.optimality import multipliers
+from hmpc._problem.problem import Point, Problem
 
 _EXPLANATIONS: dict[str, str] = {
     **{str(status): text for status, text in EXPLANATIONS.items()},
@@ -58,3 +62,10 @@ class Solution:
     def message(self) -> str:
         """The status in words, with its remedy."""
         return _EXPLANATIONS[self.status]
+
+
+def residuals(problem: Problem, point: Point) -> tuple[float, float, float]:
+    """The primal residual, the dual residual and the duality gap, as qpsolvers defines them."""
+    gradient, (duals, limit) = problem.P @ point.x + problem.q, multipliers(problem, point)
+    dual = np.abs(gradient + problem.A.T @ point.y + point.z).max()
+    return problem.violation(point.x), float(dual), float(abs(point.x @ gradient + limit @ duals))

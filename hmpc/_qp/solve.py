@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
 from hmpc._problem.decision import Plan
 from hmpc._problem.equilibration import with_units
+from hmpc._problem.optimality import relative_error
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
-from hmpc._qp import evidence, rays
-from hmpc._qp.arguments import read
-from hmpc._qp.solution import Solution
+from hmpc._problem.units import without_remote_limits
+from hmpc._qp.arguments import has_empty_range, is_convex, read
+from hmpc._qp.solution import Solution, residuals
 from hmpc._qp.split import Split, assign
 from hmpc._runtime.network import Links, check_network
 from hmpc._runtime.workers import Workers
@@ -26,6 +26,7 @@ from hmpc._solvers.proofs import no_solution
 
 _KEYS = ("scheme", "rho", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
 _LAG = 10  # sweeps over which a drift is taken
+_STEADY = 0.99  # the least cosine between two drifts that have the same direction
 _REMOTE = 1e6  # units; limits further off than this only trouble the solvers, unless they bind
 
 
@@ -72,16 +73,16 @@ def solve_qp(
     began, control = time.monotonic(), _control(settings, budget, tolerance, network)
     problem, equalities = read(P, q, G, h, A, b, lb, ub)
     part = assign(problem, partitions)
-    if not evidence.is_convex(problem.P):
+    if not is_convex(problem.P):
         return Solution("nonconvex", partition=part)
-    if evidence.has_empty_range(problem):
+    if has_empty_range(problem):
         return Solution("infeasible", partition=part)
 
     problem, until = with_units(problem), began + (control.wall_deadline or math.inf) / SECOND
     sweeps, status, point = 0, "budget", None
-    for attempt in (_without_remote_limits(problem), problem):
+    for attempt in (without_remote_limits(problem, _REMOTE), problem):
         changes = {"zones": tuple(range(part.max() + 1)), "budget": int(budget) - sweeps}
-        judge = _Judge(attempt, Split(attempt, part), tolerance, budget - sweeps)
+        judge = _Judge(attempt, Split(attempt, part), tolerance)
         status = _run(judge, control.model_copy(update=changes), network, until)
         point = judge.best or point
         sweeps += judge.sweeps
@@ -94,26 +95,12 @@ def solve_qp(
     if point is None or status in ("infeasible", "unbounded"):
         return Solution(status, sweeps=sweeps, partition=part)
     vectors = point.x, point.y[:equalities], point.y[equalities:], point.z
-    return Solution(status, *vectors, problem.objective(point.x), *evidence.residuals(problem, point), sweeps, part)
-
-
-def _without_remote_limits(problem: Problem) -> Problem:
-    reach, row_reach = _REMOTE * problem.variables.unit, _REMOTE * problem.rows.unit
-    low, high = problem.lb < -reach, problem.ub > reach
-    rows = (problem.upper > row_reach) & (problem.lower == -np.inf)
-    if not np.isfinite(np.r_[problem.lb[low], problem.ub[high], problem.upper[rows]]).any():
-        return problem
-    return replace(
-        problem,
-        lb=np.where(low, -np.inf, problem.lb),
-        ub=np.where(high, np.inf, problem.ub),
-        upper=np.where(rows, np.inf, problem.upper),
-    )
+    return Solution(status, *vectors, problem.objective(point.x), *residuals(problem, point), sweeps, part)
 
 
 def _breaks_dropped(problem: Problem, relaxed: Problem, point: Point) -> bool:
-    level, (lower, upper) = np.r_[problem.A @ point.x, point.x], evidence.limits(problem)
-    lower_dropped, upper_dropped = np.isinf(evidence.limits(relaxed))
+    level, (lower, upper) = problem.levels(point.x), problem.limits()
+    lower_dropped, upper_dropped = np.isinf(relaxed.limits())
     return bool((lower_dropped & (level < lower)).any() or (upper_dropped & (level > upper)).any())
 
 
@@ -139,37 +126,38 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
 
 
 class _Judge:
-    """Looks at the plan after each sweep, and ends the run once it proves something about the original problem."""
+    """The stopping test. It sees the plan after each sweep, and gives a `verdict` once it can prove one."""
 
-    def __init__(self, problem: Problem, split: Split, tolerance: float, budget: int) -> None:
+    def __init__(self, problem: Problem, split: Split, tolerance: float) -> None:
         self.verdict: str | None = None
         self.best: Point | None = None
-        self.sweeps, self._searched = 0, False
-        self._problem, self._scaled = problem, Scaling(problem).scale(problem)
-        self.split, self._tolerance, self._error = split, tolerance, math.inf
-        self._earlier, self._budget = (Point.origin(self._scaled), math.inf), budget
+        self.split, self.sweeps = split, 0
+        self._scaling = Scaling(problem)
+        self._scaled, self._tolerance = self._scaling.scale(problem), tolerance
+        self._position = self._drift = np.zeros(sum(problem.A.shape))
+        self._least_error, self._searched = math.inf, False
 
     def see(self, plan: Plan, sweep: bool = True) -> None:
         if self.verdict:
             return
-        problem, original = self._problem, self.split.restore(Point(plan.x, plan.y, plan.z))
-        unit, cost = problem.variables.unit, problem.cost_unit
-        point = Point(original.x / unit, original.y * problem.rows.unit / cost, original.z * unit / cost)
-        error = evidence.error(self._scaled, point)
-        if error < self._error or self.best is None:
-            self.best, self._error = original, error
+        original = self.split.restore(Point(plan.x, plan.y, plan.z))
+        point = self._scaling.scale_point(original)
+        error = relative_error(self._scaled, point)
+        if error < self._least_error or self.best is None:
+            self.best, self._least_error = original, error
         self.sweeps += sweep
         if error <= self._tolerance:
             self.verdict = "converged"
-        elif sweep and (self.sweeps % _LAG == 0 or self.sweeps == self._budget):
-            (earlier, earlier_error), self._earlier = self._earlier, (point, error)
-            if error < earlier_error / 2 < math.inf:  # a run that gains is not drifting
-                return
-            drift = point.plus(earlier, -1)
-            drifts = rays.suggests_infeasible(self._scaled, point, drift.y)
-            if (drifts or rays.suggests_unbounded(self._scaled, point, drift.x)) and not self._searched:
-                self._searched, proof = True, no_solution(self._scaled)
-                self.verdict = proof.status if proof else None
+        elif sweep and self.sweeps % _LAG == 0 and not self._searched and self._drifts(point):
+            self._searched, proof = True, no_solution(self._scaled)
+            self.verdict = proof.status if proof else None
+
+    def _drifts(self, point: Point) -> bool:
+        """Whether values and multipliers keep moving the same way, as they do for ever if there is no solution."""
+        position, before = np.r_[point.x, point.y], self._drift
+        self._position, self._drift = position, position - self._position
+        length, length_before = np.linalg.norm([self._drift, before], axis=1)
+        return bool(self._drift @ before > _STEADY * length_before * max(length, length_before))
 
 
 def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:

@@ -2,21 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-
 from hmpc._base.arrays import Bools
 from hmpc._base.errors import SolveError
 from hmpc._problem.optimality import Optimality
-from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._problem.units import magnitude
+from hmpc._problem.problem import Point, Problem
+from hmpc._problem.units import magnitude, without_remote_limits
 from hmpc._solvers.equality import EqualitySolver
 from hmpc._solvers.external import Outcome, Piqp, by_qpsolvers
 from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.recovery import candidates
 from hmpc._solvers.warm import WarmSolver
 
-_ACCURATE, _ROUGH = 1e-5, 1e-2  # defects
-_RESIDUAL = 1e-6
+_ACCURATE = 1e-5  # the relative residuals of a final answer
+_ROUGH_PRIMAL, _ROUGH_DUAL = 1e-4, 0.25  # those of any other, which only must not be plainly wrong
 _REMOTE = 1e5  # units; limits further off than this only trouble the solvers, unless they bind
 _FAILED = "No solver found a solution that passed the check. Look for costs or limits of extreme size, or for a "
 _FAILED += "horizon over which an unstable plant runs away."
@@ -41,7 +39,7 @@ class Solver:
         if self._final and not problem.q.any() and problem.lower.max(initial=0.0) <= 0 and not magnitude(problem):
             return Point.origin(problem)
         equal, limited = problem.lower == problem.upper, problem.limited
-        near = _without_remote_limits(problem) if limited else problem
+        near = without_remote_limits(problem, _REMOTE) if limited else problem
         if not (limited if near is problem else near.limited) and (point := self._by_factors(near, equal)):
             first = Outcome("solved", point)
         else:
@@ -77,12 +75,8 @@ class Solver:
     def _passes(self, problem: Problem, outcome: Outcome) -> bool:
         if outcome.claim != "solved" or (point := outcome.point) is None:
             return False
-        if self._final:
-            return self._optimality.defect(problem, point) <= _ACCURATE
-        feasible = problem.violation(point.x) <= _RESIDUAL * (1 + np.abs(point.x).max())
-        gradient = problem.P @ point.x + problem.q
-        balance = np.abs(gradient + problem.A.T @ point.y + point.z).max() / (1 + np.abs(gradient).max())
-        return bool(feasible and balance <= _ROUGH)
+        primal, dual = self._optimality.residuals(problem, point)
+        return max(primal, dual) <= _ACCURATE if self._final else primal <= _ROUGH_PRIMAL and dual <= _ROUGH_DUAL
 
     def _recover(self, problem: Problem, *outcomes: Outcome) -> Point:
         solved = [own.point for own in outcomes if own.claim == "solved"]
@@ -98,19 +92,8 @@ class Solver:
         return next(filter(None, (solve(problem, equal) for solve in self._direct)), None)
 
 
-def _without_remote_limits(problem: Problem) -> Problem:
-    sizes = np.abs(np.concatenate([problem.lower, problem.upper, problem.lb, problem.ub]))
-    if not ((sizes > _REMOTE) & (sizes < np.inf)).any():
-        return problem
-    limits = []
-    for low, high in ((problem.lower, problem.upper), (problem.lb, problem.ub)):
-        limits.append(np.where((low < -_REMOTE) & (low < high), -np.inf, low))
-        limits.append(np.where((high > _REMOTE) & (low < high), np.inf, high))
-    return problem.with_vectors(Vectors(problem.q, *limits))
-
-
 def _unchecked(problem: Problem) -> Point | None:
-    equal, near = problem.lower == problem.upper, _without_remote_limits(problem)
+    equal, near = problem.lower == problem.upper, without_remote_limits(problem, _REMOTE)
     if (first := Piqp()(near, equal)).claim == "solved":
         return first.point
     return by_qpsolvers(near, equal, "clarabel").point
