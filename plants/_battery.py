@@ -10,6 +10,8 @@ from hmpc._base.schema import NonNegative, Positive, Table
 
 
 class Battery(Table):
+    """The keys of a battery: its ratings, its losses and its levels."""
+
     power: NonNegative
     energy: NonNegative
     efficiency: Annotated[Positive, Field(le=1)] = 1.0  # one way

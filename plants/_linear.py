@@ -28,7 +28,7 @@ _PROCESS, _MEASUREMENT = 1, 2  # streams of random numbers
 
 
 class Actual(Table):
-    """What the real plant has in place of the model's matrices."""
+    """The `[plant.actual]` table: the real plant's matrices, where they differ from the model's."""
 
     A: Any = None
     B: Any = None
@@ -37,6 +37,8 @@ class Actual(Table):
 
 
 class PlantKeys(Table):
+    """The keys of a linear plant, beyond those of `LinearModel`."""
+
     A: Any
     B: Any
     continuous: StrictBool = False
@@ -58,7 +60,10 @@ LinearSettings = create_model("LinearSettings", __base__=PlantKeys, **_OPTIONAL)
 
 
 class Linear(Plant):
-    """A value with several rows has one per step of the run, and its last row holds from then on."""
+    """The plant of `kind = "linear"`: `x+ = A x + B u + E d + c`, measured directly or through a Kalman filter.
+
+    A value with several rows has one per step of the run, and its last row holds from then on.
+    """
 
     model: LinearModel
     follows_timing = True
@@ -66,13 +71,13 @@ class Linear(Plant):
     def __init__(self, table: dict[str, Any], context: Context) -> None:
         self._context, self._events = context, context.plant_events(LOAD_EVENTS)
         self._jumps = load_jumps(context)
-        self._held = lru_cache(_SPANS)(self._sample_real)
-        own = LinearSettings.read(table, "plant")
-        given = {name: getattr(own, name) for name in _MODEL_KEYS}
+        self._sampled_real = lru_cache(_SPANS)(self._sample_real)
+        keys = LinearSettings.read(table, "plant")
+        given = {name: getattr(keys, name) for name in _MODEL_KEYS}
         with _below("plant"):
             self.model = model = LinearModel(**given | {"terminal": None})  # "riccati" needs the sampled A
             self._count = 0 if model.E is None else model.E.shape[1]
-        actual = {name: value for name, value in own.actual or () if value is not None}
+        actual = {name: value for name, value in keys.actual or () if value is not None}
         with _below("plant.actual"):
             states, inputs = model.B.shape
             for name, columns in (("A", states), ("B", inputs), ("E", self._count)):
@@ -80,52 +85,62 @@ class Linear(Plant):
                     matrix(name, actual[name], states, columns)
             self._real = LinearModel(**{name: given[name] for name in _DYNAMICS} | actual)
         require_linear(model, context.horizon)
-        self._continuous = own.continuous
-        if own.continuous:
+        self._continuous = keys.continuous
+        if keys.continuous:
             _sample(model, context.period / SECOND)
             with _below("plant.actual"):
-                self._held(context.period)
+                self._sampled_real(context.period)
         with _below("plant"):
             model.update(terminal=given["terminal"])
             self._schedules = {name: getattr(model, name) for name in SCHEDULES if getattr(model, name) is not None}
-            self._state = np.zeros(states) if own.initial is None else vector("initial", own.initial, states, "state")
-            self._read_measurement(own)
+            self._state = np.zeros(states) if keys.initial is None else vector("initial", keys.initial, states, "state")
+            self._read_measurement(keys)
             default = float(context.load is not None)
             self._pattern = schedule(
-                "disturbance", default if own.disturbance is None else own.disturbance, self._count, "column of E"
+                "disturbance",
+                default if keys.disturbance is None else keys.disturbance,
+                self._count,
+                "column of E",
             )
-        if not self._count and (context.load or self._events or own.disturbance is not None):
+        if not self._count and (context.load or self._events or keys.disturbance is not None):
             raise InputError("plant.E is missing, so no disturbance or load can act on the plant. Add it.")
-        self._profiles = _read_profiles(context, own.columns, self._count)
+        self._profiles = _read_profiles(context, keys.columns, self._count)
         self.steps = min(profile.steps for profile in self._profiles)
         self._unused_steps = min(profile.timeline.unused_steps for profile in self._profiles)
         self._series_lines = [line for profile in self._profiles for line in profile.timeline.readings]
         self._input_cautions = [line for profile in self._profiles for line in profile.timeline.cautions()]
         self._measure(0)
 
-    def _read_measurement(self, own: Any) -> None:
+    def _read_measurement(self, keys: Any) -> None:
         model, states = self.model, len(self._state)
-        self._C = np.eye(states) if own.C is None else dense(matrix("C", own.C, None, states))
-        self._process = _deviations("process_noise", own.process_noise, states, "state")
-        self._noise = _deviations("measurement_noise", own.measurement_noise, len(self._C), "output")
+        self._C = np.eye(states) if keys.C is None else dense(matrix("C", keys.C, None, states))
+        self._process = _deviations("process_noise", keys.process_noise, states, "state")
+        self._noise = _deviations("measurement_noise", keys.measurement_noise, len(self._C), "output")
         self._filter: KalmanFilter | None = None
-        if all(value is None for value in (own.C, own.measurement_noise, own.reference, own.tracked, own.actual)):
+        if all(value is None for value in (keys.C, keys.measurement_noise, keys.reference, keys.tracked, keys.actual)):
             return
-        if own.u_ref is not None or (own.x_ref is not None and own.reference is not None):
-            name = "x_ref" if own.u_ref is None else "u_ref"
+        if keys.u_ref is not None or (keys.x_ref is not None and keys.reference is not None):
+            name = "x_ref" if keys.u_ref is None else "u_ref"
             raise InputError(f"{name} is computed from the reference when there is a filter. Remove it.")
         W, V = (noise**2 if noise.any() else None for noise in (self._process, self._noise))
         if V is None and W is not None:
             V = np.zeros(len(self._C))
         self._filter = KalmanFilter(
-            model, self._C, process_noise=W, measurement_noise=V, offset_free=own.offset_free, tracked=own.tracked
+            model,
+            self._C,
+            process_noise=W,
+            measurement_noise=V,
+            offset_free=keys.offset_free,
+            tracked=keys.tracked,
         )
-        outputs = self._C if own.tracked is None else self._C[own.tracked]
-        reference = own.reference if own.x_ref is None else model.x_ref @ outputs.T
+        outputs = self._C if keys.tracked is None else self._C[keys.tracked]
+        reference = keys.reference if keys.x_ref is None else model.x_ref @ outputs.T
         self._reference = schedule("reference", 0.0 if reference is None else reference, len(outputs), "tracked output")
 
     def observe(self, step: int, horizon: int) -> tuple[Floats, Floats]:
-        forecast = _window(self._pattern, step, horizon) * np.transpose([own.forecast(step) for own in self._profiles])
+        forecast = _window(self._pattern, step, horizon) * np.transpose(
+            [profile.forecast(step) for profile in self._profiles]
+        )
         if self._profiles[0].predicted is None:
             forecast[:] = forecast[0]
         forecast[0] = self._disturbance(step, step * self._context.period)
@@ -146,8 +161,8 @@ class Linear(Plant):
         x = self._state
         if self._continuous:
             for share, u in decision.pieces():
-                free, held = self._held(round(share * period))
-                x = free @ x + held @ (real.B @ u + drift)
+                free, forced = self._sampled_real(round(share * period))
+                x = free @ x + forced @ (real.B @ u + drift)
         else:
             x = real.A @ x + real.B @ decision.mean_action + drift
         self._state = x = x + self._process * self._draw(step, _PROCESS, len(x))
@@ -165,7 +180,9 @@ class Linear(Plant):
         if self._filter is not None:
             shown |= {"y": self._C @ x, "reference": _window(self._reference, step, 1)[0]}
         columns = {
-            f"{name}{k}": float(own) for name, row in shown.items() for k, own in enumerate(np.ravel(row)[:_COLUMNS], 1)
+            f"{name}{k}": float(value)
+            for name, row in shown.items()
+            for k, value in enumerate(np.ravel(row)[:_COLUMNS], 1)
         }
         return Record(float(cost), columns | {"excess": float(excess.max())})
 
@@ -216,10 +233,10 @@ def _below(table: str) -> Iterator[None]:
 
 
 def _sample(model: LinearModel, seconds: float) -> None:
-    A, held = sampled(dense(model.A), np.eye(model.A.shape[0]), seconds)
-    E, c = None if model.E is None else held @ model.E, None if model.c is None else model.c @ held.T
+    A, forced = sampled(dense(model.A), np.eye(model.A.shape[0]), seconds)
+    E, c = None if model.E is None else forced @ model.E, None if model.c is None else model.c @ forced.T
     rate = seconds * model.A
-    model.update(A=A, B=held @ model.B, E=E, c=c)
+    model.update(A=A, B=forced @ model.B, E=E, c=c)
     model._sampled_from(rate)
 
 

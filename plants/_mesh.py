@@ -22,7 +22,7 @@ _SHOWN = 50  # nodes per side in a record
 
 
 class Stores(Table):
-    """A store's level counts from half full."""
+    """The `[plant.storage]` table of a mesh. A store's level counts from half full."""
 
     spacing: Count = 1  # a store stands at every such node, in both directions
     energy: Positive = np.inf
@@ -32,6 +32,8 @@ class Stores(Table):
 
 
 class MeshSettings(Table):
+    """The `[plant]` table of a mesh."""
+
     size: Annotated[Count, Field(le=2000)] = 20  # nodes per side
     diffusion: Positive = 1.0
     drift: Number = 0.01  # the share of the side by which the load field moves in a step
@@ -49,7 +51,9 @@ class MeshSettings(Table):
 
 
 class MeshModel:
-    """`D L p = u + d - s` with the five-point Laplacian `L`, at the cost `p'p + u'u`. Stores charge at the rate `s`.
+    """The controller's model of a mesh.
+
+    `D L p = u + d - s` with the five-point Laplacian `L`, at the cost `p'p + u'u`. Stores charge at the rate `s`.
 
     `unit` is the typical size of the load.
     """
@@ -95,6 +99,8 @@ class MeshModel:
 
 
 class Mesh(Plant):
+    """The plant of `kind = "mesh"`: a diffusion equation on a square, under a load field that drifts."""
+
     follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:

@@ -18,6 +18,8 @@ from plants._readers.profile import read_profile
 
 
 class StorageSettings(Table):
+    """The `[plant]` table of the single store."""
+
     delta: Positive = 0.1
     period: Count = 1000  # steps after which the built-in disturbance has gone through two slow and twelve fast waves
     initial: Number = 0.0
@@ -35,7 +37,7 @@ class StorageSettings(Table):
 
 
 class StorageModel:
-    """`unit` is the typical size of the disturbance."""
+    """The controller's model of the store. `unit` is the typical size of the disturbance."""
 
     def __init__(self, settings: StorageSettings, horizon: int, unit: float = 1.0) -> None:
         self._delta = delta = settings.delta
@@ -63,6 +65,8 @@ class StorageModel:
 
 
 class Storage(Plant):
+    """The plant of `kind = "storage"`: one integrator with a disturbance."""
+
     follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:

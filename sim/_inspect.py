@@ -1,4 +1,4 @@
-"""Looks at a scenario without running its loop: the first plan, how it was understood, and its nodes' files."""
+"""Ways to look at a scenario without running its loop: its first plan, its check, and its nodes' files."""
 
 import os
 import time
@@ -136,7 +136,7 @@ def export(
     out: str | os.PathLike[str],
     plant: PlantFactory | None = None,
 ) -> list[Path]:
-    """Commission a scenario's nodes, and write one file for each, with its share alone.
+    """Set up a scenario's nodes, and write one file for each, with its subproblem alone.
 
     Args:
         scenario: A TOML file, or its tables as a dictionary.

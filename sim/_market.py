@@ -9,7 +9,10 @@ from hmpc._base.arrays import Ints
 
 
 class Market:
-    """For a plant whose facts have `buses` and `lines`, and whose records have `prices` and `flows` as details."""
+    """The settlement of a grid in zones: each bus's price, and each pair of zones' exchange and payment.
+
+    The plant's facts must have `buses` and `lines`, and its records `prices` and `flows` as details.
+    """
 
     def __init__(self, facts: dict[str, Any], zone: Ints, hours: float) -> None:
         self._zones, self._hours, self._named = zone.tolist(), hours, facts.get("library") == "pandapower"

@@ -1,4 +1,4 @@
-"""Refuses values that are nested too deeply, before anything that recurses gets to see them."""
+"""Limits on how deeply a scenario's values are nested, checked before anything that recurses sees them."""
 
 import re
 from collections.abc import Mapping

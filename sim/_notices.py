@@ -1,4 +1,4 @@
-"""What the command and the reports both have to say about how a result came about."""
+"""The remarks on how a result came about, which the command and the reports share."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -71,7 +71,7 @@ def study_notices(results: "pd.DataFrame") -> list[str]:
         _IDEAL_LINKS: (rows["supervisor_links"] == "ideal").sum(),
         **{_INSTANT_BECAUSE[reason or None]: runs for reason, runs in reasons.items()},
     }
-    found = [f"In {count(own, 'run')}: {text}" for text, own in runs.items() if own]
+    found = [f"In {count(amount, 'run')}: {text}" for text, amount in runs.items() if amount]
     if old := rows["version_1_steps"].notna().sum():
         found.append(
             f"{old} saved run(s) {_FREE}. They have a value under version_1_steps. A new folder computes them again."

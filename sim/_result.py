@@ -49,12 +49,12 @@ class Result(RunFiles, Tabular):
 
     @cached_property
     def prices(self) -> pd.DataFrame:
-        """For a grid, one row per step and bus."""
+        """A grid's nodal prices, with one row per step and bus."""
         return self._table(PRICES)
 
     @cached_property
     def exchanges(self) -> pd.DataFrame:
-        """For a grid in zones, one row per step, zone and neighbour."""
+        """What a grid's zones exchange, with one row per step, zone and neighbour."""
         return self._table(EXCHANGES)
 
     @cached_property

@@ -148,7 +148,7 @@ def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str
     """The keys that the two baselines add to a summary."""
     credits = {"stored_credit": summary, "supervisor_stored_credit": alone}
     return {
-        **{key: stored_credit(own, central) for key, own in credits.items() if "stored_mwh" in central},
+        **{key: stored_credit(outcome, central) for key, outcome in credits.items() if "stored_mwh" in central},
         "central_cost": central["cost"],
         "gap_percent": gap_percent(summary, central),
         "central_step_seconds": central["step_seconds"],

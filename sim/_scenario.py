@@ -1,4 +1,4 @@
-"""Reads a scenario, applies changes to it, and checks all that does not depend on the plant."""
+"""A scenario: how it is read and changed, and the checks of all that does not depend on the plant."""
 
 import copy
 import os
@@ -20,7 +20,7 @@ from hmpc._base.settings import Settings
 from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS, OtherStepError
 from plants._base.events import NETWORK_KINDS, Event
-from plants._base.foreign import settled
+from plants._base.foreign import as_plain_data
 from plants._base.text import read_text
 from sim._nesting import check_text, check_value
 from sim._network.channel import Network
@@ -34,6 +34,8 @@ PlantFactory: TypeAlias = Callable[[dict[str, Any], Context], Plant]
 
 
 class _Run(Table):
+    """The `[run]` table."""
+
     start: Any = None
     steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
     seed: Index = 0
@@ -47,6 +49,8 @@ class _Run(Table):
 
 
 class _Tables(Table):
+    """All the tables of a scenario. The plant and the network check theirs later."""
+
     version: Count = VERSION
     plant: dict[str, Any]
     load: dict[str, Any] | None = None
@@ -65,7 +69,10 @@ class _Tables(Table):
 
 @dataclass(frozen=True)
 class Scenario:
-    """`values` are the tables as written, with the changes applied. `factory` builds the plant."""
+    """The description of one run: its plant, its controller, its network and its events.
+
+    `values` are the tables as written, with the changes applied. `factory` builds the plant.
+    """
 
     name: str
     folder: Path
@@ -79,7 +86,7 @@ class Scenario:
         else:
             name, folder, values = os.fspath(source), Path(source).absolute().parent, _parse(Path(source))
         if isinstance(table := values.get("plant"), Mapping) and "case" in table and plant is None:
-            values["plant"] = {**table, "case": settled(table["case"])}
+            values["plant"] = {**table, "case": as_plain_data(table["case"])}
         if plant is not None:
             values.setdefault("plant", {})
         scenario = Scenario(name, folder, values, plant or make_plant).changed(changes or {})
@@ -95,7 +102,7 @@ class Scenario:
                 check_value(value, str(key), 1)
             scenario = Scenario(self.name, self.folder, copy.deepcopy(self.values), self.factory)
             for key, value in changes.items():
-                value = settled(value)
+                value = as_plain_data(value)
                 check_value(value, str(key), len(_steps(key)))
                 _assign(scenario.values, key, value)
             scenario.network()
@@ -181,7 +188,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _remedy(text: str, complaint: str) -> str:
-    """For the line that TOML's reader complains of."""
+    """Advice for the line that TOML's reader complains of."""
     place = re.search(r"at line (\d+), column (\d+)", complaint)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     character = line[int(place[2]) - 1 :][:1] if place else ""

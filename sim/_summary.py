@@ -22,7 +22,9 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if seconds := summary["decision_seconds"]:
         clock = "real" if summary.get("live") else "simulated"
         lines.append(("decision", f"{duration(seconds)} of {clock} time until the last agent acted, on average"))
-    lines += [(own, f"{steps} step(s). {status_words(summary, own)}") for own, steps in summary["statuses"].items()]
+    lines += [
+        (status, f"{steps} step(s). {status_words(summary, status)}") for status, steps in summary["statuses"].items()
+    ]
     troubles = {
         "fallback_steps": ("fallback", "step(s) used the supervisor's or the previous plan for some zone"),
         "unsupervised_steps": ("supervisor", "step(s) had an agent without its warm start"),

@@ -32,7 +32,7 @@ def count(amount: int, noun: str) -> str:
 
 def stretches(numbers: Iterable[int]) -> str:
     """Rising whole numbers as "0 to 3, 7"."""
-    runs = [[own for _, own in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    runs = [[value for _, value in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     return ", ".join(texts[:_STRETCHES] + ["…"] * (len(texts) > _STRETCHES))
 

@@ -14,7 +14,7 @@ DEFAULT_STEPS = 24
 
 
 class OtherStepError(InputError):
-    """The plant's data has steps of another `period`, which a scenario that names no step then takes."""
+    """The error for data with steps of another `period`. A scenario that names no step then takes that one."""
 
     def __init__(self, message: str, period: int = 0) -> None:
         super().__init__(message)

@@ -34,7 +34,7 @@ Pair = Annotated[tuple[Annotated[Integer, Field(ge=SUPERVISOR)], ...], AfterVali
 
 
 class Event(Table):
-    """It begins `at` a time since the start of the run, and without a `duration` lasts to the end."""
+    """A fault or a change that begins `at` a time since the start of the run. Without a `duration` it lasts."""
 
     kind: Literal[
         "link_outage",

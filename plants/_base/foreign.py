@@ -1,4 +1,4 @@
-"""Tells a network object of another library, without importing that library."""
+"""Checks for the networks of pandapower and PyPSA that import neither library."""
 
 from pathlib import Path
 from pkgutil import resolve_name
@@ -7,12 +7,12 @@ from typing import Any
 _NETWORKS = {("pandapower", "pandapowerNet"): "pandapower", ("pypsa", "Network"): "PyPSA"}
 
 
-class Settled:
-    """Data whose `repr` tells it from any other, so that saved work can be matched with it."""
+class Fingerprinted:
+    """Data whose `repr` is a digest of its content, so that saved work can be matched with it."""
 
 
 def library_of(value: Any) -> str | None:
-    keys = ((own.__module__.partition(".")[0], own.__name__) for own in type(value).__mro__)
+    keys = ((base.__module__.partition(".")[0], base.__name__) for base in type(value).__mro__)
     return next((_NETWORKS[key] for key in keys if key in _NETWORKS), None)
 
 
@@ -20,6 +20,6 @@ def is_pypsa_folder(path: Path) -> bool:
     return (path / "buses.csv").is_file()
 
 
-def settled(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
     """A network as plain data, which can be copied, sent and told from any other. Any other value stays as it is."""
     return resolve_name("plants._readers.libraries:library_case")(value) if library_of(value) else value

@@ -35,7 +35,10 @@ class Record:
 
 
 class Plant(ABC):
-    """Subclasses give `model`, `observe` and `apply`. Steps count from 0."""
+    """A controlled process, with the model that the controller has of it.
+
+    Subclasses give `model`, `observe` and `apply`. Steps count from 0.
+    """
 
     model: Model  # read again at every step, so `observe` may replace it
     steps: int | None = None  # how many the run has, if the plant's data decides that

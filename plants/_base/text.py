@@ -1,4 +1,4 @@
-"""The one place where text files are decoded."""
+"""The one place where files are read and decoded to text."""
 
 import codecs
 import re

@@ -11,7 +11,7 @@ from hmpc._base.schema import SECOND, to_text
 from plants._base.context import Context
 from plants._base.events import pieces
 from plants._base.plant import Plant, Record
-from plants._frequency.motion import Motion
+from plants._frequency.integrator import Integrator
 from plants._frequency.settings import FrequencySettings
 from plants._frequency.system import STATES, System
 
@@ -21,6 +21,8 @@ _STIFFEST = 30_000  # the pace times the step, beyond which integrating a step t
 
 
 class Frequency(Plant):
+    """The plant of `kind = "frequency"`: control areas that swing against each other through tie lines."""
+
     model: LinearModel
     follows_timing = True
 
@@ -32,11 +34,12 @@ class Frequency(Plant):
             key = "[load]" if context.load is not None else "run.start"
             raise InputError(f"The frequency plant has no series. Remove {key}, and give it load_jump events.")
         self._system = system = System(self._settings)
-        self._motion, self._x = Motion(system.A, system.Q), np.zeros(len(system.Q))
-        if self._motion.pace * context.period / SECOND > _STIFFEST:
+        self._integrator, self._x = Integrator(system.A, system.Q), np.zeros(len(system.Q))
+        if self._integrator.pace * context.period / SECOND > _STIFFEST:
             raise InputError(
-                f"The fastest area moves within {1 / self._motion.pace:.2g} s, which is far below a control.step of "
-                f"{to_text(context.period)}. Give a shorter step, or check turbine, governor, droop and inertia."
+                f"The fastest area moves within {1 / self._integrator.pace:.2g} s, which is far below a "
+                f"control.step of {to_text(context.period)}. Give a shorter step, or check turbine, governor, droop "
+                "and inertia."
             )
         self.model = system.model(context.period / SECOND)
         require_linear(self.model, context.horizon)
@@ -59,13 +62,17 @@ class Frequency(Plant):
             cost += seconds * system.R * float((u - d) @ (u - d))
             for sample in range(samples):
                 trace.append(self._traced(time / SECOND + seconds * sample / samples, u, d))
-                self._x, part = self._motion(self._x, system.B @ u + system.E @ d, seconds / samples, system.rest(d))
+                self._x, part = self._integrator(
+                    self._x, system.B @ u + system.E @ d, seconds / samples, system.rest(d)
+                )
                 cost += part
         trace.append(self._traced((step + 1) * period / SECOND, u, d))
         states = dict(zip(STATES, self._x.reshape(-1, len(STATES)).T, strict=True))
         shown = states | {"flow": system.flows(states["angle"]), "u": decision.action, "d": d}
-        columns = {f"{name}{k}": float(own) for name, row in shown.items() for k, own in enumerate(row[:_COLUMNS], 1)}
-        return Record(cost, columns, details={"trace": {key: [own[key] for own in trace] for key in trace[0]}})
+        columns = {
+            f"{name}{k}": float(value) for name, row in shown.items() for k, value in enumerate(row[:_COLUMNS], 1)
+        }
+        return Record(cost, columns, details={"trace": {key: [sample[key] for sample in trace] for key in trace[0]}})
 
     def _loads(self, time: int) -> Floats:
         loads = np.zeros(self._system.areas)
@@ -77,7 +84,7 @@ class Frequency(Plant):
         angles, speeds = self._x.reshape(-1, len(STATES)).T[:2]
         shown = {"speed": speeds[self._areas], "flow": self._system.flows(angles)[self._ties]}
         shown |= {"u": u[self._areas], "d": d[self._areas]}
-        return {"seconds": seconds} | {key: [float(f"{own:.5g}") for own in row] for key, row in shown.items()}
+        return {"seconds": seconds} | {key: [float(f"{value:.5g}") for value in row] for key, row in shown.items()}
 
     def action_limits(self) -> tuple[Floats, Floats]:
         return -self._system.limit, self._system.limit

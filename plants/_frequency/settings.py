@@ -11,6 +11,8 @@ from plants._base.events import Event
 
 
 class Area(Table):
+    """A `[[plant.area]]` table: one equivalent generator, with its turbine and governor."""
+
     inertia: Positive
     droop: Positive
     damping: NonNegative
@@ -20,11 +22,15 @@ class Area(Table):
 
 
 class Tie(Table):
+    """A `[[plant.tie]]` table. `stiffness` is the synchronizing coefficient: the flow per unit of angle difference."""
+
     between: tuple[Integer, ...]
     stiffness: Positive
 
 
 class Weights(Table):
+    """The weights of the quadratic cost, on each area's four states and on its input."""
+
     angle: NonNegative = 500.0
     speed: NonNegative = 0.01
     power: NonNegative = 0.01
@@ -33,6 +39,8 @@ class Weights(Table):
 
 
 class FrequencySettings(Table):
+    """The `[plant]` table of the frequency plant."""
+
     area: Annotated[list[Area], Field(min_length=1)]
     tie: list[Tie] = Field(default_factory=list)
     weights: Weights = Field(default_factory=Weights)

@@ -14,7 +14,7 @@ _AT_REST = np.array([0.0, 0, 1, 1])  # the states that carry a load of 1
 
 
 class System:
-    """`dx/dt = A x + B u + E d`, per second."""
+    """The continuous-time dynamics of all areas: `dx/dt = A x + B u + E d`, per second."""
 
     def __init__(self, settings: FrequencySettings) -> None:
         self.areas, ties, weights = len(settings.area), settings.tie, settings.weights
@@ -23,12 +23,12 @@ class System:
         self.stiffness = np.array([tie.stiffness for tie in ties])
         shape = self.areas, self.areas
         pulls = sp.coo_array((np.tile(self.stiffness, 2), (self.ends.T.ravel(), self.ends.T[::-1].ravel())), shape)
-        self._blocks = [_equations(*own) for own in zip(settings.area, pulls.sum(axis=1), strict=True)]
-        self._own, self.B, self.E = (_diagonal(list(own)) for own in zip(*self._blocks, strict=True))
+        self._blocks = [_equations(*pair) for pair in zip(settings.area, pulls.sum(axis=1), strict=True)]
+        self._local, self.B, self.E = (_diagonal(list(matrices)) for matrices in zip(*self._blocks, strict=True))
         # A neighbour's angle acts like a negative load.
         self._ties = sp.csr_array(-self.E @ pulls @ sp.kron(sp.eye_array(self.areas), [[1, 0, 0, 0]]))
         self._ties.eliminate_zeros()
-        self.A = self._own + self._ties
+        self.A = self._local + self._ties
         self.Q, self.R = np.tile([getattr(weights, name) for name in STATES], self.areas), weights.input
 
     def rest(self, loads: Floats) -> Floats:
@@ -41,13 +41,13 @@ class System:
 
     def model(self, seconds: float) -> LinearModel:
         """Each area is sampled with its neighbours' angles held. Sampling all at once would link every pair."""
-        parts = [sampled(own, np.eye(len(STATES)), seconds) for own, _, _ in self._blocks]
-        free, held = (_diagonal(list(own)) for own in zip(*parts, strict=True))
+        parts = [sampled(A, np.eye(len(STATES)), seconds) for A, _, _ in self._blocks]
+        free, forced = (_diagonal(list(matrices)) for matrices in zip(*parts, strict=True))
         labels = np.arange(self.areas)
         model = LinearModel(
-            free + held @ self._ties,
-            held @ self.B,
-            held @ self.E,
+            free + forced @ self._ties,
+            forced @ self.B,
+            forced @ self.E,
             Q=sp.diags_array(self.Q),
             R=self.R * sp.eye_array(self.areas),
             u_min=-self.limit,
@@ -55,7 +55,7 @@ class System:
             x_subsystems=labels.repeat(len(STATES)),
             u_subsystems=labels,
         )
-        model._sampled_from(seconds * self._own)
+        model._sampled_from(seconds * self._local)
         return model
 
 

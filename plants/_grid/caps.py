@@ -12,7 +12,7 @@ from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import suggest
 from plants._readers.case import Generators
 from plants._readers.conversion import power_in
-from plants._readers.profile import RULES, Feed, Signal
+from plants._readers.profile import RULES, ProfileSource, Signal
 from plants._readers.series.source import abridged, listing
 from plants._readers.series.units import without_unit
 from plants._readers.timeline import Timeline
@@ -21,13 +21,18 @@ _ROW = re.compile(r"(?i)(?:gen|generator)?[\s_#-]*(\d{1,9})")
 
 
 class CapSettings(Signal):
+    """The keys of one `[[plant.cap]]` table."""
+
     file: str
     generators: Annotated[list[Any], Field(min_length=1)] | None = None  # names, or rows of mpc.gen
     per_unit: StrictBool = False  # whether the values are shares of Pmax, not MW
 
 
 class Cap:
-    """One table. `rows` are its generators' rows in mpc.gen, from 1. Call `bind` once the timeline is complete."""
+    """The available power of some generators over time, from one `[[plant.cap]]` table.
+
+    `rows` are its generators' rows in mpc.gen, from 1. Call `bind` once the timeline is complete.
+    """
 
     def __init__(self, timeline: Timeline, key: str, keys: CapSettings, names: Sequence[str], count: int) -> None:
         self._key, self._keys, self._names, self._count = key, keys, names, count
@@ -38,17 +43,17 @@ class Cap:
         self.rows = [self._row(name, place) for name in keys.generators or columns]
         unit = None if keys.per_unit else power_in("MW")
         if self._shared:
-            self._feed = Feed(timeline, key, keys, unit=unit)
+            self._source = ProfileSource(timeline, key, keys, unit=unit)
             return
         if keys.forecast not in (None, *RULES):
             raise InputError(f"{key}.forecast names one column. Set {key}.actual too, or use {key}.forecast_file.")
         files = [keys.file, *filter(None, [keys.forecast_file])]
-        found = [self._columns(timeline.open(keys, own).names, own) for own in files]
-        self._feed = Feed(timeline, key, keys, *found, unit=unit)
+        found = [self._columns(timeline.open(keys, file).names, file) for file in files]
+        self._source = ProfileSource(timeline, key, keys, *found, unit=unit)
 
     def _find(self, name: str) -> list[int]:
         """A name of the case's own outranks a row number."""
-        rows = [row for row, own in enumerate(self._names, 1) if own.strip().casefold() == name.strip().casefold()]
+        rows = [row for row, known in enumerate(self._names, 1) if known.strip().casefold() == name.strip().casefold()]
         rows = rows or [int(found[1]) for found in [_ROW.fullmatch(name.strip())] if found]
         return rows or (self._find(bare) if (bare := without_unit(name)) != name else [])
 
@@ -57,7 +62,7 @@ class Cap:
         if len(rows) > 1:
             raise InputError(f"{place}: {name!r} is the name of the rows {rows} of mpc.gen. Give the row instead.")
         if not rows or not 1 <= rows[0] <= self._count:
-            hint = suggest(str(name), [own.lower() for own in self._names]) if self._names and not rows else ""
+            hint = suggest(str(name), [known.lower() for known in self._names]) if self._names and not rows else ""
             raise InputError(
                 f"{place}: {name!r} is no generator of the case. List those to cap in {self._key}.generators, by "
                 f"{'their names in mpc.gen_name or ' * bool(self._names)}their rows in mpc.gen, from 1 to "
@@ -92,7 +97,7 @@ class Cap:
             raise InputError(f"{key} goes by its generators' Pmax. Give them a finite one above 0 in mpc.gen.")
         self._weights = sizes if keys.per_unit else sizes / sizes.sum() if pooled else np.ones(len(sizes))
         full = np.ones(len(sizes)) if keys.per_unit else sizes
-        self.profile = self._feed.profile(full=(1.0 if keys.per_unit else sizes.sum()) if self._shared else full)
+        self.profile = self._source.profile(full=(1.0 if keys.per_unit else sizes.sum()) if self._shared else full)
 
         how = "as a share of Pmax" if keys.per_unit else "in MW" + ", shared in proportion to Pmax" * pooled
         self.notes = [*self.profile.notes, f"{key} caps {self._labels(self.rows)}, {how}."]

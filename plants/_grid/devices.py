@@ -11,6 +11,8 @@ from plants._readers.case import Label
 
 
 class DeviceRows:
+    """A function from one step's setpoints and powers to its rows of devices.csv."""
+
     def __init__(self, system: GridSystem) -> None:
         self._system, case = system, system.case
         generators, dc, stores, labels = case.generators, case.dc_lines, system.stores, case.labels
@@ -21,7 +23,7 @@ class DeviceRows:
         # A DC line is two injections, so that the powers in a step add up to its load.
         self._dc_ends = self._numbered(np.tile(dc.row, 2), np.r_[dc.source, dc.target])
         if labels:
-            self._dc_ends = [*labels.dc_lines, *(own._replace(bus=own.other_bus) for own in labels.dc_lines)]
+            self._dc_ends = [*labels.dc_lines, *(line._replace(bus=line.other_bus) for line in labels.dc_lines)]
 
     def __call__(self, action: Floats, means: dict[str, Floats], levels: Floats) -> list[dict[str, Any]]:
         outputs, storing, sent, shed, spill = self._system.split_action(action)
@@ -32,7 +34,7 @@ class DeviceRows:
         ]
         for kind, setpoint, sign in (("shed", shed, 1), ("spill", spill, -1)):
             bus = np.flatnonzero(means[kind])
-            labels = [Label(self._buses[own], "", self._buses[own]) for own in bus]
+            labels = [Label(self._buses[position], "", self._buses[position]) for position in bus]
             groups.append((kind, labels, sign * setpoint[bus], sign * means[kind][bus]))
         return [
             {

@@ -1,4 +1,4 @@
-"""Reads a grid's case and series together, as each depends on the other."""
+"""A grid's case and series, which are read together as each depends on the other."""
 
 from collections import Counter
 from typing import Any
@@ -25,7 +25,7 @@ MAX_BUS_STAGE_STEPS = 10**12  # four times that grid over a year of five-minute 
 
 
 class Inputs:
-    """`system` is the grid, and `load` the profile that its buses follow."""
+    """All the data of a grid run. `system` is the grid, and `load` the profile that its buses follow."""
 
     def __init__(self, settings: GridSettings, context: Context) -> None:
         case, file = library_case(settings.case, context.folder), None
@@ -53,7 +53,9 @@ class Inputs:
     ) -> tuple[Case, list[int]]:
         """The case with the generators that its caps put in service, and the positions of all that are capped."""
         self._loads = Loads(timeline, case)
-        names = file.generator_names if file else [str(own.id) for own in case.labels.generators] if case.labels else []
+        names = (
+            file.generator_names if file else [str(label.id) for label in case.labels.generators] if case.labels else []
+        )
         count = len(file.table("gen")) if file else len(names)
         self._caps = [Cap(timeline, f"plant.cap[{k}]", keys, names, count) for k, keys in enumerate(settings.cap, 1)]
         rows = Counter(row for cap in self._caps for row in cap.rows)

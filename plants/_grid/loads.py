@@ -12,7 +12,7 @@ from hmpc._base.arrays import Floats
 from plants._readers import series as _series
 from plants._readers.case import Case
 from plants._readers.conversion import power_in
-from plants._readers.profile import RULES, Feed, Load, Profile, made_up
+from plants._readers.profile import RULES, Load, Profile, ProfileSource, synthetic
 from plants._readers.series.source import listing
 from plants._readers.series.units import without_unit
 from plants._readers.timeline import Timeline
@@ -28,7 +28,7 @@ class GridLoad(Load):
 
 
 class Loads:
-    """Keeps the series as they are, and spreads them over the buses one horizon at a time."""
+    """The bus loads that a `[load]` table gives. Its series are spread over the buses one horizon at a time."""
 
     def __init__(self, timeline: Timeline, case: Case) -> None:
         self._timeline, self._keys = timeline, GridLoad.read(timeline.context.load or {}, "load")
@@ -44,7 +44,7 @@ class Loads:
                     f"{keys.file} has several columns of values. Set load.actual to one of {listing(table)}, "
                     'or load.per to "area" or "bus".'
                 )
-            self._feed = Feed(timeline, "load", keys, unit=power_in("MW"))
+            self._source = ProfileSource(timeline, "load", keys, unit=power_in("MW"))
             self._spread, self._covered = sp.csr_array(buses.load[None]), np.ones(len(buses.load), dtype=bool)
             return
         for key, pattern in (("actual", keys.actual), ("forecast", keys.forecast)):
@@ -60,7 +60,7 @@ class Loads:
             if missing := names.keys() - found.keys():
                 raise InputError(f"{file} has no forecast for {keys.per} {min(missing)}. Add its column.")
             ahead = [found[number] for number in names]
-        self._feed = Feed(timeline, "load", keys, list(names.values()), ahead, unit=power_in("MW"))
+        self._source = ProfileSource(timeline, "load", keys, list(names.values()), ahead, unit=power_in("MW"))
 
         self._covered = np.isin(owner, list(names))
         bus = np.flatnonzero(self._covered)
@@ -85,8 +85,8 @@ class Loads:
         if self._keys.columns is not None:
             pairs = [(str(key), (pattern or "{}").replace("{}", label)) for key, label in self._keys.columns.items()]
         else:
-            own = pattern and re.compile(re.escape(pattern).replace(r"\{\}", r"(\d{1,15})", 1), re.IGNORECASE)
-            fits = (own or _NUMBERED).fullmatch
+            regex = pattern and re.compile(re.escape(pattern).replace(r"\{\}", r"(\d{1,15})", 1), re.IGNORECASE)
+            fits = (regex or _NUMBERED).fullmatch
             pairs = [(found[1], name) for name in table.names if (found := fits(name.strip()))]
             pairs = pairs or [(found[1], name) for name in table.names if (found := fits(without_unit(name)))]
             pairs = [(name, name) for name in table.names if pattern is None and name in self._numbers] or pairs
@@ -107,8 +107,8 @@ class Loads:
     def profile(self) -> Profile:
         """Ask once the timeline has all its files."""
         if self._keys.per is None:
-            return self._feed.profile(lambda: made_up(self._timeline, self._keys, np.ones_like), peak=1.0)
-        return self._feed.profile(full=float(self._buses.load[self._covered].sum()))
+            return self._source.profile(lambda: synthetic(self._timeline, self._keys, np.ones_like), peak=1.0)
+        return self._source.profile(full=float(self._buses.load[self._covered].sum()))
 
     def forecast(self, profile: Profile, step: int) -> Floats:
         """The load by stage and bus, as expected at `step`."""

@@ -16,7 +16,10 @@ from plants._grid.system import GridState, GridSystem
 
 
 class GridModel:
-    """Places are buses. Every row is in MW or MWh. `loads` has rows of bus loads that span all that can come."""
+    """The controller's model of a grid, which builds the QP of each step.
+
+    Places are buses. Every row is in MW or MWh. `loads` has rows of bus loads that span all that can come.
+    """
 
     def __init__(self, system: GridSystem, horizon: int, loads: Floats) -> None:
         self.system = system
@@ -50,12 +53,10 @@ class GridModel:
             settle=True,
             always_feasible=True,
         )
-        rivals = np.r_[self._charge[0], self._sent[0, self._reversible]], np.r_[self._discharge[0], self._returned[0]]
+        pairs = np.r_[self._charge[0], self._sent[0, self._reversible]], np.r_[self._discharge[0], self._returned[0]]
         duals = np.zeros(len(template.lower))
         duals[self._balance], duals[self._storing] = -hours * price, price
-        self._template = replace(
-            template, rivals=template.variables.track[np.column_stack(rivals)], typical_duals=duals
-        )
+        self._template = replace(template, rivals=template.variables.track[np.column_stack(pairs)], typical_duals=duals)
 
     def _add_lines(self, builder: Builder) -> None:
         system, lines = self.system, self.system.case.lines
@@ -146,7 +147,9 @@ class GridModel:
             system.dc_injection.multiply(np.maximum(dc.minimum, 0)),
             system.dc_return.multiply(np.maximum(-dc.maximum, 0)),
         )
-        self._dc_draws, self._dc_gives = (sum((sign * own).maximum(0).sum(axis=1) for own in must) for sign in (-1, 1))
+        self._dc_draws, self._dc_gives = (
+            sum((sign * injection).maximum(0).sum(axis=1) for injection in must) for sign in (-1, 1)
+        )
         self._shedding = np.flatnonzero(draws | (self._dc_draws > 0))
         self._spilling = np.flatnonzero(gives | (self._dc_gives > 0))
         cost = system.hours * system.shed_cost
@@ -193,8 +196,8 @@ class GridModel:
 
     def _stand_still(self, beyond: Bools, lower: Floats, lb: Floats, ub: Floats) -> None:
         """In the stages beyond the data, nothing flows and the stores only leak."""
-        for own in (self._charge, self._discharge, self._sent, self._returned):
-            lb[own[beyond]] = ub[own[beyond]] = 0.0
+        for variables in (self._charge, self._discharge, self._sent, self._returned):
+            lb[variables[beyond]] = ub[variables[beyond]] = 0.0
         lb[self._levels[beyond]] = np.minimum(lb[self._levels[beyond]], 0)
         lower[self._ending] *= self.system.stores.kept ** beyond.sum()
 

@@ -10,7 +10,10 @@ from plants._readers.case import Generators
 
 @dataclass(frozen=True)
 class Offers:
-    """A generator's output is the sum of its offers. Its first offer includes its minimum output."""
+    """The segments of all generators' cost curves, with one entry for each.
+
+    A generator's output is the sum of its offers. Its first offer includes its minimum output.
+    """
 
     generator: Ints
     start: Floats  # the output at which the offer begins; 0 for a first offer

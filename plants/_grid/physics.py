@@ -16,7 +16,7 @@ _NOISE = 1e-6  # MW; solvers leave less than this on setpoints that are meant to
 
 @dataclass(frozen=True)
 class Dispatch:
-    """Powers in MW. Those of generators and stores are positive into the grid."""
+    """What a grid really did, with powers in MW. Those of generators and stores are positive into the grid."""
 
     outputs: Floats
     stores: Floats
@@ -31,7 +31,7 @@ class Dispatch:
 
 
 class Physics:
-    """Follows setpoints as far as limits allow, balances each island, and solves the power flow."""
+    """The real grid, which follows setpoints within limits, balances each island, and solves the DC power flow."""
 
     def __init__(self, system: GridSystem) -> None:
         self.system = system

@@ -21,6 +21,8 @@ from plants._grid.trips import TRIPS, after_jumps, after_trips, grid_events
 
 
 class Grid(Plant):
+    """The plant of `kind = "grid"`: a DC power network with generators, stores and loads."""
+
     model: GridModel
     has_market = follows_timing = True
 
@@ -52,7 +54,7 @@ class Grid(Plant):
         load, levels, cost = 0.0, self._system.stores.kept * self._state.levels, 0.0
         present, capped, available = self._expected(step)[0], self._system.capped, 0.0
         # A ramp limits the change between the means of two steps. After an event, the mean since then counts.
-        settled, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
+        last_interval, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
         for time, share, action in pieces(self._events, decision, step * period, (step + 1) * period):
             physics, disturbance = self._variant(time)[0], self._jumped(present, time)
             real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, action, share * hours)
@@ -61,7 +63,7 @@ class Grid(Plant):
             means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
             load, levels, cost = load + share * physics.system.demand(disturbance).sum(), real.levels, cost + real.cost
             available += share * physics.system.output_limits(disturbance)[1][capped].sum()
-            outputs = outputs + (time >= settled[0]) * share / settled[1] * real.outputs
+            outputs = outputs + (time >= last_interval[0]) * share / last_interval[1] * real.outputs
         self._state = GridState(levels, outputs)
 
         powers = {key: float(means[key].sum()) for key in ("imbalance", "overload", "shed", "spill")}
@@ -147,7 +149,7 @@ class Grid(Plant):
             "name": case.name,
             "buses": case.bus_ids,
             "lines": np.c_[lines.source, lines.target].tolist(),  # positions in "buses"
-            "line_rows": [own.id for own in case.labels.lines] if case.labels else lines.row.tolist(),
+            "line_rows": [line.id for line in case.labels.lines] if case.labels else lines.row.tolist(),
             "dc_lines": np.c_[case.dc_lines.source, case.dc_lines.target].tolist(),
             "limits": [limit if np.isfinite(limit) else None for limit in lines.limit.tolist()],
             "store_buses": stores.bus.tolist(),
@@ -156,7 +158,7 @@ class Grid(Plant):
         if case.labels:
             buses = [[label.id, label.name, position] for label, position in case.labels.buses]
             facts |= {"library": case.labels.library, "own_buses": buses, "areas": case.labels.areas}
-            facts["store_ids"] = [own.name or own.id for own in self._devices.stores]
+            facts["store_ids"] = [store.name or store.id for store in self._devices.stores]
         return facts
 
     def snapshot(self) -> list[Any]:

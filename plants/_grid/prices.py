@@ -9,9 +9,10 @@ from hmpc._base.arrays import Floats, Ints
 
 
 class PriceCheck:
-    """Solves a plan's first stage in one piece, with the later stages at the plan's prices. No node hears of it.
+    """Reference prices: a plan's first stage solved centrally, with the later stages at the plan's multipliers.
 
-    It is the model of its own controller. `balance` are the rows of the first stage's buses.
+    No node hears of it. It is the model of its own controller.
+    `balance` are the rows of the first stage's buses.
     """
 
     def __init__(self, template: Problem, balance: Ints) -> None:

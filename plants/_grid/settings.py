@@ -23,10 +23,14 @@ _SHED_COST = 10_000.0
 
 
 class StoreSettings(Battery):
+    """A `[[plant.storage]]` table: a battery at a bus."""
+
     bus: Name
 
 
 class GridSettings(Table):
+    """The `[plant]` table of a grid."""
+
     case: Any  # a name, a path or a network
     shed_cost: Positive | None = None
     imbalance_cost: NonNegative = 100.0
@@ -76,13 +80,22 @@ class GridSettings(Table):
                 StoreSettings(bus=numbers[bus], power=loads[bus] / 2, energy=loads[bus] / 2 * _FLEET_HOURS, **_FLEET)
             )
         rows = []
-        for count, own in enumerate(stores, 1):
-            bus, (initial, final) = locate(case, own.bus, f"plant.storage[{count}].bus"), own.levels
+        for count, keys in enumerate(stores, 1):
+            bus, (initial, final) = locate(case, keys.bus, f"plant.storage[{count}].bus"), keys.levels
             given = Store(
-                bus, own.power, own.energy, own.efficiency, initial, None, None, (own.wear,) * 2, own.leak, own.minimum
+                bus,
+                keys.power,
+                keys.energy,
+                keys.efficiency,
+                initial,
+                None,
+                None,
+                (keys.wear,) * 2,
+                keys.leak,
+                keys.minimum,
             )
             rows.append(_row(given, final, hours))
-        rows += [_row(own, min(own.minimum, 0.0), hours) for own in case.stores]
+        rows += [_row(store, min(store.minimum, 0.0), hours) for store in case.stores]
         bus, *columns = np.reshape(rows, (-1, len(fields(Stores)))).T
         return Stores(bus.astype(np.int64), *columns)
 

@@ -17,7 +17,7 @@ _KEYS = {"forecast", "noise", "scale"}  # of `[load]`
 
 
 class SnapshotTimeline(Timeline):
-    """A horizon that reaches beyond the last snapshot ends with it."""
+    """The steps of a run, taken from a case's snapshots. A horizon ends at the last of them."""
 
     def __init__(self, context: Context, snapshots: Snapshots) -> None:
         super().__init__(context, open_ended=True)
@@ -52,7 +52,7 @@ class SnapshotTimeline(Timeline):
 
 
 class SnapshotLoads:
-    """It stands in for `Loads`. Its `[load]` table may scale the loads, and spoil their forecast."""
+    """The counterpart of `Loads` for a case with snapshots. `[load]` may scale them, and add forecast errors."""
 
     def __init__(self, context: Context, snapshots: Snapshots) -> None:
         self.timeline, self._keys = SnapshotTimeline(context, snapshots), GridLoad.read(context.load or {}, "load")
@@ -63,7 +63,7 @@ class SnapshotLoads:
         self._load = snapshots.load[window] * (1.0 if self._keys.scale is None else self._keys.scale)
         # The last column says that a stage lies within the data.
         self._others = np.hstack(
-            [*(own[window] for _, own in snapshots.varying.values()), np.ones((len(self._load), 1))]
+            [*(series[window] for _, series in snapshots.varying.values()), np.ones((len(self._load), 1))]
         )
         self.notes: list[str] = []
 
@@ -88,7 +88,7 @@ def _first(times: list[str], start: object) -> int:
     if start is None or (isinstance(start, int) and 0 <= start < len(times)):
         return start or 0
     wanted = str(start).replace("T", " ")
-    found = (k for k, own in enumerate(times) if own in (wanted, f"{wanted}:00", f"{wanted} 00:00:00"))
+    found = (k for k, time in enumerate(times) if time in (wanted, f"{wanted}:00", f"{wanted} 00:00:00"))
     if (first := next(found, None)) is None:
         raise InputError(f"run.start = {start!r} is no snapshot. Give one such as {times[0]!r}, or a position from 0.")
     return first

@@ -13,7 +13,7 @@ from plants._readers.case import Case
 
 @dataclass(frozen=True)
 class Stores:
-    """One entry per store."""
+    """The parameters of a grid's stores, with one entry per store."""
 
     bus: Ints  # position in the case
     intake: Floats  # MW
@@ -31,7 +31,7 @@ class Stores:
 
 @dataclass(frozen=True)
 class GridState:
-    """What one step leaves to the next."""
+    """The state of a grid: the stores' levels, and the generators' last outputs."""
 
     levels: Floats
     outputs: Floats | None = None  # of the generators; None before the first step, which no ramp limits
@@ -120,9 +120,13 @@ class GridSystem:
     def varying(self) -> dict[str, tuple[Ints, slice]]:
         """For each quantity that changes with time: whose it is, and its columns of the disturbance."""
         snapshots, start, result = self.case.snapshots, self.buses, {}
-        devices = {key: own for key, (own, _) in snapshots.varying.items()} if snapshots else {"maximum": self.capped}
-        for key, own in devices.items():
-            result[key], start = (own, slice(start, start + len(own))), start + len(own)
+        devices = (
+            {key: positions for key, (positions, _) in snapshots.varying.items()}
+            if snapshots
+            else {"maximum": self.capped}
+        )
+        for key, positions in devices.items():
+            result[key], start = (positions, slice(start, start + len(positions))), start + len(positions)
         return result
 
     def varied(self, key: str, usual: Floats, disturbance: Floats) -> Floats:

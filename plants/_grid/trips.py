@@ -33,8 +33,8 @@ def grid_events(context: Context, case: Case) -> list[Event]:
 def locate(case: Case, bus: int | str, key: str) -> int:
     if (position := case.position(bus)) is not None:
         return position
-    numbers = [own for own in case.positions if isinstance(own, int) and isinstance(bus, int)]
-    like = min(numbers, key=lambda own: abs(own - int(bus))) if numbers else case.bus_ids[0]
+    numbers = [known for known in case.positions if isinstance(known, int) and isinstance(bus, int)]
+    like = min(numbers, key=lambda number: abs(number - int(bus))) if numbers else case.bus_ids[0]
     table = "Use a bus of the network" if case.labels else "Use a number from mpc.bus"
     raise InputError(f"{key} = {bus!r} is no bus in service in {case.name}. {table}, such as {like!r}.")
 
@@ -49,8 +49,8 @@ def _row(event: Event, case: Case, key: str) -> int:
         return int(event.id or 0)
     labels = case.labels.lines if is_line else case.labels.generators
     wanted = str(event.id), f"{'line' if is_line else 'gen'} {event.id}"
-    rows = [row for row, own in enumerate(labels, 1) if own.id in wanted]
-    rows = rows or [row for row, own in enumerate(labels, 1) if own.name == event.id]
+    rows = [row for row, label in enumerate(labels, 1) if label.id in wanted]
+    rows = rows or [row for row, label in enumerate(labels, 1) if label.name == event.id]
     if len(rows) != 1:
         like = f", such as {labels[0].id!r}" if labels else ""
         raise InputError(f"{key} = {event.id!r} is not one {event.kind[:-5]} in service. Give its id{like}.")

@@ -1,1 +1,1 @@
-"""Reads users' files: grid cases and time series."""
+"""The readers of users' files: grid cases and time series."""

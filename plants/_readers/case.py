@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints
-from plants._base.foreign import Settled
+from plants._base.foreign import Fingerprinted
 
 
 @dataclass(frozen=True)
 class Buses:
-    """One entry per bus. Devices refer to a bus by its position here, not by its number."""
+    """The bus table of a case. Devices refer to a bus by its position here, not by its number."""
 
     number: Ints
     load: Floats  # Pd, MW
@@ -25,7 +25,7 @@ class Buses:
 
 @dataclass(frozen=True)
 class Generators:
-    """One entry per generator. It costs `quadratic p^2 + linear p + constant` per hour, plus its curve if it has one.
+    """The generators of a case. Each costs `quadratic p^2 + linear p + constant` per hour, plus any curve.
 
     A curve is an array of (MW, cost per hour) points. It is convex, and runs from `minimum` to `maximum` exactly, so
     it has a single point if they are equal.
@@ -44,7 +44,7 @@ class Generators:
 
 @dataclass(frozen=True)
 class Lines:
-    """One entry per branch. It carries `susceptance * (angle[source] - angle[target] - shift)` MW."""
+    """The branches of a case. Each carries `susceptance * (angle[source] - angle[target] - shift)` MW."""
 
     row: Ints  # in mpc.branch, from 1; closed switches follow its last row
     source: Ints
@@ -56,7 +56,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class DcLines:
-    """One entry per DC line. It takes `p` MW at the source, or `-p` MW at the target if `p` is negative.
+    """The DC lines of a case. Each takes `p` MW at the source, or `-p` MW at the target if `p` is negative.
 
     The other end gives that less the share `loss_rate`. The standing `loss` is always drawn at the target.
     """
@@ -94,7 +94,7 @@ class Store:
 
 
 class Label(NamedTuple):
-    """How the user of another library knows a bus or a device, and the buses that it stands at."""
+    """The id and the name of a bus or a device in another library, and the buses that it stands at."""
 
     id: int | str
     name: str
@@ -104,7 +104,7 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True)
 class Labels:
-    """One for each entry of the case's tables. Each bus has its position, which several may share."""
+    """The labels of all entries of a case's tables. Each bus has its position, which several may share."""
 
     library: str
     buses: list[tuple[Label, int]]
@@ -127,7 +127,7 @@ class Snapshots:
 
 
 @dataclass(frozen=True, repr=False)
-class Case(Settled):
+class Case(Fingerprinted):
     """A network as read from a file. `notes` say what the reader converted, dropped or ignored."""
 
     name: str
@@ -150,7 +150,7 @@ class Case(Settled):
     @cached_property
     def bus_ids(self) -> list[Any]:
         """At each position, the user's number or name of its first bus."""
-        first = {position: own for own, position in reversed(self.positions.items())}
+        first = {position: bus for bus, position in reversed(self.positions.items())}
         return [first[position] for position in range(len(first))]
 
     def position(self, bus: int | str) -> int | None:

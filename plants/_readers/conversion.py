@@ -1,4 +1,4 @@
-"""From the unit that a file states to the one that a plant works in."""
+"""The conversion from the unit that a file states to the one that a plant works in."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,12 @@ from plants._readers.series.units import Unit, unit_in
 
 
 class Conversion(NamedTuple):
+    """A change of unit for one series, with the words that tell the user of it."""
+
     words: str  # for the line that says how the series was read
     factor: float = 1.0
     per_hour: bool = False  # whether an energy per row becomes a power
-    doubt: str | None = None  # what the user should look into
+    caution: str | None = None  # what the user should look into
 
     def apply(self, series: Series) -> Series:
         return series if self.factor == 1 and not self.per_hour else series.converted(self.factor, self.per_hour)
@@ -36,23 +38,23 @@ def conversion(series: Series, wanted: Unit | None, like: Series | None = None) 
     if unit is not None and unit.shared and (unit.kind == "price") != (wanted.kind == "price"):
         unit = None
     if unit is None and like is not None and like.unit is not None:
-        own = conversion(like, wanted)
-        doubt = f"{name} states no unit, so it is taken to be in {like.unit}, like {like.name!r}."
-        return own._replace(doubt=doubt if own.apply(series) is not series else None)
+        borrowed = conversion(like, wanted)
+        caution = f"{name} states no unit, so it is taken to be in {like.unit}, like {like.name!r}."
+        return borrowed._replace(caution=caution if borrowed.apply(series) is not series else None)
     if unit is None:
         other = unit_in(f"({series.name})")
         differs = other is not None and other.kind == wanted.kind and other.size != wanted.size
-        doubt = f"{name} is taken as a name, and its values as {wanted}. If it is their unit, set scale."
-        return Conversion(f"no unit stated, taken as {wanted}", doubt=doubt if differs else None)
+        caution = f"{name} is taken as a name, and its values as {wanted}. If it is their unit, set scale."
+        return Conversion(f"no unit stated, taken as {wanted}", caution=caution if differs else None)
     if wanted.kind == "price" and unit.kind != "power":  # in "Price (MWh)", the energy is what the price is per
         stated = unit.text if unit.kind == "price" else f"a price per {unit.text}"
-        doubt = f"{name} is in {unit.text}, so all prices and costs count in {unit.money}. Set scale to change that."
+        caution = f"{name} is in {unit.text}, so all prices and costs count in {unit.money}. Set scale to change that."
         words = f"in {stated}" + f", converted to {wanted}" * (unit.size != wanted.size)
-        return Conversion(words, wanted.size / unit.size, doubt=doubt if unit.in_cents else None)
+        return Conversion(words, wanted.size / unit.size, caution=caution if unit.in_cents else None)
     if "price" in (unit.kind, wanted.kind):
-        doubt = f"{name} is in {unit}, but is taken as {wanted}. Check that it is the right column."
-        return Conversion(f"in {unit}, taken as {wanted}", doubt=doubt)
+        caution = f"{name} is in {unit}, but is taken as {wanted}. Check that it is the right column."
+        return Conversion(f"in {unit}, taken as {wanted}", caution=caution)
     energy = unit.kind == "energy"
-    doubt = f"{name} never falls. If it holds a meter's readings, give their differences instead."
+    caution = f"{name} never falls. If it holds a meter's readings, give their differences instead."
     words = f"in {unit}" + f", converted to {wanted}" * (unit.text != wanted.text)
-    return Conversion(words, unit.size / wanted.size, energy, doubt if energy and series.only_rises() else None)
+    return Conversion(words, unit.size / wanted.size, energy, caution if energy and series.only_rises() else None)

@@ -22,7 +22,7 @@ RULES = ("perfect", "persistence")
 
 
 class Signal(SeriesFile):
-    """A quantity with its forecast."""
+    """The keys of a time series with its forecast."""
 
     actual: str | None = None
     forecast: str | None = None  # a column, "perfect" or "persistence"
@@ -40,7 +40,10 @@ class Load(Signal):
 
 @dataclass(frozen=True)
 class Profile:
-    """Arrays have one row per step, and may have columns. `key` is the table of the scenario that it comes from."""
+    """A disturbance's actual and predicted values over a run.
+
+    Arrays have one row per step, and may have columns. `key` is the table of the scenario that it comes from.
+    """
 
     timeline: Timeline
     actual: Floats
@@ -80,8 +83,8 @@ class Profile:
         return self.timeline.label(step)
 
 
-class Feed:
-    """The columns that a table of the scenario names, in its file and in that of its forecast.
+class ProfileSource:
+    """The source of a `Profile`: the columns that a scenario's table names, in its file and its forecast's.
 
     `names` and `forecast_names` pick several columns. Without them the keys pick one, and the profile is flat. Values
     are converted to `unit`, unless the keys give their size.
@@ -128,9 +131,9 @@ class Feed:
     def _columns(self, table: _series.Table, names: Sequence[str | None]) -> Columns:
         series = [table.column(name) for name in names]
         actual: Sequence[_series.Series | None] = self._actual.series if self._actual else [None] * len(series)
-        conversions = [conversion(own, self._unit, like) for own, like in zip(series, actual, strict=True)]
-        for doubt in [own.doubt for own in conversions if own.doubt][:3]:
-            self._timeline.caution(f"{table.path.name}: {doubt}")
+        conversions = [conversion(column, self._unit, like) for column, like in zip(series, actual, strict=True)]
+        for caution in [converted.caution for converted in conversions if converted.caution][:3]:
+            self._timeline.caution(f"{table.path.name}: {caution}")
         return Columns(table, series, self._keys.fill, conversions)
 
     @property
@@ -174,7 +177,7 @@ class Feed:
     def _reading(self, key: str, columns: Columns, size: str) -> str:
         """The column, the unit, the time zone and the interval."""
         where = " and ".join(f"{name} is {value!r}" for name, value in (self._keys.where or {}).items())
-        units = abridged(list(dict.fromkeys(own.words for own in columns.conversions)), 3)
+        units = abridged(list(dict.fromkeys(converted.words for converted in columns.conversions)), 3)
         return (
             f"{key}: {columns}{f' where {where}' * bool(where)}; {units}{size}; {self._timeline.timing(columns.table)}."
         )
@@ -182,9 +185,9 @@ class Feed:
     def _largest(self, columns: Columns, each: bool) -> Floats:
         """The peak of each column over the whole file, or that of their sum."""
         series = columns.converted()
-        peaks = np.array([own.peak for own in series])
+        peaks = np.array([column.peak for column in series])
         if not each and len(peaks) > 1:
-            peaks = np.array([sum(np.nan_to_num(own.values) for own in series)]).max(axis=1)
+            peaks = np.array([sum(np.nan_to_num(column.values) for column in series)]).max(axis=1)
         if not (peaks > 0).all():
             raise InputError(f"{self._key}: {columns} has no value above 0 to scale to a peak. Choose another column.")
         return peaks
@@ -193,11 +196,11 @@ class Feed:
 def read_profile(context: Context, signal: Callable[[Floats], Floats], peak: float | None = None) -> Profile:
     """The load of a plant that has no other series. Without a file it is `signal` of the step numbers."""
     timeline, load = Timeline(context), Load.read(context.load or {}, "load")
-    profile = Feed(timeline, "load", load).profile(lambda: made_up(timeline, load, signal), peak)
+    profile = ProfileSource(timeline, "load", load).profile(lambda: synthetic(timeline, load, signal), peak)
     return replace(profile, notes=timeline.notes() + profile.notes)
 
 
-def made_up(timeline: Timeline, load: Load, signal: Callable[[Floats], Floats]) -> Floats:
+def synthetic(timeline: Timeline, load: Load, signal: Callable[[Floats], Floats]) -> Floats:
     """The daily shape has a night at 0.62, a morning shoulder, and an evening peak of 1."""
     if load.shape is None:
         return signal(np.arange(float(timeline.length)))

@@ -1,4 +1,4 @@
-"""Lays the columns of any number of files on the steps of one run."""
+"""The steps of one run, and the columns of any number of files resampled to them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -58,15 +58,19 @@ class Columns:
 
     def converted(self, table: _series.Table | None = None) -> list[_series.Series]:
         """In the plant's units. `table` is this one in other years."""
-        series = [table.column(own.name) for own in self.series] if table and table is not self.table else self.series
-        return [conversion.apply(own) for own, conversion in zip(series, self.conversions, strict=True)]
+        series = (
+            [table.column(column.name) for column in self.series] if table and table is not self.table else self.series
+        )
+        return [conversion.apply(column) for column, conversion in zip(series, self.conversions, strict=True)]
 
     def __str__(self) -> str:
-        return f"{abridged([repr(own.name) for own in self.series])} of {self.table.path.name}"
+        return f"{abridged([repr(column.name) for column in self.series])} of {self.table.path.name}"
 
 
 class Timeline:
-    """Open every file and `use` its columns, and only then ask about steps. The first file sets the clock.
+    """The common time axis of a run's series.
+
+    Open every file and `use` its columns, and only then ask about steps. The first file sets the clock.
 
     With `open_ended`, a horizon may reach beyond the data. Otherwise the run has to end early enough.
     """
@@ -126,7 +130,7 @@ class Timeline:
             stop = max(self._reach(columns), first) + 1
         start += first * self._step
         series = columns.converted(table)
-        return np.column_stack([own.window(start, self._step, stop - first, columns.fill) for own in series])
+        return np.column_stack([column.window(start, self._step, stop - first, columns.fill) for column in series])
 
     def label(self, step: int) -> str:
         """When a step begins, for the records."""
@@ -150,10 +154,10 @@ class Timeline:
         """How each file was read."""
         notes = []
         for table, (placed, start, grounds) in self._starts.items():
-            own = [*table.notes, f"The run starts at its {placed.label(start)}{grounds}."]
+            sentences = [*table.notes, f"The run starts at its {placed.label(start)}{grounds}."]
             fills = {columns.fill for columns, _ in self._used if columns.table is table and columns.fill}
-            own += [f'Any gaps are filled by fill = "{fill}".' for fill in sorted(fills)]
-            notes += [f"{table.path.name}: {note}" for note in own]
+            sentences += [f'Any gaps are filled by fill = "{fill}".' for fill in sorted(fills)]
+            notes += [f"{table.path.name}: {note}" for note in sentences]
         return notes + self._cautions
 
     def caution(self, sentence: str) -> None:
@@ -175,7 +179,7 @@ class Timeline:
             return {}
         lead, *others = self._tables.values()
         if lead.clock.typical:  # it can follow any calendar, and the others cannot
-            lead = next((own for own in others if own.clock.dated and not own.clock.typical), lead)
+            lead = next((other for other in others if other.clock.dated and not other.clock.typical), lead)
         start = lead.first if self.context.start is None else lead.locate(self.context.start)
         if lead.local not in (None, lead.clock) and not isinstance(self.context.start, int | None):
             lead.source.guess(f"It has two clocks, and run.start is read in {lead.zone}. The key time picks a column.")
@@ -190,7 +194,7 @@ class Timeline:
         """The whole steps from the start that all of the columns cover."""
         table, start, _ = self._starts[columns.table]
         series = columns.series if table is columns.table else columns.converted(table)
-        return int((min(own.end for own in series) - start) // self._step)
+        return int((min(column.end for column in series) - start) // self._step)
 
 
 def _as_timedelta(ticks: int) -> timedelta:

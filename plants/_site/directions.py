@@ -1,4 +1,4 @@
-"""Chooses which way power flows, at the stages where a convex problem would send it both ways at once.
+"""The choice of which way power flows, at the stages where a convex problem would send it both ways at once.
 
 At a negative price it pays to burn energy by charging and discharging together, and where export pays more than import
 it pays to do both of those. Neither can be done. A dynamic program over the battery's level has no need of convexity,
@@ -16,7 +16,7 @@ _LEVELS, _MOST_LEVELS, _PER_STEP = 129, 4097, 8  # at least, at most, and within
 _POWERS = 5  # tried in each direction, besides the one that brings the meter to rest
 
 
-class Barred(NamedTuple):
+class BlockedFlows(NamedTuple):
     """The stages at which each flow is held at zero."""
 
     charge: Bools
@@ -25,18 +25,18 @@ class Barred(NamedTuple):
     exports: Bools
 
 
-def bar_directions(meter: Meter, ahead: Conditions, level: float, hours: float) -> Barred:
+def blocked_flows(meter: Meter, ahead: Conditions, level: float, hours: float) -> BlockedFlows:
     inverted = ahead.export_price > ahead.import_price
     costly = (ahead.export_price < 0) | (ahead.load - meter.battery.power < -meter.export_limit)  # to get rid of energy
     paid = (ahead.import_price < 0) | ((ahead.load < 0) & (ahead.export_price < 0))  # to take it
     burning = (paid | costly) & paid.any() & (meter.battery.efficiency < 1)
     if not (inverted | burning).any():
-        return Barred(burning, burning, inverted, inverted)
+        return BlockedFlows(burning, burning, inverted, inverted)
     power = _best_powers(meter, ahead, level, hours)
     noise = 1e-9 * meter.battery.power
     charging = np.where(np.abs(power) > noise, power < 0, paid | (ahead.solar > ahead.load))
     exporting = meter.flows(ahead, power).grid < -noise
-    return Barred(burning & ~charging, burning & charging, inverted & exporting, inverted & ~exporting)
+    return BlockedFlows(burning & ~charging, burning & charging, inverted & exporting, inverted & ~exporting)
 
 
 def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) -> Floats:

@@ -9,7 +9,7 @@ from plants._battery import Battery
 
 
 class Conditions(NamedTuple):
-    """The first columns of a site's forecast."""
+    """A site's load, solar power and prices: the first columns of its forecast."""
 
     load: Any
     solar: Any
@@ -18,6 +18,8 @@ class Conditions(NamedTuple):
 
 
 class Flows(NamedTuple):
+    """The powers at a site's meter, and what they cost."""
+
     grid: Any  # positive for import
     curtailed: Any
     shed: Any
@@ -27,7 +29,10 @@ class Flows(NamedTuple):
 
 @dataclass(frozen=True)
 class Meter:
-    """Battery power is positive for discharging. Prices are per unit of energy."""
+    """A site's power balance, with its battery and the limits of its grid connection.
+
+    Battery power is positive for discharging. Prices are per unit of energy.
+    """
 
     battery: Battery
     wear: float

@@ -7,14 +7,16 @@ import numpy as np
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats
 from plants._battery import shortage, stored_worth
-from plants._site.directions import bar_directions
+from plants._site.directions import blocked_flows
 from plants._site.meter import Conditions, Meter
 
 _TIE_BREAK = 1e-6  # of the typical price, as wear: among equal plans, the one that moves the least energy
 
 
 class SiteModel:
-    """A forecast's columns are the `Conditions`, then 1 for a stage within the data and 0 for one beyond it.
+    """The controller's model of a site, which builds the linear program of each step.
+
+    A forecast's columns are the `Conditions`, then 1 for a stage within the data and 0 for one beyond it.
 
     `unit` is a typical power, and `price` a typical price.
     """
@@ -57,14 +59,14 @@ class SiteModel:
         meter, template, level = self._meter, self._template, float(state)
         known = int(forecast[:, -1].sum())
         ahead = Conditions(*forecast[:known, :-1].T)
-        barred = bar_directions(meter, ahead, level, self._hours)
+        blocked = blocked_flows(meter, ahead, level, self._hours)
         least, most = meter.power_range(ahead)
         net = ahead.load - ahead.solar
         limits = {
-            "charge": -least * ~barred.charge,
-            "discharge": most * ~barred.discharge,
-            "import": np.clip(ahead.load - least, 0, meter.import_limit) * ~barred.imports,
-            "export": np.clip(most - net, 0, meter.export_limit) * ~barred.exports,
+            "charge": -least * ~blocked.charge,
+            "discharge": most * ~blocked.discharge,
+            "import": np.clip(ahead.load - least, 0, meter.import_limit) * ~blocked.imports,
+            "export": np.clip(most - net, 0, meter.export_limit) * ~blocked.exports,
             "curtailed": ahead.solar + np.maximum(-ahead.load - meter.export_limit, 0),
             "shed": np.maximum(net - meter.import_limit, 0),
         }

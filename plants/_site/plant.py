@@ -11,7 +11,7 @@ from plants._base.events import pieces
 from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
 from plants._readers.conversion import power_in, price_per
-from plants._readers.profile import Feed, Load, made_up, middle_hours
+from plants._readers.profile import Load, ProfileSource, middle_hours, synthetic
 from plants._readers.timeline import Timeline
 from plants._site.meter import Conditions, Meter
 from plants._site.model import SiteModel
@@ -26,6 +26,8 @@ def _clear_day(timeline: Timeline) -> Floats:
 
 
 class Site(Plant):
+    """The plant of `kind = "site"`: a battery behind a meter, with a load, solar panels and tariffs."""
+
     model: SiteModel
     follows_timing = True
 
@@ -35,15 +37,18 @@ class Site(Plant):
         self._jumps = load_jumps(context)
         self._timeline = timeline = Timeline(context, open_ended=True)
         load, solar = Load.read(context.load or {}, "load"), settings.solar or Load(scale=0)
-        feeds = [Feed(timeline, *own, unit=power_in(settings.unit)) for own in (("load", load), ("plant.solar", solar))]
+        sources = [
+            ProfileSource(timeline, *keyed, unit=power_in(settings.unit))
+            for keyed in (("load", load), ("plant.solar", solar))
+        ]
         if settings.solar is not None and solar.file is None and solar.shape is None:
             raise InputError('plant.solar has no values. Give it a file, or shape = "daily".')
         prices = {f"plant.{key}": getattr(settings, key) for key in Conditions._fields[2:]}
         tariffs = read_tariffs(timeline, prices, price_per(settings.price_per or f"{settings.unit}h"))
         unsized = load.peak is None and load.scale is None
         self._profiles = (
-            feeds[0].profile(lambda: made_up(timeline, load, np.zeros_like if unsized else np.ones_like)),
-            feeds[1].profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
+            sources[0].profile(lambda: synthetic(timeline, load, np.zeros_like if unsized else np.ones_like)),
+            sources[1].profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
             *(tariff() for tariff in tariffs),
         )
         self.steps, self._level = timeline.steps, battery.levels[0]
@@ -71,7 +76,7 @@ class Site(Plant):
         means: dict[str, float] = {}
         self._level *= meter.battery.kept(hours)
         for time, share, action in pieces(self._jumps, decision, step * period, (step + 1) * period):
-            now = Conditions(*self._conditions(np.array([own.actual[step] for own in self._profiles]), time))
+            now = Conditions(*self._conditions(np.array([profile.actual[step] for profile in self._profiles]), time))
             power = meter.within_level(np.clip(action[0], *meter.power_range(now)), self._level, share * hours)
             self._level = float(np.clip(self._level + meter.gain(power, share * hours), 0, meter.battery.energy))
             flows = meter.flows(now, power)
@@ -84,7 +89,8 @@ class Site(Plant):
         columns |= {"setpoint": float(decision.action[0]), "level": self._level}
         columns["shortfall"] = float((decision.plan["deficit"].sum() * self._megawatts).round(10) / self._megawatts)
         columns |= {
-            key: float(own.actual[step]) for key, own in zip(Conditions._fields[2:], self._profiles[2:], strict=True)
+            key: float(profile.actual[step])
+            for key, profile in zip(Conditions._fields[2:], self._profiles[2:], strict=True)
         }
         energies = {
             f"{key}_mwh": hours * means[key] * self._megawatts for key in ("import", "export", "curtailed", "shed")
@@ -94,7 +100,7 @@ class Site(Plant):
         return Record(hours * means["cost"], columns | bills, bills | energies, details=details, stores=stores)
 
     def _forecast(self, step: int, time: int) -> Floats:
-        known = self._conditions(np.column_stack([own.forecast(step) for own in self._profiles]), time)
+        known = self._conditions(np.column_stack([profile.forecast(step) for profile in self._profiles]), time)
         return np.pad(np.c_[known, np.ones(len(known))], ((0, self._context.horizon - len(known)), (0, 0)))
 
     def _conditions(self, values: Floats, time: int) -> Floats:
@@ -122,7 +128,7 @@ class Site(Plant):
 
     def notes(self) -> list[str]:
         settings, timeline, unit = self._settings, self._timeline, self._settings.unit
-        battery, (load, solar) = settings.battery, (own.actual[: timeline.steps] for own in self._profiles[:2])
+        battery, (load, solar) = settings.battery, (profile.actual[: timeline.steps] for profile in self._profiles[:2])
         shed_cost = self._meter.shed_cost / settings.price_factor
         notes = [
             f"A battery of {battery.power:g} {unit} and {battery.energy:g} {unit}h. Prices are per "

@@ -29,6 +29,8 @@ class Rate(Table):
 
 
 class SiteSettings(Table):
+    """The `[plant]` table of a site."""
+
     unit: Literal["W", "kW", "MW"] = "kW"  # of powers; energies are in its hours
     price_per: Literal["Wh", "kWh", "MWh"] | None = None  # by default the unit of energy
     battery: Battery

@@ -9,7 +9,7 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import HOUR, SECOND
-from plants._readers.profile import Feed, Profile, Signal
+from plants._readers.profile import Profile, ProfileSource, Signal
 from plants._readers.series.units import Unit
 from plants._readers.timeline import DAY, Timeline
 from plants._site.settings import Rate
@@ -18,19 +18,19 @@ from plants._site.settings import Rate
 def read_tariffs(timeline: Timeline, values: dict[str, Any], unit: Unit) -> list[Callable[[], Profile]]:
     """Checks the keys and opens their files. Call the results once the timeline has all its files."""
     tables = {key: Signal.read(value, key) for key, value in values.items() if isinstance(value, dict)}
-    feeds = {key: Feed(timeline, key, keys, unit=unit) for key, keys in tables.items()}
-    stated = {key: own for key, feed in feeds.items() if (own := feed.stated_unit) and own.money}
-    if len({own.in_cents for own in stated.values()}) > 1:
-        units = " and ".join(f"{key} is in {own}" for key, own in stated.items())
+    sources = {key: ProfileSource(timeline, key, keys, unit=unit) for key, keys in tables.items()}
+    stated = {key: found for key, source in sources.items() if (found := source.stated_unit) and found.money}
+    if len({found.in_cents for found in stated.values()}) > 1:
+        units = " and ".join(f"{key} is in {found}" for key, found in stated.items())
         raise InputError(
             f"{units}. Money is not converted, so set scale for one of them, to give {unit} like the other."
         )
-    return [feeds[key].profile if key in feeds else _rates(timeline, key, value) for key, value in values.items()]
+    return [sources[key].profile if key in sources else _rates(timeline, key, value) for key, value in values.items()]
 
 
 def _rates(timeline: Timeline, key: str, value: Any) -> Callable[[], Profile]:
     if isinstance(value, list | tuple) and value:
-        rates = sorted((Rate.read(own, f"{key}[{k}]") for k, own in enumerate(value, 1)), key=lambda rate: rate.start)
+        rates = sorted((Rate.read(rate, f"{key}[{k}]") for k, rate in enumerate(value, 1)), key=lambda rate: rate.start)
         if len({rate.start for rate in rates}) < len(rates):
             raise InputError(f"{key} has two rates from the same time. Remove one of them.")
     elif isinstance(value, int | float | np.number) and not isinstance(value, bool) and abs(float(value)) <= 1e15:

@@ -1,4 +1,4 @@
-"""`hmpc check`."""
+"""The command `hmpc check`, which shows how a scenario is understood."""
 
 import textwrap
 from pathlib import Path

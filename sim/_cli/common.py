@@ -50,7 +50,7 @@ def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """They also see to it that Ctrl-C ends the work."""
+    """Terminal bars, which also see to it that Ctrl-C ends the work."""
     with terminal_bars() as bars:
 
         def show(name: str, done: int, total: int) -> None:

@@ -1,4 +1,4 @@
-"""`hmpc compare`."""
+"""The command `hmpc compare`, which runs one scenario with several schemes."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Any
@@ -77,7 +77,7 @@ def _other_orders(scenario: "Scenario", schemes: list[str]) -> list[str]:
 
 
 def _row(scheme: str, runs: "pd.DataFrame") -> dict[str, Any]:
-    """It has no figures unless all its seeds ran, as a mean of the others would flatter it."""
+    """A scheme's means. It gets none unless all its seeds ran, as a mean of the others would flatter it."""
     errors = runs["error"].dropna()
     figures = dict.fromkeys(_FIGURES) if len(errors) else _means(runs, _FIGURES)
     return {"scheme": scheme, **figures, "error": errors.iloc[0] if len(errors) else None}

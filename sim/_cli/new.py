@@ -1,4 +1,4 @@
-"""`hmpc new`."""
+"""The command `hmpc new`, which prints a scenario to start from."""
 
 from importlib.resources import files
 from typing import Annotated
@@ -8,7 +8,7 @@ import typer
 from hmpc import InputError
 from hmpc._base.errors import suggest
 
-_TEMPLATES = {own.name.removesuffix(".toml"): own for own in (files("sim") / "_templates").iterdir()}
+_TEMPLATES = {file.name.removesuffix(".toml"): file for file in (files("sim") / "_templates").iterdir()}
 _KINDS = sorted(_TEMPLATES)
 
 

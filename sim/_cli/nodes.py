@@ -1,4 +1,4 @@
-"""`hmpc export` and `hmpc node`."""
+"""The commands `hmpc export` and `hmpc node`, which write and run the nodes of a live run."""
 
 import signal
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""`hmpc paper`."""
+"""The command `hmpc paper`, which runs the paper's case studies."""
 
 import json
 import sys
@@ -51,12 +51,12 @@ def paper(
     studies = {}
     with progress_bars() as show:
         for name, size in sizes.items():
-            own = (
+            chosen = (
                 cases.temporal(partitions, size)
                 if name == "temporal"
                 else cases.spatial(partitions, size, diffusion or 1)
             )
-            studies[name] = run_study(own, partial(show, name))
+            studies[name] = run_study(chosen, partial(show, name))
     found = {name: claims(study) for name, study in studies.items()}
     results = {
         name: study.summary() | {"claims": [claim._asdict() for claim in found[name]]}

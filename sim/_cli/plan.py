@@ -1,4 +1,4 @@
-"""`hmpc plan`."""
+"""The command `hmpc plan`, which solves the first horizon."""
 
 import sys
 

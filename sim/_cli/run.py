@@ -1,4 +1,4 @@
-"""`hmpc run`."""
+"""The command `hmpc run`, which runs the closed loop."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`hmpc study`."""
+"""The command `hmpc study`, which runs a scenario over a grid of settings."""
 
 import re
 import sys
@@ -94,7 +94,7 @@ def _split(text: str) -> list[str]:
 
 
 def _progress_lines() -> Progress:
-    """For a log file: a line at each tenth of the way."""
+    """Progress for a log file: a line at each tenth of the way."""
     shown = set()
 
     def show(name: str, done: int, total: int) -> None:

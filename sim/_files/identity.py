@@ -1,4 +1,4 @@
-"""Tells whether saved work belongs to a scenario, with its data files as they are now."""
+"""Digests of a scenario and its data files, which tell whether saved work belongs to it."""
 
 import hashlib
 import inspect
@@ -39,14 +39,14 @@ def _texts(value: Any) -> Iterator[str]:
     elif isinstance(value, Mapping):
         yield from _texts([value[key] for key in sorted(value)])
     elif isinstance(value, list | tuple):
-        for own in value:
-            yield from _texts(own)
+        for item in value:
+            yield from _texts(item)
 
 
 def file_digest(path: Path) -> str | None:
     with suppress(OSError, ValueError):
         if is_pypsa_folder(path):
-            parts = [(own.name, file_digest(own)) for own in sorted(path.glob("*.csv"))]
+            parts = [(table.name, file_digest(table)) for table in sorted(path.glob("*.csv"))]
             return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
         if path.is_file():
             with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""The files of a run. They are written as the steps come, so a long run needs no more memory than a short one."""
+"""The writer of a run's files. It writes as the steps come, so a long run needs no more memory than a short one."""
 
 import csv
 import io
@@ -13,7 +13,10 @@ from sim._files.names import plain
 
 
 class Journal:
-    """Appends to files in `folder`, or to memory without one. `sizes` cuts existing files back to a checkpoint."""
+    """An append-only log of several files, in `folder` or else in memory.
+
+    `sizes` cuts existing files back to a checkpoint.
+    """
 
     def __init__(self, folder: Path | None, sizes: Mapping[str, int] | None = None) -> None:
         self.folder = folder
@@ -52,7 +55,7 @@ class Journal:
 
     def lines(self, name: str, objects: Iterable[Any]) -> None:
         """Append to a JSON Lines file."""
-        self.append(name, "".join(json.dumps(plain(own), separators=(",", ":")) + "\n" for own in objects))
+        self.append(name, "".join(json.dumps(plain(item), separators=(",", ":")) + "\n" for item in objects))
 
     def sizes(self) -> dict[str, int]:
         return {name: file.tell() for name, file in self._files.items()}

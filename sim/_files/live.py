@@ -15,13 +15,13 @@ from sim._loop import Step
 def record_delays(journal: Journal, step: Step) -> None:
     if readings := step.readings:
         for name, delays in ((DELAYS, readings.delays), (SUPERVISOR_DELAYS, readings.supervisor_delays)):
-            journal.append(name, "".join("lost\n" if own is None else f"{1000 * own:.3f}ms\n" for own in delays))
+            journal.append(name, "".join("lost\n" if delay is None else f"{1000 * delay:.3f}ms\n" for delay in delays))
 
 
 def recorded_network(folder: str | os.PathLike[str]) -> dict[str, Any]:
     """The `[network]` table with the delays and the solve times of the live run in this folder."""
     times = read_summary(folder).get("solve_seconds")
-    if not isinstance(times, dict) or not all(isinstance(own, int | float) for own in times.values()):
+    if not isinstance(times, dict) or not all(isinstance(time, int | float) for time in times.values()):
         raise InputError(f"{folder} holds no live run. Give the output folder of `hmpc run --live`.")
 
     def table(trace: str, seconds: list[float]) -> dict[str, Any]:
@@ -30,10 +30,10 @@ def recorded_network(folder: str | os.PathLike[str]) -> dict[str, Any]:
             {"trace": str(path)} if path.exists() else {}
         )
 
-    agents = {int(name[6:]): own for name, own in times.items() if name[:6] == "agent-" and name[6:].isdecimal()}
-    above = [own for name, own in times.items() if name.startswith("supervisor")]
+    agents = {int(name[6:]): time for name, time in times.items() if name[:6] == "agent-" and name[6:].isdecimal()}
+    above = [time for name, time in times.items() if name.startswith("supervisor")]
     return table(DELAYS, list(agents.values())) | {
-        "agent": [{"id": number, "solve_time": _duration(own)} for number, own in agents.items()],
+        "agent": [{"id": number, "solve_time": _duration(time)} for number, time in agents.items()],
         "supervisor": table(SUPERVISOR_DELAYS, above),
     }
 

@@ -1,4 +1,4 @@
-"""Turns steps into the rows and lines of the output files."""
+"""The rows and lines that each step adds to the output files."""
 
 from typing import Any
 
@@ -49,14 +49,20 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         # The controller hears of an event within a step only in the next.
         if number == min(1, loop.steps - 1) or any(abs(event.at - start) < loop.period for event in loop.tables.event):
             details["activity"], details["acted"] = decision.activity[:_TIMELINE], decision.acted
-            details["kinds"] = [own.kind for own in decision.transmissions[:_TIMELINE]]
+            details["kinds"] = [message.kind for message in decision.transmissions[:_TIMELINE]]
         journal.lines(DETAILS, [details])
     if log_messages:
         # Times count from the start of the step, so that they keep their digits however long the run is.
         messages = (
-            {"step": number, "sender": own.sender, "receiver": own.receiver, "sent": own.sent, "arrived": own.arrived}
-            | {"lost": own.arrived is None, "kind": own.kind, "bytes": own.bytes}
-            for own in decision.transmissions
+            {
+                "step": number,
+                "sender": message.sender,
+                "receiver": message.receiver,
+                "sent": message.sent,
+                "arrived": message.arrived,
+            }
+            | {"lost": message.arrived is None, "kind": message.kind, "bytes": message.bytes}
+            for message in decision.transmissions
         )
         journal.lines(MESSAGES, messages)
     journal.rows(STEPS, [row])

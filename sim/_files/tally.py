@@ -13,7 +13,7 @@ STORES = "stores"
 
 @dataclass
 class Tally:
-    """It holds only numbers and text, so that a checkpoint can store it."""
+    """The running totals of a run. They are only numbers and text, so that a checkpoint can store them."""
 
     cost: float = 0.0
     seconds: list[float] = field(default_factory=list)  # in the controller, for each step
@@ -71,7 +71,7 @@ class Tally:
         """With `STORES`, which is for comparisons alone."""
         stored, end = loop.plant.stored(), self.steps * loop.period
         energies = {"stored_at_start_mwh": loop.stored_at_start, "stored_mwh": stored, "energy_price": self.price}
-        leftover = {STORES: self.stores, "leftover_price": statistics.fmean([own[1] for own in self.stores] or [0])}
+        leftover = {STORES: self.stores, "leftover_price": statistics.fmean([store[1] for store in self.stores] or [0])}
         inputs = {"series": loop.plant._series_lines, "input_notes": [*loop.plant._input_cautions, *loop.link_cautions]}
         solves = {name: seconds / count for name, (seconds, count) in sorted(self.work.items()) if count}
         live = {"live": True, "solve_seconds": solves, "absent_steps": self.absences}
@@ -112,7 +112,7 @@ def stored_credit(summary: dict[str, Any], central: dict[str, Any]) -> float:
     """
     if STORES in summary and STORES in central:
         pairs = zip(summary[STORES], central[STORES], strict=True)
-        return float(sum((own[0] - level) * worth for own, (level, worth) in pairs))
+        return float(sum((store[0] - level) * worth for store, (level, worth) in pairs))
     return float(central.get("energy_price", 0.0) * (summary.get("stored_mwh", 0.0) - central.get("stored_mwh", 0.0)))
 
 

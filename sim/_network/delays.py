@@ -25,6 +25,8 @@ _NO_UNIT = 'write a duration with its unit, such as "12ms", or put a header such
 
 
 class Entry(NamedTuple):
+    """A piece of a trace's text, with its place for error messages."""
+
     place: str  # such as "ping.txt, line 3"
     text: str  # in lower case, without quotes
 

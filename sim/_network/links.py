@@ -15,6 +15,8 @@ DELAY_KEYS = ("delay", "jitter", "distribution", "tail")
 
 
 class LinkSettings(Table):
+    """The keys that describe a link: its distribution of delays, its losses and its duplicates."""
+
     delay: Duration = 0  # the mean
     jitter: Duration = 0
     distribution: Literal["uniform", "constant", "exponential", "lognormal", "pareto"] = "uniform"

@@ -51,7 +51,7 @@ def _runs(lines: Sequence[Entry]) -> list[_Run]:
             sent = re.match(r"([0-9]{1,9}) packets transmitted", line.text)
             runs[-1].ended, runs[-1].sent = True, int(sent[1]) if sent else 0
         elif _HEADING.search(line.text):
-            if not any(_is_reply(own.text) for own in runs[-1].lines) and not runs[-1].ended:
+            if not any(_is_reply(earlier.text) for earlier in runs[-1].lines) and not runs[-1].ended:
                 runs.pop()  # a title
             runs.append(_Run(first=int("bytes of data." in line.text)))
         elif not runs[-1].ended:

@@ -17,20 +17,28 @@ SOLVE_TIME = SECOND // 10  # of an agent, unless the table gives another
 
 
 class _Link(LinkSettings):
+    """A `[[network.link]]` table: the settings of the link between two nodes."""
+
     between: Pair
 
 
 class _Agent(Table):
+    """A `[[network.agent]]` table: one agent's solve time."""
+
     id: Index
     solve_time: Duration
 
 
 class _Supervisor(LinkSettings):
+    """The `[network.supervisor]` table: the supervisor's links and its solve time."""
+
     solve_time: Duration = 0
     inherit: StrictBool = False  # whether the keys that it leaves out are those of `[network]`
 
 
 class _Network(LinkSettings):
+    """The `[network]` table as it is written."""
+
     solve_time: Duration = SOLVE_TIME
     link: list[_Link] = Field(default_factory=list)
     agent: list[_Agent] = Field(default_factory=list)
@@ -45,7 +53,7 @@ class _Network(LinkSettings):
 
 
 class NetworkSettings:
-    """What holds for each link and each node. All supervisors are alike, and go by the address -1."""
+    """The settings of each link and each node. All supervisors are alike, and go by the address -1."""
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
         self._table = table = _Network.read(keys, "network")
@@ -54,9 +62,9 @@ class NetworkSettings:
             above = _inherited(keys, above) | {"solve_time": f"{table.solve_time}ns"} | above
         self._supervisor = _Supervisor.read(above, "network.supervisor")
         self._links: dict[frozenset[int], LinkSettings] = {}
-        for number, (read, own) in enumerate(zip(table.link, keys.get("link", ()), strict=True), 1):
+        for number, (read, written) in enumerate(zip(table.link, keys.get("link", ()), strict=True), 1):
             parent = above if SUPERVISOR in read.between else keys
-            link = _Link.read(_inherited(parent, own) | dict(own), f"network.link[{number}]")
+            link = _Link.read(_inherited(parent, written) | dict(written), f"network.link[{number}]")
             if self._links.setdefault(frozenset(link.between), link) is not link:
                 raise InputError(f"network.link[{number}] is a second table for the same two agents. Merge the two.")
         self._solve_times = {SUPERVISOR: self._supervisor.solve_time}
@@ -67,12 +75,12 @@ class NetworkSettings:
 
     def named(self) -> list[tuple[str, tuple[int, ...]]]:
         """Each key that names agents, with those agents."""
-        links = [(f"network.link[{k}].between", own.between) for k, own in enumerate(self._table.link, 1)]
-        return links + [(f"network.agent[{k}].id", (own.id,)) for k, own in enumerate(self._table.agent, 1)]
+        links = [(f"network.link[{k}].between", link.between) for k, link in enumerate(self._table.link, 1)]
+        return links + [(f"network.agent[{k}].id", (agent.id,)) for k, agent in enumerate(self._table.agent, 1)]
 
     def cautions(self) -> list[str]:
         """What was guessed in reading them."""
-        if any(isinstance(own.trace, RoundTrips) for own in (self._table, self._supervisor, *self._links.values())):
+        if any(isinstance(link.trace, RoundTrips) for link in (self._table, self._supervisor, *self._links.values())):
             return ["The times of ping are round trips, and each message takes a whole one. Halve them for one way."]
         return []
 

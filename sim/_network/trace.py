@@ -1,4 +1,4 @@
-"""Reads recorded delays from a list, or from a file: one delay per line, a table, or the output of `ping`."""
+"""The reader of recorded delays, from a list or a file: one delay per line, a table, or the output of `ping`."""
 
 import csv
 import re
@@ -47,7 +47,7 @@ def read_trace(trace: Any) -> Trace | None:
     elif isinstance(trace, list | tuple):
         if lack := shortage(_PER_LINE * len(trace)):
             raise ValueError(f"reading its {len(trace):,} entries {lack}. Keep only a part of them")
-        entries = (Entry(f"entry {number}", _listed(own)) for number, own in enumerate(trace, 1))
+        entries = (Entry(f"entry {number}", _listed(item)) for number, item in enumerate(trace, 1))
         delays = tuple(read_delays([entry for entry in entries if entry.text]))
     else:
         raise ValueError("give a file with one delay per line, or a list of delays")

@@ -27,13 +27,13 @@ class Improvement(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Fixed:
+class _FixedModel:
     """A model that is one problem."""
 
-    own: Problem
+    fixed: Problem
 
     def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
-        return self.own
+        return self.fixed
 
     def action(self, plan: Plan) -> Floats:
         return np.zeros(0)
@@ -41,7 +41,7 @@ class _Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """On a mesh, `partitions` and `points` count per side."""
+    """One of the paper's two problems, with its split. On a mesh, `partitions` and `points` count per side."""
 
     problem: Problem
     disturbance: Floats  # a vector in time, or a matrix in space
@@ -75,11 +75,11 @@ class Case:
         return sp.block_diag([merge, merge], format="csr"), merge  # each point has two variables and one row
 
     def controller(self, **changes: Any) -> Controller:
-        """For cold lexicographic sweeps of the paper's scheme, unless `changes` say otherwise."""
+        """A controller for cold lexicographic sweeps of the paper's scheme, unless `changes` say otherwise."""
         split = {"zones": self.partitions**2, "blocks": 1} if self.spatial else {"zones": 1, "blocks": self.partitions}
         keys = {"scheme": "paper", "order": "lexicographic", "supervisor": "none", "budget": SWEEPS, "tolerance": 0}
         settings: dict[str, Any] = {"horizon": self.problem.stages, "shift": False, **split, **keys, **changes}
-        return Controller(_Fixed(self.problem), **settings)
+        return Controller(_FixedModel(self.problem), **settings)
 
     def run(self, **changes: Any) -> list[Floats]:
         """The plan after each coarse grid of the start, and after each sweep."""

@@ -9,6 +9,8 @@ from sim._paper.study import Study
 
 
 class Claim(NamedTuple):
+    """One statement of the paper, with what was measured and whether it holds."""
+
     case: str
     claim: str
     measured: str

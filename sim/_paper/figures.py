@@ -62,23 +62,26 @@ def _in_space(study: Study) -> Iterator[tuple[str, Figure]]:
     errors = {plan: field - case.state(case.optimum) for plan, field in fields.items()}
     titles = {"coarse": "coarse problem", "first": "sweep 1", "tenth": "sweep 10"}
     potentials = {f"Potential, {title}": fields[plan] for plan, title in titles.items()}
-    yield "solutions", _fields(3.9, potentials, {f"Error, {t}": errors[plan] for plan, t in titles.items()}, own=True)
+    yield (
+        "solutions",
+        _fields(3.9, potentials, {f"Error, {t}": errors[plan] for plan, t in titles.items()}, separate_scales=True),
+    )
     first = {"Error after sweep 1, coarse start": errors["first"], "Error after sweep 1, cold start": errors["cold"]}
     yield "error_fields", _fields(3.0, first)
 
 
-def _fields(height: float, *rows: dict[str, Floats], own: bool = False) -> Figure:
-    """The fields of a row share one colour scale, unless each is to have its `own`."""
+def _fields(height: float, *rows: dict[str, Floats], separate_scales: bool = False) -> Figure:
+    """The fields of a row share one colour scale, unless they are to have `separate_scales`."""
     figure, panels = style.panels(height, len(rows), len(rows[0]))
     for row, line in zip(rows, np.reshape(np.array(panels), (len(rows), -1)), strict=True):
         for axes, (title, field) in zip(line, row.items(), strict=True):
-            limit = max(np.abs(other).max() for other in ([field] if own else row.values())) or 1.0
+            limit = max(np.abs(other).max() for other in ([field] if separate_scales else row.values())) or 1.0
             edges = (0.5, len(field) + 0.5) * 2
             image = axes.imshow(field.T, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=edges)
             axes.set(title=title, xlabel="node i", ylabel="node j")
             axes.grid(False)
             axes.label_outer()
-            if own or axes is line[-1]:
+            if separate_scales or axes is line[-1]:
                 figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1))).outline.set_visible(False)
     return figure
 

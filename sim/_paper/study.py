@@ -11,7 +11,7 @@ from sim._paper.cases import SWEEPS, Case
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Runs are named after their order, or their start."""
+    """The results of one case study. Runs are named after their order, or their start."""
 
     case: Case
     radius: float | None

@@ -1,4 +1,4 @@
-"""What any plant records: its columns of steps.csv, and a mesh's fields."""
+"""The figures of what any plant records: its columns of steps.csv, and a mesh's fields."""
 
 import re
 from collections import defaultdict
@@ -19,7 +19,7 @@ _PANELS, _FIGURES = 5, 4
 _LINES = len(style.COLOURS)
 
 
-def own_columns(page: Page, run: Run) -> None:
+def plant_columns(page: Page, run: Run) -> None:
     """Columns that share a unit, or differ only in their number, share a panel."""
     names = [name for name in run.steps.select_dtypes("number") if name not in _NOT_THE_PLANTS]
     groups = defaultdict(list)
@@ -31,16 +31,22 @@ def own_columns(page: Page, run: Run) -> None:
         if real in groups and wanted in groups and len(groups[real] + groups[wanted]) <= _LINES:
             groups[real] += groups.pop(wanted)
     panels, idle = [], []
-    for title, own in groups.items():
-        if (run.steps[own] == 0).all(axis=None):
-            idle += own
+    for title, members in groups.items():
+        if (run.steps[members] == 0).all(axis=None):
+            idle += members
             continue
         # Columns that were only numbered can be shown as their range, and the others need a line each.
-        parts = [own[k : k + _LINES] for k in range(0, len(own), _LINES)] if title[0] in _QUANTITIES.values() else [own]
+        parts = (
+            [members[k : k + _LINES] for k in range(0, len(members), _LINES)]
+            if title[0] in _QUANTITIES.values()
+            else [members]
+        )
         panels += [(_title(*(split_unit(part[0]) if len(part) == 1 else title)), part) for part in parts]
     panels.append(("Cost per step", ["cost"]))
     for k, part in enumerate(np.array_split(range(len(panels)), -(-len(panels) // _PANELS))[:_FIGURES]):
-        over_time(page, run, [panels[own] for own in part], f"plant_{k + 1}" if k else "plant", "The plant over time")
+        over_time(
+            page, run, [panels[index] for index in part], f"plant_{k + 1}" if k else "plant", "The plant over time"
+        )
     if idle:
         page.text(f"Zero at every step: {', '.join(idle)}.")
     if len(panels) > _PANELS * _FIGURES:
@@ -72,20 +78,20 @@ def over_time(page: Page, run: Run, panels: Sequence[tuple[str, list[str]]], nam
     """A panel for each pair of an axis label and its columns, over the whole run."""
     figure, axes = style.panels(0.6 + 1.25 * len(panels), len(panels), sharex=True)
     edges = run.time_axis(axes, len(run.steps))
-    for own, (quantity, columns) in zip(axes, panels, strict=True):
+    for panel, (quantity, columns) in zip(axes, panels, strict=True):
         if len(columns) > _LINES:
             values, size = run.steps[columns], style.per_point(edges)
             low, high = (values.agg(end, axis=1).groupby(values.index // size).agg(end) for end in ("min", "max"))
             look = {"color": style.PALE, "label": f"Range of {len(columns):,}"}
-            style.band(own, np.r_[edges[:-1:size], edges[-1]], low, high, **look)
-            style.series(own, edges, values.mean(axis=1), style.BLUE, "Mean")
+            style.band(panel, np.r_[edges[:-1:size], edges[-1]], low, high, **look)
+            style.series(panel, edges, values.mean(axis=1), style.BLUE, "Mean")
         else:
             for column, colour in zip(columns, style.COLOURS, strict=False):
                 entry = label(split_unit(column)[0], 22).replace("_", " ") if len(columns) > 1 else None
-                style.series(own, edges, run.steps[column], colour, entry)
-        own.set_ylabel(quantity)
-        if own.get_legend_handles_labels()[0]:
-            style.legend(own)
+                style.series(panel, edges, run.steps[column], colour, entry)
+        panel.set_ylabel(quantity)
+        if panel.get_legend_handles_labels()[0]:
+            style.legend(panel)
     figure.align_ylabels()
     size = style.per_point(edges)
     caption = f"Lines are means of {size:,} steps, and bands their range." if size > 1 else "From steps.csv."
@@ -94,7 +100,9 @@ def over_time(page: Page, run: Run, panels: Sequence[tuple[str, list[str]]], nam
 
 def has_fields(run: Run) -> bool:
     return all(
-        np.array(own.get(key), dtype=object).ndim == 2 for key in FIELDS for own in (run.details[0], run.details[-1])
+        np.array(details.get(key), dtype=object).ndim == 2
+        for key in FIELDS
+        for details in (run.details[0], run.details[-1])
     )
 
 
@@ -102,16 +110,18 @@ def fields(page: Page, run: Run) -> None:
     moments = run.details[:1] + run.details[1:][-1:]
     figure, axes = style.panels(2.75 * len(moments), len(moments), 2)
     for column, key in enumerate(FIELDS):
-        values = np.array([own[key] for own in moments], dtype=float)
+        values = np.array([details[key] for details in moments], dtype=float)
         low, high = np.nanmin(values), np.nanmax(values)
         colours = "cividis"
         if low < 0 < high:
             colours, low, high = "RdBu_r", -max(-low, high), max(-low, high)
-        for own, moment, field in zip(axes[column::2], moments, values, strict=True):
-            image = own.imshow(field, colours, vmin=low, vmax=high, origin="lower", aspect="auto", extent=(0, 1, 0, 1))
-            own.set(
+        for panel, moment, field in zip(axes[column::2], moments, values, strict=True):
+            image = panel.imshow(
+                field, colours, vmin=low, vmax=high, origin="lower", aspect="auto", extent=(0, 1, 0, 1)
+            )
+            panel.set(
                 title=f"Step {moment['step']}", xlabel="Column (share of the side)", ylabel="Row (share of the side)"
             )
-            own.grid(False)
-            style.colour_bar(own, image, key.capitalize())
+            panel.grid(False)
+            style.colour_bar(panel, image, key.capitalize())
     page.figure(figure, "fields", "Load and potential", f"Over the mesh, in the first and the last step.{run.scope}")

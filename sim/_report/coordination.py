@@ -1,4 +1,4 @@
-"""How the agents came to agree."""
+"""The figure of the agents' disagreement, within each step and over the run."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -17,16 +17,18 @@ _CURVES = 48
 
 def disagreement(page: Page, run: Run) -> None:
     ends = run.steps["disagreement"].astype(float)
-    known = [own for own in run.details if own["history"]]
+    known = [details for details in run.details if details["history"]]
     if not known or not ends[np.isfinite(ends)].any():
         return
     known = known[:: -(-len(known) // _CURVES)]
-    histories = [np.array(own["history"], dtype=float) for own in known]
+    histories = [np.array(details["history"], dtype=float) for details in known]
     figure, (within, across) = style.panels(4.3, 2)
-    longest = max(own[-1, 1] for own in histories)
+    longest = max(history[-1, 1] for history in histories)
     unit, size = time_unit(longest)
-    curves = [np.c_[own[:, 1] / size if longest else own[:, 0], own[:, 2].clip(_FLOOR)] for own in histories]
-    numbers = [own["step"] for own in known]
+    curves = [
+        np.c_[history[:, 1] / size if longest else history[:, 0], history[:, 2].clip(_FLOOR)] for history in histories
+    ]
+    numbers = [details["step"] for details in known]
     look: style.Look = {
         "cmap": ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 64))),
         "norm": Normalize(0, numbers[-1] or 1),
@@ -35,9 +37,9 @@ def disagreement(page: Page, run: Run) -> None:
     for axes in (within, across):
         axes.set_yscale("log")
     within.add_collection(lines)
-    within.scatter([own[-1, 0] for own in curves], [own[-1, 1] for own in curves], 9, numbers, zorder=3, **look)
+    within.scatter([curve[-1, 0] for curve in curves], [curve[-1, 1] for curve in curves], 9, numbers, zorder=3, **look)
     within.set(xlabel=f"Time within the step ({unit})" if longest else "Sweep", ylabel="Disagreement (relative)")
-    if longest > 5 * np.median([own[-1, 1] for own in histories]) > 0:  # a step that waited for its deadline
+    if longest > 5 * np.median([history[-1, 1] for history in histories]) > 0:  # a step that waited for its deadline
         within.set_xscale("log")
         within.autoscale(axis="x")
         style.log_ticks(within.xaxis)

@@ -47,7 +47,7 @@ def _lines(run: Run, key: str, quantity: str, names: list[str], **look: Any) -> 
 
 
 def _draw(axes: Axes, run: Run, key: str, names: list[str | None], **look: Any) -> None:
-    seconds, values = (np.concatenate([own["trace"][name] for own in run.details]) for name in ("seconds", key))
+    seconds, values = (np.concatenate([details["trace"][name] for details in run.details]) for name in ("seconds", key))
     for column, name, colour in zip(values.T, names, style.COLOURS, strict=False):
         axes.plot(seconds * axes.get_xlim()[1] / seconds[-1], column, color=colour, label=name, **look)
 

@@ -21,10 +21,10 @@ def load(page: Page, run: Run, column: str = "load_mw", name: str = "Load (MW)")
     for first in range(0, steps, every):
         values = run.details[first]["forecast"][: min(max(every, 2), steps - first)]
         look = {"color": style.ORANGE, "lw": 2.4 if steps < 100 else 1.2, "label": None if first else "Forecast"}
-        style.held(axes, edges[first : first + len(values) + 1], values, **look)
-    made = [own["forecast"][0] for own in run.details[::every]]
+        style.staircase(axes, edges[first : first + len(values) + 1], values, **look)
+    made = [details["forecast"][0] for details in run.details[::every]]
     axes.plot(edges[:-1:every], made, "o", color=style.ORANGE, label="Forecast made", clip_on=False, zorder=3)
-    style.held(axes, edges, run.window[column], color=style.BLACK, label="Actual", lw=1.2 if steps < 100 else 0.8)
+    style.staircase(axes, edges, run.window[column], color=style.BLACK, label="Actual", lw=1.2 if steps < 100 else 0.8)
     axes.set_ylabel(name)
     style.legend(axes)
     caption = f"The forecast that the controller had {'at each step' if every == 1 else f'every {every} steps'}."
@@ -39,8 +39,8 @@ def dispatch(page: Page, run: Run, power: pd.DataFrame) -> None:
     if "generator" in kinds:
         by_zone = 0 < max(run.header["zone"]) < _LINES
         layers = [
-            (f"Generators, zone {k}", own, {"color": style.COLOURS[k]})
-            for k, own in power["generator"].items()
+            (f"Generators, zone {k}", outputs, {"color": style.COLOURS[k]})
+            for k, outputs in power["generator"].items()
             if by_zone
         ]
         layers = layers or [("Generators", kinds["generator"], {"color": style.SKY})]
@@ -62,7 +62,9 @@ def dispatch(page: Page, run: Run, power: pd.DataFrame) -> None:
             if side == 0 or part.any():
                 style.band(axes, edges, ends[side], ends[side] + part, label=None if side else name, **look)
                 ends[side] += part
-    style.held(axes, edges, run.window["load_mw"], color=style.BLACK, label="Load", lw=1.2 if len(power) < 100 else 0.7)
+    style.staircase(
+        axes, edges, run.window["load_mw"], color=style.BLACK, label="Load", lw=1.2 if len(power) < 100 else 0.7
+    )
     axes.set_ylabel("Power into the grid (MW)")
     axes.set_ylim(bottom=None if ends[1].any() else 0)
     style.legend(axes, reverse=True)
@@ -80,8 +82,10 @@ def storage(page: Page, run: Run, levels: pd.DataFrame) -> None:
     if len(energy) <= _LINES:
         for k, bus in enumerate(plant["store_buses"]):
             look: style.Look = {"color": style.COLOURS[k], "marker": style.MARKERS[k], "lw": 1}
-            own = plant.get("store_ids", range(1, len(energy) + 1))[k]
-            name = label(own, 20) if isinstance(own, str) else f"Store {own}, bus {label(plant['buses'][bus], 12)}"
+            store = plant.get("store_ids", range(1, len(energy) + 1))[k]
+            name = (
+                label(store, 20) if isinstance(store, str) else f"Store {store}, bus {label(plant['buses'][bus], 12)}"
+            )
             axes.plot(ends, shares[:, k], label=name, **look, **dots)
     else:
         look = {"color": style.PALE, "label": f"Range of {len(energy):,} stores"}
@@ -107,12 +111,12 @@ def prices(page: Page, run: Run) -> None:
             low, high = values.quantile([0.1, 0.9], axis=1).to_numpy()
             style.band(axes, edges, low, high, color="#b5dcf3", label="Middle 80%")
             lines = {"Median": middle}
-    for k, (name, own) in enumerate(lines.items()):
+    for k, (name, line) in enumerate(lines.items()):
         wide = 1 + 2 * (1 - (k + 1) / len(lines)) * (len(values) <= 48)  # equal prices do not hide each other
-        style.held(axes, edges, own, color=style.COLOURS[k], lw=wide, label=name)
+        style.staircase(axes, edges, line, color=style.COLOURS[k], lw=wide, label=name)
     caption = "The price of each bus's balance in the first stage of the plan."
     if (open_ := (run.window["status"] != "converged").to_numpy()).any():
-        errors = pd.Series([own.get("price_uncertainty") for own in run.details], dtype=float)
+        errors = pd.Series([details.get("price_uncertainty") for details in run.details], dtype=float)
         low, high = values.min(axis=1) - errors, values.max(axis=1) + errors
         if errors[open_].notna().any():
             look: style.Look = {"facecolor": "none", "edgecolor": "#c4c4c4", "hatch": "//////", "zorder": 0.6}

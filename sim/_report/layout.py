@@ -16,14 +16,14 @@ def positions(buses: int, lines: Ints) -> Floats:
     graph = coo_matrix((np.ones(len(lines)), tuple(lines.T)), (buses, buses)).tocsr()
     island = csgraph.connected_components(graph, directed=False)[1]
     members = np.split(np.argsort(island, kind="stable"), np.cumsum(np.bincount(island))[:-1])
-    shapes = [(own, _island(graph[own][:, own])) for own in sorted(members, key=len, reverse=True)]
+    shapes = [(indices, _island(graph[indices][:, indices])) for indices in sorted(members, key=len, reverse=True)]
     sizes = np.array([shape.max(axis=0) + 1.5 for _, shape in shapes])
     width = max(sizes[:, 0].max(), np.sqrt(_ASPECT * sizes.prod(axis=1).sum()))
     points, x, y, top = np.zeros((buses, 2)), 0.0, 0.0, 0.0
-    for (own, shape), size in zip(shapes, sizes, strict=True):
+    for (indices, shape), size in zip(shapes, sizes, strict=True):
         if x + size[0] > 1.2 * width:
             x, y = 0.0, top
-        points[own], x, top = shape + np.array([x, y]), x + size[0], max(top, y + size[1])
+        points[indices], x, top = shape + np.array([x, y]), x + size[0], max(top, y + size[1])
     return points
 
 

@@ -60,10 +60,10 @@ def draw_network(plant: dict[str, Any], zone: Ints, flows: Floats) -> tuple[Figu
     if not named and zones <= 40:
         taken = [np.full(2, np.inf)]
         for k in np.unique(zone):
-            own = points[zone == k]
+            members = points[zone == k]
             # The bus nearest to the zone's centre that keeps clear of the other numbers.
-            crowded = cdist(own, taken).min(axis=1) < 0.04 * max(width, height)
-            middle = own[np.lexsort((np.square(own - own.mean(axis=0)).sum(axis=1), crowded))[0]]
+            crowded = cdist(members, taken).min(axis=1) < 0.04 * max(width, height)
+            middle = members[np.lexsort((np.square(members - members.mean(axis=0)).sum(axis=1), crowded))[0]]
             taken.append(middle)
             box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
             axes.text(middle[0], middle[1], str(k), ha="center", va="center", size=6.5, bbox=box)
@@ -137,7 +137,7 @@ def line_loading(page: Page, run: Run) -> None:
 
 
 def exchanges(page: Page, run: Run) -> None:
-    rows = [[own["step"], *row, np.nan][:6] for own in run.details for row in own.get("exchanges", ())]
+    rows = [[details["step"], *row, np.nan][:6] for details in run.details for row in details.get("exchanges", ())]
     if not rows:
         return
     table = pd.DataFrame(rows, columns=["step", "a", "b", "mw", "payment", "carried"])
@@ -151,7 +151,7 @@ def exchanges(page: Page, run: Run) -> None:
     edges = run.time_axis([axes])
     axes.axhline(0, color=style.GREY, lw=0.6)
     for (a, b), colour in zip(shown, style.COLOURS, strict=False):
-        style.held(axes, edges, flows[a, b], color=colour, label=f"Zone {a} to {b}")
+        style.staircase(axes, edges, flows[a, b], color=colour, label=f"Zone {a} to {b}")
     axes.set_ylabel("Exchange (MW)")
     style.legend(axes)
     caption = f"The {len(shown)} of {len(totals)} pairs that trade most. " * (len(shown) < len(totals))
@@ -162,7 +162,7 @@ def exchanges(page: Page, run: Run) -> None:
     caption, rows = f"Totals.{run.scope} Every step is in exchanges.csv", totals.reset_index().iloc[:, :5]
     if not run.window["status"].eq("converged").all():
         caption += ". The payments are at the prices of plans that had not all converged"
-        errors = pd.Series([own.get("price_uncertainty") for own in run.details], dtype=float)
+        errors = pd.Series([details.get("price_uncertainty") for details in run.details], dtype=float)
         if errors.notna().all():
             bound = (table["carried"] * table["step"].map(errors)).groupby([table["a"], table["b"]]).sum()
             header, rows = [*header, "Uncertain by"], rows.assign(bound=bound.to_numpy())

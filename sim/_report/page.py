@@ -22,6 +22,8 @@ _OPEN_ROWS = 30
 
 
 class Page:
+    """A report under construction, which saves its figures as they are added."""
+
     def __init__(self, title: str, folder: Path) -> None:
         self.title, self._folder = title, folder
         self.sections: dict[str, list[dict[str, Any]]] = {}

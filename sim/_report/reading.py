@@ -1,4 +1,4 @@
-"""What a run's report is drawn from. However long the run is, only its first steps are read in detail."""
+"""The data that a run's report is drawn from. However long the run is, only its first steps are read in detail."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +21,8 @@ FIELDS = ("load", "potential")
 
 @dataclass(frozen=True)
 class Run:
+    """A finished run as its report sees it: its files, the header of details.jsonl, and the first steps' details."""
+
     files: RunFiles
     header: dict[str, Any]
     details: list[dict[str, Any]]  # one for each of the first steps
@@ -57,12 +59,12 @@ class Run:
 
     @property
     def scope(self) -> str:
-        """For the caption of what shows only the window."""
+        """A sentence for the caption of what shows only the window."""
         shown, steps = len(self.details), len(self.steps)
         return f" The first {shown:,} of {steps:,} steps." if shown < steps else ""
 
     def stacked(self, key: str) -> Floats:
-        return np.array([own[key] for own in self.details])
+        return np.array([details[key] for details in self.details])
 
     def devices(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """In the window, by step: the power of each kind of device in each zone, and the level of each store."""
@@ -89,16 +91,16 @@ class Run:
         axes[-1].set_xlabel(f"Time ({unit})" if start in ("0", "0s") else f"Time since {label(start)} ({unit})")
         hours = unit == "h" and edges[-1] >= 12
         events = [(k, at, until) for k, (_, at, until) in enumerate(self.header["events"], 1) if at < steps]
-        for own in axes:
-            own.set_xlim(0, edges[-1])
-            own.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if hours else [1, 2, 5, 10]))
+        for panel in axes:
+            panel.set_xlim(0, edges[-1])
+            panel.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 3, 6, 10] if hours else [1, 2, 5, 10]))
             for k, at, until in events:
                 look: style.Look = {"fc": "#f6f3ea", "ec": "#cfc7aa", "lw": 0.5, "zorder": -1}
-                name = "Event" if k == events[0][0] and own is axes[0] else None
+                name = "Event" if k == events[0][0] and panel is axes[0] else None
                 if until is None:  # shading all that follows would hide the later ones
-                    own.axvline(at * edges[1], label=name, color=look["ec"], lw=1, zorder=-0.5)
+                    panel.axvline(at * edges[1], label=name, color=look["ec"], lw=1, zorder=-0.5)
                 else:
-                    own.axvspan(at * edges[1], until * edges[1], label=name, **look)
+                    panel.axvspan(at * edges[1], until * edges[1], label=name, **look)
         free = 0.0  # each event's number stands above its beginning, or as near as there is room
         for k, at, _ in sorted(events, key=lambda event: event[1]) if len(events) < 10 else ():
             free = max(free, at / steps) + 0.02

@@ -55,7 +55,7 @@ def _other_plant(page: Page, run: Run) -> None:
         frequency.traces(page, run)
         columns.over_time(page, run, [("Cost per step", ["cost"])], "cost", "Cost")
         return
-    columns.own_columns(page, run)
+    columns.plant_columns(page, run)
     if kind == "storage" and forecast and "disturbance" in run.steps:
         grid.load(page, run, "disturbance", "Disturbance")
     if columns.has_fields(run):

@@ -22,10 +22,12 @@ Canvas: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 
 class _DrawnError(Exception):
-    """It ends the drawing at the first figure."""
+    """The exception that ends the drawing at the first figure, and carries that figure."""
 
 
-class _Sheet(Page):
+class _FigureCatcher(Page):
+    """A page that saves nothing, and hands back the first figure that is put on it."""
+
     def figure(self, figure: Figure, name: str, title: str, caption: str = "") -> None:
         raise _DrawnError(figure)
 
@@ -42,7 +44,7 @@ def plot_run(files: RunFiles, what: str | None, ax: Canvas) -> Figure:
     elif frequency.has_traces(run):
         figures["frequency"] = partial(frequency.traces, run=run)
     else:
-        figures["plant"] = partial(columns.site if columns.is_site(run) else columns.own_columns, run=run)
+        figures["plant"] = partial(columns.site if columns.is_site(run) else columns.plant_columns, run=run)
     if run.header["agents"] > 1 and run.summary["updates"]:
         figures["disagreement"] = partial(coordination.disagreement, run=run)
     for name in run.steps.select_dtypes("number").columns.drop("step"):
@@ -83,11 +85,11 @@ def plot_study(results: pd.DataFrame, what: str | None = None, *, ax: Canvas = N
 
 def _drawn(draw: Callable[[Page], Any], ax: Canvas, otherwise: str) -> Figure:
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
-    if not all(isinstance(own, Axes) for own in given):
+    if not all(isinstance(axes, Axes) for axes in given):
         raise InputError("ax is no Matplotlib axes. Give what plt.subplots() returns as its second value.")
-    with style.styled(), _lent(given):
+    with style.styled(), _drawing_on(given):
         try:
-            draw(_Sheet("", Path()))
+            draw(_FigureCatcher("", Path()))
         except _DrawnError as drawn:
             if given:
                 return cast(Figure, given[0].figure)
@@ -98,9 +100,9 @@ def _drawn(draw: Callable[[Page], Any], ax: Canvas, otherwise: str) -> Figure:
 
 
 @contextmanager
-def _lent(axes: list[Axes]) -> Iterator[None]:
-    token = style.LENT.set(axes)
+def _drawing_on(axes: list[Axes]) -> Iterator[None]:
+    token = style.USER_AXES.set(axes)
     try:
         yield
     finally:
-        style.LENT.reset(token)
+        style.USER_AXES.reset(token)

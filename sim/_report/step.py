@@ -29,7 +29,7 @@ _GREEN = style.COLOURS[2]
 
 def timelines(page: Page, run: Run) -> None:
     """Of an ordinary step, and of the first later ones in which the network fails and the plant has an event."""
-    recorded = {own["step"]: own for own in run.details if own.get("activity")}
+    recorded = {details["step"]: details for details in run.details if details.get("activity")}
     if not recorded or not (run.header["agents"] > 1 or run.summary["decision_seconds"]):
         return
     first, later = min(recorded), dict[str, int]()
@@ -44,7 +44,7 @@ def timelines(page: Page, run: Run) -> None:
 
 def _timeline(page: Page, run: Run, details: dict[str, Any], name: str) -> None:
     whole, step = [Activity(*row) for row in details["activity"]], run.steps.iloc[details["step"]]
-    timed, agents = any(own.end for own in whole) or step["decision_seconds"] > 0, run.header["agents"]
+    timed, agents = any(item.end for item in whole) or step["decision_seconds"] > 0, run.header["agents"]
     table = _beginning(whole if timed else _in_order(whole), details.get("kinds"), agents)
     acted = np.array(details.get("acted", ()) if timed else ())
     zones = acted[: max(run.header["zone"]) + 1]
@@ -75,7 +75,7 @@ def _beginning(activity: list[Activity], kinds: list[str] | None, agents: int) -
     table = pd.DataFrame(activity).assign(group="Message")
     updating = table["kind"] == "update"
     if kinds is not None:
-        groups = {kind: name for name, (own, _) in _MESSAGES_BY_KIND.items() for kind in own}
+        groups = {kind: name for name, (members, _) in _MESSAGES_BY_KIND.items() for kind in members}
         table.loc[~updating, "group"] = [groups.get(kind, "Other message") for kind in kinds[: (~updating).sum()]]
     starts = table["start"][updating].groupby(table["agent"]).nth(_UPDATES)
     later = table["start"][~updating].sort_values().iloc[max(_MESSAGES, 12 * agents) :]
@@ -98,8 +98,8 @@ def _nodes(axes: Axes, table: pd.DataFrame, acted: Floats, agents: int, timed: b
     look: style.Look = {"facecolors": style.SKY, "edgecolors": style.BLUE, "linewidths": thin, "rasterized": dense}
     axes.add_collection(PolyCollection(boxes, label="Update", **look))
     for name, (_, colour) in (_MESSAGES_BY_KIND | {"Message": ((), style.GREY)}).items():
-        if len(own := sent[sent["group"] == name]):
-            paths = own[["start", "agent", "end", "receiver"]].to_numpy().reshape(-1, 2, 2)
+        if len(messages := sent[sent["group"] == name]):
+            paths = messages[["start", "agent", "end", "receiver"]].to_numpy().reshape(-1, 2, 2)
             look = {"colors": colour, "linewidths": 0.9 * thin, "alpha": 0.8, "rasterized": dense}
             axes.add_collection(LineCollection(list(paths), label=name, **look))
     if len(sent):
@@ -140,15 +140,15 @@ def _setpoints(axes: Axes, acted: Floats, seconds: float, meanwhile: str) -> Non
 def _in_order(activity: list[Activity]) -> list[Activity]:
     """Logical times, for a step in which all happened at once."""
     free, heard, ordered = defaultdict[int, float](float), defaultdict[int, float](float), []
-    for own in activity:
-        if own.kind == "update":
-            start = np.ceil(max(free[own.agent], heard[own.agent]))
-            free[own.agent] = end = start + 0.6
+    for item in activity:
+        if item.kind == "update":
+            start = np.ceil(max(free[item.agent], heard[item.agent]))
+            free[item.agent] = end = start + 0.6
         else:
             # What follows no update of its own leaves once the sender has heard what came before it.
-            start = free[own.agent] if free[own.agent] % 1 else max(free[own.agent], np.ceil(heard[own.agent]))
+            start = free[item.agent] if free[item.agent] % 1 else max(free[item.agent], np.ceil(heard[item.agent]))
             end = np.floor(start) + 1
-            if own.kind == "message":
-                heard[own.receiver] = max(heard[own.receiver], end)
-        ordered.append(own._replace(start=start, end=end))
+            if item.kind == "message":
+                heard[item.receiver] = max(heard[item.receiver], end)
+        ordered.append(item._replace(start=start, end=end))
     return ordered

@@ -23,6 +23,8 @@ _MAPS = 10
 
 @dataclass(frozen=True)
 class _Study:
+    """A study as its report sees it: a row for each run, the varied keys, and the target gap."""
+
     results: pd.DataFrame
     keys: list[Varied]
     target: float  # percent
@@ -30,7 +32,7 @@ class _Study:
     @property
     def varied(self) -> list[Varied]:
         """Seeds are the samples of a setting, also if they are given as a key."""
-        return [own for own in self.keys if len(own.values) > 1 and own.key != SEED]
+        return [key for key in self.keys if len(key.values) > 1 and key.key != SEED]
 
     @property
     def axes(self) -> list[Varied]:
@@ -48,13 +50,13 @@ class _Study:
         return statistics.estimates(self.column(name), by)
 
     def setting(self, run: int) -> list[str]:
-        return [own.values[own.level[run]] for own in self.keys]
+        return [key.values[key.level[run]] for key in self.keys]
 
     def beside(self, across: Varied, preferred: str) -> tuple[Varied | None, list[Varied]]:
         """The key that gives the colours, and those that give the panels."""
-        others = sorted((own for own in self.varied if own is not across), key=lambda own: own.key != preferred)
-        hue = next((own for own in others if len(own.values) <= len(style.COLOURS)), None)
-        return hue, [own for own in others if own is not hue]
+        others = sorted((key for key in self.varied if key is not across), key=lambda key: key.key != preferred)
+        hue = next((key for key in others if len(key.values) <= len(style.COLOURS)), None)
+        return hue, [key for key in others if key is not hue]
 
 
 def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, name: str, gap: float) -> None:
@@ -83,12 +85,12 @@ def figures(results: pd.DataFrame, gap: float) -> dict[str, Callable[[Page], Non
     """What draws each figure, by name. The varied keys are the columns before `seed`."""
     keys = results.columns[: results.columns.get_loc("seed")]
     study = _Study(results, [Varied.of(results[key]) for key in keys], gap)
-    varied = [own.key for own in study.varied]
+    varied = [key.key for key in study.varied]
     found: dict[str, Callable[[Page], None]] = (
         {"best_budget": partial(_best_budgets, study=study)} if BUDGET in varied else {}
     )
     if study.column("gap_percent").notna().any():
-        found |= {own.key: partial(_curve, study=study, across=own) for own in study.axes}
+        found |= {key.key: partial(_curve, study=study, across=key) for key in study.axes}
         if len(varied) > 1:
             found |= {"map": partial(_maps, study=study), "smallest_budget": partial(_budgets, study=study)}
     return found
@@ -103,7 +105,7 @@ def _summary(page: Page, study: _Study) -> None:
         numbers["Supervisor alone"] = " to ".join(dict.fromkeys(map(percent, (alone.min(), alone.max()))))
     page.numbers(numbers)
     if len(gaps):
-        worst = [f"{own.key} = {value}" for own, value in zip(study.keys, study.setting(gaps.idxmax()), strict=True)]
+        worst = [f"{key.key} = {value}" for key, value in zip(study.keys, study.setting(gaps.idxmax()), strict=True)]
         page.text(
             "The gap is how much more a run cost than centralized MPC on the same disturbances. "
             f"It is at most {study.target:g}% in {(gaps <= study.target).sum():,} of {count(len(failed), 'run')}, "
@@ -119,21 +121,21 @@ def _summary(page: Page, study: _Study) -> None:
         page.text(
             f"The gap is undefined in {count(undefined, 'run')}, as it is when centralized MPC costs nothing.", True
         )
-    page.table("What was varied", ["Key", "Values"], [[own.key, ", ".join(own.values)] for own in study.keys])
+    page.table("What was varied", ["Key", "Values"], [[key.key, ", ".join(key.values)] for key in study.keys])
 
 
 def _best_budgets(page: Page, study: _Study) -> None:
-    budget = next((own for own in study.varied if own.key == BUDGET), None)
-    rows = statistics.best_budget_rows(study.results, [own.key for own in study.keys])
+    budget = next((key for key in study.varied if key.key == BUDGET), None)
+    rows = statistics.best_budget_rows(study.results, [key.key for key in study.keys])
     if budget is None or not rows:
         return
     page.section("Best budget")
     (hue, rest), name = study.beside(budget, DELAY), statistics.cost_column(study.results)
     others = [*filter(None, [hue]), *rest]
-    costs, times = (study.estimates([budget, *others], own) for own in (name, "decision_seconds"))
+    costs, times = (study.estimates([budget, *others], column) for column in (name, "decision_seconds"))
     best = statistics.best_budgets(study.column(name), study.results["seed"], budget, others)
     marked = set(best[["best", *range(len(others))]].itertuples(index=False, name=None))
-    costs["best"] = [own in marked for own in costs.iloc[:, : 1 + len(others)].itertuples(index=False, name=None)]
+    costs["best"] = [row in marked for row in costs.iloc[:, : 1 + len(others)].itertuples(index=False, name=None)]
     figure = trade_off(costs, times, budget, hue, rest, GAP if name == "gap_percent" else "Cost")
     caption = "A ring marks the budget with the least mean cost. " + _caption(costs, figure, rest)
     page.figure(figure, "best_budget", "Cost and decision time against budget", caption)
@@ -141,7 +143,7 @@ def _best_budgets(page: Page, study: _Study) -> None:
         page.text("In these runs a late decision costs nothing, so they cannot show what a larger budget loses.", True)
     if ends := sum(row["at_an_end"] for row in rows):
         page.text(f"In {ends} of {count(len(rows), 'setting')} the best is the smallest or largest that was tried.")
-    keys = [own.key for own in study.varied if own is not budget]
+    keys = [key.key for key in study.varied if key is not budget]
     single = " With one seed there is no test." * (study.results["seed"].nunique() < 2)
     page.table(
         f"A budget is clearly worse if it costs more seed by seed, with 95% confidence.{single}",
@@ -181,14 +183,14 @@ def _caption(table: pd.DataFrame, figure: Figure, rest: list[Varied]) -> str:
 
 
 def _left_out(rest: list[Varied]) -> str:
-    settings = math.prod(len(own.values) for own in rest)
+    settings = math.prod(len(key.values) for key in rest)
     return f" These are {PANELS} of {settings:,} panels; results.csv has every run." * (settings > PANELS)
 
 
 def _maps(page: Page, study: _Study) -> None:
     page.section("Pairs of keys")
     for across, up in islice(combinations(study.varied, 2), _MAPS):
-        rest = [own for own in study.varied if own is not across and own is not up]
+        rest = [key for key in study.varied if key is not across and key is not up]
         table = study.estimates([across, up, *rest])
         caption = "Means over seeds, in percent." + _left_out(rest)
         caption += " A cell with a star lacks some of its runs, and one with a dash all." * bool(table["missing"].any())
@@ -198,11 +200,11 @@ def _maps(page: Page, study: _Study) -> None:
 
 def _budgets(page: Page, study: _Study) -> None:
     page.section("Smallest budget")
-    budget = next((own for own in study.keys if own.key == BUDGET), None)
+    budget = next((key for key in study.keys if key.key == BUDGET), None)
     if budget is None:
         page.text(f"Vary {BUDGET} to find the smallest budget that meets a gap of {study.target:g}%.")
         return
-    others = [own for own in study.varied if own is not budget]
+    others = [key for key in study.varied if key is not budget]
     table = statistics.smallest_budgets(study.column("gap_percent"), budget, others, study.target)
     names, aim, met = [*budget.values, "none"], f"a mean gap of at most {study.target:g}%", table["first"] >= 0
     if not met.any():
@@ -216,9 +218,9 @@ def _budgets(page: Page, study: _Study) -> None:
         page.text(f"The smallest budget that gives {aim} is {names[table['first'][0]]}.")
     page.table(
         "The gap need not fall steadily. From the budget in the last column upwards, every run meets the target",
-        [*(own.key for own in others), "Smallest budget", "Its mean gap (%)", "Met by every run from"],
+        [*(key.key for key in others), "Smallest budget", "Its mean gap (%)", "Met by every run from"],
         [
-            [*(own.values[k] for own, k in zip(others, levels, strict=True)), names[first], mean, names[safe]]
+            [*(key.values[k] for key, k in zip(others, levels, strict=True)), names[first], mean, names[safe]]
             for *levels, first, mean, safe in table.itertuples(index=False)
         ],
     )
@@ -227,7 +229,7 @@ def _budgets(page: Page, study: _Study) -> None:
 def _settings(page: Page, study: _Study) -> None:
     page.section("All settings")
     table = study.estimates(study.keys)
-    columns = {own.key: [own.values[level] for level in table[k]] for k, own in enumerate(study.keys)}
+    columns = {key.key: [key.values[level] for level in table[k]] for k, key in enumerate(study.keys)}
     columns |= {"Seeds": table["seeds"], "Gap (%)": table["mean"], "± (95%)": table["half"], "Worst": table["worst"]}
     means = {"Supervisor alone (%)": "supervisor_gap_percent", "Decision time (s)": "decision_seconds"}
     means |= {"Updates": "updates", "Messages": "messages_sent"}

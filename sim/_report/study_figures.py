@@ -61,12 +61,12 @@ def trade_off(
     figure, panels = _panels(len(titles) * columns, columns, 2.3, sharey="col")
     unit, size = time_unit(times["mean"].median() or 1) if timed else ("s", 1)
     for row, (title, chosen) in enumerate(titles):
-        axes, own = panels[row * columns], costs[chosen(costs)]
-        _lines(axes, _place(axes, budget, 4.8 / columns), own, budget, hue)
+        axes, rows = panels[row * columns], costs[chosen(costs)]
+        _lines(axes, _place(axes, budget, 4.8 / columns), rows, budget, hue)
         axes.set(title=title, ylabel=name)
         if timed:
-            axes, own = panels[row * columns + 1], times[chosen(times)]
-            scaled = own.assign(mean=own["mean"] / size, half=own["half"] / size)
+            axes, rows = panels[row * columns + 1], times[chosen(times)]
+            scaled = rows.assign(mean=rows["mean"] / size, half=rows["half"] / size)
             _lines(axes, _place(axes, budget, 4.8 / columns), scaled, budget, hue)
             axes.set(title=title, ylabel=f"Mean decision time ({unit})")
     _scale_gaps(panels[0], costs["mean"].to_numpy(), np.r_[costs["mean"] - costs["half"]])
@@ -80,10 +80,10 @@ def panel_titles(keys: Sequence[Varied], first: int) -> list[tuple[str, Callable
     """For the first settings of `keys`: a title, and what picks its rows of a table that has them from that column."""
 
     def panel(levels: tuple[int, ...]) -> tuple[str, Callable[[pd.DataFrame], pd.Series]]:
-        lines = [f"{label(own.heading, 16)}: {label(own.names[k], 12)}" for own, k in zip(keys, levels, strict=True)]
+        lines = [f"{label(key.heading, 16)}: {label(key.names[k], 12)}" for key, k in zip(keys, levels, strict=True)]
         return "\n".join(lines), lambda table: table.iloc[:, first : first + len(keys)].eq(list(levels)).all(axis=1)
 
-    return [panel(levels) for levels in islice(product(*(range(len(own.values)) for own in keys)), PANELS)]
+    return [panel(levels) for levels in islice(product(*(range(len(key.values)) for key in keys)), PANELS)]
 
 
 def _panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
@@ -195,10 +195,12 @@ def budget_map(table: pd.DataFrame, budget: Varied, others: Sequence[Varied], ga
     settings = sorted(set(rest))
     levels = np.full((len(settings), len(others[0].values)), np.nan)
     levels[[settings.index(row) for row in rest], table[0]] = table["first"].where(table["first"] >= 0)
-    names = [", ".join(own.names[k] for own, k in zip(others[1:], row, strict=True)) for row in settings]
-    texts = {at: "none" if np.isnan(own) else label(budget.values[int(own)], 8) for at, own in np.ndenumerate(levels)}
+    names = [", ".join(key.names[k] for key, k in zip(others[1:], row, strict=True)) for row in settings]
+    texts = {
+        at: "none" if np.isnan(level) else label(budget.values[int(level)], 8) for at, level in np.ndenumerate(levels)
+    }
     figure, (axes,) = style.panels(_height(len(settings)))
-    norm, name = Normalize(-0.5, len(budget.values) - 0.5), ",\n".join(label(own.heading, 28) for own in others[1:])
+    norm, name = Normalize(-0.5, len(budget.values) - 0.5), ",\n".join(label(key.heading, 28) for key in others[1:])
     _cells(axes, levels, norm, texts, others[0], name, names, 4.6)
     axes.images[0].set_cmap(axes.images[0].get_cmap().resampled(len(budget.values)))
     axes.set_title(f"Smallest budget for a mean gap of at most {gap:g}%")

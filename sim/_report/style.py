@@ -60,7 +60,7 @@ _STYLE = {
     "svg.hashsalt": "hmpc",  # so that equal figures are equal files
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-LENT: ContextVar[Sequence[Axes]] = ContextVar("lent", default=())
+USER_AXES: ContextVar[Sequence[Axes]] = ContextVar("user_axes", default=())
 _lock = threading.RLock()
 
 
@@ -73,6 +73,8 @@ def styled() -> Iterator[None]:
 
 
 class _Figure(Figure):
+    """A Matplotlib figure that shows itself in a notebook."""
+
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         """A notebook shows a figure by itself only once pyplot is in use."""
         self.savefig(image := io.BytesIO(), format="png")
@@ -80,13 +82,13 @@ class _Figure(Figure):
 
 
 def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Axes that a user has lent come first. The rest are those of a new figure."""
+    """Axes that a user has given come first. The rest are those of a new figure."""
     figure = _Figure((WIDTH, height))
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    axes = [*LENT.get(), *axes[len(LENT.get()) :]][: len(axes)]
-    for own in axes:
-        own.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+    axes = [*USER_AXES.get(), *axes[len(USER_AXES.get()) :]][: len(axes)]
+    for panel in axes:
+        panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
     return figure, axes
 
 
@@ -124,7 +126,7 @@ def log_ticks(axis: Axis) -> None:
 
 
 def symmetric_ticks(axis: Axis, linear: float) -> None:
-    """For a scale that is linear within `linear` of zero, and logarithmic beyond."""
+    """Set the ticks of a scale that is linear within `linear` of zero, and logarithmic beyond."""
     low, high = axis.get_view_interval()
     powers = linear * 10.0 ** np.arange(np.log10(max(-low, high, linear) / linear) + 1)
     plain_ticks(axis, [float(tick) for tick in (*-powers[::-1], 0, *powers) if low <= tick <= high], powers=True)
@@ -138,14 +140,14 @@ def linear_within(values: Floats) -> float | None:
     return float(10 ** np.floor(np.log10(max(sizes.min(), sizes.max() / 1e4))))
 
 
-def held(axes: Axes, edges: Floats, values: Any, **options: Any) -> None:
+def staircase(axes: Axes, edges: Floats, values: Any, **options: Any) -> None:
     """A line that holds each value for its step."""
     values = np.asarray(values, dtype=float)
     axes.plot(edges, np.r_[values, values[-1]], drawstyle="steps-post", **options)
 
 
 def band(axes: Axes, edges: Floats, low: Any, high: Any, **options: Any) -> None:
-    low, high = (np.append(own, np.asarray(own)[-1]) for own in (low, high))
+    low, high = (np.append(edge, np.asarray(edge)[-1]) for edge in (low, high))
     axes.fill_between(edges, low, high, step="post", lw=0, **options)
 
 
@@ -156,7 +158,7 @@ def series(axes: Axes, edges: Floats, values: Any, colour: str, name: str | None
     groups, edges = values.where(np.isfinite(values)).groupby(values.index // size), np.r_[edges[:-1:size], edges[-1]]
     if size > 1:
         band(axes, edges, groups.min(), groups.max(), color=colour, alpha=0.25)
-    held(axes, edges, groups.mean(), color=colour, label=name, lw=1.2 if len(edges) < 100 else 0.8)
+    staircase(axes, edges, groups.mean(), color=colour, label=name, lw=1.2 if len(edges) < 100 else 0.8)
 
 
 def per_point(edges: Floats) -> int:

@@ -47,8 +47,8 @@ def overview(page: Page, run: Run) -> None:
     if "central_cost" in summary:
         _baselines(page, summary)
     rows = [
-        [status, len(own), stretches(own["step"]), status_words(summary, status)]
-        for status, own in run.steps.groupby("status")
+        [status, len(steps), stretches(steps["step"]), status_words(summary, status)]
+        for status, steps in run.steps.groupby("status")
     ]
     page.table("How the steps ended", ["Status", "Steps", "Which", "Meaning"], rows)
     told = ("format", "series", "input_notes")
@@ -94,19 +94,28 @@ def _baselines(page: Page, summary: dict[str, Any]) -> None:
     rows = [row("This run", ""), ["Centralized MPC", summary["central_cost"], 0, 0]]
     rows += [row("Supervisor alone", "supervisor_")] * has_baseline_supervisor(summary)
     rows.insert(0, ["Controller", "Cost", "Credit for stored energy", "Gap (%)"])
-    header, *rows = rows if "stored_credit" in summary else [[*own[:2], own[3]] for own in rows]
+    header, *rows = rows if "stored_credit" in summary else [[*cells[:2], cells[3]] for cells in rows]
     page.table("On the same disturbances. The baselines have no network, and act at once", header, rows, digits=6)
 
 
 def faults(page: Page, run: Run) -> None:
     steps, period, rows = run.steps, run.header["step_hours"] * HOUR, []
     for k, (name, at, until) in enumerate(run.header["events"], 1):
-        if len(own := steps[int(at) : None if until is None else math.ceil(until)]):
+        if len(during := steps[int(at) : None if until is None else math.ceil(until)]):
             times = ["the end" if time is None else to_text(round(time * period / 1000) * 1000) for time in (at, until)]
-            converged = f"{(own['status'] == 'converged').sum()} of {len(own)}"
-            started = f"{own['warm_started'].sum()} of {len(own)}"
+            converged = f"{(during['status'] == 'converged').sum()} of {len(during)}"
+            started = f"{during['warm_started'].sum()} of {len(during)}"
             rows.append(
-                [k, name, *times, stretches(own["step"]), converged, started, own["messages_lost"].sum(), _plans(own)]
+                [
+                    k,
+                    name,
+                    *times,
+                    stretches(during["step"]),
+                    converged,
+                    started,
+                    during["messages_lost"].sum(),
+                    _plans(during),
+                ]
             )
     page.table(
         "Events, numbered as in the figures",
@@ -124,8 +133,8 @@ def faults(page: Page, run: Run) -> None:
     for details, mixture in zip(run.details, steps["source"], strict=False):
         agents[mixture] |= {k for k, source in enumerate(details["sources"]) if source != "agent"}
     rows = [
-        [_plans(own), len(own), stretches(own["step"]), stretches(sorted(agents[source]))]
-        for source, own in steps.groupby("source")
+        [_plans(group), len(group), stretches(group["step"]), stretches(sorted(agents[source]))]
+        for source, group in steps.groupby("source")
     ]
     page.table("Whose plan was used", ["Plans", "Steps", "Which steps", "Which agents fell back"], rows)
 
@@ -150,8 +159,8 @@ def _flat(key: str, value: Any) -> Iterator[list[str]]:
     if isinstance(value, list) and value and isinstance(value[0], dict):
         value = dict(enumerate(value, 1))
     if isinstance(value, dict):
-        for name, own in value.items():
-            yield from _flat(f"{key}.{name}", own)
+        for name, item in value.items():
+            yield from _flat(f"{key}.{name}", item)
     elif value is not None:
         text = number(value, 12)
         yield [key, text if len(text) <= 200 else f"{text[:200]}…"]

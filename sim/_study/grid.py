@@ -1,4 +1,4 @@
-"""Spells out the runs of a study, and checks every one before any begins."""
+"""The runs of a study: every combination of the varied keys and the seeds, each checked before any begins."""
 
 import copy
 import itertools
@@ -14,19 +14,21 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.schema import to_text, to_ticks
 from hmpc._base.settings import scheme_name
-from plants._base.foreign import library_of, settled
+from plants._base.foreign import as_plain_data, library_of
 from sim._loop import Loop
 from sim._nesting import check_value
 from sim._run import centralized, supervisor_alone
 from sim._scenario import SPREADING, PlantFactory, Scenario, Source
-from sim._study.job import Job, Jobs
+from sim._study.job import Job, JobFactory
 
 MAX_RUNS = 100_000
 _STOPPING = ("budget", "tolerance", "deadline")  # keys of [control] that cannot make the set-up fail
 
 
 @dataclass(frozen=True)
-class Run:
+class PlannedRun:
+    """One row of a study before it is computed: its labels, and the jobs that it needs."""
+
     labels: dict[str, Any]  # the varied keys, and the seed
     job: Job
     baselines: tuple[Job, Job]  # centralized MPC and the supervisor alone, at the first seed of this setting
@@ -38,20 +40,20 @@ def expand(
     changes: Mapping[str, Any],
     seeds: int,
     plant: PlantFactory | None,
-) -> list[Run]:
+) -> list[PlannedRun]:
     """The first key changes slowest, and the seed fastest."""
     if not isinstance(vary, Mapping):
         raise InputError('vary must give each key its values, as in {"control.budget": [1, 5]}.')
-    changes = {key: settled(value) for key, value in changes.items()}
+    changes = {key: as_plain_data(value) for key, value in changes.items()}
     check_value(changes, "changes")
     if isinstance(source, Mapping) and library_of(case := dict(source.get("plant") or {}).get("case")):
-        source = {**source, "plant": {**source["plant"], "case": settled(case)}}  # once, and not for each run
+        source = {**source, "plant": {**source["plant"], "case": as_plain_data(case)}}  # once, and not for each run
     axes = {key: _values(key, values) for key, values in vary.items()}
     if "run.seed" in axes and seeds > 1:
         raise InputError("run.seed is varied, and there are several seeds as well. Use one of the two.")
     if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"That makes {count:,} runs, and the limit is {MAX_RUNS:,}. Use fewer values or seeds.")
-    jobs, runs = Jobs(plant), []
+    jobs, runs = JobFactory(plant), []
     agents: dict[str, int] = {}
     for values in itertools.product(*axes.values()):
         setting = dict(zip(axes, values, strict=True))
@@ -64,13 +66,15 @@ def expand(
             raise InputError(f"{error}\nNothing was run. This was found at {where}." if where else str(error)) from None
         job, first = jobs(scenario), scenario.tables.run.seed
         start = 0 if "run.seed" in axes else first
-        central, alone = (jobs(own(scenario)).with_seed(start) for own in (centralized, supervisor_alone))
-        runs += [Run(labels | {"seed": k}, job.with_seed(k), (central, alone)) for k in range(first, first + seeds)]
+        central, alone = (jobs(baseline(scenario)).with_seed(start) for baseline in (centralized, supervisor_alone))
+        runs += [
+            PlannedRun(labels | {"seed": k}, job.with_seed(k), (central, alone)) for k in range(first, first + seeds)
+        ]
     return runs
 
 
 def _values(key: str, values: Any) -> list[Any]:
-    if key in (f"control.{own}" for own in SPREADING):
+    if key in (f"control.{name}" for name in SPREADING):
         raise InputError(f"{key} changes no result, and each run of a study has one process. Vary another key.")
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise InputError(f"{key} is to be varied over {values!r:.80}. Give a list of values.")
@@ -89,7 +93,7 @@ def _values(key: str, values: Any) -> list[Any]:
 def _native(value: Any) -> Any:
     if isinstance(value, timedelta) and value >= timedelta(0):
         return to_text(to_ticks(value))
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else settled(value)
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else as_plain_data(value)
 
 
 def _label(value: Any) -> Any:
@@ -101,7 +105,7 @@ def _label(value: Any) -> Any:
     return value if isinstance(value, int | float) else "unset" if value is None else str(value)
 
 
-def _check(scenario: Scenario, jobs: Jobs, agents: dict[str, int]) -> None:
+def _check(scenario: Scenario, jobs: JobFactory, agents: dict[str, int]) -> None:
     """Set up each distinct plant and controller once. `agents` remembers those that are done."""
     bare = scenario.without(_STOPPING)
     key = jobs(replace(bare, values=bare.values | {"network": None})).key

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import hmpc
 from hmpc._base.reuse import reusing
 from plants import Context
-from plants._base.foreign import Settled
+from plants._base.foreign import Fingerprinted
 from sim._files.identity import file_digest, named_paths
 from sim._files.names import plain
 from sim._run import summarize
@@ -28,6 +28,8 @@ _SERIES = "0.1.0"  # part of each saved run's name, which has to stay the same f
 
 @dataclass(frozen=True)
 class Job:
+    """One closed-loop run for a worker to compute. `key` names its saved outcome."""
+
     scenario: Scenario
     files: dict[Path, str]  # the digest of each file that the scenario names
     code: str  # the digest of the software
@@ -46,13 +48,15 @@ class Job:
         read: set[str] = set()
 
         class Watched(Context):
+            """A context that notes which of its fields the plant reads."""
+
             def __getattribute__(self, name: str) -> Any:
                 read.add(name)
                 return super().__getattribute__(name)
 
         factory = self.scenario.factory
         try:
-            scenario = replace(self.scenario, factory=lambda table, own: factory(table, Watched(**vars(own))))
+            scenario = replace(self.scenario, factory=lambda table, context: factory(table, Watched(**vars(context))))
             with reusing():
                 summary = summarize(scenario)
             for path, digest in self.files.items():
@@ -63,8 +67,8 @@ class Job:
         return {"summary": plain(summary), "seeded": bool(read & {"seed", "__dict__"})}
 
 
-class Jobs:
-    """Makes the jobs of one study, and reads each file only once to do so."""
+class JobFactory:
+    """The maker of one study's jobs, which reads each file only once for its digest."""
 
     def __init__(self, plant: PlantFactory | None) -> None:
         self._digests: dict[Path, str | None] = {}
@@ -112,7 +116,7 @@ def _describe(value: Any) -> str:
     """A digest of what JSON cannot hold. Printing would leave out the middle of a long array."""
     import cloudpickle
 
-    if isinstance(value, Settled):
+    if isinstance(value, Fingerprinted):
         return repr(value)
     try:
         content = cloudpickle.dumps(value)

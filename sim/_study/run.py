@@ -16,16 +16,18 @@ from sim._progress import Progress, shown
 from sim._scenario import PlantFactory, Source
 from sim._study.dispatch import dispatch
 from sim._study.grid import expand
-from sim._study.ledger import Ledger
 from sim._study.statistics import best_budget_rows
-from sim._study.store import Store
+from sim._study.store import StudyFolder
 from sim._study.tables import as_html
+from sim._study.tracker import JobTracker
 
 _REWRITE_SHARE = 0.02  # of the time, at most, goes into keeping results.csv up to date
 _log = logging.getLogger("hmpc")
 
 
 class _Options(Table):
+    """The numeric arguments of `study`, checked."""
+
     seeds: Count
     workers: Annotated[Count, Field(le=1024)] | None
     gap: NonNegative
@@ -69,23 +71,23 @@ def study(
     """
     options = _Options.read({"seeds": seeds, "workers": workers, "gap": gap})
     runs = expand(scenario, vary, changes or {}, options.seeds, plant)
-    store = Store(out)
-    ledger = Ledger(runs, store)
-    reused, due = ledger.finished, 0.0
-    with dispatch(ledger.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
+    store = StudyFolder(out)
+    tracker = JobTracker(runs, store)
+    reused, due = tracker.finished, 0.0
+    with dispatch(tracker.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
         store.open([run.job.key for run in runs], list(vary))
         try:
             if show:
-                show("study", ledger.finished, len(runs))
+                show("study", tracker.finished, len(runs))
             for job, outcome in outcomes:
-                ledger.enter(job, outcome)
+                tracker.enter(job, outcome)
                 if store.folder is not None and (began := time.monotonic()) >= due:
-                    store.write_results(ledger.rows())
+                    store.write_results(tracker.rows())
                     due = began + (time.monotonic() - began) / _REWRITE_SHARE
                 if show:
-                    show("study", ledger.finished, len(runs))
+                    show("study", tracker.finished, len(runs))
         finally:
-            store.write_results(rows := ledger.rows())
+            store.write_results(rows := tracker.rows())
     results = pd.DataFrame(rows).astype({"gap_percent": float})
     results.attrs["reused"] = reused
     results.attrs["best_budgets"] = best_budget_rows(results, list(vary))

@@ -45,7 +45,7 @@ class Varied:
 
     @property
     def title(self) -> str:
-        """For an axis."""
+        """The label of an axis."""
         unit = "solves per agent and step" if self.key == BUDGET else self.unit
         return label(self.heading, 40) + (f" ({unit})" if unit else "")
 
@@ -80,7 +80,7 @@ def estimates(values: pd.Series, by: list[Varied]) -> pd.DataFrame:
 
     `by` must have all that was varied, as a mean over different settings describes none of them.
     """
-    levels = [own.level.rename(k) for k, own in enumerate(by)] or [pd.Series(0, values.index, name=0)]
+    levels = [key.level.rename(k) for k, key in enumerate(by)] or [pd.Series(0, values.index, name=0)]
     table = values.groupby(levels).agg(mean="mean", error="sem", seeds="count", worst="max")
     table["half"] = _half(table["error"], table["seeds"])
     return table.assign(missing=values.isna().groupby(levels).sum()).reset_index()
@@ -91,26 +91,26 @@ def _half(error: pd.Series, seeds: pd.Series) -> pd.Series:
 
 
 def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: list[Varied]) -> pd.DataFrame:
-    """For each setting of `others`: the level of the `best` budget, and of the `rivals` that are not clearly worse.
+    """For each setting of `others`: the level of the `best` budget, and those that are `not_worse`, or not clearly.
 
     Budgets are compared seed by seed, as those share their disturbances. One with a failed run does not compete.
     """
     rows = []
-    for setting, own in costs.groupby([key.level for key in others] or [pd.Series(0, costs.index)]):
-        table = own.groupby([seeds, budget.level]).mean().unstack().dropna(axis="columns")
+    for setting, group in costs.groupby([key.level for key in others] or [pd.Series(0, costs.index)]):
+        table = group.groupby([seeds, budget.level]).mean().unstack().dropna(axis="columns")
         if table.shape[1] > 1:
             means = table.mean()
             best = means.index[means - means.min() <= _SAME * means.abs().max()][0]
             excess = table.drop(columns=best).sub(table[best], axis="index")
             clear = excess.mean() > _half(excess.sem(), excess.count()).fillna(0) + _SAME * means.abs().max()
             rows.append([*setting[: len(others)], best, excess.columns[~clear].tolist()])
-    return pd.DataFrame(rows, columns=[*range(len(others)), "best", "rivals"])
+    return pd.DataFrame(rows, columns=[*range(len(others)), "best", "not_worse"])
 
 
 def measured(results: pd.DataFrame, name: str) -> pd.Series:
     """The numbers of a column. A run that failed has none."""
     values = pd.to_numeric(results.get(name, pd.Series(np.nan, results.index)), errors="coerce")
-    return values.astype(float).where(lambda own: np.isfinite(own) & ~failed(results))
+    return values.astype(float).where(lambda column: np.isfinite(column) & ~failed(results))
 
 
 def failed(results: pd.DataFrame) -> pd.Series:
@@ -125,19 +125,19 @@ def cost_column(results: pd.DataFrame) -> str:
 
 def best_budget_rows(results: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
     """The answer for each setting of the other keys, with the values as `results` has them."""
-    varied = {key: own for key in keys if len((own := Varied.of(results[key])).values) > 1}
+    varied = {key: axis for key in keys if len((axis := Varied.of(results[key])).values) > 1}
     if (budget := varied.pop(BUDGET, None)) is None:
         return []
-    others, rows = [own for own in varied.values() if own.key != SEED], []
+    others, rows = [axis for axis in varied.values() if axis.key != SEED], []
     table = best_budgets(measured(results, cost_column(results)), results["seed"], budget, others)
     values = results[BUDGET].groupby(budget.level).first().tolist()
-    for *levels, best, rivals in table.itertuples(index=False):
-        same = np.all([own.level == k for own, k in zip([*others, budget], [*levels, best], strict=True)], axis=0)
+    for *levels, best, not_worse in table.itertuples(index=False):
+        same = np.all([axis.level == k for axis, k in zip([*others, budget], [*levels, best], strict=True)], axis=0)
         runs = results[same]
         means = {name: float(measured(runs, name).mean()) for name in ("cost", "gap_percent", "decision_seconds")}
         rows.append(
-            {own.key: runs[own.key].tolist()[0] for own in others}
-            | {"best_budget": values[best], "not_clearly_worse": [values[k] for k in rivals], **means}
+            {axis.key: runs[axis.key].tolist()[0] for axis in others}
+            | {"best_budget": values[best], "not_clearly_worse": [values[k] for k in not_worse], **means}
             | {"at_an_end": best in (0, len(values) - 1)}
         )
     return rows
@@ -149,10 +149,10 @@ def smallest_budgets(gaps: pd.Series, budget: Varied, others: list[Varied], gap:
     `first` is the smallest whose mean meets `gap`, and `safe` the one from which on every run does.
     """
     table, last, rows = estimates(gaps, [*others, budget]), len(others), []
-    for setting, own in table.groupby(list(range(last))) if others else [((), table)]:
-        complete = own["missing"] == 0
-        met = own[complete & (own["mean"] <= gap)]
-        safe = own[(complete & (own["worst"] <= gap))[::-1].cummin()[::-1]]
+    for setting, group in table.groupby(list(range(last))) if others else [((), table)]:
+        complete = group["missing"] == 0
+        met = group[complete & (group["mean"] <= gap)]
+        safe = group[(complete & (group["worst"] <= gap))[::-1].cummin()[::-1]]
         first, mean = (met[last].iloc[0], met["mean"].iloc[0]) if len(met) else (-1, np.nan)
         rows.append([*setting, first, mean, safe[last].iloc[0] if len(safe) else -1])
     return pd.DataFrame(rows, columns=[*range(last), "first", "mean", "safe"])

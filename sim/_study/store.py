@@ -18,8 +18,11 @@ RESULTS, MANIFEST, RUNS = "results.csv", "study.json", "runs"
 _log = logging.getLogger("hmpc")
 
 
-class Store:
-    """Without a folder it keeps nothing. Nothing is written before `open`."""
+class StudyFolder:
+    """The saved outcomes and the results table of a study.
+
+    Without a folder, it keeps nothing. Nothing is written before `open`.
+    """
 
     def __init__(self, out: str | os.PathLike[str] | None) -> None:
         self.folder = None if out is None else Path(out).absolute()

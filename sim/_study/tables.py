@@ -11,7 +11,7 @@ _SHOWN_SETTINGS = 40
 
 
 def as_html(results: pd.DataFrame, keys: list[str]) -> str:
-    """For a notebook. Every run is still a row of `results`."""
+    """The study as a notebook shows it. Every run is still a row of `results`."""
     texts = [settings_table(results, keys)]
     if best := results.attrs.get("best_budgets"):
         texts.append(best_table(best, keys))
@@ -46,5 +46,7 @@ def best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
         for row in rows[:_SHOWN_SETTINGS]
     ]
     ends = "\n* At an end of the budgets that were tried." * any(row["at_an_end"] for row in rows)
-    doubt = "\nNot clearly worse: too few seeds to rule them out. They may still be much worse: see their gaps."
-    return f"{pd.DataFrame(lines).to_string(index=False)}{ends}{doubt * any(row['not_clearly_worse'] for row in rows)}"
+    caution = "\nNot clearly worse: too few seeds to rule them out. They may still be much worse: see their gaps."
+    return (
+        f"{pd.DataFrame(lines).to_string(index=False)}{ends}{caution * any(row['not_clearly_worse'] for row in rows)}"
+    )

@@ -24,7 +24,9 @@ Observation: TypeAlias = dict[str, Floats]
 
 
 class PlantEnv(gymnasium.Env[Observation, Floats]):
-    """An episode is one run, and a reward is minus the step's cost. The arguments are those of `sim.run`.
+    """A scenario's plant as a Gymnasium environment. The arguments are those of `sim.run`.
+
+    An episode is one run, and a reward is minus the step's cost.
 
     An observation has the measured "state" and, if the plant has one, the "forecast". A seed stands for `run.seed`.
     """
@@ -120,9 +122,9 @@ class Policy:
     """
 
     def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
-        if not isinstance(own := getattr(env, "unwrapped", None), PlantEnv):
+        if not isinstance(unwrapped := getattr(env, "unwrapped", None), PlantEnv):
             raise InputError(f"env is a {type(env).__name__}. Give a PlantEnv, which may be wrapped.")
-        self._env = own
+        self._env = unwrapped
         self._episode: tuple[Plant, Controller] | None = None
         self.decision: Decision | None = None
 

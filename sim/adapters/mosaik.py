@@ -24,6 +24,8 @@ _OUTPUTS = ("action", "status", "converged", "decision_seconds")
 
 @dataclass
 class _Entity:
+    """One controller in a mosaik world, with its latest outputs."""
+
     controller: Controller
     period: int  # in mosaik's steps
     outputs: dict[str, Any] = field(default_factory=dict)
@@ -68,19 +70,19 @@ class Simulator(mosaik_api_v3.Simulator):
                 raise InputError(f'controller = {controller!r}: {error}. Give "module:function".') from None
         created = []
         for _ in range(num):
-            own = make() if callable(make) else make
-            if not isinstance(own, Controller):
-                raise InputError(f"controller is a {type(own).__name__}. Give an hmpc.Controller, or what makes one.")
-            if any(own is entity.controller for entity in self._entities.values()):
+            made = make() if callable(make) else make
+            if not isinstance(made, Controller):
+                raise InputError(f"controller is a {type(made).__name__}. Give an hmpc.Controller, or what makes one.")
+            if any(made is entity.controller for entity in self._entities.values()):
                 raise InputError("controller already serves another entity. Give a function that makes a new one.")
-            period = own._settings.step / SECOND / self._resolution
+            period = made._settings.step / SECOND / self._resolution
             if abs(period - round(period)) > 1e-9 * period:
                 raise InputError(
-                    f"The controller's step of {to_text(own._settings.step)} is no multiple of mosaik's "
+                    f"The controller's step of {to_text(made._settings.step)} is no multiple of mosaik's "
                     f"time_resolution of {self._resolution:g} s. Change one of them."
                 )
             name = f"Controller_{len(self._entities)}"
-            self._entities[name] = _Entity(own, round(period))
+            self._entities[name] = _Entity(made, round(period))
             created.append({"eid": name, "type": model})
         return created
 

@@ -16,6 +16,8 @@ __all__ = ["control", "decide"]
 
 
 class _Timing(Table):
+    """The length of one unit of the user's clock, and the latency that is added to each decision."""
+
     unit: Annotated[Duration, Field(gt=0)]
     latency: Duration
 
@@ -99,7 +101,10 @@ def _changes(decision: Decision, period: int) -> list[tuple[int, Floats]]:
     lateness, meanwhile = decision.lateness, decision.meanwhile
     if lateness is None or meanwhile is None:
         return [(0, np.array(decision.action))]
-    return [(round(own * period), np.where(lateness <= own, decision.action, meanwhile)) for own in np.unique(lateness)]
+    return [
+        (round(share * period), np.where(lateness <= share, decision.action, meanwhile))
+        for share in np.unique(lateness)
+    ]
 
 
 def _delay(controller: Controller, decision: Decision, timing: _Timing) -> int:

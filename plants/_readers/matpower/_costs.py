@@ -13,6 +13,8 @@ _PIECEWISE, _POLYNOMIAL = 1, 2
 
 
 class Costs(NamedTuple):
+    """The cost coefficients and curves of a case's generators."""
+
     quadratic: Floats
     linear: Floats
     constant: Floats

@@ -1,4 +1,4 @@
-"""Bounds the work, and so the memory, that the code in one case file may ask for."""
+"""A bound on the work, and so on the memory, that the code in one case file may ask for."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +9,8 @@ MAX_EFFORT = 100_000_000  # cells read or computed; converting the units of the 
 _left: ContextVar[float] = ContextVar("effort", default=float("inf"))
 
 
-class Exhausted(Exception):
-    """The code has asked for more than `MAX_EFFORT`."""
+class EffortError(Exception):
+    """The error for code that has asked for more than `MAX_EFFORT`."""
 
 
 @contextmanager
@@ -25,4 +25,4 @@ def bounded_effort() -> Iterator[None]:
 def spend(cells: float) -> None:
     _left.set(_left.get() - cells)
     if _left.get() < 0:
-        raise Exhausted
+        raise EffortError

@@ -22,6 +22,8 @@ _LONGEST = 5_000_000  # characters, as each can become a token of 100 bytes
 
 
 class _Token(NamedTuple):
+    """A number, a name or a symbol of an expression."""
+
     space: str  # before it
     number: str
     name: str
@@ -59,7 +61,7 @@ def _arithmetic() -> Iterator[None]:
 
 
 class _Parser:
-    """Precedence climbing that computes as it goes."""
+    """A precedence-climbing parser that computes the value as it goes."""
 
     def __init__(self, text: str, lookup: Lookup) -> None:
         if len(text) > _LONGEST:

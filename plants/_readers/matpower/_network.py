@@ -1,4 +1,4 @@
-"""From MATPOWER's tables to the checked network of what is in service."""
+"""The conversion of MATPOWER's tables to a checked `Case` of what is in service."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
@@ -32,6 +32,8 @@ def build_case(file: CaseFile, switched_on: Sequence[int] = ()) -> Case:
 
 
 class _Network:
+    """The buses of a case file, against which its other tables are read and checked."""
+
     def __init__(self, file: CaseFile) -> None:
         self.file = file
         self.notes, self.read = list(file.notes), set(TABLES)

@@ -1,4 +1,4 @@
-"""Following the statements of a .m file to the case that it returns."""
+"""An interpreter that follows the statements of a .m file to the case that it returns."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.schema import MAX_DEPTH
 from plants._readers.matpower._columns import COLUMNS, CONSTANTS, TABLES
-from plants._readers.matpower._effort import MAX_EFFORT, Exhausted, bounded_effort
+from plants._readers.matpower._effort import MAX_EFFORT, EffortError, bounded_effort
 from plants._readers.matpower._expressions import NAME, evaluate
 from plants._readers.matpower._literals import read_names
 from plants._readers.matpower._statements import Statement, count_lines, split_statements
@@ -27,10 +27,12 @@ _ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "en
 
 @dataclass
 class _Block:
+    """An open block of control flow, such as an `if` or a `for`."""
+
     line: int
     runs: bool = True
-    settled: bool = False  # no later branch runs
-    doubt: Unreadable | None = None  # why it is unknown whether, or how often, the block runs
+    decided: bool = False  # no later branch runs
+    undecided: Unreadable | None = None  # why it is unknown whether, or how often, the block runs
 
 
 def read_script(source: str, path: Path) -> CaseFile:
@@ -63,6 +65,8 @@ def read_script(source: str, path: Path) -> CaseFile:
 
 
 class _Script:
+    """The interpreter's state: the variables, and the blocks that are open."""
+
     def __init__(self) -> None:
         self.workspace = Workspace()
         self.blocks: list[_Block] = []
@@ -75,7 +79,7 @@ class _Script:
             try:
                 if not self.follow(statement):
                     return
-            except Exhausted:
+            except EffortError:
                 raise Unreadable(f"the code works on more than {MAX_EFFORT:,} cells", statement.line) from None
             if len(self.blocks) > MAX_DEPTH:
                 raise Unreadable(f"blocks are nested more than {MAX_DEPTH} deep", statement.line)
@@ -88,7 +92,7 @@ class _Script:
         word = re.split(r"\W", text, maxsplit=1)[0]
         rest = text[len(word) :].strip()
         runs = all(block.runs for block in self.blocks)
-        doubt = next((block.doubt for block in self.blocks if block.doubt), self.returned)
+        undecided = next((block.undecided for block in self.blocks if block.undecided), self.returned)
         if word == "function":
             if self.prefix is not None or self.workspace.variables:
                 return False
@@ -109,17 +113,17 @@ class _Script:
             if word == "else" and rest:
                 return self._follow_inline(rest, line)
         elif word in _BLOCKS:
-            self.blocks.append(_Block(line, doubt=Unreadable(f"this {word} block changes the case", line)))
+            self.blocks.append(_Block(line, undecided=Unreadable(f"this {word} block changes the case", line)))
             if runs:
                 self._spoil_assigned(rest, line)
         elif word in ("case", "otherwise", "catch", "break", "continue") and self.blocks:
             if runs:
                 self._spoil_assigned(rest, line)
         elif runs and text == "return":
-            self.returned = doubt
-            return doubt is not None
+            self.returned = undecided
+            return undecided is not None
         elif runs:
-            self._run(statement, word, doubt)
+            self._run(statement, word, undecided)
         return True
 
     def _follow_inline(self, text: str, line: int) -> bool:
@@ -129,17 +133,19 @@ class _Script:
 
     def _branch(self, condition: str, line: int) -> None:
         block = self.blocks[-1]
-        if block.settled or not all(outer.runs for outer in self.blocks[:-1]):
+        if block.decided or not all(outer.runs for outer in self.blocks[:-1]):
             block.runs = False
             return
         try:
-            if doubt := next((outer.doubt for outer in self.blocks if outer.doubt), None):
-                raise doubt
+            if undecided := next((outer.undecided for outer in self.blocks if outer.undecided), None):
+                raise undecided
             value = evaluate(condition, self.workspace.lookup)
-            block.runs = block.settled = bool(value.size and np.all(value))
+            block.runs = block.decided = bool(value.size and np.all(value))
         except Unreadable:
             block.runs = True
-            block.doubt = doubt or Unreadable("this condition is not understood, and the case depends on it", line)
+            block.undecided = undecided or Unreadable(
+                "this condition is not understood, and the case depends on it", line
+            )
             self._spoil_assigned(condition, line)
 
     def _spoil_assigned(self, header: str, line: int) -> None:
@@ -154,10 +160,10 @@ class _Script:
             for name in names:
                 self.workspace.store(name, Unreadable(f"{name} is set by code that is not supported", line))
 
-    def _run(self, statement: Statement, word: str, doubt: Unreadable | None) -> None:
+    def _run(self, statement: Statement, word: str, undecided: Unreadable | None) -> None:
         text, line, _ = statement
         equals = _ASSIGNMENT.search(text)
-        if not doubt and re.fullmatch(r"clear(vars)?(\s+\w+)*", text):
+        if not undecided and re.fullmatch(r"clear(vars)?(\s+\w+)*", text):
             names = text.split()[1:]
             for name in list(self.workspace.variables) if names in ([], ["all"]) else names:
                 self.workspace.clear(name)
@@ -166,9 +172,9 @@ class _Script:
         elif equals:
             target, source = text[: equals.start()], text[equals.end() :].lstrip()
             line += count_lines(text[: len(text) - len(source)])
-            self.workspace.assign(target.strip(), source, line, doubt)
+            self.workspace.assign(target.strip(), source, line, undecided)
             name = re.split(r"[({]", target)[0].strip()
-            self.names[name] = read_names(source, statement.strings) if name == target.strip() and not doubt else ()
+            self.names[name] = read_names(source, statement.strings) if name == target.strip() and not undecided else ()
         elif text.removesuffix("()") == "define_constants":
             for name in CONSTANTS.keys() & self.workspace.variables.keys():
                 self.workspace.clear(name)

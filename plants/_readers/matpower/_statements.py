@@ -1,4 +1,4 @@
-"""Cutting MATLAB source into statements."""
+"""The splitter of MATLAB source into statements."""
 
 import re
 from collections.abc import Iterator
@@ -20,6 +20,8 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
 class Statement(NamedTuple):
+    """One MATLAB statement, with the line on which it begins."""
+
     text: str  # without comments, and with every string emptied
     line: int
     strings: tuple[str, ...] = ()  # what they held

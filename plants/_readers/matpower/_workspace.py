@@ -54,10 +54,10 @@ class Workspace:
         for depth in range(1, len(parts)):
             self._fields.setdefault(".".join(parts[:depth]), set()).add(name)
 
-    def assign(self, target: str, source: str, line: int, doubt: Unreadable | None) -> None:
-        """Apply `target = source`. With a `doubt` about whether or how often it runs, the target takes that instead."""
+    def assign(self, target: str, source: str, line: int, undecided: Unreadable | None) -> None:
+        """Apply `target = source`. If it is `undecided` whether or how often it runs, the target takes that instead."""
         if target.startswith("["):
-            return self._assign_several(target, source, line, doubt)
+            return self._assign_several(target, source, line, undecided)
         if not (parts := _TARGET.fullmatch(target)):
             raise Unreadable("this assignment is not understood", line)
         name, subscripts = parts.groups()
@@ -65,10 +65,10 @@ class Workspace:
             raise Unreadable(f"fields are nested more than {MAX_DEPTH} deep", line, "Remove this assignment.")
         try:
             if subscripts:
-                self.variables[name] = self._edited(name, subscripts, source, line, doubt)
+                self.variables[name] = self._edited(name, subscripts, source, line, undecided)
                 self.edits.setdefault(name, []).append(line)
-            elif doubt:
-                raise doubt
+            elif undecided:
+                raise undecided
             elif source == "idx_dcline":
                 self.clear(name)
                 for key, column in DCLINE.items():
@@ -86,17 +86,17 @@ class Workspace:
             unreadable.line = unreadable.line or line
             self.store(name, unreadable)
 
-    def _assign_several(self, targets: str, source: str, line: int, doubt: Unreadable | None) -> None:
+    def _assign_several(self, targets: str, source: str, line: int, undecided: Unreadable | None) -> None:
         columns = INDEX_FUNCTIONS.get(source.removesuffix("()"), {})
         names = re.findall(rf"{NAME}|~", targets)
         known = dict(zip(names, columns.values(), strict=False)) if not re.search(r"[({]", targets) else {}
         for name in names:
-            if name in known and (not doubt or known[name] == CONSTANTS.get(name)):
+            if name in known and (not undecided or known[name] == CONSTANTS.get(name)):
                 self.store(name, Matrix(scalar(known[name])))
             else:
-                self.store(name, doubt or Unreadable("calls with several results are not supported", line))
+                self.store(name, undecided or Unreadable("calls with several results are not supported", line))
 
-    def _edited(self, name: str, subscripts: str, source: str, line: int, doubt: Unreadable | None) -> Matrix:
+    def _edited(self, name: str, subscripts: str, source: str, line: int, undecided: Unreadable | None) -> Matrix:
         """The matrix after `name(rows, columns) = source`. If only the columns are understood, only they are lost."""
         old = self.lookup(name)
         row_text, column_text = _split_subscripts(subscripts)
@@ -104,18 +104,18 @@ class Workspace:
             raise Unreadable(f"{name} is changed before it is defined")
         height, width = old.values.shape
         spend(old.values.size * (_RECOPY if name in self.edits else 1))
-        lookup = self._constants_only(doubt) if doubt else self.lookup
+        lookup = self._constants_only(undecided) if undecided else self.lookup
         columns = positions(evaluate_index(column_text, width, lookup))
         if re.fullmatch(r'\[\s*\]|""', source):
-            if doubt or column_text.strip() != ":":
-                raise doubt or Unreadable("deleting columns is not supported")
+            if undecided or column_text.strip() != ":":
+                raise undecided or Unreadable("deleting columns is not supported")
             rows = positions(evaluate_index(row_text, height, lookup))
             spend(height)
             keep = np.setdiff1d(np.arange(height), rows)
             return Matrix(old.values[keep], tuple(old.lines[row] for row in keep if old.lines), old.unreadable)
         try:
-            if doubt:
-                raise doubt
+            if undecided:
+                raise undecided
             rows = positions(evaluate_index(row_text, height, lookup))
             return _overwritten(old, rows, columns, source, line, lookup)
         except Unreadable as unreadable:
@@ -124,12 +124,12 @@ class Workspace:
             unreadable.line = unreadable.line or line
             return Matrix(old.values, old.lines, dict.fromkeys(columns.tolist(), unreadable) | old.unreadable)
 
-    def _constants_only(self, doubt: Unreadable) -> Lookup:
+    def _constants_only(self, undecided: Unreadable) -> Lookup:
         """In a loop, any other variable may differ in the next round."""
 
         def lookup(name: str) -> Matrix | None:
             if name not in CONSTANTS:
-                raise doubt
+                raise undecided
             return self.lookup(name)
 
         return lookup

@@ -30,9 +30,9 @@ def load(path: Path) -> Any:
 def convert(net: Any, name: str) -> Case:
     unread = _unread_tables(net)
     grid = Grid(net)
-    grid.assembly.note("Tables that have no effect on a DC optimal power flow", unread)
-    Devices(net, grid.assembly).add_all()
-    return grid.assembly.case(name, grid.buses)
+    grid.builder.note("Tables that have no effect on a DC optimal power flow", unread)
+    Devices(net, grid.builder).add_all()
+    return grid.builder.case(name, grid.buses)
 
 
 def _unread_tables(net: Any) -> list[str]:

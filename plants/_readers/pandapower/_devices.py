@@ -8,8 +8,8 @@ import pandas as pd
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats
-from plants._readers.assembly import Assembly
 from plants._readers.case import Label, Store
+from plants._readers.case_builder import CaseBuilder
 from plants._readers.curves import curve_of, segments_of
 from plants._readers.pandapower._grid import is_controllable, name_of
 
@@ -18,21 +18,23 @@ _SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}  # of `
 
 
 class Devices:
-    def __init__(self, net: Any, assembly: Assembly) -> None:
-        self._net, self._assembly = net, assembly
+    """The reader of a pandapower network's devices, which adds them to a case."""
+
+    def __init__(self, net: Any, builder: CaseBuilder) -> None:
+        self._net, self._builder = net, builder
         self._costs: dict[str, Floats] = {}  # three coefficients, or a row of (from, to, slope) for each piece
         pieces = net.pwl_cost[net.pwl_cost["power_type"] == "p"]
         for table, values in ((net.poly_cost, net.poly_cost[_POLYNOMIAL].to_numpy(float)), (pieces, pieces["points"])):
-            for kind, element, own in zip(table["et"], table["element"], values, strict=True):
+            for kind, element, cost in zip(table["et"], table["element"], values, strict=True):
                 if (key := f"{kind} {int(element)}") in self._costs:
                     raise InputError(f"{key} has two costs. Keep one.")
-                self._costs[key] = np.array(own, dtype=float)
+                self._costs[key] = np.array(cost, dtype=float)
         self._priced = bool(len(net.poly_cost) + len(net.pwl_cost))
         self._remarks: dict[str, list[str]] = {}
 
     def add_all(self) -> None:
         if not self._priced:
-            self._assembly.notes.append("It has no costs, so each MWh generated costs 1, as in pandapower.")
+            self._builder.notes.append("It has no costs, so each MWh generated costs 1, as in pandapower.")
         for kind, sign in _SIGNS.items():
             controllable = is_controllable(self._net[kind], kind == "gen") | (kind == "ext_grid")
             for label, row in self._in_service(kind, "bus"):
@@ -41,13 +43,13 @@ class Devices:
                 elif kind == "storage":
                     self._add_store(label, row)
                 else:
-                    limits = sorted(sign * own for own in _limits(label, row))
-                    self._assembly.generator(label, limits, self._cost(label, sign, limits))
+                    limits = sorted(sign * limit for limit in _limits(label, row))
+                    self._builder.generator(label, limits, self._cost(label, sign, limits))
         for label, row in self._in_service("dcline", "from_bus", "to_bus"):
             self._add_dc_line(label, row)
         for remark, names in self._remarks.items():
-            self._assembly.note(remark, names)
-        self._assembly.note("Costs that do not count, as their element is fixed or out of service", self._costs)
+            self._builder.note(remark, names)
+        self._builder.note("Costs that do not count, as their element is fixed or out of service", self._costs)
 
     def _remark(self, text: str, label: Label) -> None:
         self._remarks.setdefault(text, []).append(str(label.id))
@@ -58,37 +60,37 @@ class Devices:
             label = Label(f"{kind} {index}", name_of(table, index), *(int(row[end]) for end in ends))
             if not row["in_service"]:
                 self._remark("Out of service", label)
-            elif all(row[end] in self._assembly.position for end in ends):
+            elif all(row[end] in self._builder.position for end in ends):
                 yield label, row
 
     def _add_fixed(self, kind: str, label: Label, row: pd.Series, sign: int) -> None:
         """A fixed load is part of its bus's. Anything else is a generator that cannot move."""
         if kind == "gen":
             limits = [row["p_mw"]] * 2
-            self._assembly.generator(label, limits, self._cost(label, sign, limits))
+            self._builder.generator(label, limits, self._cost(label, sign, limits))
         elif kind != "load":
             power = np.clip(row["p_mw"], *_limits(label, row)) if kind == "sgen" else row["p_mw"]
-            self._assembly.generator(label, [sign * power * row["scaling"]] * 2, (0.0, 0.0, 0.0))
+            self._builder.generator(label, [sign * power * row["scaling"]] * 2, (0.0, 0.0, 0.0))
         if kind == "storage":
             self._remark("Storage that is not controllable keeps its p_mw, and has no level", label)
 
     def _cost(self, label: Label, sign: int, limits: list[float]) -> Any:
         """Of the power into the grid. pandapower gives that of a load for what it draws."""
-        own = self._costs.pop(str(label.id), None)
-        if own is None:
+        cost = self._costs.pop(str(label.id), None)
+        if cost is None:
             if self._priced and limits[0] < limits[1]:
                 self._remark("Free of charge, as they have no cost while others do", label)
             return 0.0, float(not self._priced), 0.0
-        if sign < 0 and (len(own) > 1 if own.ndim == 2 else own[0] or own[2]):
+        if sign < 0 and (len(cost) > 1 if cost.ndim == 2 else cost[0] or cost[2]):
             self._remark(
                 "These costs are taken as written, for the power drawn, where rundcopp turns their sign", label
             )
-        if own.ndim == 1:
-            return own[0], sign * own[1], own[2]
-        if (own[1:, 0] != own[:-1, 1]).any():
+        if cost.ndim == 1:
+            return cost[0], sign * cost[1], cost[2]
+        if (cost[1:, 0] != cost[:-1, 1]).any():
             raise InputError(f"the pieces of the cost of {label.id} do not join. Let each begin where the last ends.")
-        power = np.r_[own[0, 0], own[:, 1]]
-        points = np.c_[sign * power, np.cumsum(np.r_[own[0, 0] * own[0, 2], np.diff(power) * own[:, 2]])][::sign]
+        power = np.r_[cost[0, 0], cost[:, 1]]
+        points = np.c_[sign * power, np.cumsum(np.r_[cost[0, 0] * cost[0, 2], np.diff(power) * cost[:, 2]])][::sign]
         try:
             segments = segments_of(points, *limits)[0]
             return (0.0, *segments[0]) if len(segments) == 1 else curve_of(segments, *limits)
@@ -100,14 +102,14 @@ class Devices:
 
     def _linear_cost(self, label: Label) -> float:
         """Per MWh drawn."""
-        own = self._costs.pop(str(label.id), None)
-        if own is None:
+        cost = self._costs.pop(str(label.id), None)
+        if cost is None:
             return 0.0
-        if len(own) > 1 if own.ndim == 2 else own[0] or own[2]:
+        if len(cost) > 1 if cost.ndim == 2 else cost[0] or cost[2]:
             raise InputError(
                 f"{label.id} has a cost that is not linear, which cannot be modelled. Keep only its slope."
             )
-        return float(own[1] if own.ndim == 1 else own[0, 2])
+        return float(cost[1] if cost.ndim == 1 else cost[0, 2])
 
     def _add_store(self, label: Label, row: pd.Series) -> None:
         least, most = _limits(label, row)
@@ -116,8 +118,8 @@ class Devices:
         if np.isnan(initial):
             initial = (minimum + energy) / 2
             self._remark("Stores that start half full, as they have no soc_percent", label)
-        cost, bus = self._linear_cost(label) if self._priced else -1.0, self._assembly.position[label.bus]
-        self._assembly.store(label, Store(bus, -least, energy, 1.0, initial, most, 1.0, (cost, -cost), 0.0, minimum))
+        cost, bus = self._linear_cost(label) if self._priced else -1.0, self._builder.position[label.bus]
+        self._builder.store(label, Store(bus, -least, energy, 1.0, initial, most, 1.0, (cost, -cost), 0.0, minimum))
         self._remark("Stores are lossless. Unlike in rundcopp, they keep to their energy limits", label)
 
     def _add_dc_line(self, label: Label, row: pd.Series) -> None:
@@ -129,7 +131,7 @@ class Devices:
             if factor != 1:
                 self._remark("Their loss_percent is lost, where rundcopp gains it", label)
         most = np.inf if np.isnan(row["max_p_mw"]) else row["max_p_mw"]
-        self._assembly.dc_line(label, (row["loss_mw"], most), row["loss_mw"] / factor, 1 - 1 / factor, cost)
+        self._builder.dc_line(label, (row["loss_mw"], most), row["loss_mw"] / factor, 1 - 1 / factor, cost)
 
 
 def _limits(label: Label, row: pd.Series) -> tuple[float, float]:

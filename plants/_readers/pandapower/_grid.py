@@ -10,8 +10,8 @@ from pandapower.pypower.idx_brch import BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BUS_TYPE, GS, PD, REF
 
 from hmpc import InputError
-from plants._readers.assembly import Assembly
 from plants._readers.case import Buses, Label
+from plants._readers.case_builder import CaseBuilder
 
 _WINDINGS = ("hv", "mv", "lv")
 _NO_LIMIT = 1e10  # MW, as pandapower has it
@@ -28,6 +28,8 @@ def is_controllable(table: pd.DataFrame, default: bool) -> pd.Series:
 
 
 class Grid:
+    """The buses and branches of a pandapower network, as the beginning of a case."""
+
     def __init__(self, net: Any) -> None:
         self._net, bare = net, _without_devices(net)
         ppc = to_ppc(bare, init="flat", mode="opf", calculate_voltage_angles=True, switch_rx_ratio=0.5)
@@ -35,23 +37,23 @@ class Grid:
         self._place = self._lookups["bus"]
         # The star of a three-winding transformer is a bus of its own. pandapower's other extra buses are dead ends.
         stars = zip(net.trafo3w.index, self._lookups["aux"].get("trafo3w", ()), strict=True)
-        labelled = [(Label(int(own), name_of(net.bus, own)), self._place[own]) for own in net.bus.index]
-        labelled += [(Label(-1 - int(own), f"star of trafo3w {own}"), self._place[bus]) for own, bus in stars]
+        labelled = [(Label(int(index), name_of(net.bus, index)), self._place[index]) for index in net.bus.index]
+        labelled += [(Label(-1 - int(index), f"star of trafo3w {index}"), self._place[bus]) for index, bus in stars]
         supplied = [(label, place) for label, place in labelled if place < len(table)]
         if not supplied:
             raise InputError("No bus is connected to an ext_grid, or to a gen with slack=True. Add one.")
-        kept, first, position = np.unique([own for _, own in supplied], return_index=True, return_inverse=True)
+        kept, first, position = np.unique([place for _, place in supplied], return_index=True, return_inverse=True)
         labels = [label for label, _ in supplied]
-        self.assembly = Assembly("pandapower", list(zip(labels, position.tolist(), strict=True)))
+        self.builder = CaseBuilder("pandapower", list(zip(labels, position.tolist(), strict=True)))
         self._position = dict(zip(kept.tolist(), range(len(kept)), strict=True))
-        self.assembly.note(
+        self.builder.note(
             "Buses that are out of service or cut off from every slack, and so dropped with all that is on them",
-            [own for own in net.bus.index if own not in self.assembly.position],
+            [index for index in net.bus.index if index not in self.builder.position],
         )
         numbers, table = np.array([labels[k].id for k in first]), table[kept]
-        self.assembly.note(
+        self.builder.note(
             "Buses that a closed switch joins to another, whose price they share",
-            [f"{own} to {numbers[k]}" for own, k in self.assembly.position.items() if own != numbers[k]],
+            [f"{index} to {numbers[k]}" for index, k in self.builder.position.items() if index != numbers[k]],
         )
         self.buses = Buses(numbers, table[:, PD], table[:, GS], self._areas(numbers), table[:, BUS_TYPE] == REF)
         self._add_branches(ppc)
@@ -59,12 +61,12 @@ class Grid:
     def _areas(self, numbers: np.ndarray) -> np.ndarray:
         """From `bus.zone`. A star lies in the zone of its high-voltage bus."""
         net = self._net
-        buses = [own if own >= 0 else net.trafo3w.at[-1 - own, "hv_bus"] for own in numbers]
+        buses = [number if number >= 0 else net.trafo3w.at[-1 - number, "hv_bus"] for number in numbers]
         zones = net.bus.get("zone", pd.Series(1, net.bus.index)).loc[buses]
         whole = pd.to_numeric(zones, errors="coerce")
         if (whole == whole.round()).all():
             return np.asarray(whole, dtype=np.int64)
-        return self.assembly.areas(zones)
+        return self.builder.areas(zones)
 
     def _add_branches(self, ppc: dict[str, Any]) -> None:
         labels, dropped, unlimited = self._branch_labels(), [], []
@@ -78,10 +80,10 @@ class Grid:
             with np.errstate(divide="ignore"):
                 susceptance = ppc["baseMVA"] / (row[BR_X] * (row[TAP] or 1.0))
             limit = row[RATE_A] if row[RATE_A] and row[RATE_A] < _NO_LIMIT else np.inf
-            self.assembly.line(label, ends, susceptance, np.radians(row[SHIFT]), limit)
+            self.builder.line(label, ends, susceptance, np.radians(row[SHIFT]), limit)
             unlimited += [label.id] * bool(limit == np.inf)
-        self.assembly.note("Branches that carry nothing, as they are open, bridged or out of service", dropped)
-        self.assembly.note("Branches without a limit, for lack of a max_loading_percent or a rating", unlimited)
+        self.builder.note("Branches that carry nothing, as they are open, bridged or out of service", dropped)
+        self.builder.note("Branches without a limit, for lack of a max_loading_percent or a rating", unlimited)
 
     def _branch_labels(self) -> list[Label]:
         labels = []
@@ -89,8 +91,8 @@ class Grid:
             table = self._net[kind]
             if kind == "switch":
                 table = table[self._impeded(table)]
-            for suffix in [f" {own}" for own in _WINDINGS] if kind == "trafo3w" else [""]:
-                labels += [Label(f"{kind} {own}{suffix}", name_of(table, own)) for own in table.index]
+            for suffix in [f" {winding}" for winding in _WINDINGS] if kind == "trafo3w" else [""]:
+                labels += [Label(f"{kind} {index}{suffix}", name_of(table, index)) for index in table.index]
         return labels
 
     def _impeded(self, switches: pd.DataFrame) -> pd.Series:

@@ -8,8 +8,8 @@ import pandas as pd
 import pypsa
 
 from hmpc import InputError
-from plants._readers.assembly import Assembly
 from plants._readers.case import Buses, Case, Label, Snapshots
+from plants._readers.case_builder import CaseBuilder
 from plants._readers.pypsa._branches import add_branches
 from plants._readers.pypsa._components import Components
 from plants._readers.pypsa._devices import Devices
@@ -30,24 +30,24 @@ def convert(network: Any, name: str) -> Case:
     if network.buses.empty:
         raise InputError("It has no buses. Give a network that PyPSA has exported.")
     buses = network.buses.index
-    assembly = Assembly("PyPSA", [(Label(str(own), ""), position) for position, own in enumerate(buses)])
-    components = Components(network, assembly)
-    hours, worth = _weights(network, assembly)
-    add_branches(network, assembly)
-    devices = Devices(components, assembly, hours, worth)
+    builder = CaseBuilder("PyPSA", [(Label(str(bus), ""), position) for position, bus in enumerate(buses)])
+    components = Components(network, builder)
+    hours, worth = _weights(network, builder)
+    add_branches(network, builder)
+    devices = Devices(components, builder, hours, worth)
 
     loads, load = components["Load"], np.zeros((len(network.snapshots), len(buses)))
     powers = -loads.series("p_set") * loads.static["sign"].to_numpy()
     np.add.at(load.T, buses.get_indexer(loads.static["bus"]), powers.T)
-    area = assembly.areas(network.buses.get("country", pd.Series("", buses)))
+    area = builder.areas(network.buses.get("country", pd.Series("", buses)))
     table = Buses(
         np.arange(1, len(buses) + 1), load.mean(axis=0), np.zeros(len(buses)), area, np.zeros(len(buses), bool)
     )
-    snapshots = Snapshots([str(own) for own in network.snapshots], hours, load, devices.varying())
-    return assembly.case(name, table, snapshots if len(load) > 1 else None)
+    snapshots = Snapshots([str(time) for time in network.snapshots], hours, load, devices.varying())
+    return builder.case(name, table, snapshots if len(load) > 1 else None)
 
 
-def _weights(network: Any, assembly: Assembly) -> tuple[float, float]:
+def _weights(network: Any, builder: CaseBuilder) -> tuple[float, float]:
     """The hours of a snapshot, and the factor on its costs."""
     weights = network.snapshot_weightings[["stores", "objective"]].to_numpy(float)
     if not np.allclose(weights, weights[0], rtol=1e-9, atol=0) or not (weights > 0).all():
@@ -57,11 +57,11 @@ def _weights(network: Any, assembly: Assembly) -> tuple[float, float]:
         )
     hours, objective = weights[0]
     if objective != hours:
-        assembly.notes.append(
+        builder.notes.append(
             f"Costs and prices are multiplied by {objective / hours:g}, as the objective's weights say."
         )
     if isinstance(times := network.snapshots, pd.DatetimeIndex) and not np.allclose(
         np.diff(times) / pd.Timedelta("1h"), hours
     ):
-        assembly.notes.append(f"Each snapshot counts for {hours:g} h, as its weighting says, whatever the times are.")
+        builder.notes.append(f"Each snapshot counts for {hours:g} h, as its weighting says, whatever the times are.")
     return float(hours), float(objective / hours)

@@ -7,25 +7,26 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from hmpc._base.arrays import Bools, Floats, Ints
-from plants._readers.assembly import Assembly
 from plants._readers.case import Label
+from plants._readers.case_builder import CaseBuilder
 from plants._readers.pypsa._components import Component
 
 
-def add_branches(network: Any, assembly: Assembly) -> None:
+def add_branches(network: Any, builder: CaseBuilder) -> None:
     network.calculate_dependent_values()
-    kinds = [Component(network, own) for own in ("Line", "Transformer")]
+    kinds = [Component(network, kind) for kind in ("Line", "Transformer")]
     source, target, x, r, size = (
-        np.concatenate([own.static[key] for own in kinds]) for key in ("bus0", "bus1", "x_pu_eff", "r_pu_eff", "s_nom")
+        np.concatenate([branches.static[key] for branches in kinds])
+        for key in ("bus0", "bus1", "x_pu_eff", "r_pu_eff", "s_nom")
     )
-    ends = np.array([network.buses.index.get_indexer(own) for own in (source, target)]).T
+    ends = np.array([network.buses.index.get_indexer(buses) for buses in (source, target)]).T
     reactance = np.where(network.buses["carrier"].to_numpy()[ends[:, 0]] == "DC", r, x).astype(float)
     lines, missing = len(kinds[0].static), reactance == 0
 
     # Where no loop runs through a branch, neither its reactance nor its shift has any effect.
     def refuse(which: Bools, what: str, remedy: str) -> None:
-        for own, part in zip(kinds, np.split(which, [lines]), strict=True):
-            own.refuse(part, what, remedy)
+        for branches, part in zip(kinds, np.split(which, [lines]), strict=True):
+            branches.refuse(part, what, remedy)
 
     probe = missing * np.random.default_rng(0).uniform(1, 2, len(missing))
     refuse(missing & _in_conflict(ends, probe), "a loop without reactance", "Give it an x, or on a DC bus an r")
@@ -33,14 +34,14 @@ def add_branches(network: Any, assembly: Assembly) -> None:
     refuse((shift != 0) & _in_conflict(ends, shift), "a phase_shift in a loop", "Set it to 0")
     reactance[missing] = np.median(np.abs(reactance[~missing])) if not missing.all() else 1.0
 
-    limit = size * np.concatenate([own.constant("s_max_pu") for own in kinds])
-    names = [str(name) for own in kinds for name in own.static.index]
+    limit = size * np.concatenate([branches.constant("s_max_pu") for branches in kinds])
+    names = [str(name) for branches in kinds for name in branches.static.index]
     taken = set(names[:lines])
     for k, name in enumerate(names):
         if ends[k, 0] != ends[k, 1]:
             label = Label(f"Transformer {name}" if k >= lines and name in taken else name, "")
-            assembly.line(label, ends[k], 1 / reactance[k], 0.0, limit[k])
-    assembly.note("Branches from a bus to itself, which carry nothing", np.array(names)[ends[:, 0] == ends[:, 1]])
+            builder.line(label, ends[k], 1 / reactance[k], 0.0, limit[k])
+    builder.note("Branches from a bus to itself, which carry nothing", np.array(names)[ends[:, 0] == ends[:, 1]])
 
 
 def _in_conflict(ends: Ints, shifts: Floats) -> Bools:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats
-from plants._readers.assembly import Assembly
+from plants._readers.case_builder import CaseBuilder
 
 _BRANCH = "bus0 bus1 type x r s_nom s_max_pu length num_parallel"
 _READ = {
@@ -39,7 +39,7 @@ _REMEDIES = {
 
 
 class Component:
-    """The active ones of a kind."""
+    """The table of one kind of PyPSA component, with only the active rows."""
 
     def __init__(self, network: Any, kind: str) -> None:
         self.kind, self._network, static = kind, network, network.components[kind].static
@@ -63,26 +63,32 @@ class Component:
 
 
 class Components(dict[str, Component]):
-    def __init__(self, network: Any, assembly: Assembly) -> None:
+    """All the component tables of a network that are read, by kind and checked."""
+
+    def __init__(self, network: Any, builder: CaseBuilder) -> None:
         super().__init__({kind: Component(network, kind) for kind in _READ})
         idle: list[str] = []
         unknown: list[str] = []
         for table in network.components.values():
             if table.name in self:
-                own = self[table.name]
-                idle += _check(own, table)
+                component = self[table.name]
+                idle += _check(component, table)
                 known = {*table.defaults.index, "v_nom", "country"}
-                unknown += [f"{table.name}.{column}" for column in own.static if column not in known]
-                assembly.note(f"{table.name}s that are not active", table.static.index.difference(own.static.index))
+                unknown += [f"{table.name}.{column}" for column in component.static if column not in known]
+                builder.note(
+                    f"{table.name}s that are not active", table.static.index.difference(component.static.index)
+                )
                 for end in {"bus", "bus0", "bus1"} & set(_READ[table.name].split()):
-                    own.refuse(~own.static[end].isin(network.buses.index), f"an unknown {end}", "Add that bus")
+                    component.refuse(
+                        ~component.static[end].isin(network.buses.index), f"an unknown {end}", "Add that bus"
+                    )
             elif table.name == "ShuntImpedance":
                 idle += [table.name] * (not table.static.empty)
             elif table.name not in _WITHOUT_EFFECT:
                 other = Component(network, table.name)
                 other.refuse(np.ones(len(other.static)), "this kind of component", "Remove it")
-        assembly.note("Set, but without effect on the dispatch", idle)
-        assembly.note("Columns that PyPSA does not know, and that have no effect", unknown)
+        builder.note("Set, but without effect on the dispatch", idle)
+        builder.note("Columns that PyPSA does not know, and that have no effect", unknown)
 
 
 def _check(component: Component, table: Any) -> list[str]:
@@ -90,7 +96,7 @@ def _check(component: Component, table: Any) -> list[str]:
     static, idle = component.static, []
     inputs = table.defaults[table.defaults["status"].str.startswith("Input")]
     defaults = inputs["default"].to_dict()
-    defaults |= {own: "" for own in static if re.fullmatch(r"bus([2-9]|\d\d+)", str(own))}
+    defaults |= {column: "" for column in static if re.fullmatch(r"bus([2-9]|\d\d+)", str(column))}
     for attribute, default in defaults.items():
         if attribute in _LABELS or attribute in _READ[component.kind].split() or attribute not in static:
             continue

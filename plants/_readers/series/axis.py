@@ -1,4 +1,4 @@
-"""Put the rows on one continuous axis, across clock changes."""
+"""The continuous time axis of a file's rows, across clock changes."""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
@@ -17,8 +17,8 @@ from plants._readers.series.source import DAY, Source, spoken
 from plants._readers.series.stamps import Stamps
 
 
-class Clash(InputError):
-    """Two different rows have the same time."""
+class DuplicateTimeError(InputError):
+    """The error for two different rows that have the same time."""
 
     lines = (0, 0)
 
@@ -38,8 +38,8 @@ class Axis:
 
 
 @dataclass
-class _Placing:
-    """Where one zone puts the rows."""
+class _Placement:
+    """The instants of the rows, if their times are read in one time zone."""
 
     zone: tzinfo
     offsets: Ints  # of the clock in each row
@@ -70,9 +70,9 @@ def build_axis(stamps: Stamps, values: Floats, lines: Ints, source: Source) -> A
     candidates = known or [UTC, *(map(ZoneInfo, zones.PATTERNS) if changing else ())]
     best = None
     for starts, zone in product(_as_starts(stamps), candidates):
-        placing = _place(starts, stated, zone, rows, empty, source)
-        if best is None or placing.flaws < best.flaws:
-            best = placing
+        placement = _place(starts, stated, zone, rows, empty, source)
+        if best is None or placement.flaws < best.flaws:
+            best = placement
         if not best.flaws:
             break
     assert best is not None
@@ -117,7 +117,7 @@ def _stated_clock(instants: Ints, offsets: Ints) -> Clock:
     return Clock(None, instants[changes].tolist(), offsets[np.r_[0, changes]].tolist())
 
 
-def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bools, source: Source) -> _Placing:
+def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bools, source: Source) -> _Placement:
     instants, skipped = _localize(stamps.wall, zone, rows)
     marked = ~np.isnan(stated)
     instants[marked] = stamps.wall[marked] - stated[marked].astype(np.int64)
@@ -136,7 +136,7 @@ def _place(stamps: Stamps, stated: Floats, zone: tzinfo, rows: Ints, empty: Bool
     gaps = (np.diff(instants[live]) > lengths[:-1]).sum() + (np.diff(empty[live].astype(int)) > 0).sum()
     backward = (np.diff(instants[real[~empty[real]]]) < 0).sum()
     instants[skipped] = instants[live][np.searchsorted(instants[live], instants[skipped]).clip(max=len(live) - 1)]
-    return _Placing(zone, offsets, instants, skipped, live, lengths, int(2 * clashes + gaps + backward))
+    return _Placement(zone, offsets, instants, skipped, live, lengths, int(2 * clashes + gaps + backward))
 
 
 def _localize(wall: Ints, zone: tzinfo, rows: Ints) -> tuple[Ints, Bools]:
@@ -156,32 +156,32 @@ def _localize(wall: Ints, zone: tzinfo, rows: Ints) -> tuple[Ints, Bools]:
     return instants, skipped
 
 
-def _check(placing: _Placing, values: Floats, empty: Bools, lines: Ints, source: Source) -> None:
-    for row in np.flatnonzero(placing.skipped & ~empty)[:1]:
+def _check(placement: _Placement, values: Floats, empty: Bools, lines: Ints, source: Source) -> None:
+    for row in np.flatnonzero(placement.skipped & ~empty)[:1]:
         remedy = 'Set timezone to the right zone, or to an offset like "+01:00" if the clock never changes.'
-        raise source.error(f"the clock of {placing.zone} skips this time. {remedy}", lines[row])
+        raise source.error(f"the clock of {placement.zone} skips this time. {remedy}", lines[row])
     spare = ~empty
-    spare[placing.live] = False
-    twins = placing.live[np.searchsorted(placing.instants[placing.live], placing.instants[spare])]
+    spare[placement.live] = False
+    twins = placement.live[np.searchsorted(placement.instants[placement.live], placement.instants[spare])]
     for row, twin in zip(np.flatnonzero(spare), twins, strict=True):
         if not np.array_equal(values[row], values[twin], equal_nan=True):
             remedy = 'Keep one row per time or, if the clock went back, set timezone, as in "Europe/Berlin".'
-            clash = Clash(
+            clash = DuplicateTimeError(
                 *source.error(f"the time is that of line {lines[twin]}, with other values. {remedy}", lines[row]).args
             )
             clash.lines = int(lines[twin]), int(lines[row])
             raise clash
-    if not placing.lengths.all():
+    if not placement.lengths.all():
         raise source.error('all rows have the same time. If there is just one, give its length, as in interval = "1h".')
     if spare.any():
         source.guess(f"Rows that repeat another count once, the first at line {lines[spare][0]}.")
 
 
-def _describe(placing: _Placing, clock: Clock, source: Source) -> str:
+def _describe(placement: _Placement, clock: Clock, source: Source) -> str:
     """Notes the span of the rows, and returns their length in words."""
-    starts = placing.instants[placing.live]
-    lengths, counts = np.unique(placing.lengths, return_counts=True)
+    starts = placement.instants[placement.live]
+    lengths, counts = np.unique(placement.lengths, return_counts=True)
     size = spoken(int(lengths[counts.argmax()]))
-    span = f"from {clock.label(int(starts[0]))} to {clock.label(int(starts[-1] + placing.lengths[-1]))}"
+    span = f"from {clock.label(int(starts[0]))} to {clock.label(int(starts[-1] + placement.lengths[-1]))}"
     source.note(f"There are {len(starts)} rows{', mostly' if len(lengths) > 1 else ''} of {size}, {span}.")
     return "mostly " * (len(lengths) > 1) + size

@@ -15,7 +15,10 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 @dataclass
 class Clock:
-    """Follows `zone`, or else the offsets that the rows state: `offsets[i + 1]` holds from `changes[i]` on."""
+    """The offset of a file's written times from UTC, at any instant.
+
+    It follows `zone`, or else the offsets that the rows state: `offsets[i + 1]` holds from `changes[i]` on.
+    """
 
     zone: tzinfo | None = None
     changes: list[int] = field(default_factory=list)

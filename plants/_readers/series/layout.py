@@ -1,4 +1,4 @@
-"""Work out which columns tell the time, and which hold values."""
+"""The roles of a table's columns: which tell the time, and which hold values."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Refuse a file that is too large to read, before the time and the memory are spent."""
+"""Limits that refuse a file which is too large to read, before the time and the memory are spent."""
 
 import gc
 from collections.abc import Iterator

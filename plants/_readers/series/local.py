@@ -1,4 +1,4 @@
-"""Tell UTC from local time, by a comment or by a second column that shows the same instants on another clock."""
+"""The evidence for UTC or local time: a comment, or a second column with the same instants on another clock."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -72,7 +72,7 @@ def _shifts(stamps: Stamps, cells: Sequence[str]) -> Ints | None:
         moment = parse(cells[order[place]])[0]
         days = [day for day in (moment.days[index], *moment.days) if day is not None] if moment and moment.days else []
         found = (day + moment.time - int(walls[place]) for day in days if moment)
-        return next((own for own in found if abs(own) <= 14 * HOUR and own % (15 * MINUTE) == 0), np.nan)
+        return next((offset for offset in found if abs(offset) <= 14 * HOUR and offset % (15 * MINUTE) == 0), np.nan)
 
     places = np.unique(np.linspace(0, len(walls) - 1, _SAMPLES).astype(np.int64))
     sampled = np.array([shift(place) for place in places], float)

@@ -1,4 +1,4 @@
-"""Find the instant in one file that goes with an instant of another."""
+"""The alignment of two files: which instant of one goes with an instant of the other."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from plants._readers.series.years import in_year
 
 
 class Match(NamedTuple):
+    """A file with the instant in it at which the run starts, and the grounds for that choice."""
+
     table: Table  # for a typical year, a copy in the years of the run
     start: pd.Timestamp
     grounds: str = ""
@@ -29,7 +31,7 @@ def match(table: Table, lead: Table, start: pd.Timestamp) -> Match:
         table = table.around(start, lead.end)
     if table.clock.anchored and lead.clock.anchored:
         return Match(table, start, "by real time")
-    own, leading = table.local or table.clock, lead.local or lead.clock
+    clock, leading = table.local or table.clock, lead.local or lead.clock
     wall = to_instant(start) + leading.offset(to_instant(start))
     if table.clock.anchored or lead.clock.anchored:
         zoned, other = (table, lead) if table.clock.anchored else (lead, table)
@@ -39,7 +41,7 @@ def match(table: Table, lead: Table, start: pd.Timestamp) -> Match:
                 remedy = 'Set timezone for it. Typical years mostly keep standard time, as in "+01:00".'
             raise other.source.error(f"it tells no time zone, so it cannot be matched with {zoned.path}. {remedy}")
         other.source.guess(f"It tells no time zone, so it is taken to keep the local time of {zoned.path.name}.")
-    instant = own.instant(wall)
+    instant = clock.instant(wall)
     if instant is None or not table.first <= to_timestamp(instant) < table.end:
         raise _outside(table, leading.label(to_instant(start)), skipped=instant is None)
     return Match(table, to_timestamp(instant), "by the time that their clocks show at the start")
@@ -47,7 +49,7 @@ def match(table: Table, lead: Table, start: pd.Timestamp) -> Match:
 
 def _begin_together(table: Table, lead: Table) -> bool:
     """Whether both begin at the same day and time of the year."""
-    walls = np.array([to_instant(own.first) + own.clock.offset(to_instant(own.first)) for own in (table, lead)])
+    walls = np.array([to_instant(file.first) + file.clock.offset(to_instant(file.first)) for file in (table, lead)])
     return not np.ptp(in_year(walls, 2000))
 
 

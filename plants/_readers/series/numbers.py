@@ -1,4 +1,4 @@
-"""Turn columns of text into numbers, whichever decimal and thousands marks they use."""
+"""The parser of columns of numbers, whichever decimal and thousands marks they use."""
 
 import re
 from collections import Counter
@@ -25,9 +25,11 @@ _UNGROUPED = {".": re.compile(r"[-+\d.eE\n]*"), ",": re.compile(r"[-+\d,eE\n]*")
 
 @dataclass
 class Column:
+    """One column's cells, as text and as numbers."""
+
     cells: Sequence[str]
     values: Floats  # NaN where a cell is missing or text
-    doubt: int | None = None  # a row whose value hangs on a decimal mark that nothing settles
+    ambiguous_row: int | None = None  # a row whose value hangs on a decimal mark that nothing settles
 
     @property
     def unit(self) -> str:
@@ -60,8 +62,8 @@ def read_numbers(columns: Mapping[str, Sequence[str]], separator: str | None, so
             source.note("The decimal mark is a comma.")
         read[name] = Column(cells, _values(cells, mark or "."))
         if mark is None and used[name]:
-            doubts = (row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell))
-            read[name].doubt = next(doubts, None)
+            ambiguous = (row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell))
+            read[name].ambiguous_row = next(ambiguous, None)
     return read
 
 

@@ -1,4 +1,4 @@
-"""Tell a table from the lines above it, where those hold numbers and dates too."""
+"""The search for where a table begins, if the lines above it hold numbers and dates too."""
 
 from itertools import takewhile
 

@@ -1,4 +1,4 @@
-"""Split a text file or a workbook into rows of trimmed cells."""
+"""The reader that splits a text file or a workbook into rows of trimmed cells."""
 
 import csv
 import io

@@ -31,7 +31,7 @@ def select(sheet: Sheet, source: Source) -> list[str]:
             raise source.error(f"no row has {wanted!r} in {name!r}. In the key where, use one of: {listing(labels)}.")
         rows = [row for row, cell in enumerate(sheet.columns[name]) if cell in matching]
         source.note(f"{len(rows)} of {len(sheet.lines)} rows have {wanted!r} in {name!r}, and are kept.")
-        sheet.columns = {own: [cells[row] for row in rows] for own, cells in sheet.columns.items()}
+        sheet.columns = {heading: [cells[row] for row in rows] for heading, cells in sheet.columns.items()}
         sheet.lines = sheet.lines[rows]
         names.append(name)
     return names

@@ -18,7 +18,7 @@ from plants._readers.series.years import ALMOST_A_YEAR
 
 
 class Series:
-    """A value holds from the start of its row to the end.
+    """One column of values over time. A value holds from the start of its row to the end.
 
     `values` has one entry per row in order of time, NaN where there is no number. `peak` is the largest, and `end` is
     the end of the last row with a number. `unit` is the one that the file states.

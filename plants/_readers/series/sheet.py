@@ -1,4 +1,4 @@
-"""Find the table among the rows: its header, and the data without titles, comments and totals."""
+"""The table among a file's rows: its header, and the data without titles, comments and totals."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -24,6 +24,8 @@ _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|min|ma
 
 @dataclass
 class Sheet:
+    """A table's cells as text, by column, with the line number of each row."""
+
     columns: dict[str, Sequence[str]]
     lines: Ints
     separator: str | None
@@ -117,12 +119,12 @@ def _data_test(rows: Rows, source: Source) -> tuple[Callable[[list[str]], bool],
         return is_stamp(cell) or (cell[:1].isdigit() and any(is_number(other) for other in cells if other != cell))
 
     def by_numbers(cells: list[str]) -> bool:
-        own = [cells[i] for i in numeric if i < len(cells)]
-        if any(map(_SHEET_ERROR.fullmatch, own)):
+        numeric_cells = [cells[i] for i in numeric if i < len(cells)]
+        if any(map(_SHEET_ERROR.fullmatch, numeric_cells)):
             return True
-        leading = next((cell for cell in own if not is_missing(cell)), None)
+        leading = next((cell for cell in numeric_cells if not is_missing(cell)), None)
         # Blanks beside dashes are how a row of units looks where there are none.
-        return any(own) and set(own) != {"", "-"} if leading is None else is_number(leading)
+        return any(numeric_cells) and set(numeric_cells) != {"", "-"} if leading is None else is_number(leading)
 
     return (by_numbers, False) if key is None else (by_time, True)
 

@@ -22,6 +22,8 @@ Wanted: TypeAlias = str | int | float | bool  # in a column that `where` names
 
 @dataclass
 class Source:
+    """A file of series, with the keys that say how to read it and the notes on how it was read."""
+
     path: Path
     dates: str | None
     decimal: str | None

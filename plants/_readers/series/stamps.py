@@ -1,4 +1,4 @@
-"""Read written times and ranges of times as the clock on the wall shows them."""
+"""The parser of timestamps and ranges of times, which gives them as wall-clock time."""
 
 import re
 from collections.abc import Sequence
@@ -27,6 +27,8 @@ _ORDER_NAMED = (re.compile(r"(?i)(dd|tt|jj)[-./]mm"), re.compile(r"(?i)(?<!y[-./
 
 
 class Moment(NamedTuple):
+    """One parsed timestamp."""
+
     days: tuple[int | None, ...] | None  # the readings of the date, if there is one
     time: int  # since midnight
     mark: str  # of the zone
@@ -53,7 +55,9 @@ class Stamps:
         return self.wall - self.lead
 
     def take(self, rows: Ints) -> "Stamps":
-        arrays: dict[str, Any] = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        arrays: dict[str, Any] = {
+            key: value[rows] for key, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return replace(self, **arrays)
 
 

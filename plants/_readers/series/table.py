@@ -16,7 +16,7 @@ import pandas as pd
 from hmpc import InputError
 from hmpc._base.arrays import Ints
 from plants._readers.series import years, zones
-from plants._readers.series.axis import Axis, Clash, build_axis
+from plants._readers.series.axis import Axis, DuplicateTimeError, build_axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.dates import ORDERS, YEARS
 from plants._readers.series.layout import ALL_PERIODS, take_times
@@ -88,7 +88,7 @@ class Table:
         self.path, self.notes = source.path, source.notes
         try:
             self._lay(self._build_axis(stamps, np.arange(len(sheet.lines)), source))
-        except Clash as clash:
+        except DuplicateTimeError as clash:
             raise ask_for_where(whole, clash.lines, source) or InputError(*clash.args) from None
 
     def _build_axis(self, stamps: Stamps, rows: Ints, source: Source) -> Axis:
@@ -148,9 +148,11 @@ class Table:
         column = self._columns[name]
         if name not in self.filled:
             self._refuse_text(name)
-        if column.doubt is not None:
-            problem = f"the mark in {column.cells[column.doubt]!r} could stand before decimals or group thousands."
-            raise source.error(f'{problem} Set decimal = "." or decimal = ",".', self._lines[column.doubt])
+        if column.ambiguous_row is not None:
+            problem = (
+                f"the mark in {column.cells[column.ambiguous_row]!r} could stand before decimals or group thousands."
+            )
+            raise source.error(f'{problem} Set decimal = "." or decimal = ",".', self._lines[column.ambiguous_row])
         return Series(name, column, self._axis, source, self._unit(name))
 
     def _unit(self, name: str) -> Unit | None:
@@ -195,9 +197,9 @@ class Table:
             raise source.error(f'{text!r} is not a clear date and time. Write it like "{self.label(self.first)}".')
         wall, offset = found[0] + moment.time, zones.offset(moment.mark)
         if clock.typical:  # any year will do
-            walls = [int(years.in_year(np.array([wall]), own.year)[0]) for own in (self.first, self.end)]
+            walls = [int(years.in_year(np.array([wall]), edge.year)[0]) for edge in (self.first, self.end)]
             first = to_instant(self.first)
-            wall = next((own for own in walls if own >= first + clock.offset(first)), walls[0])
+            wall = next((candidate for candidate in walls if candidate >= first + clock.offset(first)), walls[0])
         if offset is not None:
             if not clock.anchored:
                 raise source.error(f"{text} has an offset, but the file tells no zone. Leave it out, or set timezone.")

@@ -23,6 +23,8 @@ _NAMES_UNIT = r"(?:units?|uom|einheit|unit of measure(?:ment)?)"
 
 
 class Unit(NamedTuple):
+    """A unit of power, energy or price."""
+
     kind: Literal["power", "energy", "price"]  # an energy is that of a row
     size: float  # in W or Wh; for a price, of the energy that it is per
     text: str
@@ -48,8 +50,12 @@ def unit_in(name: str) -> Unit | None:
         if money and money[2] in "_ " and len(money[1]) == 1 and money[1].isalpha():
             money = None  # "P_kW" is a power
         if money or _PER.search(before):
-            own = money[1] if money else ""
-            return Unit("price", size, f"{own}/{symbol}h" if own else f"a price per {symbol}h", own) if hours else None
+            currency = money[1] if money else ""
+            return (
+                Unit("price", size, f"{currency}/{symbol}h" if currency else f"a price per {symbol}h", currency)
+                if hours
+                else None
+            )
         if divisor := _DIVISOR.match(after):
             if hours and (divisor[1] or "").lower() in ("h", "hr", "hour"):
                 return Unit("power", size, symbol)

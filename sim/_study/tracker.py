@@ -5,22 +5,25 @@ from typing import Any
 
 from sim._files.tally import STORES
 from sim._run import comparison
-from sim._study.grid import Run
+from sim._study.grid import PlannedRun
 from sim._study.job import Job, Outcome
-from sim._study.store import Store
+from sim._study.store import StudyFolder
 
 _ERRORS = ("supervisor_error", "error")
 
 
-class Ledger:
-    """A baseline is run at the first seed. Only if its plant asked for that seed is it run at the others too."""
+class JobTracker:
+    """The state of a study: its pending jobs, and the outcomes of the finished ones.
 
-    def __init__(self, runs: list[Run], store: Store) -> None:
+    A baseline is run at the first seed. Only if its plant asked for that seed is it run at the others too.
+    """
+
+    def __init__(self, runs: list[PlannedRun], store: StudyFolder) -> None:
         self.pending: deque[Job] = deque()
         self.finished = 0  # runs that have their row
         self._runs, self._store = runs, store
         self._outcomes: dict[str, Outcome | None] = {}  # None while it is awaited
-        self._waiting: dict[str, list[Run]] = defaultdict(list)
+        self._waiting: dict[str, list[PlannedRun]] = defaultdict(list)
         for run in runs:
             self._advance(run)
 
@@ -35,7 +38,7 @@ class Ledger:
         """Those of the finished runs, in the study's order and all with the same columns."""
         rows = []
         for run in self._runs:
-            outcomes = [own for job in self._needs(run) if (own := self._outcomes.get(job.key))]
+            outcomes = [outcome for job in self._needs(run) if (outcome := self._outcomes.get(job.key))]
             if len(outcomes) == 3:
                 rows.append(run.labels | _row(*outcomes))
         blank = {key: None for row in rows for key in row}
@@ -43,14 +46,14 @@ class Ledger:
         blank = dict.fromkeys([*(key for key in blank if key not in (*counts, *_ERRORS)), *counts, *_ERRORS])
         return [blank | (dict.fromkeys(counts, 0) if "cost" in row else {}) | row for row in rows]
 
-    def _needs(self, run: Run) -> list[Job]:
+    def _needs(self, run: PlannedRun) -> list[Job]:
         needs = [run.job]
         for job in run.baselines:
             seeded = (outcome := self._outcomes.get(job.key)) and outcome.get("seeded", True)
             needs.append(job.with_seed(run.labels["seed"]) if seeded else job)
         return needs
 
-    def _advance(self, run: Run) -> None:
+    def _advance(self, run: PlannedRun) -> None:
         """Ask for what the run still lacks. Baselines go first, so that rows are whole as they come."""
         while new := [job for job in self._needs(run) if job.key not in self._outcomes]:
             job = new[0]
@@ -63,10 +66,10 @@ class Ledger:
             self.finished += 1
 
 
-def _row(own: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
-    if "error" in own:
-        return {"gap_percent": None, "error": own["error"]}
-    summary = dict(own["summary"])
+def _row(outcome: Outcome, central: Outcome, alone: Outcome) -> dict[str, Any]:
+    if "error" in outcome:
+        return {"gap_percent": None, "error": outcome["error"]}
+    summary = dict(outcome["summary"])
     row: dict[str, Any] = {"gap_percent": None}
     if "error" in central:
         row["error"] = f"Centralized MPC failed: {central['error']}"

@@ -1,4 +1,4 @@
-"""Integrates `dx/dt = A x + b` and a quadratic cost to rounding, at a price that grows with the entries of `A` alone.
+"""An integrator of `dx/dt = A x + b` and a quadratic cost, exact to rounding. Its work grows with `A`'s entries.
 
 Over a short enough span the motion equals its Taylor polynomial, and the square of that has an exact integral.
 """
@@ -15,8 +15,8 @@ _REACH, _TERMS = 3.0, 30  # the span times the pace, and the terms that it needs
 _INTEGRALS = scipy.linalg.hilbert(_TERMS)  # of the products of two powers of time, from 0 to 1
 
 
-class Motion:
-    """`pace` bounds how fast the state can change, per second."""
+class Integrator:
+    """A Taylor series integrator for one matrix `A`. `pace` bounds how fast the state can change, per second."""
 
     def __init__(self, A: Sparse, weights: Floats) -> None:
         self._A, self._weights, sizes, scale = A, weights, sp.csr_array(abs(A)), np.ones(A.shape[0])

@@ -1,4 +1,4 @@
-"""Collects the devices of a library's network one by one, each under its user's label, and makes a case of them."""
+"""The conversion of another library's network to a `Case`, one device at a time."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,8 +11,11 @@ from plants._readers.case import Buses, Case, DcLines, Generators, Label, Labels
 from plants._readers.series.source import abridged
 
 
-class Assembly:
-    """`buses` has the label of each of the user's buses, with its position. Several may have the same."""
+class CaseBuilder:
+    """A case under construction, which checks each device as it is added and keeps its user's label.
+
+    `buses` has the label of each of the user's buses, with its position. Several may have the same.
+    """
 
     def __init__(self, library: str, buses: Sequence[tuple[Label, int]]) -> None:
         self.notes: list[str] = []
@@ -25,15 +28,15 @@ class Assembly:
         self._stores: list[Store] = []
 
     def note(self, what: str, names: Iterable[Any]) -> None:
-        if listed := [str(own) for own in names]:
+        if listed := [str(name) for name in names]:
             self.notes.append(f"{what}: {abridged(listed)}.")
 
     def areas(self, names: Iterable[Any]) -> Ints:
         """The number of each position's area, from 1 in the order of their names."""
-        known, area = np.unique([str(own) for own in names], return_inverse=True)
+        known, area = np.unique([str(name) for name in names], return_inverse=True)
         if len(known) > 1:
-            self._labels.areas.update({str(own): np.flatnonzero(area == k).tolist() for k, own in enumerate(known)})
-            self.note("Areas", (f"{k} is {str(own)!r}" for k, own in enumerate(known, 1)))
+            self._labels.areas.update({str(name): np.flatnonzero(area == k).tolist() for k, name in enumerate(known)})
+            self.note("Areas", (f"{k} is {str(name)!r}" for k, name in enumerate(known, 1)))
             self.notes[-1] += ' With zones = "area", area 1 is zone 0, and so on.'
         return np.asarray(area + 1, dtype=np.int64)
 
