@@ -138,9 +138,8 @@ class Linear(Plant):
         self._reference = schedule("reference", 0.0 if reference is None else reference, len(outputs), "tracked output")
 
     def observe(self, step: int, horizon: int) -> tuple[Floats, Floats]:
-        forecast = _window(self._pattern, step, horizon) * np.transpose(
-            [profile.forecast(step) for profile in self._profiles]
-        )
+        factors = np.transpose([profile.forecast(step) for profile in self._profiles])
+        forecast = _window(self._pattern, step, horizon) * factors
         if self._profiles[0].predicted is None:
             forecast[:] = forecast[0]
         forecast[0] = self._disturbance(step, step * self._context.period)

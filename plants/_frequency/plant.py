@@ -58,13 +58,12 @@ class Frequency(Plant):
         system, period, cost, trace = self._system, self._context.period, 0.0, []
         for time, share, action in pieces(self._jumps, decision, step * period, (step + 1) * period):
             u, d = np.clip(action, -system.limit, system.limit), self._loads(time)
+            forcing = system.B @ u + system.E @ d
             samples, seconds = int(np.ceil(share * _SAMPLES)), share * period / SECOND
             cost += seconds * system.R * float((u - d) @ (u - d))
             for sample in range(samples):
                 trace.append(self._traced(time / SECOND + seconds * sample / samples, u, d))
-                self._x, part = self._integrator(
-                    self._x, system.B @ u + system.E @ d, seconds / samples, system.rest(d)
-                )
+                self._x, part = self._integrator(self._x, forcing, seconds / samples, system.rest(d))
                 cost += part
         trace.append(self._traced((step + 1) * period / SECOND, u, d))
         states = dict(zip(STATES, self._x.reshape(-1, len(STATES)).T, strict=True))

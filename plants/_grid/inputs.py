@@ -53,9 +53,8 @@ class Inputs:
     ) -> tuple[Case, list[int]]:
         """The case with the generators that its caps put in service, and the positions of all that are capped."""
         self._loads = Loads(timeline, case)
-        names = (
-            file.generator_names if file else [str(label.id) for label in case.labels.generators] if case.labels else []
-        )
+        labels = case.labels.generators if case.labels else []
+        names = file.generator_names if file else [str(label.id) for label in labels]
         count = len(file.table("gen")) if file else len(names)
         self._caps = [Cap(timeline, f"plant.cap[{k}]", keys, names, count) for k, keys in enumerate(settings.cap, 1)]
         rows = Counter(row for cap in self._caps for row in cap.rows)

@@ -120,13 +120,9 @@ class GridSystem:
     def varying(self) -> dict[str, tuple[Ints, slice]]:
         """For each quantity that changes with time: whose it is, and its columns of the disturbance."""
         snapshots, start, result = self.case.snapshots, self.buses, {}
-        devices = (
-            {key: positions for key, (positions, _) in snapshots.varying.items()}
-            if snapshots
-            else {"maximum": self.capped}
-        )
-        for key, positions in devices.items():
-            result[key], start = (positions, slice(start, start + len(positions))), start + len(positions)
+        series = snapshots.varying if snapshots else {"maximum": (self.capped, np.zeros(0))}
+        for key, (devices, _) in series.items():
+            result[key], start = (devices, slice(start, start + len(devices))), start + len(devices)
         return result
 
     def varied(self, key: str, usual: Floats, disturbance: Floats) -> Floats:

@@ -58,9 +58,8 @@ class Columns:
 
     def converted(self, table: _series.Table | None = None) -> list[_series.Series]:
         """In the plant's units. `table` is this one in other years."""
-        series = (
-            [table.column(column.name) for column in self.series] if table and table is not self.table else self.series
-        )
+        moved = table is not self.table
+        series = [table.column(column.name) for column in self.series] if table and moved else self.series
         return [conversion.apply(column) for column, conversion in zip(series, self.conversions, strict=True)]
 
     def __str__(self) -> str:

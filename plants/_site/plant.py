@@ -37,18 +37,16 @@ class Site(Plant):
         self._jumps = load_jumps(context)
         self._timeline = timeline = Timeline(context, open_ended=True)
         load, solar = Load.read(context.load or {}, "load"), settings.solar or Load(scale=0)
-        sources = [
-            ProfileSource(timeline, *keyed, unit=power_in(settings.unit))
-            for keyed in (("load", load), ("plant.solar", solar))
-        ]
+        load_source = ProfileSource(timeline, "load", load, unit=power_in(settings.unit))
+        solar_source = ProfileSource(timeline, "plant.solar", solar, unit=power_in(settings.unit))
         if settings.solar is not None and solar.file is None and solar.shape is None:
             raise InputError('plant.solar has no values. Give it a file, or shape = "daily".')
         prices = {f"plant.{key}": getattr(settings, key) for key in Conditions._fields[2:]}
         tariffs = read_tariffs(timeline, prices, price_per(settings.price_per or f"{settings.unit}h"))
         unsized = load.peak is None and load.scale is None
         self._profiles = (
-            sources[0].profile(lambda: synthetic(timeline, load, np.zeros_like if unsized else np.ones_like)),
-            sources[1].profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
+            load_source.profile(lambda: synthetic(timeline, load, np.zeros_like if unsized else np.ones_like)),
+            solar_source.profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
             *(tariff() for tariff in tariffs),
         )
         self.steps, self._level = timeline.steps, battery.levels[0]

@@ -51,11 +51,10 @@ def paper(
     studies = {}
     with progress_bars() as show:
         for name, size in sizes.items():
-            chosen = (
-                cases.temporal(partitions, size)
-                if name == "temporal"
-                else cases.spatial(partitions, size, diffusion or 1)
-            )
+            if name == "temporal":
+                chosen = cases.temporal(partitions, size)
+            else:
+                chosen = cases.spatial(partitions, size, diffusion or 1)
             studies[name] = run_study(chosen, partial(show, name))
     found = {name: claims(study) for name, study in studies.items()}
     results = {

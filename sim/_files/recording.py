@@ -1,5 +1,6 @@
 """The rows and lines that each step adds to the output files."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from hmpc._base.schema import SECOND
@@ -52,20 +53,23 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
             details["kinds"] = [message.kind for message in decision.transmissions[:_TIMELINE]]
         journal.lines(DETAILS, [details])
     if log_messages:
-        # Times count from the start of the step, so that they keep their digits however long the run is.
-        messages = (
-            {
-                "step": number,
-                "sender": message.sender,
-                "receiver": message.receiver,
-                "sent": message.sent,
-                "arrived": message.arrived,
-            }
-            | {"lost": message.arrived is None, "kind": message.kind, "bytes": message.bytes}
-            for message in decision.transmissions
-        )
-        journal.lines(MESSAGES, messages)
+        journal.lines(MESSAGES, _messages(step))
     journal.rows(STEPS, [row])
+
+
+def _messages(step: Step) -> Iterator[dict[str, Any]]:
+    """Times count from the start of the step, so that they keep their digits however long the run is."""
+    for message in step.decision.transmissions:
+        yield {
+            "step": step.number,
+            "sender": message.sender,
+            "receiver": message.receiver,
+            "sent": message.sent,
+            "arrived": message.arrived,
+            "lost": message.arrived is None,
+            "kind": message.kind,
+            "bytes": message.bytes,
+        }
 
 
 def _header(loop: Loop) -> dict[str, Any]:

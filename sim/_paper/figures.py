@@ -62,10 +62,8 @@ def _in_space(study: Study) -> Iterator[tuple[str, Figure]]:
     errors = {plan: field - case.state(case.optimum) for plan, field in fields.items()}
     titles = {"coarse": "coarse problem", "first": "sweep 1", "tenth": "sweep 10"}
     potentials = {f"Potential, {title}": fields[plan] for plan, title in titles.items()}
-    yield (
-        "solutions",
-        _fields(3.9, potentials, {f"Error, {t}": errors[plan] for plan, t in titles.items()}, separate_scales=True),
-    )
+    deviations = {f"Error, {title}": errors[plan] for plan, title in titles.items()}
+    yield "solutions", _fields(3.9, potentials, deviations, separate_scales=True)
     first = {"Error after sweep 1, coarse start": errors["first"], "Error after sweep 1, cold start": errors["cold"]}
     yield "error_fields", _fields(3.0, first)
 

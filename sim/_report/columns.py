@@ -36,11 +36,8 @@ def plant_columns(page: Page, run: Run) -> None:
             idle += members
             continue
         # Columns that were only numbered can be shown as their range, and the others need a line each.
-        parts = (
-            [members[k : k + _LINES] for k in range(0, len(members), _LINES)]
-            if title[0] in _QUANTITIES.values()
-            else [members]
-        )
+        size = _LINES if title[0] in _QUANTITIES.values() else len(members)
+        parts = [members[k : k + size] for k in range(0, len(members), size)]
         panels += [(_title(*(split_unit(part[0]) if len(part) == 1 else title)), part) for part in parts]
     panels.append(("Cost per step", ["cost"]))
     for k, part in enumerate(np.array_split(range(len(panels)), -(-len(panels) // _PANELS))[:_FIGURES]):

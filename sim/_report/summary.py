@@ -105,18 +105,8 @@ def faults(page: Page, run: Run) -> None:
             times = ["the end" if time is None else to_text(round(time * period / 1000) * 1000) for time in (at, until)]
             converged = f"{(during['status'] == 'converged').sum()} of {len(during)}"
             started = f"{during['warm_started'].sum()} of {len(during)}"
-            rows.append(
-                [
-                    k,
-                    name,
-                    *times,
-                    stretches(during["step"]),
-                    converged,
-                    started,
-                    during["messages_lost"].sum(),
-                    _plans(during),
-                ]
-            )
+            lost = during["messages_lost"].sum()
+            rows.append([k, name, *times, stretches(during["step"]), converged, started, lost, _plans(during)])
     page.table(
         "Events, numbered as in the figures",
         ["No.", "Event", "From", "Until", "Steps", "Converged", "Warm-started", "Lost between agents", "Plans used"],

@@ -91,7 +91,7 @@ def _half(error: pd.Series, seeds: pd.Series) -> pd.Series:
 
 
 def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: list[Varied]) -> pd.DataFrame:
-    """For each setting of `others`: the level of the `best` budget, and those that are `not_worse`, or not clearly.
+    """For each setting of `others`: the level of the `best` budget, and under `not_worse` those not clearly worse.
 
     Budgets are compared seed by seed, as those share their disturbances. One with a failed run does not compete.
     """

@@ -47,6 +47,5 @@ def best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
     ]
     ends = "\n* At an end of the budgets that were tried." * any(row["at_an_end"] for row in rows)
     caution = "\nNot clearly worse: too few seeds to rule them out. They may still be much worse: see their gaps."
-    return (
-        f"{pd.DataFrame(lines).to_string(index=False)}{ends}{caution * any(row['not_clearly_worse'] for row in rows)}"
-    )
+    caution *= any(row["not_clearly_worse"] for row in rows)
+    return f"{pd.DataFrame(lines).to_string(index=False)}{ends}{caution}"

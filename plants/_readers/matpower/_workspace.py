@@ -55,7 +55,7 @@ class Workspace:
             self._fields.setdefault(".".join(parts[:depth]), set()).add(name)
 
     def assign(self, target: str, source: str, line: int, undecided: Unreadable | None) -> None:
-        """Apply `target = source`. If it is `undecided` whether or how often it runs, the target takes that instead."""
+        """Apply `target = source`. Given a reason why it is `undecided` whether it runs, the target takes that."""
         if target.startswith("["):
             return self._assign_several(target, source, line, undecided)
         if not (parts := _TARGET.fullmatch(target)):

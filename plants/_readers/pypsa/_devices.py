@@ -56,11 +56,8 @@ class Devices:
         self._series |= {"maximum": most, "minimum": least, "linear": linear}
 
     def _add_links(self, links: Component) -> None:
-        size, fixed, efficiency = (
-            links.static["p_nom"].to_numpy(float),
-            links.constant("p_set"),
-            links.constant("efficiency"),
-        )
+        size = links.static["p_nom"].to_numpy(float)
+        fixed, efficiency = links.constant("p_set"), links.constant("efficiency")
         least, most = (
             np.where(np.isnan(fixed), _times(size, links.constant(key)), fixed) for key in ("p_min_pu", "p_max_pu")
         )

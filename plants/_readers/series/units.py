@@ -51,11 +51,8 @@ def unit_in(name: str) -> Unit | None:
             money = None  # "P_kW" is a power
         if money or _PER.search(before):
             currency = money[1] if money else ""
-            return (
-                Unit("price", size, f"{currency}/{symbol}h" if currency else f"a price per {symbol}h", currency)
-                if hours
-                else None
-            )
+            words = f"{currency}/{symbol}h" if currency else f"a price per {symbol}h"
+            return Unit("price", size, words, currency) if hours else None
         if divisor := _DIVISOR.match(after):
             if hours and (divisor[1] or "").lower() in ("h", "hr", "hour"):
                 return Unit("power", size, symbol)
