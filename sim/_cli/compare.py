@@ -51,7 +51,7 @@ def compare(
             print("A gap allows for the energy that is left in store, so it need not follow the cost.")
         print("Solves and bytes are totals of a run, and the decision time is the mean of a step, in simulated time.")
         if orders := _other_orders(loaded, [row["scheme"] for row in rows if not row["error"]]):
-            print(f"All ran in the scenario's order. If none is set, {', and '.join(orders)}.")
+            print(f"All ran in the scenario's order. If none is set, {', '.join(orders)}.")
         for row in rows:
             if row["error"]:
                 print(f"{row['scheme']} failed with: {row['error']}")

@@ -171,3 +171,10 @@ def test_a_full_disk_gives_a_message(command, scenario, tmp_path, monkeypatch):
     assert status == 1
     assert "No space left" in err
     assert "--resume" in err
+
+
+def test_compare_names_the_default_order_that_the_scenario_overrides(scenario):
+    options = ["--schemes", "impedance,admm", "--workers", "1", "--set", "control.order=async", "--set", "run.steps=1"]
+    command = [sys.executable, "-m", "sim", "compare", str(scenario), *options]
+    text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert 'If none is set, admm takes order = "parallel".' in text
