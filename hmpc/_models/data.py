@@ -4,10 +4,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from hmpc._base.arrays import Floats
-from hmpc._base.checks import dense, matrix, schedule, weight
+from hmpc._base.checks import matrix, schedule, weight
 from hmpc._base.errors import InputError, suggest
 from hmpc._base.state_space import KEYS, NO_LIMIT, SCHEDULES, sizes
 
@@ -36,24 +35,6 @@ def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str,
     if "soft_cost" in changes and values["soft_cost"] is not None and (values["soft_cost"] <= 0).any():
         raise InputError("soft_cost is not positive. Give a cost above 0, or inf for a hard limit.")
     return values
-
-
-def riccati(values: Mapping[str, Any], unit: Floats) -> Floats:
-    """The cost to go of the unlimited regulator, found with the states and inputs divided by `unit`."""
-    x, u = np.split(unit, [values["A"].shape[0]])
-    A, B, Q, R = (dense(values[name]) for name in "ABQR")
-    A, B, Q, R = A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None]
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
-        gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if np.abs(np.linalg.eigvals(A - B @ gain)).max() < 1 - 1e-10:
-            return np.asarray(P / x / x[:, None])
-    except ValueError:
-        pass
-    raise InputError(
-        'terminal = "riccati" has no stabilizing solution. B must reach every unstable mode of A, Q must weigh every '
-        "mode on the unit circle, and R should be positive definite. Otherwise give a matrix as terminal."
-    )
 
 
 def _check_structure(values: dict[str, Any], names: Collection[str]) -> None:

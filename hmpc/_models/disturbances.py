@@ -1,4 +1,7 @@
-"""Chooses and tunes the constant disturbances that a filter estimates. Matrices here are scaled."""
+"""The constant disturbances that a filter estimates: where they enter, and how fast they may change.
+
+All matrices here are scaled.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -36,6 +39,7 @@ def drift(A: Floats, C: Floats, Bd: Floats, Cd: Floats, V: Floats, P: Floats) ->
 
 
 def require_distinct(A: Floats, C: Floats, Bd: Floats, Cd: Floats) -> None:
+    """Refuse disturbances that are not observable."""
     at_rest = np.block([[np.eye(len(A)) - A, -Bd], [C, Cd]])
     lengths = np.linalg.norm(at_rest, axis=0)
     if inverse_and_null(at_rest / np.where(lengths > 0, lengths, 1))[1].size:
@@ -43,15 +47,3 @@ def require_distinct(A: Floats, C: Floats, Bd: Floats, Cd: Floats) -> None:
             "The measurements cannot tell the disturbances in Bd and Cd from each other or from the state. "
             "Give fewer, or leave both out."
         )
-
-
-def settled_covariance(A: Floats, C: Floats, W: Floats, V: Floats) -> Floats:
-    """The covariance of the prediction once the filter has settled."""
-    try:
-        P = scipy.linalg.solve_discrete_are(A.T, C.T, (W + W.T) / 2, (V + V.T) / 2)
-        gain = A @ np.linalg.solve(C @ P @ C.T + V, C @ P).T
-        if np.abs(np.linalg.eigvals(A - gain @ C)).max() < 1 - 1e-12:
-            return np.asarray(P)
-    except ValueError:
-        pass
-    raise InputError("C does not reveal every mode of A that fails to decay. Measure more of the state.")

@@ -11,9 +11,11 @@ from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, numbers, schedule, vector, weight
 from hmpc._base.errors import InputError
 from hmpc._base.state_space import over_horizon
-from hmpc._models import LinearModel, disturbances, units
+from hmpc._models import LinearModel, disturbances
 from hmpc._models.model import Changes, Matrix, checked_forecast
+from hmpc._models.riccati import settled_covariance
 from hmpc._models.steady import SteadyStates
+from hmpc._models.structure import row_units
 
 _VERSION = 1
 _UNKNOWN = 1e6  # the factor on the covariance of a state that was not given
@@ -57,19 +59,19 @@ class KalmanFilter:
     ) -> None:
         if not isinstance(model, LinearModel):
             raise InputError(f"model is a {type(model).__name__}. Give an hmpc.LinearModel.")
-        self.model, own = model, model._content[1]
-        states = own.states
+        self.model, structure = model, model._content[1]
+        states = structure.states
         self._C = C = np.eye(states) if C is None else dense(matrix("C", C, None, states))
         self._tracked = _positions(tracked, len(C))
         self._steady: SteadyStates | None = None
 
         # The design is made in typical sizes, so that it does not depend on the units.
-        x, y = own.proportion[:states], units.of_rows(np.abs(C), own.proportion[:states])
+        x, y = structure.proportion[:states], row_units(np.abs(C), structure.proportion[:states])
         W, V = _noises(process_noise, measurement_noise, x, y)
         level = max(W.diagonal().max(), V.diagonal().max())
-        V, stirred = V + 1e-12 * level * np.eye(len(y)), W + 1e-9 * level * np.eye(states)
-        A, B, C = dense(own.A) * x / x[:, None], dense(own.B) / x[:, None], C * x / y[:, None]
-        P = level * disturbances.settled_covariance(A, C, stirred / level, V / level)
+        V, regular_W = V + 1e-12 * level * np.eye(len(y)), W + 1e-9 * level * np.eye(states)
+        A, B, C = dense(structure.A) * x / x[:, None], dense(structure.B) / x[:, None], C * x / y[:, None]
+        P = level * settled_covariance(A, C, regular_W / level, V / level)
         if not offset_free and not (Bd is None and Cd is None and disturbance_noise is None):
             raise InputError("Bd, Cd and disturbance_noise describe disturbances. Remove them, or offset_free=False.")
         if Bd is None and Cd is None:
@@ -162,7 +164,7 @@ class KalmanFilter:
         Raises:
             InputError: An argument has a wrong shape, or is not finite.
         """
-        values, own = self._model()._content
+        values, structure = self._model()._content
         wanted = schedule("reference", reference, len(self._tracked), "tracked output")
         used = {name: values[name] for name in ("c", "x_min", "x_max", "u_min", "u_max")}
         lengths = [len(value) for value in (*used.values(), wanted) if np.ndim(value) == 2]
@@ -171,14 +173,14 @@ class KalmanFilter:
         horizon = lengths[0] if lengths else 1
         if wanted.ndim == 2 and len(wanted) != horizon:
             raise InputError(f"reference has {len(wanted)} rows, but the model has {horizon}. Give one per stage.")
-        v = over_horizon({**values, **dict.fromkeys(set(values) - {*used, "B", "F", "G"})}, horizon)
+        rows = over_horizon({**values, **dict.fromkeys(set(values) - {*used, "B", "F", "G"})}, horizon)
         bias, forecast = self._Bd @ self.disturbance, checked_forecast(forecast, horizon, values["E"])
-        drift = v["c"] + bias + (0.0 if forecast is None else (values["E"] @ forecast.T).T)
-        if self._steady is None or self._steady.structure is not own:
-            self._steady = SteadyStates(own, self._C[self._tracked])
-        limits = (np.hstack([v[f"x_{side}"], v[f"u_{side}"]]) for side in ("min", "max"))
+        drift = rows["c"] + bias + (0.0 if forecast is None else (values["E"] @ forecast.T).T)
+        if self._steady is None or self._steady.structure is not structure:
+            self._steady = SteadyStates(structure, self._C[self._tracked])
+        limits = (np.hstack([rows[f"x_{side}"], rows[f"u_{side}"]]) for side in ("min", "max"))
         steady = self._steady(drift, wanted - self._Cd[self._tracked] @ self.disturbance, *limits)
-        x_ref, u_ref = np.split(steady if lengths else steady[0], [own.states], axis=-1)
+        x_ref, u_ref = np.split(steady if lengths else steady[0], [structure.states], axis=-1)
         return {"bias": bias, "x_ref": x_ref, "u_ref": u_ref}
 
     def snapshot(self) -> dict[str, Any]:
@@ -220,7 +222,7 @@ def _noises(process: Matrix | None, measurement: Matrix | None, x: Floats, y: Fl
         None if given is None else dense(weight(name, given, len(unit))) / unit / unit[:, None]
         for name, given, unit in (("process_noise", process, x), ("measurement_noise", measurement, y))
     )
-    given = [float(own.diagonal().mean()) for own in (W, V) if own is not None]
+    given = [float(noise.diagonal().mean()) for noise in (W, V) if noise is not None]
     if len(given) == 2 and not any(given):
         raise InputError("process_noise and measurement_noise are both 0. Leave one out, or make it positive.")
     level = max(given, default=0.0) or 1.0

@@ -4,7 +4,6 @@ Without limits the action is linear in the state and the forecast, and so is the
 gives them all. Only if a limit is broken does a solver have to run.
 """
 
-from dataclasses import replace
 from math import hypot
 from typing import Any, TypeAlias
 
@@ -14,65 +13,70 @@ from hmpc._base.arrays import Bools, Floats
 from hmpc._base.checks import dense, vector
 from hmpc._models.model import checked_forecast
 from hmpc._models.staging import Staged
-from hmpc._models.units import of_rows
+from hmpc._models.structure import row_units
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._solvers.condensed import ACCURACY, Condensed, UnsuitableError
 
-Outcome: TypeAlias = tuple[
-    Floats, Floats | None, tuple[Any, ...]
-]  # the action, any duals, and what else its plan needs
+# The action, any duals, and what else its plan needs.
+Outcome: TypeAlias = tuple[Floats, Floats | None, tuple[Any, ...]]
 _LARGEST = 1e50  # of a measurement, in units; the general path has the words for what is beyond
 _RESOLUTION = 1e-6  # the largest error in a level, as a share of the narrowest range between two limits
 _ENTRIES = 2_000_000  # of the response to the measurements
 
 
 class Response:
-    """What depends on the matrices alone, and on which items are `limited`.
+    """The linear map from the state and the forecast to the optimum without limits.
 
-    Its outputs are each level's room below its upper limit, then its room above its lower one, then the action.
+    Its outputs are each `limited` level's room below its upper limit, then that above its lower one, then the action.
     """
 
     def __init__(self, staged: Staged, scaled: Problem, limited: Bools) -> None:
-        self.pattern, self.limited, own = staged.pattern, limited, staged.structure
-        size, stages, E = scaled.A.shape[1], scaled.stages, staged.values["E"]
-        self.inputs, (x_unit, self.unit) = scaled.groups["inputs"][0], np.split(own.proportion, [own.states])
-        self.condensed = condensed = Condensed(
-            scaled, equalities := stages * own.states, limited, (self.inputs, self.unit)
-        )
-        if (own.states + stages * (0 if E is None else E.shape[1])) * (size + limited.sum()) > _ENTRIES:
+        structure, size, stages, E = staged.structure, scaled.A.shape[1], scaled.stages, staged.values["E"]
+        states, equalities = structure.states, stages * structure.states
+        if (states + stages * (0 if E is None else E.shape[1])) * (size + limited.sum()) > _ENTRIES:
             raise UnsuitableError
+        self.limited, self.inputs = limited, scaled.groups["inputs"][0]
+        x_unit, self.unit = np.split(structure.proportion, [states])
+        self.condensed = condensed = Condensed(scaled, equalities, limited, (self.inputs, self.unit))
 
-        targets = np.zeros((equalities, own.states))
-        targets[: own.states] = dense(own.A) / x_unit[:, None]
+        targets = np.zeros((equalities, states))
+        targets[:states] = dense(structure.A) / x_unit[:, None]
         if E is not None:
             targets = np.hstack([targets, np.kron(np.eye(stages), dense(E) / x_unit[:, None])])
         plans = condensed.unlimited(np.zeros((size, targets.shape[1])), targets)[:size]
         known = np.zeros((len(limited), targets.shape[1]))  # the first stage's general rows hold the state itself
-        sizes = of_rows(own.magnitudes, own.proportion)[:, None]
-        known[size + self.pattern.general[0], : own.states] = dense(own.F_before) / sizes
+        sizes = row_units(structure.magnitudes, structure.proportion)[:, None]
+        known[size + staged.pattern.general[0], :states] = dense(structure.F_before) / sizes
         levels = condensed.levels @ plans + known[condensed.items]
         outputs = np.vstack([-levels, levels, self.unit[:, None] * plans[self.inputs]])
-        self.to_state, self.to_forecast = (np.asfortranarray(part) for part in np.split(outputs, [own.states], axis=1))
+        self.to_state, self.to_forecast = (np.asfortranarray(part) for part in np.split(outputs, [states], axis=1))
 
 
 class ControlLaw:
-    """For one staged model, unless that raises `UnsuitableError`. It may take over an `earlier` one's response."""
+    """The map from the measurements to the optimal action of one staged model.
+
+    It raises `UnsuitableError` for a model that cannot be condensed, and may take over an `earlier` law's response.
+    """
 
     def __init__(self, staged: Staged, earlier: "ControlLaw | None") -> None:
-        self._staged, pattern, own = staged, staged.pattern, staged.structure
-        if pattern.soft.any():
+        self._staged, pattern, structure = staged, staged.pattern, staged.structure
+        states, centre, ramped = structure.states, staged.schedules.centre, staged.schedules.ramped
+        if staged.schedules.soft.any():
             raise UnsuitableError
-        self.inputs, self._stages, self._E = own.inputs, len(pattern.general), staged.values["E"]
-        self._centre, self._ramped = staged.centre[: own.states], bool(pattern.ramped.any())
-        problem = self._in_proportion(staged.problem(self._centre, None, None, None))
-        same = earlier if earlier and earlier._staged.structure is own and earlier._staged.pattern is pattern else None
+        self.inputs, self._stages, self._E = structure.inputs, len(pattern.general), staged.values["E"]
+        self._centre, self._ramped = centre[:states], bool(ramped.any())
+        # These units hold for every state. Nothing here has a tolerance that would need the real sizes.
+        problem = staged.in_units(staged.problem(self._centre, None, None, None), structure.proportion, 1.0)
+        # A new structure may have another `E`, which is no part of the pattern.
+        last = earlier._staged if earlier else None
+        same = earlier if last and last.structure is structure and last.pattern is pattern else None
         self._scaling: Scaling = same._scaling.updated(problem) if same else Scaling(problem)
         scaled, size, first = self._scaling.scale(problem), len(problem.q), problem.groups["inputs"][0]
-        low, high = np.r_[scaled.lb, scaled.lower], np.r_[scaled.ub, scaled.upper]
-        limited, equalities = np.isfinite(low) | np.isfinite(high), scaled.stages * own.states
-        limited[size : size + equalities], limited[first[pattern.ramped]] = False, True
+        low, high = scaled.limits()
+        limited, equalities = np.isfinite(low) | np.isfinite(high), scaled.stages * states
+        limited[size : size + equalities], limited[first[ramped]] = False, True
         same = same if same and np.array_equal(same._response.limited, limited) else None
         self._response: Response = same._response if same else Response(staged, scaled, limited)
 
@@ -80,24 +84,24 @@ class ControlLaw:
         plan = condensed.unlimited(scaled.q, scaled.lower[:equalities])[:size]
         levels, low, high = condensed.levels @ plan, low[condensed.items], high[condensed.items]
         # A level that no input can move was often planned to be on its limit, and is then beyond it by rounding.
-        give = np.where(np.arange(len(low)) < condensed.movable, 0.0, ACCURACY * np.minimum(np.abs(low), np.abs(high)))
-        action = staged.centre[own.states :] + self._response.unit * plan[first]
-        self._at_centre = np.r_[high + give - levels, levels - low + give, action]
-        self._limits = problem.lb[first], problem.ub[first]
-        self._ramps = np.flatnonzero(pattern.ramped), np.flatnonzero(np.isin(condensed.items, first[pattern.ramped]))
-        self._count, self._off_centre = len(low), bool(self._centre.any())
-        # With less room than this share of all that went into it, an action may be beyond its limit by rounding.
-        self._rounding, self._offset = (
-            ACCURACY / float(own.proportion.min()),
-            float(np.abs([*action, *staged.centre]).max()),
+        allowance = np.where(
+            np.arange(len(low)) < condensed.movable, 0.0, ACCURACY * np.minimum(np.abs(low), np.abs(high))
         )
-        self._largest = _LARGEST * float(own.proportion.min())
+        action = centre[states:] + self._response.unit * plan[first]
+        self._at_centre = np.r_[high + allowance - levels, levels - low + allowance, action]
+        self._limits = problem.lb[first], problem.ub[first]
+        self._ramps = np.flatnonzero(ramped), np.flatnonzero(np.isin(condensed.items, first[ramped]))
+        self._count, self._off_centre = len(low), bool(self._centre.any())
+        smallest = float(structure.proportion.min())
+        # With less room than this share of all that went into it, an action may be beyond its limit by rounding.
+        self._rounding, self._offset = ACCURACY / smallest, float(np.abs([*action, *centre]).max())
+        self._largest = _LARGEST * smallest
         self._furthest = (high - low)[high > low].min(initial=np.inf) * _RESOLUTION / ACCURACY
         if (self._ramps[1] >= condensed.movable).any():
             raise UnsuitableError
 
     def __call__(self, x: Any, forecast: Any, previous: Floats | None, earlier: Floats | None) -> Outcome | None:
-        """None if the general path has to decide. `earlier` are the duals of the last step.
+        """The outcome, or None if the general path has to decide. `earlier` are the duals of the last step.
 
         Each line costs a tenth of a small plant's step.
         """
@@ -116,10 +120,9 @@ class ControlLaw:
             outputs += response.to_forecast.dot(forecast.ravel())
         rooms, action, limits = outputs[: 2 * count], outputs[2 * count :], self._limits
         if self._ramped and previous is not None:
-            (inputs, at), limits = self._ramps, self._staged.first_inputs(previous)
-            rooms[at], rooms[count + at] = (np.array([limits[1] - action, action - limits[0]]) / response.unit)[
-                :, inputs
-            ]
+            (inputs, at), limits = self._ramps, self._staged.schedules.first_inputs(previous)
+            to_limits = np.array([limits[1] - action, action - limits[0]]) / response.unit
+            rooms[at], rooms[count + at] = to_limits[:, inputs]
         duals, excess = None, -rooms.item(rooms.argmin()) if count else -np.inf
         if excess > 0:
             movable = response.condensed.movable
@@ -134,20 +137,10 @@ class ControlLaw:
         return action, duals, (state, forecast, previous, excess)
 
     def plan(self, action: Floats, duals: Floats | None, details: tuple[Any, ...]) -> Plan:
-        """From the parts of an outcome."""
+        """The whole plan, from the parts of an outcome."""
         (state, forecast, previous, excess), condensed = details, self._response.condensed
         problem = self._staged.problem(np.array(state), forecast, previous, None)
         point = condensed.point(self._scaling.scale(problem), 0.0 if duals is None else duals * excess)
         point = self._scaling.restore(point).clipped(problem)
         point.x[self._response.inputs] = action
         return Plan(problem, point)
-
-    def _in_proportion(self, problem: Problem) -> Problem:
-        """In units that hold for every state. Nothing here has a tolerance that would need the real sizes."""
-        pattern, own = self._staged.pattern, self._staged.structure
-        unit = np.r_[own.proportion, of_rows(own.magnitudes, own.proportion)]
-        variables, rows = (
-            problem.variables.in_units(unit[pattern.variable_item]),
-            problem.rows.in_units(unit[pattern.row_item]),
-        )
-        return replace(problem, variables=variables, rows=rows, cost_unit=1.0)

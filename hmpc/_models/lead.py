@@ -1,4 +1,4 @@
-"""Predicts the state for the moment at which a late action takes effect. Each zone does so for itself."""
+"""Delay compensation: each zone's prediction of its state for the moment at which a late action takes effect."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.checks import dense
 from hmpc._base.state_space import sampled
+from hmpc._problem.sparsity import nonzeros
 
 
 class Lead(NamedTuple):
@@ -27,24 +28,24 @@ def advance(A: Floats | Sparse, rate: Floats | Sparse | None, change: Floats, zo
     """
     moved = np.zeros(len(change))
     for number in np.flatnonzero(share):
-        own, part = np.flatnonzero(zone == number), share[number]
-        if not len(own):
+        states, part = np.flatnonzero(zone == number), share[number]
+        if not len(states):
             continue
         if rate is not None:
-            block, identity = dense(rate[own][:, own]), np.eye(len(own))
+            block, identity = dense(rate[states][:, states]), np.eye(len(states))
             partly, wholly = (sampled(block, identity, time)[1] for time in (part, 1.0))
-            moved[own] = partly @ np.linalg.lstsq(wholly, change[own])[0]
+            moved[states] = partly @ np.linalg.lstsq(wholly, change[states])[0]
             continue
-        blend = (1 - part) * sp.csc_array(A[own][:, own]) + part * sp.eye_array(len(own), format="csc")
+        blend = (1 - part) * sp.csc_array(A[states][:, states]) + part * sp.eye_array(len(states), format="csc")
         try:
-            moved[own] = part * splu(blend).solve(change[own])
+            moved[states] = part * splu(blend).solve(change[states])
         except RuntimeError:  # the late input cannot reach some mode at all
-            moved[own] = part * change[own]
+            moved[states] = part * change[states]
     return moved
 
 
 def within_zones(matrix: Floats | Sparse, row_zone: Ints, column_zone: Ints) -> Sparse:
     """The entries that one zone has to itself."""
-    entries = sp.coo_array(matrix)
-    own = row_zone[entries.row] == column_zone[entries.col]
-    return sp.csr_array((entries.data[own], (entries.row[own], entries.col[own])), shape=entries.shape)
+    rows, columns, values = nonzeros(matrix)
+    inside = row_zone[rows] == column_zone[columns]
+    return sp.csr_array((values[inside], (rows[inside], columns[inside])), shape=matrix.shape)

@@ -52,6 +52,8 @@ class Terms(TypedDict, total=False):
 
 
 class Changes(Terms, total=False):
+    """The arguments of `LinearModel.update`."""
+
     A: Matrix
     B: Matrix
     E: Matrix | None
@@ -187,7 +189,7 @@ class LinearModel:
     def _staged(self, horizon: int) -> Staged:
         values, structure = self._content
         staged: Staged | None = structure.staged.get(horizon)
-        if horizon not in structure.patterns:
+        if horizon not in structure.parts:
             require_linear(self, horizon)
         if staged is None or staged.values is not values:
             staged = structure.staged[horizon] = Staged(structure, values, horizon)
@@ -195,9 +197,9 @@ class LinearModel:
 
     def _is_plain(self) -> bool:
         """Whether nobody has replaced how it makes its problem or reads its action."""
-        kind, own = type(self), self.__dict__
+        kind, attributes = type(self), self.__dict__
         inherits = kind.problem is LinearModel.problem and kind.action is LinearModel.action
-        return inherits and "problem" not in own and "action" not in own
+        return inherits and "problem" not in attributes and "action" not in attributes
 
     def action(self, plan: Plan) -> Floats:
         """The inputs of the plan's first stage."""
@@ -228,6 +230,7 @@ def _period(step: str | timedelta | float) -> float:
 
 
 def checked_forecast(forecast: ArrayLike | None, horizon: int, E: Matrix | None) -> Floats | None:
+    """The forecast with a row per stage, or None if there is no disturbance."""
     if forecast is None:
         return None
     array = numbers("forecast", forecast)

@@ -19,8 +19,8 @@ class Pattern:
     The builder gets the number of each constraint coefficient in place of its value, which shows where each one goes.
     """
 
-    def __init__(self, structure: Structure, horizon: int, soft: Bools, ramped: Bools) -> None:
-        self.soft, self.ramped, self._horizon = soft, ramped, horizon
+    def __init__(self, horizon: int, structure: Structure, soft: Bools, ramped: Bools) -> None:
+        self._horizon = horizon
         self._key, self._weights, coefficients = _entries(structure, soft, ramped)
         A, B, F_after, F_before, G = _numbered(_constraint_matrices(structure))
         at_state, at_input = np.split(structure.place, [structure.states])
@@ -60,7 +60,7 @@ class Pattern:
         """The pattern for these arguments. It shares with this one all that has not changed."""
         key, weights, coefficients = _entries(structure, soft, ramped)
         if key != self._key:
-            return Pattern(structure, self._horizon, soft, ramped)
+            return Pattern(self._horizon, structure, soft, ramped)
         P, A = self.template.P, self.template.A
         if any(new.tobytes() != old.tobytes() for new, old in zip(weights, self._weights, strict=True)):
             Q, terminal, R = weights

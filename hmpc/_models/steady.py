@@ -8,8 +8,7 @@ import numpy as np
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense
 from hmpc._base.errors import SolveError
-from hmpc._models import units
-from hmpc._models.structure import Structure
+from hmpc._models.structure import Structure, row_units
 from hmpc._problem.builder import Builder
 from hmpc._solvers.solver import Solver
 
@@ -17,12 +16,12 @@ _RANK = 1e-10
 
 
 class SteadyStates:
-    """Solves `x = A x + B u + drift` and `outputs @ x = wanted`, the latter as nearly as it can."""
+    """The target calculation: `x = A x + B u + drift`, with `outputs @ x = wanted` in the least-squares sense."""
 
     def __init__(self, structure: Structure, outputs: Floats) -> None:
         self.structure, states = structure, structure.states
         self._unit = unit = structure.proportion
-        self._state_unit, self._output_unit = unit[:states], units.of_rows(np.abs(outputs), unit[:states])
+        self._state_unit, self._output_unit = unit[:states], row_units(np.abs(outputs), unit[:states])
         balance = (np.eye(states, len(unit)) - dense(structure.dynamics)) * unit / self._state_unit[:, None]
         self._outputs = np.pad(outputs, ((0, 0), (0, structure.inputs))) * unit / self._output_unit[:, None]
         self._from_drift, free = inverse_and_null(balance)

@@ -9,14 +9,17 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.state_space import sizes
-from hmpc._models import units
-from hmpc._models.data import riccati
+from hmpc._models.riccati import terminal_weight
+from hmpc._problem.sparsity import nonzeros
+
+FAR = 1e3  # times what all else suggests; a limit or an unweighted state that is further off gives no size
+_PASSES = 4
 
 
 class Structure:
     """A model's matrices, with the relative size and the place of each item: each state, and then each input.
 
-    The general rows are `h_min <= F x + G u <= h_max`. It takes over the QP's patterns from an `earlier` structure.
+    The general rows are `h_min <= F x + G u <= h_max`. It takes over the `parts` of an `earlier` structure.
     """
 
     def __init__(self, values: Mapping[str, Any], earlier: "Structure | None" = None) -> None:
@@ -31,20 +34,19 @@ class Structure:
         self.F_before, self.F_after, self.G = F * mixed, F * ~mixed, G
         self.general = _beside(F, G)
         self.magnitudes = abs(self.general)
-        self.proportion = units.proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
+        self.proportion = proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
         terminal = self.Q if values["terminal"] is None else values["terminal"]
-        self.terminal = riccati(values, self.proportion) if isinstance(terminal, str) else terminal
+        self.terminal = terminal_weight(values, self.proportion) if isinstance(terminal, str) else terminal
         self.labelled = values["x_subsystems"] is not None
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
         self.row_place = self.place[_largest(self.magnitudes * self.proportion)]  # of the general rows
         disturbances = 0 if values["E"] is None else values["E"].shape[1]
         self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
-        # It tells whether the matrices change from step to step.
+        # The digest tells whether the matrices change from step to step.
         entries = (part.data if sp.issparse(part) else part for part in (self.dynamics, self.general, self.weights))
         self.digest = zlib.crc32(b"".join(part.tobytes() for part in entries))
-        # The latest `Staged` and `Pattern` for each horizon.
-        self.staged: dict[int, Any] = {}
-        self.patterns: dict[int, Any] = dict(earlier.patterns) if earlier else {}
+        self.staged: dict[int, Any] = {}  # the latest `Staged` for each horizon
+        self.parts: dict[int, Any] = dict(earlier.parts) if earlier else {}  # its `Schedules` and `Pattern`
 
     def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:
         """A place is a subsystem, or else a state. An input without a label goes where it acts most."""
@@ -54,6 +56,52 @@ class Structure:
             labels += [labels[state] for state in _largest(effect.T)]
         number = {label: index for index, label in enumerate(dict.fromkeys(labels))}
         return np.array([number[label] for label in labels])
+
+
+def proportions(dynamics: Sparse, weights: Floats, widths: Floats) -> Floats:
+    """Sizes of the states and then the inputs that cost about the same, directly or through what they drive.
+
+    `dynamics` is `[A B]`, `weights` the diagonal of the cost, and `widths` the size of the limits or else inf.
+    """
+    rows, columns, values = nonzeros(dynamics)
+    apart = rows != columns
+    driven, driver, gain = rows[apart], columns[apart], np.abs(values[apart])
+    with np.errstate(divide="ignore"):
+        size = 1 / np.sqrt(weights)
+
+    def backward() -> Floats:
+        result = np.full(len(size), np.inf)
+        np.minimum.at(result, driver, size[driven] / gain)
+        return result
+
+    def forward() -> Floats:
+        result = np.zeros(len(size))
+        np.maximum.at(result, driven, np.where(np.isfinite(size[driver]), size[driver] * gain, 0))
+        return np.where(result > 0, result, np.inf)
+
+    size = np.minimum(size, backward())
+    for _ in range(
+        _PASSES * bool(np.isinf(size).all())
+    ):  # without weights, a limit far beyond the others gives no size
+        size = widths
+        widths = np.where(np.isfinite(size), np.minimum(size, FAR * np.minimum(backward(), forward())), np.inf)
+        size = np.full(len(size), np.inf)
+    for seeds in (size, widths, np.ones(len(size))):
+        size = np.where(np.isfinite(size), size, seeds)
+        while (unknown := np.isinf(size)).any():
+            found = backward()
+            if np.isinf(found[unknown]).all():
+                found = forward()
+            if np.isinf(found[unknown]).all():
+                break
+            size = np.where(unknown, found, size)
+    return np.asarray(size)
+
+
+def row_units(magnitudes: Sparse, unit: Floats) -> Floats:
+    """A size for rows with coefficients of these `magnitudes`."""
+    total = magnitudes @ unit
+    return np.where(total > 0, total, 1.0)
 
 
 def _beside(left: Floats | Sparse, right: Floats | Sparse) -> Floats | Sparse:

@@ -1,4 +1,4 @@
-"""Keeps the best of the plans that a search comes across."""
+"""The incumbent of a search, and its optimality gap."""
 
 import math
 from typing import Generic, TypeVar

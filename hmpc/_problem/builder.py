@@ -1,4 +1,4 @@
-"""Assembles a staged QP from named groups of variables and rows."""
+"""The assembly of a staged QP from named groups of variables and rows."""
 
 import math
 from typing import Any, NamedTuple
@@ -64,7 +64,7 @@ class _Groups:
 
 
 class Builder:
-    """Builds a `Problem` over `stages` stages.
+    """A `Problem` over `stages` stages, while it is being put together.
 
     `variables` and `rows` return positions with one row per stage and one column per item. Their values broadcast to
     that shape. A problem that the memory at hand could not solve is refused before it is built.
@@ -215,7 +215,7 @@ class Builder:
 
     def _require_memory(self, more_items: int = 0) -> None:
         items = self._variables.size + self._rows.size + more_items
-        entries = sum(own.nonzeros() for own in (*self._constraints, *self._costs))
+        entries = sum(entry.nonzeros() for entry in (*self._constraints, *self._costs))
         require(least_need(items, entries), len(self._stages))
 
 
@@ -244,7 +244,7 @@ def _entries(name: str, rows: Ints, columns: Ints, coefficients: Any) -> _Entrie
 def _matrix(entries: list[_Entries], shape: tuple[int, int]) -> Sparse:
     if not entries:
         return sp.csr_array(shape)
-    rows, columns, values = (np.concatenate(part) for part in zip(*(own.spelled_out() for own in entries), strict=True))
+    rows, columns, values = map(np.concatenate, zip(*(entry.spelled_out() for entry in entries), strict=True))
     matrix = sp.csr_array((values, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()
     return matrix

@@ -188,8 +188,8 @@ class Decision(Tabular):
     @property
     def message(self) -> str:
         """The status in words, with its remedy."""
-        silent, rivals = 0 < self.messages_sent == self.messages_lost, self.plan.problem.rivals
-        stores = rivals is not None and len(rivals) > 0
+        silent, pairs = 0 < self.messages_sent == self.messages_lost, self.plan.problem.rivals
+        stores = pairs is not None and len(pairs) > 0
         text = explain(self.status, self.updates, silent, self.lateness is not None, stores)
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         return text + breach * bool(self.breach)

@@ -1,6 +1,4 @@
-"""Chooses a unit for every variable, every row and the cost. The scaled problem is the same in W, kW and MW."""
-
-from dataclasses import replace
+"""Equilibration: a unit for every variable, every row and the cost. The scaled problem is the same in W, kW and MW."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,21 +7,21 @@ from scipy.sparse.linalg import lsqr
 from hmpc._base.arrays import Floats
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
+from hmpc._problem.units import Units
 
 _ROUNDS = 10
 _HINT = 0.1  # the weight of the vectors, which often hold rounding noise or a huge number for no limit
 
 
 def with_units(problem: Problem) -> Problem:
-    """Only the first step undoes a change of units exactly. The later ones undo the pull of stray numbers on it."""
+    """The problem in units that suit its numbers.
+
+    Only the first step undoes a change of units exactly. The later ones undo the pull of stray numbers on it.
+    """
     for step in (_by_logarithms, _by_size, _by_largest, _by_size):
         variables, rows, cost = step(Scaling(problem).scale(problem))
-        problem = replace(
-            problem,
-            variables=replace(problem.variables, unit=problem.variables.unit * variables),
-            rows=replace(problem.rows, unit=problem.rows.unit * rows),
-            cost_unit=problem.cost_unit * cost,
-        )
+        units = Units.of(problem)
+        problem = Units(units.variables * variables, units.rows * rows, units.cost * cost, units.origin).forced(problem)
     return problem
 
 

@@ -23,7 +23,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Prints as a table of its levels, the finest first."""
+    """The grids of a controller, the finest first. It prints as a table."""
 
     levels: tuple[Level, ...]
 

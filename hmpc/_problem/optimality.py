@@ -1,8 +1,8 @@
 """How far a point is from the optimality (KKT) conditions of a scaled problem, whoever found the point.
 
 `Optimality` decides whether a controller's plan is `converged`. It holds each entry to its own terms, however small.
-`relative_error` is what the `tolerance` of `solve_qp` limits. As QP solvers do, it has floors and a duality gap, so that
-a degenerate linear program can meet it too.
+`relative_error` is what the `tolerance` of `solve_qp` limits. As QP solvers do, it has floors and a duality gap, so
+that a degenerate linear program can meet it too.
 """
 
 import math
@@ -62,6 +62,7 @@ class Optimality:
         return (math.inf, math.inf) if math.isnan(sum(worst)) else worst
 
     def sizes(self, problem: Problem, point: Point) -> Sizes:
+        """The terms of the conditions at this point."""
         if problem.P is not self._P or problem.A is not self._A:
             self._take(problem)
         x, count = point.x, len(point.x)
@@ -91,7 +92,7 @@ class Optimality:
 def relative_error(problem: Problem, point: Point) -> float:
     """The largest of the relative primal residual, dual residual and duality gap."""
     x, size, (lower, upper) = point.x, len(point.x), problem.limits()
-    level, (duals, limit) = problem.levels(x), multipliers(problem, point)
+    level, (duals, limit) = problem.levels(x), signed_multipliers(problem, point)
     terms = np.array([problem.P @ x, problem.q, problem.A.T @ duals[size:], duals[:size]])
     imbalance, sizes = terms.sum(axis=0), np.abs(terms).max(axis=0)
     # Units that are far too large, as beside huge limits or penalties, must not hide the small limits and costs.
@@ -105,9 +106,9 @@ def relative_error(problem: Problem, point: Point) -> float:
     return float(np.max([primal.max(), dual.max(), gap / cost, 0.0]))
 
 
-def multipliers(problem: Problem, point: Point) -> tuple[Floats, Floats]:
+def signed_multipliers(problem: Problem, point: Point) -> tuple[Floats, Floats]:
     """The point's `z` and `y`, and the limit that each belongs to. Both are 0 where there is no such limit."""
-    duals, (lower, upper) = np.concatenate([point.z, point.y]), problem.limits()
+    duals, (lower, upper) = point.multipliers(), problem.limits()
     limit = np.where(duals > 0, upper, lower)
     return np.where(np.isfinite(limit), duals, 0.0), np.where(np.isfinite(limit), limit, 0.0)
 

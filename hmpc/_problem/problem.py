@@ -80,7 +80,7 @@ class Problem:
     groups: Mapping[str, Ints] = field(default_factory=dict)  # named variables, by stage and item
     origin: Floats | None = None  # the point from which the solvers count, if it is not 0; units are distances from it
     reference: Floats | None = None  # the `r` of a cost `(x - r)'P(x - r) / 2` that was multiplied out
-    rivals: Ints | None = None  # pairs of tracks, of which only one may be above its lower bound at any stage
+    rivals: Ints | None = None  # complementarity pairs of tracks: at any stage, only one may be above its lower bound
     always_feasible: bool = False  # whatever the measurements are
     typical_duals: Floats | None = None  # of the rows; agents that know nothing of each other begin from these, or 0
     row_names: tuple[str, ...] = ()  # of each kind of row; some may be empty
@@ -110,13 +110,13 @@ class Problem:
         return np.concatenate([x, self.A @ x])
 
     def objective(self, x: Floats) -> float:
+        """`1/2 x'Px + q'x + offset`."""
         if self.reference is None:
             return float(x @ (0.5 * (self.P @ x) + self.q) + self.offset)
         # Far from 0, the terms that were multiplied out would cancel all digits.
-        pull, miss = self.P @ self.reference, x - self.reference
-        return float(
-            miss @ (self.P @ miss) / 2 + (self.q + pull) @ x + (self.offset - float(self.reference @ pull) / 2)
-        )
+        gradient, error = self.P @ self.reference, x - self.reference
+        constant = self.offset - float(self.reference @ gradient) / 2
+        return float(error @ (self.P @ error) / 2 + (self.q + gradient) @ x + constant)
 
     def cost(self, x: Floats) -> float:
         """The objective without its penalties."""
@@ -153,17 +153,8 @@ class Problem:
         """What stays the same from step to step. It tells nothing of any measurement or forecast."""
         empty = np.zeros(0)
         bare = self.with_vectors(Vectors(empty, empty, empty, empty, empty))
-        return replace(
-            bare,
-            offset=0.0,
-            penalties=None,
-            areas=None,
-            groups={},
-            origin=None,
-            reference=None,
-            typical_duals=None,
-            row_names=(),
-        )
+        unset = dict.fromkeys(("penalties", "areas", "origin", "reference", "typical_duals"))
+        return changed(bare, offset=0.0, groups={}, row_names=(), **unset)
 
     def shifted(self, x: Floats) -> "Problem":
         """The problem one stage later, if the first stage of `x` came true. The last stage repeats."""
@@ -199,6 +190,10 @@ class Point:
         """The point nearest to zero within the bounds."""
         zeros = np.zeros(len(problem.q))
         return Point(np.clip(zeros, problem.lb, problem.ub), np.zeros(len(problem.lower)), zeros)
+
+    def multipliers(self) -> Floats:
+        """`z` and then `y`, in the order of `Problem.limits`."""
+        return np.concatenate([self.z, self.y])
 
     def clipped(self, problem: Problem | Vectors) -> "Point":
         return Point(np.minimum(np.maximum(self.x, problem.lb), problem.ub), self.y, self.z)

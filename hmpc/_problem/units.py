@@ -1,4 +1,4 @@
-"""Holds a problem's units from step to step, as other units need a new set-up and lose the warm start."""
+"""A problem's units. They are kept from step to step, as other units need a new set-up and lose the warm start."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,8 @@ _FLOOR, _LIMITED_FLOOR = 1e-9, 1e-3  # of the factor on a tolerance; under limit
 @record("Units")
 @dataclass(frozen=True, eq=False)
 class Units:
+    """The typical size of each variable, of each row and of the cost, and the point from which they count."""
+
     variables: Floats
     rows: Floats
     cost: float
@@ -29,39 +31,35 @@ class Units:
 
     def imposed(self, problem: Problem) -> Problem | None:
         """The problem in these units, or None if its own are too far from them."""
-        own = Units.of(problem)
-        if own.variables is self.variables and own.rows is self.rows and own.cost == self.cost:
-            return (
-                problem if own.origin is self.origin else self._forced(problem) if self._is_near(own, _GROW) else None
-            )
-        if (len(own.variables), len(own.rows)) != (len(self.variables), len(self.rows)):
+        natural = Units.of(problem)
+        if natural.variables is self.variables and natural.rows is self.rows and natural.cost == self.cost:
+            if natural.origin is self.origin:
+                return problem
+            return self.forced(problem) if self._is_near(natural, _GROW) else None
+        if (len(natural.variables), len(natural.rows)) != (len(self.variables), len(self.rows)):
             return None
-        ratios = np.concatenate([own.variables / self.variables, own.rows / self.rows])
+        ratios = np.concatenate([natural.variables / self.variables, natural.rows / self.rows])
         low, high = ratios.min(), ratios.max()
-        explained = min(low, low**2) / _COST_DRIFT <= own.cost / self.cost <= max(high, high**2) * _COST_DRIFT
-        fits = explained and low >= _SHRINK and high <= _GROW and self._is_near(own, _GROW)
-        return self._forced(problem) if fits else None
+        explained = min(low, low**2) / _COST_DRIFT <= natural.cost / self.cost <= max(high, high**2) * _COST_DRIFT
+        fits = explained and low >= _SHRINK and high <= _GROW and self._is_near(natural, _GROW)
+        return self.forced(problem) if fits else None
 
     def stretched(self, problem: Problem) -> Problem | None:
-        """The same for as long as solvers can still give a right answer in these units."""
+        """The problem in these units, for as long as solvers can still give a right answer in them."""
         ratios = problem.variables.unit / self.variables
         low, high = ratios.min(), ratios.max()
-        usable = (
-            low >= _LEAST
-            and high <= _MOST
-            and low >= _SPREAD * min(high, 1.0)
-            and self._is_near(Units.of(problem), _MOST)
-        )
-        return self._forced(problem) if usable else None
+        usable = low >= _LEAST and high <= _MOST and low >= _SPREAD * min(high, 1.0)
+        return self.forced(problem) if usable and self._is_near(Units.of(problem), _MOST) else None
 
     def _is_near(self, other: "Units", units: float) -> bool:
         """Whether the other's origin is within so many of these units."""
         if other.origin is self.origin:
             return True
-        first, second = (0.0 if own.origin is None else own.origin for own in (self, other))
+        first, second = (0.0 if origin is None else origin for origin in (self.origin, other.origin))
         return bool((np.abs(first - second) <= units * self.variables).all())
 
-    def _forced(self, problem: Problem) -> Problem:
+    def forced(self, problem: Problem) -> Problem:
+        """The problem in these units, whatever its own are."""
         variables, rows = problem.variables.in_units(self.variables), problem.rows.in_units(self.rows)
         return changed(problem, variables=variables, rows=rows, cost_unit=self.cost, origin=self.origin)
 
@@ -77,10 +75,9 @@ def tightening(magnitude: float, limited: bool) -> float:
     return min(max(magnitude / _SHRINK, _LIMITED_FLOOR if limited else _FLOOR), 1.0)
 
 
-def without_remote_limits(problem: Problem, units: float) -> Problem:
-    """The problem without the limits that are more than so many units away. It is the same object if there are none."""
-    lower, upper = problem.limits()
-    reach, size = units * np.concatenate([problem.variables.unit, problem.rows.unit]), len(problem.q)
+def without_remote_limits(problem: Problem, reach: Floats | float) -> Problem:
+    """The problem without the limits that are further from 0 than `reach`. It is the same object if there are none."""
+    (lower, upper), size = problem.limits(), len(problem.q)
     low, high = (lower < -reach) & (lower > -np.inf), (upper > reach) & (upper < np.inf)
     if not ((low | high) & (ranged := lower < upper)).any():
         return problem

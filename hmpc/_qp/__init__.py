@@ -1,4 +1,4 @@
-"""Solves any convex QP with the controller's agents."""
+"""`solve_qp`: any convex QP, solved by the controller's agents."""
 
 from hmpc._qp.solution import Solution
 from hmpc._qp.solve import solve_qp

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.statuses import EXPLANATIONS
-from hmpc._problem.optimality import multipliers
+from hmpc._problem.optimality import signed_multipliers
 from hmpc._problem.problem import Point, Problem
 
 _EXPLANATIONS: dict[str, str] = {
@@ -66,6 +66,6 @@ class Solution:
 
 def residuals(problem: Problem, point: Point) -> tuple[float, float, float]:
     """The primal residual, the dual residual and the duality gap, as qpsolvers defines them."""
-    gradient, (duals, limit) = problem.P @ point.x + problem.q, multipliers(problem, point)
+    gradient, (duals, limit) = problem.P @ point.x + problem.q, signed_multipliers(problem, point)
     dual = np.abs(gradient + problem.A.T @ point.y + point.z).max()
     return problem.violation(point.x), float(dual), float(abs(point.x @ gradient + limit @ duals))

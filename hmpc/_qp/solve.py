@@ -1,4 +1,4 @@
-"""Runs the agents on a QP, and judges what they find."""
+"""`solve_qp` itself: a run of the agents on a QP, and the test of what they find."""
 
 import math
 import time
@@ -80,7 +80,8 @@ def solve_qp(
 
     problem, until = with_units(problem), began + (control.wall_deadline or math.inf) / SECOND
     sweeps, status, point = 0, "budget", None
-    for attempt in (without_remote_limits(problem, _REMOTE), problem):
+    reach = _REMOTE * np.r_[problem.variables.unit, problem.rows.unit]
+    for attempt in (without_remote_limits(problem, reach), problem):
         changes = {"zones": tuple(range(part.max() + 1)), "budget": int(budget) - sweeps}
         judge = _Judge(attempt, Split(attempt, part), tolerance)
         status = _run(judge, control.model_copy(update=changes), network, until)

@@ -1,4 +1,4 @@
-"""Gives every variable and every row to a partition."""
+"""The partition of a QP's variables and rows among agents."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,9 +38,8 @@ def _cut(problem: Problem, count: int) -> Ints:
     rows = problem.A[np.diff(problem.A.indptr) > 1]
     graph = sp.csr_array(sp.block_array([[coupled, rows.T], [rows, None]]) != 0)
     adjacency, weights = pymetis.CSRAdjacency(graph.indptr, graph.indices), [1] * size + [0] * rows.shape[0]
-    cut = pymetis.part_graph(
-        count, adjacency, vweights=weights, recursive=True, options=pymetis.Options(seed=0, ncuts=4)
-    )
+    options = pymetis.Options(seed=0, ncuts=4)
+    cut = pymetis.part_graph(count, adjacency, vweights=weights, recursive=True, options=options)
     return fill_empty(np.array(cut.vertex_part, dtype=np.int64)[:size], count)
 
 
@@ -55,15 +54,13 @@ class Split:
         self._shape, self._fixed = problem.A.shape, np.flatnonzero(problem.lb == problem.ub)
         (rows, size), A, count = self._shape, problem.A.tocoo(), int(part.max()) + 1
         holder = _holders(problem.A, part, count)
-        pairs, group, lengths = np.unique(
-            A.row.astype(np.int64) * count + part[A.col], return_inverse=True, return_counts=True
-        )
+        keys = A.row.astype(np.int64) * count + part[A.col]
+        pairs, group, lengths = np.unique(keys, return_inverse=True, return_counts=True)
         row, owner = np.divmod(pairs, count)
         summed, link = (lengths >= _LONG) & (owner != holder[row]), holder[row] * count + owner
         copies = np.unique((link[group] * size + A.col)[summed[group]]) // size
-        summed &= (
-            2 * np.bincount(link[summed], minlength=count**2)[link] <= np.bincount(copies, minlength=count**2)[link]
-        )
+        with_sums, with_copies = (np.bincount(links, minlength=count**2) for links in (link[summed], copies))
+        summed &= (2 * with_sums <= with_copies)[link]
 
         sums, moved = np.arange(summed.sum()), summed[group]
         target = np.where(moved, rows + np.cumsum(summed)[group] - 1, A.row)

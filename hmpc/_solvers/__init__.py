@@ -1,1 +1,1 @@
-"""One QP in, one point out."""
+"""QP solvers: one scaled problem in, one checked point out."""

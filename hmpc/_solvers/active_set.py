@@ -1,4 +1,4 @@
-"""Solves a QP from a guess at which limits bind. If the guess is right, that is one solve with kept factors.
+"""A warm-started active-set method. If the guess has the right active limits, it is one solve with kept factors.
 
 Otherwise it follows the path from the guess to the solution, as in Ferreau, Bock and Diehl, "An online active set
 strategy to overcome the limitations of explicit MPC", 2008. Each stage goes as far as its own next change, so that many
@@ -21,35 +21,31 @@ _STALLED = 1e-7  # an error that is accepted if it no longer falls, as between t
 _CLOSE, _TINY = 1e-6, 1e-300
 
 
-def _binding(problem: Problem, low: Floats, high: Floats, point: Point) -> Ints:
-    """For each item: -1 or 1 if its lower or upper limit binds at this point, 2 if the two are equal, and else 0."""
-    level, push = np.concatenate([point.x, problem.A @ point.x]), np.concatenate([point.z, point.y])
-    slack = np.where(push > 0, high - level, level - low)
-    return np.where(low == high, 2, np.sign(push) * (np.abs(push) > slack - _CLOSE)).astype(np.int64)
-
-
 def _constraints(problem: Problem) -> tuple[object, ...]:
     return problem.A, problem.lb, problem.lower, problem.ub, problem.upper
 
 
 class ActiveSet:
-    """Which limits bind, and what follows from that for each item.
+    """The active limits, and what follows from them for each item: each variable, and then each row.
 
-    An item whose limit binds has a `fixed` level and a free push. Any other has a free level, and a push `fixed` at 0.
-    What is free has to stay between `least` and `most`. An item is `frozen` if its entry of `w` is the fixed one.
+    An item's `side` is -1 or 1 if its lower or upper limit is active, 2 if the two are equal, and else 0. An active
+    item has a `fixed` level and a free multiplier. Any other has a free level, and a multiplier `fixed` at 0. What is
+    free has to stay between `least` and `most`. An item is `frozen` if its entry of `w` is the fixed one.
     """
 
     def __init__(self, kkt: Kkt, problem: Problem, guess: Point) -> None:
         self._kkt, self._constraints = kkt, _constraints(problem)
-        self._low, self._high = np.concatenate([problem.lb, problem.lower]), np.concatenate([problem.ub, problem.upper])
-        self._side = _binding(problem, self._low, self._high, guess)
+        self._low, self._high = low, high = problem.limits()
+        level, multiplier = problem.levels(guess.x), guess.multipliers()
+        active = np.abs(multiplier) > np.where(multiplier > 0, high - level, level - low) - _CLOSE
+        self._side = np.where(low == high, 2, np.sign(multiplier) * active).astype(np.int64)
         self._fixed, self._least, self._most = np.empty((3, len(self._side)))
         self._frozen = np.empty(len(self._side), dtype=bool)
         self._derive(slice(None))
         self._point: Point | None = guess
 
     def continues(self, kkt: Kkt, problem: Problem, guess: Point) -> bool:
-        """Whether it is what these arguments would make."""
+        """Whether it is in the state that these arguments would give a new one."""
         return guess is self._point and kkt is self._kkt and all(map(is_, _constraints(problem), self._constraints))
 
     def solve(self, problem: Problem) -> Point | None:
@@ -87,15 +83,14 @@ class ActiveSet:
 
     def _derive(self, items: Ints | slice) -> None:
         side, low, high = self._side[items], self._low[items], self._high[items]
-        binds = side != 0
-        self._fixed[items] = np.where(binds, np.where(side > 0, high, low), 0.0)
-        self._least[items] = np.where(binds, np.where(side == 1, _TINY, -np.inf), low)
-        self._most[items] = np.where(binds, np.where(side == -1, -_TINY, np.inf), high)
-        self._frozen[items] = binds == self._kkt.is_variable[items]
+        active = side != 0
+        self._fixed[items] = np.where(active, np.where(side > 0, high, low), 0.0)
+        self._least[items] = np.where(active, np.where(side == 1, _TINY, -np.inf), low)
+        self._most[items] = np.where(active, np.where(side == -1, -_TINY, np.inf), high)
+        self._frozen[items] = active == self._kkt.is_variable[items]
 
     def _start(self, problem: Problem, guess: Point) -> Floats:
-        level, push = np.concatenate([guess.x, problem.A @ guess.x]), np.concatenate([guess.z, guess.y])
-        return self._within(np.where(self._side != 0, push, level))
+        return self._within(np.where(self._side != 0, guess.multipliers(), problem.levels(guess.x)))
 
     def _within(self, free: Floats) -> Floats:
         return np.minimum(np.maximum(free, self._least), self._most)
@@ -117,7 +112,7 @@ class ActiveSet:
         return free
 
     def _finished(self, target: Floats) -> Point:
-        free, size, binds = self._within(target), self._kkt.size, self._side != 0
-        push = free * binds
-        self._point = Point(np.where(binds, self._fixed, free)[:size], push[size:], push[:size])
+        free, size, active = self._within(target), self._kkt.size, self._side != 0
+        multiplier = free * active
+        self._point = Point(np.where(active, self._fixed, free)[:size], multiplier[size:], multiplier[:size])
         return self._point

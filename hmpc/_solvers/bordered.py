@@ -19,7 +19,7 @@ _WIDEST = 8  # of the band in which a device's own rows meet
 
 
 class BorderedKkt:
-    """It serves an interior-point method as a `Kkt` does, if it `fits`. The `dense` rows are the network's."""
+    """A KKT system for the interior-point method, in place of a `Kkt` if it `fits`. The network's rows are `dense`."""
 
     def __init__(self, problem: Problem, dense: Bools) -> None:
         self._A, self._transposed, self._curvature = problem.A, problem.A.T, problem.P.diagonal()
@@ -46,27 +46,27 @@ class BorderedKkt:
         return np.concatenate([self._curvature * x + self._transposed @ y, self._A @ x])
 
     def factor(self, added: Floats) -> None:
-        self._soft, give = 1 / (self._curvature + added[: self.size] + SHIFT), SHIFT - added[self.size :]
-        self._border = self._devices.factor(self._soft, give)
+        self._inverse, row_diagonal = 1 / (self._curvature + added[: self.size] + SHIFT), SHIFT - added[self.size :]
+        self._border = self._devices.factor(self._inverse, row_diagonal)
         remainder = blas.dsyrk(-1.0, self._border.T, lower=1)
         for span, columns, block in self._stages:
-            remainder[span, span] += (block * self._soft[columns]) @ block.T
-        remainder.flat[:: len(remainder) + 1] += give[self._dense]
+            remainder[span, span] += (block * self._inverse[columns]) @ block.T
+        remainder.flat[:: len(remainder) + 1] += row_diagonal[self._dense]
         self._remainder = lapack.dpotrf(remainder, lower=1, overwrite_a=1)[0]
 
     def solve(self, wanted: Floats) -> Floats:
-        free, devices = self._soft * wanted[: self.size], self._devices
+        free, devices = self._inverse * wanted[: self.size], self._devices
         y = self._A @ free - wanted[self.size :]
-        own = lapack.dtbtrs(devices.root, y[devices.rows], uplo="L")[0]
-        rest = y[self._dense] - own[devices.by_rank] @ self._border
+        local = lapack.dtbtrs(devices.root, y[devices.rows], uplo="L")[0]
+        rest = y[self._dense] - local[devices.by_rank] @ self._border
         y[self._dense] = dense = lapack.dpotrs(self._remainder, rest, lower=1)[0]
-        own[devices.by_rank] -= self._border @ dense
-        y[devices.rows] = lapack.dtbtrs(devices.root, own, uplo="L", trans="T")[0]
-        return np.concatenate([free - self._soft * (self._transposed @ y), y])
+        local[devices.by_rank] -= self._border @ dense
+        y[devices.rows] = lapack.dtbtrs(devices.root, local, uplo="L", trans="T")[0]
+        return np.concatenate([free - self._inverse * (self._transposed @ y), y])
 
 
 class _Devices:
-    """Their own `rows`, device by device and stage by stage, in which order they meet in a narrow band.
+    """The `rows` of the devices, device by device and stage by stage. In that order they meet in a narrow band.
 
     `by_rank` lists the first row of every device, then every second one, and so on, with the longest devices first.
     """
@@ -80,28 +80,25 @@ class _Devices:
         self.rows, self.width = rows[order], int((position[meeting.row] - position[meeting.col]).max(initial=0))
         rank = np.arange(len(rows)) - np.repeat(first, np.diff(first, append=len(rows)))
         self.by_rank, self._starts = np.argsort(rank, kind="stable"), np.r_[0, np.cumsum(np.bincount(rank))]
-        own = A[self.rows]
-        # Each diagonal of the band, as a matrix on the variables' softness.
-        self._band = [own[k:].multiply(own[: len(rows) - k]) for k in range(min(self.width, _WIDEST) + 1)]
-        self._reaching = np.flatnonzero(
-            np.prod([np.bincount(M.indices, minlength=A.shape[1]) for M in (own, network)], axis=0)
-        )
-        self._matrix, self._effects = (
-            own[self.by_rank][:, self._reaching],
-            network[:, self._reaching].toarray(order="F").T,
-        )
+        ordered = A[self.rows]
+        # Each diagonal of the band, as a matrix on the variables' inverse curvatures.
+        self._band = [ordered[k:].multiply(ordered[: len(rows) - k]) for k in range(min(self.width, _WIDEST) + 1)]
+        in_devices, in_network = (np.bincount(part.indices, minlength=A.shape[1]) > 0 for part in (ordered, network))
+        self._reaching = np.flatnonzero(in_devices & in_network)
+        self._matrix = ordered[self.by_rank][:, self._reaching]
+        self._effects = network[:, self._reaching].toarray(order="F").T
 
-    def factor(self, soft: Floats, give: Floats) -> Floats:
+    def factor(self, inverse: Floats, row_diagonal: Floats) -> Floats:
         """Find the band's Cholesky factor `root`, and by rank its inverse times the coupling to the network."""
         band, matrix = np.zeros((len(self._band), len(self.rows)), order="F"), self._matrix
         for below, products in enumerate(self._band):
-            band[below, : len(self.rows) - below] = products @ soft
-        band[0] += give[self.rows]
+            band[below, : len(self.rows) - below] = products @ inverse
+        band[0] += row_diagonal[self.rows]
         self.root = root = lapack.dpbtrf(band, lower=1, overwrite_ab=1)[0]
-        border = changed(matrix, data=matrix.data * soft[self._reaching][matrix.indices]) @ self._effects
+        border = changed(matrix, data=matrix.data * inverse[self._reaching][matrix.indices]) @ self._effects
         for rank, (start, stop) in enumerate(pairwise(self._starts)):  # LAPACK would go column by column
-            own, at = border[start:stop], self.by_rank[start:stop]
+            part, at = border[start:stop], self.by_rank[start:stop]
             for below in range(1, min(self.width, rank) + 1):
-                own -= root[below, at - below, None] * border[self._starts[rank - below] :][: len(at)]
-            own /= root[0, at, None]
+                part -= root[below, at - below, None] * border[self._starts[rank - below] :][: len(at)]
+            part /= root[0, at, None]
         return np.asarray(border)

@@ -1,4 +1,4 @@
-"""Keeps apart the variables of which only one can be in use, such as a store's charge and discharge.
+"""Pairs of variables of which at most one may be positive, such as charging and discharging.
 
 At a negative price a convex problem uses both, to burn energy. The real choice is not convex, so this finds a good plan
 that can be carried out, and no proven optimum.
@@ -6,12 +6,12 @@ that can be carried out, and no proven optimum.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
+from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem, Vectors
 
 _TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
@@ -23,16 +23,19 @@ _ROUNDS = 4  # of barring what is used both ways, before all pairs get a directi
 
 
 class ComplementarityPairs:
-    """For scaled problems with the matrices and labels of this one. `pairs` has two rows of positions."""
+    """The pairs of scaled problems with the matrices and labels of this one. `pairs` has two rows of positions.
+
+    A pair gets a direction when the upper bound of one of its variables is set to the lower one, which bars it.
+    """
 
     def __init__(self, problem: Problem) -> None:
         labels, self.pairs = problem.variables, np.zeros((2, 0), dtype=np.int64)
         if problem.rivals is None or not len(problem.rivals):
             return
         tracks = np.unique(problem.rivals)
-        own = np.flatnonzero(np.isin(labels.track[: problem.A.shape[1]], tracks))
+        paired = np.flatnonzero(np.isin(labels.track[: problem.A.shape[1]], tracks))
         table = np.full((len(tracks), problem.stages), -1)
-        table[np.searchsorted(tracks, labels.track[own]), labels.stage[own]] = own
+        table[np.searchsorted(tracks, labels.track[paired]), labels.stage[paired]] = paired
         both = table[np.searchsorted(tracks, problem.rivals.T)]
         self._present = (both >= 0).all(axis=0)  # by device and stage
         self.pairs = first, second = both[:, self._present]
@@ -57,11 +60,11 @@ class ComplementarityPairs:
             raise SolveError("No plan was found in which each store either charges or discharges.")
         # Among equal plans, the one that acts now. Otherwise each step could put the same cycle off again.
         now = self.pairs[:, problem.variables.stage[self.pairs[0]] == 0]
-        best = min(options, key=lambda own: problem.objective(own.x) - _TRACE * own.x[now].sum())
+        best = min(options, key=lambda option: problem.objective(option.x) - _TRACE * option.x[now].sum())
         return self._netted(problem, self._searched(solve, problem, point, best, branches))
 
     def solve_again(self, solve: Callable[[Problem], Point], problem: Problem, last: Point) -> Point:
-        """Like `solve`, but it keeps the directions of the `last` solution, and turns only what stands idle.
+        """Like `solve`, but it keeps the directions of the `last` solution, and reverses only what stands idle.
 
         Neighbours cannot come to agree with an agent that chooses its directions anew in each update. So it does that
         only once it has come to rest.
@@ -75,8 +78,8 @@ class ComplementarityPairs:
         barred, ub = self.pairs[np.where(idle, wanted[::-1] & ~wanted, wanted)], problem.ub.copy()
         ub[barred] = problem.lb[barred]
         try:
-            held = solve(replace(problem, ub=ub))
-            point = self._netted(problem, self._directed(solve, problem, held, self._staggered, ub))
+            kept = solve(changed(problem, ub=ub))
+            point = self._netted(problem, self._directed(solve, problem, kept, self._staggered, ub))
         except SolveError:
             return self.solve(solve, problem)
         if np.abs(point.x - last.x).max() < _REST:
@@ -109,8 +112,8 @@ class ComplementarityPairs:
                 for barred in self.pairs[:, burning[stage[burning].argmin()]]:
                     tighter = np.where(np.arange(len(ub)) == barred, problem.lb, ub)
                     with suppress(SolveError):
-                        children.append((solve(replace(problem, ub=tighter)), tighter))
-                open_ += sorted(children, key=lambda own: -problem.objective(own[0].x))
+                        children.append((solve(changed(problem, ub=tighter)), tighter))
+                open_ += sorted(children, key=lambda child: -problem.objective(child[0].x))
         return best
 
     def _amounts(self, problem: Problem | Vectors, point: Point) -> Floats:
@@ -130,7 +133,7 @@ class ComplementarityPairs:
     def _directed(
         self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: Floats | float, ub: Floats
     ) -> Point:
-        """Each device takes turns between its directions, as often as the point, found under `ub`, uses each."""
+        """Each device alternates between its directions, as often as the point, found under `ub`, uses each."""
         ub = ub.copy()
         for number in range(_ROUNDS + 1):
             amounts, chosen = self._amounts(problem, point), self._burning(problem, point)
@@ -144,11 +147,11 @@ class ComplementarityPairs:
                 chosen = ~self._lossless & (ub[self.pairs] > problem.lb[self.pairs]).all(axis=0)
             barred = np.where(first, self.pairs[1], self.pairs[0])[chosen]
             ub[barred] = problem.lb[barred]
-            point = solve(replace(problem, ub=ub.copy()))
-        return self._turned(solve, problem, point, ub)
+            point = solve(changed(problem, ub=ub.copy()))
+        return self._reversed(solve, problem, point, ub)
 
-    def _turned(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, ub: Floats) -> Point:
-        """Turn round the pairs that stand idle, and would gain from their barred direction."""
+    def _reversed(self, solve: Callable[[Problem], Point], problem: Problem, point: Point, ub: Floats) -> Point:
+        """Reverse the pairs that stand idle, and would gain from their barred direction."""
         for _ in range(_ROUNDS):
             idle = self._amounts(problem, point).max(axis=0) <= _TRACE
             wanted = idle & (ub[self.pairs] < problem.ub[self.pairs]) & (point.z[self.pairs] > _GAIN)
@@ -156,11 +159,9 @@ class ComplementarityPairs:
                 break
             freed, barred = self.pairs[wanted], self.pairs[::-1][wanted]
             ub[freed], ub[barred] = problem.ub[freed], problem.lb[barred]
-            turned = solve(replace(problem, ub=ub.copy()))
-            if (
-                problem.objective(turned.x) > problem.objective(point.x) - _TRACE
-                or self._burning(problem, turned).any()
-            ):
+            other = solve(changed(problem, ub=ub.copy()))
+            gains = problem.objective(other.x) <= problem.objective(point.x) - _TRACE
+            if not gains or self._burning(problem, other).any():
                 break
-            point = turned
+            point = other
         return point

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.sparsity import KktMatrix
 
 _FREEDOM, _ENTRIES = 250, 500_000  # beyond these, a sparse solver is quicker and needs less memory
 _CONDITION = 1e8  # of the condensed cost; beyond it, an error in a cheap variable could hide
@@ -26,7 +27,7 @@ class UnsuitableError(Exception):
 
 
 class Condensed:
-    """For scaled problems with the matrices of this one, in which the first `equalities` rows are just that.
+    """The condensed form of scaled problems with the matrices of this one, whose first rows are the `equalities`.
 
     An item is a variable or, after those, a row. `items` are the `limited` ones. The `movable` come first, and the
     equalities alone decide the others. The `outputs` are the variables that are wanted at once, and their units.
@@ -37,9 +38,10 @@ class Condensed:
         if size - equalities > _FREEDOM or (size - equalities) * max(size, limited.sum()) > _ENTRIES:
             raise UnsuitableError
         self._size, self._equalities, equal = size, equalities, problem.A[:equalities]
-        self._kkt = sp.block_array([[problem.P, equal.T], [equal, None]], format="csc")
+        assemble = KktMatrix()
+        self._kkt = assemble(problem.P, equal)
         try:
-            self._factors = splu(sp.csc_array(self._kkt + _SHIFT * sp.eye_array(size + equalities)))
+            self._factors = splu(assemble(problem.P, equal, np.full(size + equalities, _SHIFT)))
         except RuntimeError:
             raise UnsuitableError from None
         basis, levels = self._basis(problem), sp.vstack([sp.eye_array(size), problem.A], format="csr")
@@ -57,12 +59,10 @@ class Condensed:
 
     def unlimited(self, q: Floats, targets: Floats) -> Floats:
         """The variables and then the duals of the equalities, without limits. It takes vectors, or columns of them."""
-        wanted = np.concatenate([-q, targets])
-        solution = self._factors.solve(wanted)
-        solution += self._factors.solve(wanted - self._kkt @ solution)
+        solution = self._refined(wanted := np.concatenate([-q, targets]))
         if not (np.abs(wanted - self._kkt @ solution) <= _ROUNDING * np.abs(wanted).max(axis=0)).all():
             raise UnsuitableError
-        return np.asarray(solution)
+        return solution
 
     def solve(self, least: Floats, most: Floats, earlier: Floats | None) -> tuple[Floats, Floats] | None:
         """The duals of the cheapest move that changes each movable level by so much, and how the outputs change.
@@ -70,11 +70,9 @@ class Condensed:
         It starts from the limits that bound one stage later in the `earlier` duals. None means that it found no answer
         that passes the check. The move is made from the duals, so it is stationary.
         """
-        warm = earlier is not None and len(earlier) == self.movable
-        # With a sense, DAQP forgets its last solve. So runs repeat to the last digit.
-        sense = (
-            _SENSE.take(_SIGNS.searchsorted(earlier.take(self._later))) if earlier is not None and warm else self._cold
-        )
+        sense = self._cold  # with a sense, DAQP forgets its last solve, so runs repeat to the last digit
+        if earlier is not None and len(earlier) == self.movable:
+            sense = _SENSE.take(_SIGNS.searchsorted(earlier.take(self._later)))
         self._daqp.update(None, None, None, most, least, sense)
         duals = self._daqp.solve()[3]["lam"]
         changes = self._changes.dot(duals.dot(self._effect))
@@ -82,24 +80,27 @@ class Condensed:
         error = np.minimum(np.maximum(levels + _FIRM * duals, least), most) - levels
         if error.dot(error) <= ACCURACY**2:
             return duals, changes[self.movable :]
-        return self.solve(least, most, None) if warm else None
+        return None if sense is self._cold else self.solve(least, most, None)
 
     def point(self, problem: Problem, duals: Floats | float) -> Point:
         """The whole solution that the duals of the movable items stand for."""
-        size, pushes = self._size, np.zeros(sum(problem.A.shape))
-        pushes[self.items[: self.movable]] = duals
-        z, y = pushes[:size], pushes[size:]
-        wanted = np.concatenate([-(problem.q + z + problem.A.T @ y), problem.lower[: self._equalities]])
-        solution = self._factors.solve(wanted)
-        solution += self._factors.solve(wanted - self._kkt @ solution)
+        size, multipliers = self._size, np.zeros(sum(problem.A.shape))
+        multipliers[self.items[: self.movable]] = duals
+        z, y = multipliers[:size], multipliers[size:]
+        gradient = problem.q + z + problem.A.T @ y
+        solution = self._refined(np.concatenate([-gradient, problem.lower[: self._equalities]]))
         y[: self._equalities] = solution[size:]
         return Point(np.where(z > 0, problem.ub, np.where(z < 0, problem.lb, solution[:size])), y, z)
+
+    def _refined(self, wanted: Floats) -> Floats:
+        solution = self._factors.solve(wanted)
+        return np.asarray(solution + self._factors.solve(wanted - self._kkt @ solution))
 
     def _basis(self, problem: Problem) -> Floats:
         """All the directions that keep the equalities, each of cost 1/2 and without cross terms."""
         size, freedom = self._size, self._size - self._equalities
-        pushes = np.random.default_rng(0).standard_normal((size, freedom))  # almost any would span them
-        span = np.linalg.qr(self.unlimited(pushes, np.zeros((self._equalities, freedom)))[:size])[0]
+        gradients = np.random.default_rng(0).standard_normal((size, freedom))  # almost any would span them
+        span = np.linalg.qr(self.unlimited(gradients, np.zeros((self._equalities, freedom)))[:size])[0]
         costs, axes = np.linalg.eigh(span.T @ (problem.P @ span))
         if not (costs[0] > costs[-1] / _CONDITION and np.abs(problem.A[: self._equalities] @ span).max() < _ROUNDING):
             raise UnsuitableError
@@ -108,6 +109,6 @@ class Condensed:
     def _successors(self, problem: Problem) -> Ints:
         """Among the movable items, the position of the same one a stage later, or else its own."""
         movable, position = self.items[: self.movable], np.full(sum(problem.A.shape), -1)
-        position[movable] = own = np.arange(self.movable)
+        position[movable] = itself = np.arange(self.movable)
         later = position[np.r_[problem.variables.successor, self._size + problem.rows.successor][movable]]
-        return np.where(later < 0, own, later)
+        return np.where(later < 0, itself, later)

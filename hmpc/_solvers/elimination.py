@@ -1,4 +1,4 @@
-"""Eliminates variables that equalities determine, such as bus angles. For a grid this is Kron reduction."""
+"""The elimination of variables that equalities determine, such as bus angles. For a grid this is Kron reduction."""
 
 from dataclasses import replace
 from typing import Any
@@ -30,7 +30,7 @@ def passive(problem: Problem) -> Bools:
 
 
 class Elimination:
-    """Solves each of the `chosen` passive variables from the equality at its own place.
+    """The elimination of the `chosen` passive variables, each by the equality at its place, which is its pivot row.
 
     It eliminates nothing if those equalities do not determine them. It serves every problem with the same `A`.
     """
@@ -92,17 +92,17 @@ class Elimination:
         position[stage[rows[touched]], track] = touched
         # What each `v` injects at each stage, and how much of that each track takes over.
         entries = (self._pivot_rows @ T).tocoo()
-        pairs, pair = np.unique(
-            entries.col.astype(np.int64) * stages + stage[self.pivots][entries.row], return_inverse=True
-        )
+        keys = entries.col.astype(np.int64) * stages + stage[self.pivots][entries.row]
+        pairs, pair = np.unique(keys, return_inverse=True)
         injections = sp.csr_array((entries.data, (pair, entries.row)), shape=(len(pairs), len(self.pivots)))
-        taken, row = np.array([injections @ self._shares(own) for own in tracks.tolist()]), position[pairs % stages].T
+        taken = np.array([injections @ self._shares(number) for number in tracks.tolist()])
+        row = position[pairs % stages].T
         kept = (row >= 0) & (np.abs(taken) > _NEGLIGIBLE)
         where = np.r_[row[kept], direct.row], np.r_[np.broadcast_to(pairs // stages, kept.shape)[kept], direct.col]
         return sp.csr_array((np.r_[-taken[kept], direct.data], where), shape=direct.shape)
 
     def limits(self, problem: Problem, rows: Ints, origin: Floats) -> tuple[Floats, Floats]:
-        """Those of the reduced `rows`."""
+        """The lower and upper limits of the reduced `rows`."""
         moved = (self._A @ self._completed(problem, origin))[rows]
         return problem.lower[rows] - moved, problem.upper[rows] - moved
 

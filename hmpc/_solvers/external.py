@@ -72,6 +72,7 @@ class Piqp:
 
 
 def by_qpsolvers(problem: Problem, equal: Bools, solver: str) -> Outcome:
+    """What the named solver makes of a problem whose `equal` rows are equalities."""
     import qpsolvers  # it loads every installed solver, so only a run that needs it pays
 
     above, below = ~equal & np.isfinite(problem.upper), ~equal & np.isfinite(problem.lower)

@@ -17,13 +17,13 @@ _GAP, _ERROR = 1e-9, 1e-7  # the same at the end, and the largest error of an eq
 _STUCK, _LOOSER = 0.2, 15.0  # if a rough start's first steps get less far than this share, its product grows so much
 _ITERATIONS = 50
 _SHORT = 0.995  # of the way to the nearest limit
-_FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable that is pushed harder
+_FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable with a larger dual
 
 
 def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
     """The optimum, or None if it does not get there. From a `rough` guess it trusts no limit to bind, or not to."""
     size, variable = kkt.size, kkt.is_variable
-    limits = np.array([np.r_[problem.lb, problem.lower], -np.r_[problem.ub, problem.upper]])  # each as a lower one
+    limits = np.array(problem.limits()) * [[1], [-1]]  # each as a lower one
     equal = limits[0] == -limits[1]
     slack, dual = _by_limit(problem, guess, limits)
     firm = variable & (dual > _FIRM) & (slack < _ERROR) & (not rough)
@@ -31,21 +31,21 @@ def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool
     for _ in range(3):
         held = firm.any(axis=0) | equal
         at = np.where(firm[1], -limits[1], limits[0])
-        if (
-            point := _iterate(kkt, problem, guess, limits, watched & ~held, held, at, _ROUGH if rough else _FIRST)
-        ) is None:
+        used, first = watched & ~held, _ROUGH if rough else _FIRST
+        if (point := _iterate(kkt, problem, guess, limits, used, held, at, first, (slack[used], dual[used]))) is None:
             return None
-        slack, push = _by_limit(problem, point, limits)[0], np.r_[point.z, np.zeros(len(equal) - size)]
-        wrong = firm & ~equal & (np.array([push, -push]) > _ERROR)
-        if not wrong.any() and slack[~watched].min(initial=0.0) >= -_ERROR:
+        new_slack, multiplier = _by_limit(problem, point, limits)[0], np.r_[point.z, np.zeros(len(equal) - size)]
+        wrong = firm & ~equal & (np.array([multiplier, -multiplier]) > _ERROR)
+        if not wrong.any() and new_slack[~watched].min(initial=0.0) >= -_ERROR:
             return point.clipped(problem)
-        firm, watched = firm & ~wrong, watched | ((slack < _FAR) & ~equal)
+        firm, watched = firm & ~wrong, watched | ((new_slack < _FAR) & ~equal)
     return None
 
 
 def _by_limit(problem: Problem, point: Point, limits: Floats) -> tuple[Floats, Floats]:
-    level, push = np.concatenate([point.x, problem.A @ point.x]), np.concatenate([point.z, point.y])
-    return np.array([level, -level]) - limits, np.maximum([-push, push], 0)
+    """The slack and the dual of each lower limit, and of each upper one."""
+    level, multiplier = problem.levels(point.x), point.multipliers()
+    return np.array([level, -level]) - limits, np.maximum([-multiplier, multiplier], 0)
 
 
 def _iterate(
@@ -57,14 +57,18 @@ def _iterate(
     held: Bools,
     at: Floats,
     first: float,
+    start: tuple[Floats, Floats],
 ) -> Point | None:
-    """With only the `watched` limits, and with the `held` items `at` those levels."""
+    """The optimum under the `watched` limits alone, with the `held` items `at` those levels.
+
+    It starts from the slacks and duals in `start`, moved so that each pair has the product `first`.
+    """
     size, variable, count = kkt.size, kkt.is_variable, len(held)
     side, item = np.nonzero(watched)
     if not len(item):
         return None
     sign, limit = 1.0 - 2 * side, limits[watched]
-    slack, dual = _centred(first, *(own[watched] for own in _by_limit(problem, guess, limits)))
+    slack, dual = _centred(first, *start)
     ranged, loose = np.flatnonzero(~variable & ~held), variable & ~held
     checked, is_row = (variable != held).astype(float), ~variable[item]
     w = np.where(variable & held, at, np.concatenate([guess.clipped(problem).x, guess.y]))
@@ -72,36 +76,38 @@ def _iterate(
 
     def direction(change: Floats) -> tuple[Floats, Floats, Floats, float]:
         """Newton's step for this change of each slack times its dual, and how much of it keeps them positive."""
-        pull = np.bincount(item, sign * (change - dual * gap) / slack, count)
-        move = kkt.solve(pull * give - residual)
-        rise = sign * (move[item] + is_row * pull[item]) * give[item] + gap
-        more = (change - dual * rise) / slack
-        return move, rise, more, -1 / min((rise / slack).min(), (more / dual).min(), -_SHORT)
+        correction = np.bincount(item, sign * (change - dual * gap) / slack, count)
+        move = kkt.solve(correction * compliance - residual)
+        slack_step = sign * (move[item] + is_row * correction[item]) * compliance[item] + gap
+        dual_step = (change - dual * slack_step) / slack
+        return move, slack_step, dual_step, -1 / min((slack_step / slack).min(), (dual_step / dual).min(), -_SHORT)
 
-    give = np.ones(count)
+    compliance = np.ones(count)
     for number in range(_ITERATIONS):
-        push = np.bincount(item, -sign * dual, count)
-        w[ranged] = push[ranged]
+        multiplier = np.bincount(item, -sign * dual, count)
+        w[ranged] = multiplier[ranged]
         product = kkt.product(w) + constant
         gap = sign * np.where(is_row, product[item], w[item]) - limit - slack
-        residual, products = (product + push) * checked, slack * dual
+        residual, products = (product + multiplier) * checked, slack * dual
         if not (mean := products.mean()) < np.inf:
             return None
         if mean <= _GAP and max(np.abs(residual * kkt.weight).max(), np.abs(gap).max()) <= _ERROR:
-            return Point(w[:size], w[size:], np.where(loose, push, -product)[:size])
+            return Point(w[:size], w[size:], np.where(loose, multiplier, -product)[:size])
         added = np.bincount(item, dual / slack, count)
-        give[ranged] = 1 / (added[ranged] + 1 / FROZEN)
-        added[ranged] = -give[ranged]
+        compliance[ranged] = 1 / (added[ranged] + 1 / FROZEN)
+        added[ranged] = -compliance[ranged]
         kkt.factor(added + base)
-        _, rise, more, share = direction(-products)
+        _, slack_step, dual_step, share = direction(-products)
         share = min(share, 1.0)
-        centring = ((slack + share * rise) @ (dual + share * more) / len(item) / mean) ** 3
-        move, rise, more, share = direction(max(centring * mean, _GAP / 100) - products - rise * more)
+        centring = ((slack + share * slack_step) @ (dual + share * dual_step) / len(item) / mean) ** 3
+        move, slack_step, dual_step, share = direction(
+            max(centring * mean, _GAP / 100) - products - slack_step * dual_step
+        )
         if share < _STUCK and number < 2 and first == _ROUGH:
             slack, dual = _centred(mean * _LOOSER, slack, dual)
             continue
         share = _SHORT * share
-        w, slack, dual = w + share * move, slack + share * rise, dual + share * more
+        w, slack, dual = w + share * move, slack + share * slack_step, dual + share * dual_step
     return None
 
 

@@ -22,7 +22,7 @@ FROZEN = 1e40  # on the diagonal, it keeps an entry of `w` where it is
 
 
 class Factors:
-    """Of a symmetric matrix with entries at `rows` and `columns`, whose pivots have these `signs`.
+    """The LDL' factors of a symmetric matrix with entries at `rows` and `columns`, whose pivots have these `signs`.
 
     They depend on the last values alone, not on earlier ones.
     """
@@ -50,7 +50,7 @@ class Factors:
         self._shifted, self.key = self.diagonal + SHIFT * self.signs, b""
 
     def factor(self, added: Floats, key: bytes = b"") -> None:
-        """With more on the diagonal. The `key` says what that is, for whoever may need the same again."""
+        """Factor the matrix with `added` on its diagonal. The `key` names that, for a caller who may need it again."""
         self._upper.data[self._pivots], self.key = self._shifted + added, key
         self._ldl.update(self._upper, upper=True)
 
@@ -83,7 +83,7 @@ class Kkt(Factors):
         self.load(np.concatenate([problem.P.data, problem.A.data, problem.A.data]))
         self._operator = quick(self._matrix)
         self.flat = self.diagonal[: self.size] == 0  # the variables without curvature
-        self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; a stiff variable's gradient has more rounding
+        self.weight = 1 / (1 + 1e-4 * self.diagonal)  # of an error; with much curvature, a gradient has more rounding
 
 
 def costs(problem: Problem) -> Floats:

@@ -30,20 +30,18 @@ def no_solution(problem: Problem) -> SolveError | None:
 
 def is_infeasible(problem: Problem) -> bool:
     """Farkas' lemma: whether some weighted sum of the rows cannot be met within the bounds."""
-    lower, upper = np.r_[problem.lower, problem.lb], np.r_[problem.upper, problem.ub]
+    lower, upper = problem.limits()
     if (lower > upper).any():
         return True
     (rows, size), one = problem.A.shape, sp.eye_array(len(problem.lower))
     # Each row is a variable within its limits, give or take a slack that costs 1.
-    bounds = np.c_[
-        np.r_[problem.lb, problem.lower, np.zeros(2 * rows)], np.r_[problem.ub, problem.upper, [np.inf] * 2 * rows]
-    ]
+    bounds = np.c_[np.r_[lower, np.zeros(2 * rows)], np.r_[upper, np.full(2 * rows, np.inf)]]
     cost = np.r_[np.zeros(size + rows), np.ones(2 * rows)]
     result = _simplex(cost, sp.hstack([problem.A, -one, one, -one]), bounds) if rows else None
     if result is None or result.fun <= _CLEAR:
         return False
     for y in _cleaned(-result.eqlin.marginals):
-        duals = np.r_[y, -_image(sp.csr_array(problem.A.T), y)]
+        duals = np.r_[-_image(sp.csr_array(problem.A.T), y), y]
         terms = duals[duals != 0] * np.where(duals > 0, upper, lower)[duals != 0]
         if -terms.sum() > _CLEAR + _ROUNDING * np.abs(terms).sum():
             return True
@@ -53,16 +51,14 @@ def is_infeasible(problem: Problem) -> bool:
 def _is_unbounded(problem: Problem) -> bool:
     """Whether the cost falls along a direction that neither a limit nor any curvature stops."""
     coupled = np.diff(problem.P.indptr) > 1
-    held = (problem.P.diagonal() > 0) & ~coupled
-    lb, ub = (np.where(np.isfinite(limit) | held, 0.0, np.sign(limit)) for limit in (problem.lb, problem.ub))
+    curved = (problem.P.diagonal() > 0) & ~coupled
+    lb, ub = (np.where(np.isfinite(limit) | curved, 0.0, np.sign(limit)) for limit in (problem.lb, problem.ub))
     if not np.any(np.where(problem.q > 0, lb, ub) * problem.q):
         return False
     matrix, flat = sp.vstack([problem.A, problem.P[coupled]], format="csr"), np.zeros(coupled.sum())
     lower, upper = (np.r_[np.where(np.isfinite(limit), 0.0, limit), flat] for limit in (problem.lower, problem.upper))
-    cost, bounds = (
-        np.r_[problem.q / np.abs(problem.q).max(), 0 * np.sign(lower)],
-        np.c_[np.r_[lb, lower], np.r_[ub, upper]],
-    )
+    cost = np.r_[problem.q / np.abs(problem.q).max(), np.zeros(len(lower))]
+    bounds = np.c_[np.r_[lb, lower], np.r_[ub, upper]]
     result = _simplex(cost, sp.hstack([matrix, -sp.eye_array(len(lower))]), bounds)
     for ray in () if result is None else _cleaned(result.x[: len(lb)].clip(lb, ub)):
         image = _image(matrix, ray)

@@ -1,11 +1,10 @@
-"""Solves a problem whose units misled the solvers, as when an unstable plant runs away within the horizon.
+"""The last resort for a problem whose units misled the solvers, as when an unstable plant runs away.
 
 A solver's point, even a poor one, shows how large the values really are and which limits bind. The first gives better
 units. The second gives a linear system, which is accurate even where costs differ by twenty orders of magnitude.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +15,8 @@ from hmpc._problem.equilibration import with_units
 from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
+from hmpc._problem.sparsity import KktMatrix
+from hmpc._problem.units import Units
 
 _GROWTHS = (1e5, 1e12, 1e30, 1e75)  # over the horizon, tried in turn
 _FITS, _CHANGES, _REFINEMENTS = 12, 30, 4
@@ -78,28 +79,27 @@ def _in_units(problem: Problem, unit: Floats) -> Problem:
     widest = np.maximum(np.abs(problem.lb), np.abs(problem.ub))
     unit = np.minimum(unit, np.where(widest > 0, widest, np.inf)).clip(1e-100, 1e140)
     rows = abs(problem.A) @ unit
-    variables, labels = replace(problem.variables, unit=unit), replace(problem.rows, unit=np.where(rows > 0, rows, 1.0))
     cost = float(np.maximum(problem.P.diagonal() * unit**2, np.abs(problem.q) * unit).max())
-    return replace(problem, variables=variables, rows=labels, cost_unit=cost or 1.0)
+    return Units(unit, np.where(rows > 0, rows, 1.0), cost or 1.0).forced(problem)
 
 
 def _polished(problem: Problem, point: Point, check: Optimality) -> Iterator[Point]:
     """An active-set method: hold the limits that bind, solve exactly, and revise which ones do."""
-    lower, upper, count = np.r_[problem.lb, problem.lower], np.r_[problem.ub, problem.upper], len(problem.q)
-    level, reach, push, force = check.sizes(problem, point)
-    high, low = push / force > (upper - level) / reach, -push / force > (level - lower) / reach
+    (lower, upper), count = problem.limits(), len(problem.q)
+    level, level_size, dual, dual_size = check.sizes(problem, point)
+    high, low = dual / dual_size > (upper - level) / level_size, -dual / dual_size > (level - lower) / level_size
     seen: set[bytes] = set()
     for _ in range(_CHANGES):
         held, at = high | low | (lower == upper), np.where(high, upper, lower)
-        free, rows, stiffness = ~held[:count], held[count:], (force / reach)[:count]
+        free, rows, curvature = ~held[:count], held[count:], (dual_size / level_size)[:count]
         x, y, A = np.where(free, point.x, at[:count]), point.y * rows, problem.A[rows][:, free]
-        scale = 1 / np.sqrt(stiffness[free])
+        scale = 1 / np.sqrt(curvature[free])
         lengths = np.sqrt(A.power(2) @ scale**2)
         scale = np.r_[scale, 1 / np.where(lengths > 0, lengths, np.inf)]
         if not np.isfinite(scale).all():
             return
         if len(scale):
-            kkt = sp.block_array([[problem.P[free][:, free], A.T], [A, None]], format="csc")
+            kkt = KktMatrix()(problem.P[free][:, free], A)
             shift = sp.diags_array(np.r_[np.full(free.sum(), _SHIFT), np.full(rows.sum(), -_SHIFT)])
             try:
                 factors = splu(sp.csc_array(sp.diags_array(scale) @ kkt @ sp.diags_array(scale) + shift))
@@ -109,14 +109,14 @@ def _polished(problem: Problem, point: Point, check: Optimality) -> Iterator[Poi
             residual = np.r_[(problem.P @ x + problem.q + problem.A.T @ y)[free], (problem.A @ x - at[count:])[rows]]
             change = scale * factors.solve(scale * residual)
             x[free], y[rows] = x[free] - change[: free.sum()], y[rows] - change[free.sum() :]
-        level, reach, push, force = check.sizes(problem, Point(x, y, x))
-        if not np.isfinite(push).all():
+        level, level_size, dual, dual_size = check.sizes(problem, Point(x, y, x))
+        if not np.isfinite(dual).all():
             return
-        point = Point(x, y, np.where(free, 0.0, push[:count]))
+        point = Point(x, y, np.where(free, 0.0, dual[:count]))
         yield point.clipped(problem)
-        high = np.where(held, high & (push > -_ROUNDING * force), level - upper > _ROUNDING * reach)
-        low = np.where(held, low & (push < _ROUNDING * force), lower - level > _ROUNDING * reach)
-        key = np.r_[high, low, np.log10(force).round() % 2 == 0].tobytes()
+        high = np.where(held, high & (dual > -_ROUNDING * dual_size), level - upper > _ROUNDING * level_size)
+        low = np.where(held, low & (dual < _ROUNDING * dual_size), lower - level > _ROUNDING * level_size)
+        key = np.r_[high, low, np.log10(dual_size).round() % 2 == 0].tobytes()
         if key in seen:
             return
         seen.add(key)

@@ -17,8 +17,9 @@ _DENSE = 3  # entries for each variable, from which dense algebra beats PIQP
 
 
 class ReducedProblem:
-    """Of problems with the `A` of this one. `side` is -1 or 1 for a variable that is fixed at that bound, or else 0.
+    """The reduced form of problems with the `A` of this one, with the `watched` rows alone.
 
+    `side` is -1 or 1 for a variable that is fixed at that bound, or else 0.
     It reduces again only what has changed since the last problem, so that the solver can keep its own work too.
     """
 
@@ -26,17 +27,15 @@ class ReducedProblem:
         self._elimination, self._side, self._is_free = elimination, side, elimination.kept & (side == 0)
         self._rows, self._free = rows, free = np.flatnonzero(watched), np.flatnonzero(self._is_free)
         self._name, self.solver, starts = solver, Solver(solver), np.r_[0, np.cumsum(self._is_free)]
-        A = elimination.matrix(
-            rows, sp.csr_array((np.ones(len(free)), np.arange(len(free)), starts), (len(side), len(free)))
-        )
+        selection = sp.csr_array((np.ones(len(free)), np.arange(len(free)), starts), (len(side), len(free)))
         labels = {"variables": problem.variables.take(free), "rows": problem.rows.take(rows)}
-        self._reduced = changed(problem, A=A, penalties=None, groups={}, **labels)
+        self._reduced = changed(problem, A=elimination.matrix(rows, selection), penalties=None, groups={}, **labels)
         self._P: Sparse | None = None
         self._limits: tuple[Floats | None, ...] = (None,)
         self._last: tuple[Point, Point] | None = None  # whole, and reduced
 
     def solve(self, problem: Problem, guess: Point | None, once: bool) -> Point:
-        """The whole point. It may break the other rows, and the fixed variables may be pushed off their bounds.
+        """The whole point. It may break the other rows, and the fixed variables may gain by leaving their bounds.
 
         If it is solved only `once`, the guess is taken to be rough.
         """
@@ -52,12 +51,12 @@ class ReducedProblem:
             known = self._last and self._last[0] is guess and self._last[1]
             guess = known or Point(guess.x[free], guess.y[rows], guess.z[free])
         reduced = changed(self._reduced, q=(problem.q + problem.P @ self._origin)[free])
-        own = self._once(reduced, guess) if once else self.solver.solve_from(guess, reduced)
+        point = self._once(reduced, guess) if once else self.solver.solve_from(guess, reduced)
         x = self._origin.copy()
-        x[free] = own.x
-        whole = self._elimination.expand(problem, rows, x, own.y)
-        whole.z[free] = own.z
-        self._last = whole, own
+        x[free] = point.x
+        whole = self._elimination.expand(problem, rows, x, point.y)
+        whole.z[free] = point.z
+        self._last = whole, point
         return whole
 
     def _once(self, reduced: Problem, guess: Point | None) -> Point:

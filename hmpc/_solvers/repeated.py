@@ -11,7 +11,7 @@ _LU = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "panel_size": 1
 
 
 class Repeated:
-    """If the matrix has `copies` of one block on its diagonal, only that block is factored.
+    """LU factors of a matrix. If it has `copies` of one block on its diagonal, only that block is factored.
 
     A singular matrix raises a `RuntimeError`.
     """
@@ -35,4 +35,4 @@ def _repeats(matrix: Sparse, copies: int) -> bool:
         return False
     counts, values = np.diff(matrix.indptr).reshape(copies, -1), matrix.data.reshape(copies, -1)
     rows = matrix.indices.reshape(copies, -1) - size * np.arange(copies)[:, None]
-    return all((own == own[0]).all() for own in (counts, rows, values)) and rows.max(initial=0) < size
+    return all((array == array[0]).all() for array in (counts, rows, values)) and rows.max(initial=0) < size

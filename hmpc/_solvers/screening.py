@@ -1,4 +1,4 @@
-"""Solves a large problem through the small part of it that matters.
+"""Constraint screening: a large problem is solved through the small part of it that matters.
 
 In a grid, angles follow from the injections, most lines never bind, and most devices stay at a limit. So angles are
 eliminated, and lines and devices enter only when a solution shows that they must. The result is the exact optimum.
@@ -24,6 +24,8 @@ _DENSE = 15  # the reduced matrix may have this many times the entries of the wh
 
 
 class Margins(NamedTuple):
+    """How much of a problem the first reduced one takes in."""
+
     near: float  # a row this close to a limit, as a share of its range, is watched from the start
     dear: float  # a variable whose reduced cost exceeds this, in typical prices, starts fixed at its bound
     once: bool  # whether each part is solved from scratch. Otherwise the last few are kept, with their factors
@@ -85,10 +87,10 @@ class ScreeningSolver:
     def _screened(self, problem: Problem, guess: Point | None) -> Point | None:
         """None if the part has become harder than the whole."""
         (near, dear, once), track = self._margins, self._line_track
-        tracks, pull = np.zeros(track.max(initial=-1) + 1, dtype=bool), -problem.q * dear / _EXOTIC
+        tracks, dual = np.zeros(track.max(initial=-1) + 1, dtype=bool), -problem.q * dear / _EXOTIC
         if guess is not None and guess.y.any():
-            tracks[track[self._excess(problem, guess.x) > -near]], pull = True, guess.z
-        below, above = (pull < -dear) & (problem.lb > -np.inf), (pull > dear) & (problem.ub < np.inf)
+            tracks[track[self._excess(problem, guess.x) > -near]], dual = True, guess.z
+        below, above = (dual < -dear) & (problem.lb > -np.inf), (dual > dear) & (problem.ub < np.inf)
         side = self._fixable * (above.astype(np.int8) - below)
         if not once:  # else a tiny change in one stage would make another part
             side = self._freed(problem, side, side == 0)

@@ -1,4 +1,4 @@
-"""Solves one scaled QP again and again, as its vectors and the values in its cost matrix change."""
+"""The solver for one scaled QP after another: it chooses a method, checks the answer, and falls back on others."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _FAILED += "horizon over which an unstable plant runs away."
 
 
 class Solver:
-    """Keeps what can be kept between solves. The result depends on the arguments alone, never on earlier ones.
+    """A QP solver that keeps its factorizations. The result depends on the arguments alone, never on earlier ones.
 
     It takes any problem. A `P` or an `A` with new values must be a new object, and labels change only with `A`.
 
@@ -39,16 +39,16 @@ class Solver:
         if self._final and not problem.q.any() and problem.lower.max(initial=0.0) <= 0 and not magnitude(problem):
             return Point.origin(problem)
         equal, limited = problem.lower == problem.upper, problem.limited
-        near = without_remote_limits(problem, _REMOTE) if limited else problem
-        if not (limited if near is problem else near.limited) and (point := self._by_factors(near, equal)):
+        relaxed = without_remote_limits(problem, _REMOTE) if limited else problem
+        if not (limited if relaxed is problem else relaxed.limited) and (point := self._by_factors(relaxed, equal)):
             first = Outcome("solved", point)
         else:
-            first = self._piqp(near, equal) if self._name == "piqp" else by_qpsolvers(near, equal, self._name)
-        trusted = self._name == "piqp" and not self._final and near is problem
+            first = self._piqp(relaxed, equal) if self._name == "piqp" else by_qpsolvers(relaxed, equal, self._name)
+        trusted = self._name == "piqp" and not self._final and relaxed is problem
         if first.point and ((trusted and first.claim == "solved") or self._passes(problem, first)):
             return first.point
         self.retries += 1
-        second = by_qpsolvers(problem if first.claim == "solved" else near, equal, "clarabel")
+        second = by_qpsolvers(problem if first.claim == "solved" else relaxed, equal, "clarabel")
         if second.point and self._passes(problem, second):
             return second.point
         if not self._final:
@@ -58,7 +58,7 @@ class Solver:
         return self._recover(problem, second, first)
 
     def solve_from(self, guess: Point | None, problem: Problem) -> Point:
-        """The same, and quicker for a good guess. Any solver other than the default gets every problem itself."""
+        """The same with a warm start. Any solver other than the default gets every problem itself."""
         if guess is None:
             return self.solve(problem)
         point = self._warm(problem, guess) if self._name == "piqp" and problem.limited else None
@@ -66,7 +66,7 @@ class Solver:
             return point
         if self._final:
             return self.solve(problem)
-        move = self.solve(problem.around(guess.x))  # so its tolerances keep their meaning if the cost is very stiff
+        move = self.solve(problem.around(guess.x))  # so its tolerances keep their meaning under very large penalties
         return Point(guess.x + move.x, move.y, move.z).clipped(problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,10 +79,10 @@ class Solver:
         return max(primal, dual) <= _ACCURATE if self._final else primal <= _ROUGH_PRIMAL and dual <= _ROUGH_DUAL
 
     def _recover(self, problem: Problem, *outcomes: Outcome) -> Point:
-        solved = [own.point for own in outcomes if own.claim == "solved"]
+        solved = [outcome.point for outcome in outcomes if outcome.claim == "solved"]
         if not solved and (error := no_solution(problem)):
             raise error
-        guess, check = next(filter(None, [*solved, *(own.point for own in outcomes)]), None), self._optimality
+        guess, check = next(filter(None, [*solved, *(outcome.point for outcome in outcomes)]), None), self._optimality
         for point in candidates(problem, guess, _unchecked, check):
             if check.defect(problem, point) <= _ACCURATE / 100:  # it takes the first of many, so it asks for more
                 return point
@@ -93,7 +93,7 @@ class Solver:
 
 
 def _unchecked(problem: Problem) -> Point | None:
-    equal, near = problem.lower == problem.upper, without_remote_limits(problem, _REMOTE)
-    if (first := Piqp()(near, equal)).claim == "solved":
+    equal, relaxed = problem.lower == problem.upper, without_remote_limits(problem, _REMOTE)
+    if (first := Piqp()(relaxed, equal)).claim == "solved":
         return first.point
-    return by_qpsolvers(near, equal, "clarabel").point
+    return by_qpsolvers(relaxed, equal, "clarabel").point

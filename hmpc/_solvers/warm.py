@@ -1,4 +1,4 @@
-"""Solves a scaled QP from a point near its solution."""
+"""The warm-started solution of a scaled QP."""
 
 import numpy as np
 
