@@ -22,7 +22,7 @@ class Pattern:
     def __init__(self, horizon: int, structure: Structure, soft: Bools, ramped: Bools) -> None:
         self._horizon = horizon
         self._key, self._weights, coefficients = _entries(structure, soft, ramped)
-        A, B, F_after, F_before, G = _numbered(_constraint_matrices(structure))
+        A, B, *of_general = _numbered(_constraint_matrices(structure))
         at_state, at_input = np.split(structure.place, [structure.states])
         builder = Builder(horizon)
         states, inputs = builder.variables("states", at_state), builder.variables("inputs", at_input)
@@ -35,6 +35,7 @@ class Pattern:
         builder.couple(dynamics, inputs, B)
         self.general = general = builder.rows(structure.row_place, 0, 0)
         if general.size:
+            F_after, F_before, G = of_general
             builder.couple(general, states, F_after)
             builder.couple(general[1:], states[:-1], F_before)
             builder.couple(general, inputs, G)
@@ -73,7 +74,8 @@ class Pattern:
 
 
 def _constraint_matrices(structure: Structure) -> list[Floats | Sparse]:
-    return [-structure.A, -structure.B, structure.F_after, structure.F_before, structure.G]
+    general = [structure.F_after, structure.F_before, structure.G] if len(structure.row_place) else []
+    return [-structure.A, -structure.B, *general]
 
 
 def _entries(structure: Structure, soft: Bools, ramped: Bools) -> tuple[list[object], list[Floats], Floats]:

@@ -40,14 +40,15 @@ class Schedules:
             lb=_flat(x_min, rows["u_min"], zeros),
             ub=_flat(x_max, rows["u_max"], np.where(hard, 0, np.inf)),
         )
-        self.reference = _flat(rows["x_ref"], rows["u_ref"], zeros)
+        reference = _flat(rows["x_ref"], rows["u_ref"], zeros)
+        self.reference = reference if reference.any() else None
         hard_limits = _flat(x_min, x_max, soft_min[hard], soft_max[hard], rows["h_min"], rows["h_max"])
         self.always_feasible = not ramped.any() and not np.isfinite(hard_limits).any()
 
-        lower, upper, reference, prices = (
+        lower, upper, wanted, prices = (
             np.concatenate([rows[f"x_{name}"], rows[f"u_{name}"]], axis=1) for name in ("min", "max", "ref", "cost")
         )
-        self._item_limits, self._item_reference = np.concatenate([lower, upper]), reference.clip(lower, upper)
+        self._item_limits, self._item_reference = np.concatenate([lower, upper]), wanted.clip(lower, upper)
         self.centre, self.prices = self._item_reference[0], np.abs(prices).max(axis=0)
         self.from_centre = self.distances(self.centre)
 

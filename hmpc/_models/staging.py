@@ -29,10 +29,10 @@ class Staged:
         self.pattern: Pattern = pattern.updated(*arguments) if pattern else Pattern(horizon, *arguments)
         structure.parts[horizon] = self.schedules, self.pattern
 
-        reference = schedules.reference
-        gradient = self.pattern.template.P @ reference
-        self._q, self._offset = schedules.vectors.q - gradient, float(reference @ gradient) / 2
-        self._reference, self._ramped = reference if reference.any() else None, schedules.ramped.any()
+        self._q, self._offset, self._ramped = schedules.vectors.q, 0.0, schedules.ramped.any()
+        if schedules.reference is not None:
+            gradient = self.pattern.template.P @ schedules.reference
+            self._q, self._offset = self._q - gradient, float(schedules.reference @ gradient) / 2
         self._units = UnitChooser(structure, schedules)
         self._centred: tuple[Floats | None, Floats | None] = None, None  # the last centre, and its origin
 
@@ -65,7 +65,7 @@ class Staged:
             ub=ub,
             offset=self._offset,
             origin=self._origin(centre),
-            reference=self._reference,
+            reference=schedules.reference,
             always_feasible=schedules.always_feasible,
         )
 

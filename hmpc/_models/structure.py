@@ -27,19 +27,12 @@ class Structure:
         self.A, self.B, self.Q, self.R = (values[name] for name in "ABQR")
         self.dynamics = _beside(self.A, self.B)
         self.weights = np.concatenate([self.Q.diagonal(), self.R.diagonal()])
-        F = np.zeros((rows, self.states)) if values["F"] is None else values["F"]
-        G = np.zeros((rows, self.inputs)) if values["G"] is None else values["G"]
-        # A row with an input pairs it with the state that it acts on. Other rows limit the state that follows.
-        mixed = abs(G).sum(axis=1)[:, None] > 0
-        self.F_before, self.F_after, self.G = F * mixed, F * ~mixed, G
-        self.general = _beside(F, G)
-        self.magnitudes = abs(self.general)
         self.proportion = proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
         terminal = self.Q if values["terminal"] is None else values["terminal"]
         self.terminal = terminal_weight(values, self.proportion) if isinstance(terminal, str) else terminal
         self.labelled = values["x_subsystems"] is not None
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
-        self.row_place = self.place[_largest(self.magnitudes * self.proportion)]  # of the general rows
+        self._take_general_rows(values["F"], values["G"], rows)
         disturbances = 0 if values["E"] is None else values["E"].shape[1]
         self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
         # The digest tells whether the matrices change from step to step.
@@ -47,6 +40,17 @@ class Structure:
         self.digest = zlib.crc32(b"".join(part.tobytes() for part in entries))
         self.staged: dict[int, Any] = {}  # the latest `Staged` for each horizon
         self.parts: dict[int, Any] = dict(earlier.parts) if earlier else {}  # its `Schedules` and `Pattern`
+
+    def _take_general_rows(self, F: Floats | Sparse | None, G: Floats | Sparse | None, rows: int) -> None:
+        F = np.zeros((rows, self.states)) if F is None else F
+        G = np.zeros((rows, self.inputs)) if G is None else G
+        self.general = self.magnitudes = _beside(F, G)
+        self.F_before, self.F_after, self.G, self.row_place = F, F, G, self.place[:0]
+        if rows:
+            # A row with an input pairs it with the state that it acts on. Other rows limit the state that follows.
+            mixed = abs(G).sum(axis=1)[:, None] > 0
+            self.F_before, self.F_after, self.magnitudes = F * mixed, F * ~mixed, abs(self.general)
+            self.row_place = self.place[_largest(self.magnitudes * self.proportion)]
 
     def _places(self, states: tuple[Any, ...] | None, inputs: tuple[Any, ...] | None) -> Ints:
         """A place is a subsystem, or else a state. An input without a label goes where it acts most."""
@@ -80,6 +84,8 @@ def proportions(dynamics: Sparse, weights: Floats, widths: Floats) -> Floats:
         return np.where(result > 0, result, np.inf)
 
     size = np.minimum(size, backward())
+    if size.max() < np.inf:
+        return np.asarray(size)
     for _ in range(
         _PASSES * bool(np.isinf(size).all())
     ):  # without weights, a limit far beyond the others gives no size
@@ -112,6 +118,4 @@ def _beside(left: Floats | Sparse, right: Floats | Sparse) -> Floats | Sparse:
 
 def _largest(matrix: Floats | Sparse) -> Ints:
     """The column of each row's largest entry, the first where rounding alone would decide."""
-    if not matrix.shape[0]:
-        return np.zeros(0, dtype=np.int64)
     return np.ravel((matrix * (1 - 1e-12 * np.arange(matrix.shape[1]))).argmax(axis=1))

@@ -85,8 +85,10 @@ class Optimality:
     def _take(self, problem: Problem) -> None:
         self._kkt, A = self._assemble(problem.P, problem.A), compressed(problem.A)
         self._terms, self._rows = changed(self._kkt, data=np.abs(self._kkt.data)), changed(A, data=np.abs(A.data))
-        self._curvature = problem.P.diagonal()
-        self._flat, self._P, self._A = self._curvature == 0, problem.P, problem.A
+        if problem.P is not self._P:
+            self._curvature = problem.P.diagonal()
+            self._flat = self._curvature == 0
+        self._P, self._A = problem.P, problem.A
 
 
 def relative_error(problem: Problem, point: Point) -> float:
