@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
+from scipy.linalg import solve_discrete_are
 
 import hmpc
 from hmpc._problem.problem import Vectors
@@ -104,3 +105,10 @@ def test_a_solver_takes_any_next_problem(make, limits):
             assert_array_equal(np.r_[point.x, point.y, point.z], np.r_[fresh.x, fresh.y, fresh.z])
             assert point.x == pytest.approx(Solver("clarabel").solve(problem).x, abs=1e-4)
         guess = point
+
+
+@pytest.mark.parametrize(("Q", "R"), [([1, 2], 0.1), ([1, 2], 0), ([0, 1], 0.1), ([1, 2], 1e-12)])
+def test_the_riccati_weight_is_scipys_even_without_a_weight_on_an_input_or_an_unstable_state(Q, R):
+    A, B = np.diag([1.2, 0.9]), np.array([[0.5], [1]])
+    hessian = hmpc.LinearModel(A, B, Q=Q, R=R, terminal="riccati").problem([1, 1], None, 1).P.toarray()
+    assert hessian[:2, :2] / 2 == pytest.approx(solve_discrete_are(A, B, np.diag(Q), R), rel=1e-9)
