@@ -19,6 +19,11 @@ def same_pattern(first: Sparse, second: Sparse) -> bool:
     return alike and np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
+def same_matrix(first: Sparse, second: Sparse) -> bool:
+    """Whether they store the same values too."""
+    return first is second or (same_pattern(first, second) and np.array_equal(first.data, second.data))
+
+
 def compressed(matrix: Sparse) -> Sparse:
     """The matrix in CSR or CSC format."""
     return matrix if matrix.format in ("csr", "csc") else matrix.tocsr()

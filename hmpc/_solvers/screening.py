@@ -11,6 +11,7 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.sparsity import same_matrix
 from hmpc._solvers.elimination import Elimination, passive, unconstrained
 from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
@@ -72,7 +73,7 @@ class ScreeningSolver:
     def _prepare(self, problem: Problem) -> None:
         equal = problem.lower == problem.upper
         key = equal.tobytes() + unconstrained(problem).tobytes()
-        if key == self._key and problem.A is self._A:
+        if key == self._key and same_matrix(problem.A, self._A):  # equal blocks share a solver
             return
         self._key, self._A, self._parts = key, problem.A, {}
         self._elimination = Elimination(problem, passive(problem))
