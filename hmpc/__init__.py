@@ -9,8 +9,9 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from hmpc._agents.scheme import Offer, Scheme, State
+    from hmpc._backends.backend import Model
     from hmpc._certificates.certificate import Certificate
-    from hmpc._controller.controller import Controller, Model
+    from hmpc._controller.controller import Controller
     from hmpc._controller.live import LiveController
     from hmpc._decomposition.share import Share
     from hmpc._models import LinearModel
@@ -26,7 +27,8 @@ else:
         __name__,
         {
             "._certificates.certificate": "Certificate",
-            "._controller.controller": "Controller Model",
+            "._backends.backend": "Model",
+            "._controller.controller": "Controller",
             "._models": "LinearModel",
             "._models.kalman": "KalmanFilter",
             "._controller.live": "LiveController",

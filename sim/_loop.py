@@ -11,13 +11,15 @@ import simpy
 import hmpc
 from hmpc._base.schema import HOUR
 from plants import Record, make_plant
-from plants._base.plant import live
+from sim._event_loop import SimPyLoop
 from sim._market import Market
 from sim._scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Step:
+    """One step of a closed loop."""
+
     number: int
     decision: hmpc.Decision
     record: Record
@@ -27,7 +29,10 @@ class Step:
 
 
 class Loop:
-    """Building one checks the whole scenario, and simulates nothing. `live` has the arguments of a live controller."""
+    """A scenario's closed loop. Making one checks the whole scenario, and simulates nothing.
+
+    `live` has the arguments of a live controller.
+    """
 
     def __init__(self, scenario: Scenario, live: Mapping[str, Any] | None = None) -> None:
         scenario, self.plant = scenario.with_plant()
@@ -37,13 +42,11 @@ class Loop:
         with scenario.blamed():
             self.link_cautions = self._network._settings.cautions() if self._network else []
             self.notes, self.stored_at_start = [*self.plant.notes(), *self.link_cautions], self.plant.stored()
-            self._commission({} if self.plant.follows_timing else {"actuation": "instant"})
+            self._set_up({} if self.plant.follows_timing else {"actuation": "instant"})
 
-    def _commission(self, changes: dict[str, Any]) -> None:
+    def _set_up(self, changes: dict[str, Any]) -> None:
         observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
         control = self.scenario.values.get("control", {}) | changes
-        if self._network is not None:
-            self._network._faults_only = self.tables.network is None
         kind = hmpc.Controller if self.live is None else hmpc.LiveController
         self.controller = kind(self.plant.model, network=self._network, **control, **(self.live or {}))
         self.layout = self.controller.prepare(*observation)
@@ -52,7 +55,7 @@ class Loop:
     def make_instant(self) -> None:
         """Backdate every action, whatever the scenario says. It starts the controller afresh."""
         self.controller.close()
-        self._commission({"actuation": "instant"})
+        self._set_up({"actuation": "instant"})
 
     @property
     def timing(self) -> dict[str, str]:
@@ -82,25 +85,34 @@ class Loop:
         return Market(self.plant.facts(), self.layout.zone, self.period / HOUR) if self.plant.has_market else None
 
     def run(self, first: int = 0) -> Generator[Step, None, None]:
-        """The steps from `first` on. While the controller decides, it is the one that advances the clock."""
+        """The steps from `first` on. The plant, the nodes and their links are processes in one SimPy environment."""
         env = simpy.Environment(first * self.period)
-        if self._network is not None:
-            self._network._env = env
-        sensors, actuators = simpy.Store(env), simpy.Store(env)
+        sensors, actuators, records = simpy.Store(env), simpy.Store(env), simpy.Store(env)
+
+        def plant() -> Generator[simpy.Event, Any, None]:
+            for number in range(first, self.steps):
+                yield sensors.put(self.plant.observe(number, self.horizon))
+                decision = yield actuators.get()
+                yield env.timeout((number + 1) * self.period - env.now)
+                yield records.put(self.plant.apply(number, decision))
+                yield actuators.get()  # until the step is on record, as the next measurement may change the plant
+
+        env.process(plant())
+        self.controller._share_loop(SimPyLoop(env))
         with self.controller:
             for number in range(first, self.steps):
-                env.process(live(self.plant, env, number, self.period, self.horizon, sensors, actuators))
                 observation: Any = env.run(sensors.get())
                 self.controller.model, began = self.plant.model, time.perf_counter()
-                decision = self.controller.step(*observation)
+                decision = self.controller.step(*observation)  # it runs the environment until the nodes are done
                 seconds = time.perf_counter() - began
                 actuators.put(decision)
-                record = cast(Record, env.run(sensors.get()))
+                record = cast(Record, env.run(records.get()))
                 readings = getattr(self.controller, "readings", None)
                 yield Step(number, decision, record, seconds, self._price_uncertainty(decision), readings)
+                actuators.put(None)
 
     def _price_uncertainty(self, decision: hmpc.Decision) -> float | None:
-        """The plant's estimate finds what zones leave open between them. It would miss the error of a coarse plan."""
+        """The plant's estimate of what zones leave open between them. It would miss the error of a coarse plan."""
         if decision.converged:
             return 0.0
         zoned = self.layout.zone.any() and "agent" in decision.sources

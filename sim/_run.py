@@ -138,9 +138,7 @@ def centralized(scenario: Scenario) -> Scenario:
 
 def supervisor_alone(scenario: Scenario) -> Scenario:
     """The supervisor's plan applied as it is, on the same disturbances."""
-    zonal = scenario.tables.control.supervisor == "zonal"
-    kept = ["step", "horizon", "solver", "cell", "supervisor_every"]
-    kept += ["zones", "supervisor", "groups", "supervisor_rounds"] * zonal
+    kept = ("step", "horizon", "solver", *scenario.tables.control.of_supervisor())
     return _baseline(scenario, kept, {"budget": 0})
 
 

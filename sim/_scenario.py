@@ -16,7 +16,7 @@ from pydantic import Field, field_validator
 
 from hmpc import InputError
 from hmpc._base.schema import Count, Index, Table, to_text
-from hmpc._base.settings import Settings
+from hmpc._controller.settings import CheckedSettings
 from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS, OtherStepError
 from plants._base.events import NETWORK_KINDS, Event
@@ -55,7 +55,7 @@ class _Tables(Table):
     plant: dict[str, Any]
     load: dict[str, Any] | None = None
     run: _Run = Field(default_factory=_Run)
-    control: Settings = Field(default_factory=Settings)
+    control: CheckedSettings = Field(default_factory=CheckedSettings)
     network: dict[str, Any] | None = None
     event: list[Event] = Field(default_factory=list)
 
@@ -152,7 +152,9 @@ class Scenario:
         for table in (settings, settings.get("supervisor"), *(links if isinstance(links, list) else ())):
             if isinstance(table, dict) and isinstance(table.get("trace"), str):
                 table["trace"] = str(self.folder / table["trace"])
-        return Network(seed=tables.run.seed, events=tables.event, **settings)
+        network = Network(seed=tables.run.seed, events=tables.event, **settings)
+        network._faults_only = tables.network is None
+        return network
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

@@ -114,8 +114,7 @@ def threads_for(files, url):
         yield stations
     finally:
         stop.set()
-        for station, thread in zip(stations.values(), threads, strict=True):
-            station.connection.wake()
+        for thread in threads:
             thread.join()
 
 

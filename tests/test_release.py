@@ -165,7 +165,7 @@ def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
 
 
 def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):
-    monkeypatch.setattr("hmpc._backends.defaults.is_large_network", lambda problem: True)
+    monkeypatch.setattr("hmpc._schemes.forward.is_large_network", lambda problem: True)
     plant, controller = released.forward_by_itself(tmp_path)
     _, fresh = released.forward_by_itself(tmp_path)
     controller.restore(SAVED / "controller_large_grid.zip")

@@ -9,7 +9,7 @@ from unittest.mock import patch
 from grids import LARGE, scenario
 from isolated import isolated
 
-from hmpc._schemes.impedance import Impedance
+from hmpc._schemes.impedance.update import Impedance
 from sim._loop import Loop
 
 

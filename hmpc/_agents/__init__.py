@@ -1,1 +1,1 @@
-"""What a node is, how it talks, and the agents."""
+"""The agent, and what all nodes share: messages, the mailbox, and the interfaces to a runtime and to a scheme."""

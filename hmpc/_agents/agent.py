@@ -1,69 +1,68 @@
-"""The agent. In each step it reports, waits for its start, takes its turns, and decides when to act and on what."""
+"""The agent. In each step it reports, waits for a warm start, iterates with its neighbours, and acts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
 from hmpc._agents.config import AgentConfig
-from hmpc._agents.iteration import Iterations
+from hmpc._agents.exchange import Exchange, Iterate
 from hmpc._agents.mailbox import GRACE
 from hmpc._agents.message import Message
-from hmpc._agents.node import Node
-from hmpc._agents.runtime import Clock, OutOfTimeError, Post
-from hmpc._agents.scheme import RUNAWAY, Scheme, State
-from hmpc._agents.supervisor_link import Answer, Correction, Progress, SupervisorLink
-from hmpc._agents.termination import ENDING, TerminationDetector
+from hmpc._agents.node import Node, OutOfTimeError
+from hmpc._agents.scheme import RUNAWAY, Offer, Scheme, State
+from hmpc._agents.supervisor_link import Correction, Progress, SupervisorLink, WarmStart
+from hmpc._agents.termination import CLAIM, STATUS, TerminationDetector
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
 from hmpc._base.records import portable, record
+from hmpc._base.shapes import NUMBER, Array, OneOf, like
 from hmpc._base.statuses import FAILURES, Source, Status
+from hmpc._decomposition.share import Share
 from hmpc._decomposition.shift import Shift
 from hmpc._problem.problem import Point, Vectors
 
-_UNTRUSTED = ("diverged", "infeasible_block")  # after these, an agent's own plan is no use
-
-
-@record("Schedule")
-class SupervisorPlan(NamedTuple):
-    """A slow supervisor's plan for an agent's share of the whole horizon, moved on to the present step."""
-
-    plan: Point
-    prices: Floats  # at each variable, what the neighbours' plans ask for it
-    age: int  # the agent's when it came
+Arguments: TypeAlias = tuple[Scheme, AgentConfig, SupervisorLink | None, Shift | None, Mapping[int, int]]
+_UNTRUSTED = ("diverged", "infeasible_block")  # after these, the plan that an agent has solved for is of no use
 
 
 @record("AgentMemory")
 class AgentMemory(NamedTuple):
+    """What an agent carries from one step to the next."""
+
     plan: Point  # the zone's devices hold it too, so it outlasts a crash
-    held: Floats | None = None
-    scheme: Any = None  # the scheme's own memory
-    letters: dict[int, Floats] | None = None  # what the others sent for the shift
+    neighbour_terms: Floats | None = None
+    scheme: Any = None  # the scheme's memory
+    shift_entries: dict[int, Floats] | None = None  # what the other agents sent for the shift
     crashed: bool = False
-    schedule: SupervisorPlan | None = None
-    age: int = 0  # steps since commissioning
+    supervisor_plan: Any = None  # under a slow supervisor
+    age: int = 0  # steps since the set-up
 
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """The plan that an agent's devices follow."""
+    """The plan that an agent's devices follow, and how it came about."""
 
     plan: Point
     source: Source
     time: int
     status: Status
-    solved: State | None  # the agent's own plan of this step, whether or not it is the one
+    solved: State | None  # the agent's last iterate of this step, whether or not it is that plan
     warm_started: bool
-    held: bool  # whether it started from the supervisor's schedule, and never bargained over its first stage
+    held: bool  # whether it kept to the supervisor's schedule for its first stage
 
 
 @portable("Agent")
 class Agent(Node):
-    """Without a `uplink` it has no supervisor, and without a `shift` it carries nothing over."""
+    """The node that solves one subproblem, which its scheme holds.
+
+    Without an `uplink` it has no supervisor, and without a `shift` it carries nothing from step to step.
+    """
 
     memory: AgentMemory | None
     action: Action
+    _arguments: tuple[Any, ...]
 
     def __init__(
         self,
@@ -77,42 +76,45 @@ class Agent(Node):
         self.scheme, self.share, self.config, self.uplink, self.shift = scheme, scheme.share, config, uplink, shift
         self.measured = scheme.share  # the share that its measurements and forecasts are for
 
-    @property
-    def peers(self) -> set[int]:
-        letters = [*self.shift.incoming, *self.shift.outgoing] if self.shift else []
-        return {*self.share.links, *letters, *([self.uplink.supervisor] if self.uplink else [])}
+    def update_model(self, scheme: Scheme, measured: Share, uplink: SupervisorLink | None) -> None:
+        """Go on with new values in its matrices. Its memory stays."""
+        self.scheme, self.share, self.measured, self.uplink = scheme, scheme.share, measured, uplink
+        self._arguments = scheme, self.config, uplink, *self._arguments[3:]
 
     def measure(self, vectors: Vectors, offset: float) -> None:
-        """Take its own measurements and forecasts for the next step, and its part of the cost's constant."""
+        """Take its measurements and forecasts for the next step, and its part of the cost's constant."""
         self.vectors, self._offset = vectors, offset
 
-    def begin(self, step: int, clock: Clock, post: Post) -> None:
-        super().begin(step, clock, post)
+    def begin(self, step: int) -> None:
+        super().begin(step)
         memory, vectors = self.memory, self.vectors
-        self._carried: Point | None = None
-        self._held: Floats | None = None
+        self._shifted_plan: Point | None = None
+        self._neighbour_terms: Floats | None = None
         if memory and self.shift:
-            self._carried, held = self.shift(memory.plan, memory.held, memory.letters or {}, vectors)
-            self._held = None if memory.held is None else held
+            received = memory.shift_entries or {}
+            self._shifted_plan, terms = self.shift(memory.plan, memory.neighbour_terms, received, vectors)
+            self._neighbour_terms = None if memory.neighbour_terms is None else terms
         zeros = np.zeros(len(vectors.q))
-        self._previous = self._carried or Point(zeros, np.zeros(len(vectors.lower)), zeros).clipped(vectors)
-        self._kept: Any = memory and memory.scheme
+        self._previous_plan = self._shifted_plan or Point(zeros, np.zeros(len(vectors.lower)), zeros).clipped(vectors)
+        self._scheme_memory: Any = memory and memory.scheme
         self._crashed = bool(memory and memory.crashed)
-        self._down, self._turns, self._bargained = False, 0, False
-        self._sweeps: Iterations | None = None
+        self._down, self._iterations, self._negotiated = False, 0, False
+        self._exchange: Exchange | None = None
         self._solved: State | None = None
-        self._answer: Answer | None = None
-        self._timely = False  # whether the answer is still worth taking up
-        self._endings: dict[int, Status] = {}  # of the neighbours that have said why they acted
+        self._warm_start: WarmStart | None = None
+        self._uses_warm_start = False
+        self._neighbour_status: dict[int, Status] = {}  # of those that have said why they acted
 
-    async def run(self) -> None:
-        self._down, config = False, self.config
-        if self.finished or self.clock.now > config.deadline:  # back from a crash, it finds that its devices have acted
+    async def work(self) -> None:
+        self._down = False
+        if (
+            self.finished or self.runtime.now > self.config.deadline
+        ):  # back from a crash, it finds its devices have acted
             return super().stop("deadline")
         if self.uplink:
             await self._report(self.uplink)
         try:
-            status = await self._coordinate() if config.budget else "supervisor"
+            status = await self._iterate() if self.config.budget else "supervisor"
         except OutOfTimeError:
             status = "deadline"
         self._announce(status)
@@ -122,238 +124,275 @@ class Agent(Node):
         if not self.mail.receive(message, reply=not self._down):
             return
         if message.kind == "answer" and self.uplink and message.body is not None:
-            self._take(self.uplink, message.body)
-            undecided = self._down and not self.finished and self.clock.now <= self.config.deadline
+            self._read_answer(self.uplink, message.body)
+            undecided = self._down and not self.finished and self.runtime.now <= self.config.deadline
             if undecided and self.action.source == "previous":
                 self._act(self.action.status)
-        elif message.kind == "agreement" and message.part == ENDING:
-            self._endings[message.sender] = message.body
-            self.mail.dismiss(message.sender)
+        elif message.kind == "agreement" and message.part == STATUS:
+            self._neighbour_status[message.sender] = message.body
+            self.mail.give_up(message.sender)
         elif message.kind == "offer" and self.finished and self.shift and self.shift.sends_terms:
-            self._send_letters()
+            self._send_shift_entries()
 
     def crash(self) -> None:
-        """The zone's devices go on with the best plan that they have, and still hear the supervisor."""
+        """Lose the iterations. The zone's devices go on with the best plan that they have, and hear the supervisor."""
         self.mail.forget(kept="answer")
         self._down = self._crashed = True
-        self._sweeps = self._held = self._kept = None
-        self._endings, self._timely = {}, self._answer is not None and not self._answer.spare
+        self._exchange = self._neighbour_terms = self._scheme_memory = None
+        self._neighbour_status = {}
+        self._uses_warm_start = self._warm_start is not None and not self._warm_start.backup
         if not self.finished:
             self._act("budget" if self.config.budget else "supervisor")
 
     def stop(self, status: Status) -> None:
         if not self.finished and not self._down:
             self._act(status)
-            self._send_letters()
+            self._send_shift_entries()
         super().stop(status)
 
     def end(self) -> None:
         super().end()
         if self.shift:
-            plan, held, kept = self._legacy()
-            letters = self.mail.collect(self.shift.incoming, "shift")
-            self.memory = AgentMemory(plan, held, kept, letters, self._crashed and held is None)
+            plan, terms, scheme_memory = self._carried_over()
+            received = self.mail.collect(self.shift.incoming, "shift")
+            self.memory = AgentMemory(plan, terms, scheme_memory, received, self._crashed and terms is None)
+
+    @property
+    def peers(self) -> set[int]:
+        shifting = [*self.shift.incoming, *self.shift.outgoing] if self.shift else []
+        return {*self.share.links, *shifting, *([self.uplink.supervisor] if self.uplink else [])}
+
+    def message_shapes(self, sender: int) -> dict[str, Any]:
+        shapes = super().message_shapes(sender)
+        if self.uplink and sender == self.uplink.supervisor:
+            answer, change = self.uplink.shapes()
+            shapes["answer"] = OneOf(None, answer)
+            shapes["correction"] = like(Correction, int, OneOf(None, change), bool, bool)
+        if self.shift and sender in self.shift.incoming:
+            shapes["shift"] = Array(self.shift.incoming[sender])
+        if span := self.share.links.get(sender):
+            extra, shapes["stiffness"] = self._scheme_shapes(sender)
+            offer = like(Offer, Array(2, span.stop - span.start), extra, int)
+            shapes["offer"] = like(Iterate, int, int, int, offer, bool, NUMBER)
+            shapes["prices"] = Array(int((~self.share.is_copy[span]).sum()))
+            shapes["agreement"] = {CLAIM: int, STATUS: OneOf(*get_args(Status))}
+        return shapes
+
+    def _scheme_shapes(self, neighbour: int) -> tuple[Any, Any]:
+        return self.scheme._message_shapes(neighbour)
+
+    # The supervisor
 
     async def _report(self, uplink: SupervisorLink) -> None:
-        """Report, and wait for the answer unless the links are too slow for it. A later one may still be taken up."""
+        """Report, and wait for the answer unless the links are too slow for it. A later one may still be used."""
         mail, config, supervisor = self.mail, self.config, uplink.supervisor
-        mail.send(supervisor, "report", self._reported(uplink), dear=True)
-        until = min(config.supervisor_wait, config.last_call) if config.budget else config.deadline
-        mail.insist_on(supervisor, until if config.insists else config.deadline // GRACE)
-        if config.insists or not config.budget or self.clock.now + mail.round_trip(supervisor) <= until:
-            await mail.gather([supervisor], "answer", 0, until, uplink.work)
+        mail.send(supervisor, "report", self._report_body(uplink), important=True)
+        until = min(config.supervisor_wait, config.latest_start) if config.budget else config.deadline
+        mail.expect_until(supervisor, until if config.always_waits else config.deadline // GRACE)
+        if config.always_waits or not config.budget or self.runtime.now + mail.round_trip(supervisor) <= until:
+            await mail.gather([supervisor], "answer", 0, until, uplink.solve_time)
 
-    def _reported(self, uplink: SupervisorLink) -> Any:
-        return uplink.report(self.vectors, self._carried)
+    def _report_body(self, uplink: SupervisorLink) -> Any:
+        return uplink.report(self.vectors, self._shifted_plan)
 
-    def _take(self, uplink: SupervisorLink, body: Any) -> None:
-        self._consider(uplink.answer(body, self._carried))
+    def _read_answer(self, uplink: SupervisorLink, body: Any) -> None:
+        self._consider(uplink.warm_start(body, self._shifted_plan))
 
-    def _consider(self, answer: Answer) -> None:
-        """After half of the budget, the agent's own work is worth more."""
-        self._answer, self._timely = answer, 2 * self._turns <= self.config.budget and not answer.spare
+    def _consider(self, start: WarmStart) -> None:
+        """Keep a warm start. After half of the budget, the agent's iterate is the better one."""
+        self._warm_start = start
+        self._uses_warm_start = 2 * self._iterations <= self.config.budget and not start.backup
 
-    async def _coordinate(self) -> Status:
-        """Take turns until there is a reason to act."""
-        config, sweeps = self.config, Iterations(self.scheme, self.mail, self.config, self._turns)
-        self._agreement = TerminationDetector(sweeps, self.mail, config)
-        cycling = self._timely and self._answer is not None and self._answer.cycling
-        self._cycling = cycling and not self._turns
-        if not self._cycling:
-            self.mail.close("progress")
-        await self._open(sweeps, self._halfway())
-        while self._turns < config.budget:
-            await sweeps.wait(lambda: self._awaited(sweeps), self._turn_due(sweeps))
-            if not config.precedence and sweeps.version and not self._keeps_schedule(sweeps):
-                await self._linger(sweeps)
-            await self.clock.pause()
-            if ending := self._ending(sweeps):
-                return ending
-            if sweeps.version and self.clock.now >= config.deadline:
-                return "deadline"
-            if self._timely and not sweeps.guided and not self._agreement.claimed:
-                await self._open(sweeps, self.clock.now)
-            elif not self._rests(sweeps):
-                if failure := await self._update(sweeps):
-                    return failure
-                if self._cycling and self._turns < config.budget and await self._correct(sweeps):
-                    return "converged"
-            elif config.precedence:
-                self._end_turn(sweeps)
-        if not config.fallback:
-            return "budget"
-        await self.mail.wait(lambda: [] if self._ending(sweeps) else sweeps.neighbours, config.deadline, config.work)
-        return self._ending(sweeps) or "deadline"
-
-    async def _linger(self, sweeps: Iterations) -> None:
-        """A solve on half the news wastes budget. The turns that are left divide the time that is left."""
-        config, now = self.config, self.clock.now
-        wanted = self._agreement.differing() if config.stops_early else sweeps.neighbours
-        until = now + (config.last_call - now) // (config.budget - self._turns) - config.solve_time
-        await sweeps.linger([other for other in wanted if sweeps.turns_of(other) < config.budget], until)
-
-    def _keeps_schedule(self, sweeps: Iterations) -> bool:
-        return sweeps.guided and self.scheme._holds_firm and self.config.keeps_schedule(sweeps.round_trip())
-
-    def _turn_due(self, sweeps: Iterations) -> int:
-        """After a crash, its neighbours may be waiting for an offer that it no longer has. So it must not wait long."""
-        if sweeps.version:
-            return self.config.deadline
-        soon = self.clock.now + 2 * self.mail.patience(sweeps.neighbours, self.config.work)
-        return min(soon, self.config.last_call) if self._turns else self.config.last_call
-
-    def _halfway(self) -> int:
-        """What comes before the first update may take half of the time that is left."""
-        return min((self.clock.now + self.config.deadline) // 2, self.config.last_call)
-
-    async def _open(self, sweeps: Iterations, until: int) -> None:
-        """Start from the supervisor's answer, or else from what it carried over."""
-        self._sweeps, vectors, answer = sweeps, self.vectors, self._answer if self._timely else None
-        sweeps.version = 0
-        if answer is None:
-            held = self.config.first_terms if self._held is None else self._held
-            state = State(vectors, self._previous, held, held, self._kept)
-            await sweeps.open(state, "crash" if self._crashed else "own", until)
-        else:
-            given = self._given_terms(answer)
-            held = self.share.estimated_terms(vectors, answer.point) if given is None else given
-            await sweeps.open(State(vectors, answer.point, held, held, self._kept), "supervisor", until, given is None)
-
-    def _given_terms(self, answer: Answer) -> Floats | None:
-        if answer.spare:
-            return self._held
-        if answer.terms is None or not answer.relative:
-            return answer.terms
-        return None if self._held is None else self._held + answer.terms
-
-    async def _update(self, sweeps: Iterations) -> Status | None:
-        """One turn with a solve. The result is how it failed, if it did."""
-        config = self.config
-        settle = (sweeps.guided and config.keeps_schedule(sweeps.round_trip())) or config.settles(
-            self._turns, self.clock.now
-        )
-        try:
-            await sweeps.update(settle, self.config.deadline)
-        except SolveError as error:
-            return self._failure(sweeps, error)
-        self._solved = sweeps.state
-        self._bargained |= sweeps.has_heard and not (settle and self.scheme._holds_firm)
-        self._end_turn(sweeps)
-        return None if abs(sweeps.state.terms).max(initial=0.0) < RUNAWAY else "diverged"
-
-    def _failure(self, sweeps: Iterations, error: SolveError) -> Status:
-        """Only a look at the whole problem can tell whether that has a solution."""
-        return "failed" if sweeps.scheme.relaxed or error.status == "failed" else "infeasible_block"
-
-    def _end_turn(self, sweeps: Iterations) -> None:
-        self._turns += 1
-        self.post.show_turn(self._turns, sweeps.state)
-        sweeps.send()
-
-    async def _correct(self, sweeps: Iterations) -> bool:
-        """Between two sweeps of a cycle. It is True if the supervisor finds that the agents agree."""
+    async def _coarse_correction(self, exchange: Exchange) -> bool:
+        """Get a correction between two sweeps of a cycle. It is True if the supervisor finds that the agents agree."""
         assert self.uplink is not None
-        mail, supervisor, deadline = self.mail, self.uplink.supervisor, self.config.deadline
+        mail, uplink, deadline = self.mail, self.uplink, self.config.deadline
 
-        def correction() -> Correction | None:
-            latest: Correction | None = mail.read(supervisor, "correction")
-            return latest if latest and latest.number == self._turns else None
+        def current() -> Correction | None:
+            latest: Correction | None = mail.read(uplink.supervisor, "correction")
+            return latest if latest and latest.number == self._iterations else None
 
-        await mail.wait(sweeps.lagging, deadline, self.config.work)
-        disagreement = sweeps.disagreement()
-        sweeps.hear()
-        plan = self.uplink.progress(self.vectors, sweeps.state.point)
-        mail.send(supervisor, "progress", Progress(self._turns, plan, disagreement))
-        await mail.wait(lambda: [] if self._endings or correction() else [supervisor], deadline, self.uplink.work)
-        own = correction()
-        sweeps.correct(0.0 if own is None or own.change is None else self.uplink.correction(own.change))
-        if own is None or own.last:
+        await mail.wait(exchange.lagging, deadline, self.config.reply_time)
+        disagreement = exchange.disagreement()
+        exchange.hear()
+        plan = uplink.progress(self.vectors, exchange.state.point)
+        mail.send(uplink.supervisor, "progress", Progress(self._iterations, plan, disagreement))
+        await mail.wait(
+            lambda: [] if self._neighbour_status or current() else [uplink.supervisor], deadline, uplink.solve_time
+        )
+        correction = current()
+        has_change = correction is not None and correction.change is not None
+        exchange.correct(uplink.correction(correction.change) if correction and has_change else 0.0)
+        if correction is None or correction.last:
             self._cycling = False
             mail.close("progress")
-        return own is not None and own.agreed
+        return correction is not None and correction.agreed
 
-    def _awaited(self, sweeps: Iterations) -> list[int]:
-        if self._ending(sweeps):
+    # The iterations
+
+    async def _iterate(self) -> Status:
+        """Update and exchange offers until there is a reason to act."""
+        config, exchange = self.config, Exchange(self.scheme, self, self.config, self._iterations)
+        self._termination = TerminationDetector(exchange, self.mail, config)
+        cycling = self._uses_warm_start and self._warm_start is not None and self._warm_start.cycling
+        self._cycling = cycling and not self._iterations
+        if not self._cycling:
+            self.mail.close("progress")
+        await self._open(exchange, self._halfway())
+        while self._iterations < config.budget:
+            await exchange.wait(lambda: self._awaited(exchange), self._next_update_due(exchange))
+            if not config.precedence and exchange.version and not self._keeps_schedule(exchange):
+                await self._linger(exchange)
+            await self.runtime.pause()
+            if status := self._reason_to_act(exchange):
+                return status
+            if exchange.version and self.runtime.now >= config.deadline:
+                return "deadline"
+            if self._uses_warm_start and not exchange.warm_started and not self._termination.claimed:
+                await self._open(exchange, self.runtime.now)  # the warm start has come late
+            elif not self._is_idle(exchange):
+                if failure := await self._update(exchange):
+                    return failure
+                if self._cycling and self._iterations < config.budget and await self._coarse_correction(exchange):
+                    return "converged"
+            elif config.precedence:
+                self._end_iteration(exchange)
+        if not config.fallback:
+            return "budget"
+        await self.mail.wait(
+            lambda: [] if self._reason_to_act(exchange) else exchange.neighbours, config.deadline, config.reply_time
+        )
+        return self._reason_to_act(exchange) or "deadline"
+
+    async def _open(self, exchange: Exchange, until: int) -> None:
+        """Start from the supervisor's plan, or else from what it carried over."""
+        self._exchange, exchange.version = exchange, 0
+        if (start := self._warm_start) and self._uses_warm_start:
+            given = self._given_terms(start)
+            terms = self.share.estimated_terms(self.vectors, start.point) if given is None else given
+            state = State(self.vectors, start.point, terms, terms, self._scheme_memory)
+            await exchange.open(state, "supervisor", until, estimated=given is None)
+        else:
+            terms = self.config.first_terms if self._neighbour_terms is None else self._neighbour_terms
+            state = State(self.vectors, self._previous_plan, terms, terms, self._scheme_memory)
+            await exchange.open(state, "crash" if self._crashed else "own", until)
+
+    def _given_terms(self, start: WarmStart) -> Floats | None:
+        if start.backup:
+            return self._neighbour_terms
+        if start.terms is None or not start.relative:
+            return start.terms
+        return None if self._neighbour_terms is None else self._neighbour_terms + start.terms
+
+    async def _update(self, exchange: Exchange) -> Status | None:
+        """Make one iteration with a solve. The result says how it failed, if it did."""
+        keeps_schedule = exchange.warm_started and self.config.keeps_schedule(exchange.round_trip())
+        settle = keeps_schedule or self.config.settles(self._iterations, self.runtime.now)
+        try:
+            await exchange.update(settle, self.config.deadline)
+        except SolveError as error:
+            return self._failure(exchange, error)
+        self._solved = exchange.state
+        self._negotiated |= exchange.has_heard and not (settle and self.scheme._holds_first_stage)
+        self._end_iteration(exchange)
+        return None if abs(exchange.state.terms).max(initial=0.0) < RUNAWAY else "diverged"
+
+    def _failure(self, exchange: Exchange, error: SolveError) -> Status:
+        """The status after a failed solve. Only a look at the whole problem can tell whether that has a solution."""
+        return "failed" if exchange.scheme.relaxed or error.status == "failed" else "infeasible_block"
+
+    def _end_iteration(self, exchange: Exchange) -> None:
+        self._iterations += 1
+        self.runtime.record_update(self._iterations, exchange.state)
+        exchange.send()
+
+    def _awaited(self, exchange: Exchange) -> list[int]:
+        if self._reason_to_act(exchange):
             return []
         if self.config.precedence or not self.config.stops_early:
-            return sweeps.awaited(self.config.budget)
-        if self._rests(sweeps):
-            return sweeps.neighbours
-        return [other for other in sweeps.awaited(self.config.budget) if other in self._agreement.differing()]
+            return exchange.awaited(self.config.budget)
+        if self._is_idle(exchange):
+            return exchange.neighbours
+        return [other for other in exchange.awaited(self.config.budget) if other in self._termination.differing()]
 
-    def _rests(self, sweeps: Iterations) -> bool:
+    async def _linger(self, exchange: Exchange) -> None:
+        """Wait for more offers, as a solve on half of them wastes budget. The iterations left divide the time left."""
+        config, now = self.config, self.runtime.now
+        wanted = self._termination.differing() if config.stops_early else exchange.neighbours
+        until = now + (config.latest_start - now) // (config.budget - self._iterations) - config.solve_time
+        await exchange.linger([other for other in wanted if exchange.iterations_of(other) < config.budget], until)
+
+    def _keeps_schedule(self, exchange: Exchange) -> bool:
+        can_hold = exchange.warm_started and self.scheme._holds_first_stage
+        return can_hold and self.config.keeps_schedule(exchange.round_trip())
+
+    def _next_update_due(self, exchange: Exchange) -> int:
+        """The end of the wait for offers. After a crash it is soon, as the neighbours may be waiting for this agent."""
+        if exchange.version:
+            return self.config.deadline
+        soon = self.runtime.now + 2 * self.mail.timeout(exchange.neighbours, self.config.reply_time)
+        return min(soon, self.config.latest_start) if self._iterations else self.config.latest_start
+
+    def _halfway(self) -> int:
+        """The limit for all that comes before the first update: half of the time that is left."""
+        return min((self.runtime.now + self.config.deadline) // 2, self.config.latest_start)
+
+    def _is_idle(self, exchange: Exchange) -> bool:
         """Whether it has no reason to solve again, unless a neighbour's plan changes."""
-        may_rest = self._turns >= self.config.budget or (self.config.stops_early and not self._cycling)
-        return may_rest and bool(sweeps.version) and not self._agreement.differing()
+        may_stop = self._iterations >= self.config.budget or (self.config.stops_early and not self._cycling)
+        return may_stop and bool(exchange.version) and not self._termination.differing()
 
-    def _ending(self, sweeps: Iterations) -> Status | None:
-        """The reason to act, if its neighbours give it one. While it rests, this also passes on their claims."""
-        for status in self._endings.values():
+    def _reason_to_act(self, exchange: Exchange) -> Status | None:
+        """The status to act with, if its neighbours give it one. While it is idle, this also passes on their claims."""
+        for status in self._neighbour_status.values():
             if status in FAILURES:
                 return status
-        rests, budget = self._rests(sweeps), self.config.budget
-        if not rests and self._turns < budget:
+        idle, budget = self._is_idle(exchange), self.config.budget
+        if not idle and self._iterations < budget:
             return None
-        if rests and ("converged" in self._endings.values() or self._agreement.claim()):
+        if idle and ("converged" in self._neighbour_status.values() or self._termination.claim()):
             return "converged"
         # A neighbour that has spent its budget has acted, unless it waits to learn whether to fall back.
-        doomed = self._agreement.differing() if self.config.fallback else sweeps.neighbours
-        gone = not all(map(self.mail.expects, sweeps.neighbours))
-        return "budget" if gone or any(sweeps.turns_of(other) >= budget for other in doomed) else None
+        watched = self._termination.differing() if self.config.fallback else exchange.neighbours
+        gone = not all(map(self.mail.expects, exchange.neighbours))
+        return "budget" if gone or any(exchange.iterations_of(other) >= budget for other in watched) else None
+
+    # The action
 
     def _announce(self, status: Status) -> None:
-        """Everyone knows the deadline and the budget. Any other reason to act has to be told."""
-        unforeseen = status == "budget" and (self.config.fallback or self._turns < self.config.budget)
+        """Tell the neighbours why it acts, unless that is the deadline or the budget, which they know."""
+        unforeseen = status == "budget" and (self.config.fallback or self._iterations < self.config.budget)
         if unforeseen or status in ("converged", *FAILURES):
             for neighbour in self.share.links if self.scheme.talks else ():
-                self.mail.send(neighbour, "agreement", status, ENDING)
+                self.mail.send(neighbour, "agreement", status, STATUS)
 
     def _act(self, status: Status) -> None:
-        falls_back = self.config.fallback and status != "converged" and self._answer is not None
-        plan, source = self._best(trusted=status not in _UNTRUSTED and not falls_back)
-        taken_up = self._sweeps.guided if self._sweeps and self._solved else self._timely
-        held = source == "agent" and taken_up and not self._bargained
-        self.action = Action(plan, source, self.clock.now, status, self._solved, taken_up and not self._down, held)
+        falls_back = self.config.fallback and status != "converged" and self._warm_start is not None
+        plan, source = self._best_plan(trusted=status not in _UNTRUSTED and not falls_back)
+        warm = self._exchange.warm_started if self._exchange and self._solved else self._uses_warm_start
+        held = source == "agent" and warm and not self._negotiated
+        self.action = Action(plan, source, self.runtime.now, status, self._solved, warm and not self._down, held)
 
-    def _best(self, trusted: bool) -> tuple[Point, Source]:
+    def _best_plan(self, trusted: bool) -> tuple[Point, Source]:
         if self._solved and trusted:
             return self._solved.point, "agent"
-        if self._answer:
-            return self.share.without_ahead(self._answer.point), "supervisor"
-        return self.share.without_ahead(self._previous), "previous"
+        if self._warm_start:
+            return self.share.without_ahead(self._warm_start.point), "supervisor"
+        return self.share.without_ahead(self._previous_plan), "previous"
 
-    def _legacy(self) -> tuple[Point, Floats | None, Any]:
-        """The plan, the held terms and the scheme's memory, as they stand for the next step."""
+    def _carried_over(self) -> tuple[Point, Floats | None, Any]:
+        """The plan, the neighbours' terms and the scheme's memory, as they stand for the next step."""
         trusted = self.action.status not in _UNTRUSTED
-        plan, source = self._best(trusted)
+        plan, source = self._best_plan(trusted)
         if not trusted or self._down:
             return plan, None, None
-        if self._sweeps is None or (source == "supervisor" and not self._sweeps.guided):
-            return plan, self._given_terms(self._answer) if self._answer else self._held, self._kept
-        state = self._sweeps.informed()
-        return self._sweeps.as_offered(plan), state.held, state.memory
+        if self._exchange is None or (source == "supervisor" and not self._exchange.warm_started):
+            terms = self._given_terms(self._warm_start) if self._warm_start else self._neighbour_terms
+            return plan, terms, self._scheme_memory
+        state = self._exchange.informed()
+        return self._exchange.as_offered(plan), state.held, state.memory
 
-    def _send_letters(self) -> None:
+    def _send_shift_entries(self) -> None:
         if self.shift and self.shift.outgoing and self.scheme.talks:
-            for other, letter in self.shift.letters(*self._legacy()[:2]).items():
-                self.mail.send(other, "shift", letter)
+            for other, entries in self.shift.to_send(*self._carried_over()[:2]).items():
+                self.mail.send(other, "shift", entries)

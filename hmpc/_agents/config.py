@@ -1,4 +1,4 @@
-"""What commissioning tells an agent about how to work."""
+"""An agent's configuration: its budget, its deadlines, and its place in the order."""
 
 import math
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ _WORTHWHILE = 12  # round trips, below which leaving the supervisor's first stag
 @record("Rules")
 @dataclass(frozen=True, eq=False)
 class AgentConfig:
-    """Times are in ticks since the step began."""
+    """What the set-up tells an agent about how to work. Times are in nanoseconds since the step began."""
 
     budget: int
-    precedence: Precedence | None  # None runs free
-    parallel: bool  # whether all take their turns at once, on the offers of the turn before
-    tree: list[int]  # its neighbours in the tree along which agreement is found
+    precedence: Precedence | None  # None for asynchronous updates
+    parallel: bool  # whether all agents update at once, on the offers of the iteration before
+    tree: list[int]  # its neighbours in the spanning tree along which convergence is detected
     first_terms: Floats  # what it takes its neighbours to offer while it knows nothing of them
     tolerance: float  # within which plans agree
     limited: bool  # whether the problem has any bound or inequality
@@ -27,31 +27,31 @@ class AgentConfig:
     fallback: bool  # whether to act on the supervisor's plan unless the agents agree
     deadline: int
     supervisor_wait: int
-    insists: bool  # whether it waits that long even for a supervisor that is silent
-    solve_time: int  # a guess at its own
-    work: int  # a guess at the time that it and its slowest neighbour need for a solve each
+    always_waits: bool  # whether it waits that long even for a supervisor that is silent
+    solve_time: int  # an estimate of its own
+    reply_time: int  # an estimate of the time that it and its slowest neighbour need for a solve each
 
     @property
-    def last_call(self) -> int:
-        """When an agent without a plan has to stop waiting, if it is still to make one."""
+    def latest_start(self) -> int:
+        """The last moment at which a solve can begin and still meet the deadline."""
         return self.deadline - self.solve_time
 
-    @property
-    def _trip(self) -> int:
-        """The turns that an agent takes until an offer of its own is answered."""
-        return 1 if self.precedence and not self.parallel else 2
-
     def keeps_schedule(self, round_trip: int) -> bool:
-        """Whether it has too few turns, or too little time, to improve on a supervisor's first stage.
+        """Whether it has too few iterations, or too little time, to improve on a supervisor's first stage.
 
-        Running free, a round trip counts as the solves that would fit into it, since waiting has its cost too.
+        With asynchronous updates, a round trip counts as the solves that would fit into it, as waiting has a cost too.
         """
         trip_time = round_trip + 2 * self.solve_time
-        unhurried = trip_time / self.solve_time if self.solve_time else 2.0 + 2 * bool(round_trip)
-        trip = self._trip if self.precedence else unhurried
+        solves = trip_time / self.solve_time if self.solve_time else 2.0 + 2 * bool(round_trip)
+        trip = self._iterations_per_trip if self.precedence else solves
         return self.budget < _WORTHWHILE * trip or self.deadline < _WORTHWHILE * trip_time
 
-    def settles(self, turns: int, now: int) -> bool:
-        """Whether the next update is to hold the first stage firm, so that the neighbours agree on it by the end."""
-        closing = min(math.ceil(_SETTLING_SHARE * self.budget), _SETTLING_TRIPS * self._trip)
-        return self.budget - turns <= closing or self.last_call - now < _SETTLING_SHARE * self.deadline
+    def settles(self, iterations: int, now: int) -> bool:
+        """Whether the next update is to hold the first stage, so that the neighbours agree on it by the end."""
+        closing = min(math.ceil(_SETTLING_SHARE * self.budget), _SETTLING_TRIPS * self._iterations_per_trip)
+        return self.budget - iterations <= closing or self.latest_start - now < _SETTLING_SHARE * self.deadline
+
+    @property
+    def _iterations_per_trip(self) -> int:
+        """The iterations that an agent makes until one of its offers is answered."""
+        return 1 if self.precedence and not self.parallel else 2

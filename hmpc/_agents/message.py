@@ -1,40 +1,48 @@
-"""What travels on a link."""
+"""The message that travels on a link. Its kinds are those below, and any that a scheme's agents add.
 
-from typing import Any, Literal, NamedTuple, TypeAlias
+report      to a supervisor: this step's costs and limits, or a summary of them
+answer      from a supervisor: a warm start
+progress    to a supervisor, after a sweep of a multigrid cycle
+correction  from a supervisor, before the next sweep
+prices      between neighbours, where a warm start had none
+stiffness   between neighbours: the curvature of the sender's cost in their coupling variables
+offer       between neighbours: the values and prices of their coupling variables
+agreement   between neighbours: whether they have converged, or why one has stopped
+shift       what the next step needs of this one's plan
+query       a request for what is overdue
+standby     the reply to a query, if nothing is missing
+"""
+
+from typing import Any, NamedTuple
 
 from hmpc._base.records import record
+from hmpc._base.shapes import Array, like
+from hmpc._problem.problem import Point, Vectors
 
-Kind: TypeAlias = Literal[
-    "report",  # to a supervisor: this step's share, or a summary of it
-    "answer",  # from a supervisor: where to start
-    "progress",  # to a supervisor, after a sweep of a cycle
-    "correction",  # from a supervisor, before the next
-    "prices",  # between neighbours, where an answer had none
-    "stiffness",
-    "offer",
-    "agreement",
-    "review",  # back along the blocks of the forward scheme
-    "verdict",  # and forward again
-    "shift",  # what the next step needs of this one's plan
-    "query",  # something is overdue
-    "standby",  # the reply to a query, if nothing is missing
-]
 HEADER = 64  # bytes: eight numbers, where kind, part and the flag share one. `held` comes on top
 
 
 @record("Message")
 class Message(NamedTuple):
-    """Times are in ticks on the clock of whoever stamped them, so nodes need no common clock."""
+    """A header and a body. Times are on the clock of whoever stamped them, so nodes need no common clock."""
 
     sender: int
     receiver: int
     step: int
-    kind: Kind
+    kind: str
     part: int  # a message replaces an earlier one of the same kind and part
     body: Any
     serial: int  # its `number` when it was first sent
     number: int  # among all that the sender has sent to this receiver in this step
-    held: tuple[int, ...]  # the serials of the receiver's messages that the sender has
+    held: tuple[int, ...]  # the acknowledgement: the serials of the receiver's messages that the sender has
     urgent: bool  # whether the sender waits for a reply
     stamp: int
     echo: int | None  # the receiver's last stamp, plus the time for which the sender has had it
+
+
+def point_shape(variables: int | None, rows: int | None) -> Any:
+    return like(Point, Array(variables), Array(rows), Array(variables))
+
+
+def vectors_shape(variables: int, rows: int) -> Any:
+    return like(Vectors, *map(Array, (variables, rows, rows, variables, variables)))

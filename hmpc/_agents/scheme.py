@@ -1,10 +1,10 @@
-"""The interface of a scheme. States and offers are immutable, so that an update is a pure function."""
+"""The interface of a scheme, which says what an agent's update computes. An update is a pure function of a state."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.records import changed, record
+from hmpc._base.shapes import OneOf
 from hmpc._decomposition.share import Share
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.problem import Point, Vectors
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import AGAIN, ScreeningSolver, is_sizable_grid
 from hmpc._solvers.solver import Solver
@@ -25,13 +26,15 @@ MIRROR = np.array([[1.0], [-1.0]])  # a neighbour's terms, seen from this side: 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that one agent knows within a step. Terms have two rows, values and prices, and a column for each end.
+    """All that one agent knows within a step.
+
+    "Terms" are an array with two rows, values and prices, and a column for each coupling variable in `share.ends`.
 
     Attributes:
         vectors: This step's `q`, `lower`, `upper`, `lb` and `ub` for the agent's share.
         point: Its plan.
         held: The terms that it takes its neighbours to offer. The prices are those that it would pay.
-        terms: The values of its plan at its ends, and the prices at which that plan is its best one. The agents agree
+        terms: The values of its coupling variables, and the prices at which its plan is optimal. The agents agree
             once their terms are equal values at opposite prices.
         memory: Whatever else the scheme keeps, also from step to step: numbers, text and arrays, in tuples, lists and
             dictionaries. It is None at first, and after a crash.
@@ -52,7 +55,7 @@ class Offer:
     """What an agent tells one neighbour after an update.
 
     Attributes:
-        terms: The sender's terms at the ends of their link.
+        terms: The sender's values and prices for the coupling variables that the two have in common.
         extra: Whatever else the scheme sends, of the same types as its memory.
         trip: Filled in on arrival: how many updates the receiver has made since the one that this offer answers, that
             one included. It is 1 in ordered sweeps.
@@ -78,7 +81,7 @@ class Scheme(ABC):
 
     relaxed = True
     talks = True
-    _holds_firm = False  # whether `settle` keeps the first stage where it is
+    _holds_first_stage = False  # whether `settle` keeps the first stage where it is
 
     def __init__(self, share: Share) -> None:
         self.share = share
@@ -117,7 +120,7 @@ class Scheme(ABC):
 
         Args:
             state: The agent's.
-            number: The turn in this step, from 1.
+            number: The iteration in this step, from 1.
             settle: True near the end of the budget or of the time, when the first stage had better be agreed on.
 
         Returns:
@@ -125,7 +128,7 @@ class Scheme(ABC):
         """
 
     def offer(self, state: State, neighbour: int) -> Offer:
-        """Say what to send after a turn.
+        """Say what to send after an iteration.
 
         Args:
             state: The agent's.
@@ -137,13 +140,13 @@ class Scheme(ABC):
         return Offer(state.terms[:, self.share.links[neighbour]])
 
     def solve(self, state: State, values: Floats, prices: Floats, stiffness: Floats | float) -> State:
-        """Minimize the agent's cost plus `prices'z + 1/2 stiffness (z - values)^2`, where `z` is its plan at its ends.
+        """Minimize the agent's cost plus `prices'z + 1/2 stiffness (z - values)^2`, over coupling variables `z`.
 
         Args:
             state: The agent's.
-            values: Toward which its ends are pulled.
-            prices: What it pays at each end.
-            stiffness: Of that pull.
+            values: Those toward which the coupling variables are pulled.
+            prices: What the agent pays for each.
+            stiffness: The penalty on the distance from the values.
 
         Returns:
             The state with that plan and its terms.
@@ -152,17 +155,17 @@ class Scheme(ABC):
             InputError: An argument is neither one finite number nor one per end, or the stiffness is negative.
             SolveError: The problem has no solution.
         """
-        ends, own = self.share.ends, self.share.problem
-        values, prices = _at_ends("values", values, len(ends)), _at_ends("prices", prices, len(ends))
-        springs = _at_ends("stiffness", stiffness, len(ends))
-        if (springs < 0).any():
+        ends, local = self.share.ends, self.share.problem
+        values, prices = _per_end("values", values, len(ends)), _per_end("prices", prices, len(ends))
+        penalty = _per_end("stiffness", stiffness, len(ends))
+        if (penalty < 0).any():
             raise InputError("stiffness is negative, so the agent's problem is not convex. Give 0 or more.")
-        if not np.array_equal(springs, self._stiffened[0]):
-            P = own.P + sp.diags_array(np.bincount(ends, springs, own.P.shape[0]).astype(float))
-            self._stiffened = springs, replace(own, P=sp.csr_array(P))
-        return self._solved(state, self._stiffened[1] or own, values, prices, sp.diags_array(springs))
+        if not np.array_equal(penalty, self._penalized[0]):
+            P = local.P + sp.diags_array(np.bincount(ends, penalty, local.P.shape[0]).astype(float))
+            self._penalized = penalty, sp.csr_array(P)
+        return self._solved(state, self._penalized[1], values, prices, sp.diags_array(penalty))
 
-    _stiffened: tuple[Any, Problem | None] = (None, None)  # the solver keeps its factors while this stays
+    _penalized: tuple[Any, Sparse] = (None, None)  # the solver keeps its factors while this matrix stays
 
     @cached_property
     def _solver(self) -> Solver | ScreeningSolver:
@@ -170,41 +173,54 @@ class Scheme(ABC):
         return ScreeningSolver(name, AGAIN) if is_sizable_grid(self.share.problem) else Solver(name)
 
     @cached_property
-    def _rivals(self) -> ComplementarityPairs:
+    def _complementarity(self) -> ComplementarityPairs:
         return ComplementarityPairs(self.share.problem)
 
     def _solved(
-        self, state: State, problem: Problem, values: Floats, prices: Floats, M: Sparse, drag: Floats | None = None
+        self, state: State, P: Sparse, values: Floats, prices: Floats, M: Sparse, proximal: Floats | None = None
     ) -> State:
-        """`problem` has the stiffness `M` added to its cost, and any `drag` on moves from the state's plan."""
+        """Solve with the penalty `M`, and any `proximal` weights on moves from the last plan. `P` includes both."""
         vectors, last, ends, retries = state.vectors, state.point, self.share.ends, self._solver.retries
         q = vectors.q + np.bincount(ends, prices - M @ values, len(last.x))
-        if drag is not None:
-            q -= drag * last.x
-        problem = changed(problem, q=q, lower=vectors.lower, upper=vectors.upper, lb=vectors.lb, ub=vectors.ub)
-        point = self._rivals.solve_again(partial(self._solver.solve_from, last), problem, last)
+        if proximal is not None:
+            q -= proximal * last.x
+        limits = {"lower": vectors.lower, "upper": vectors.upper, "lb": vectors.lb, "ub": vectors.ub}
+        problem = changed(self.share.problem, P=P, q=q, **limits)
+        point = self._complementarity.solve_again(partial(self._solver.solve_from, last), problem, last)
         planned = point.x[ends]
         terms = np.array([planned, prices + M @ (planned - values)])
         return State(vectors, point, state.held, terms, state.memory, state.retries + self._solver.retries - retries)
 
+    def _with_share(self, share: Share) -> Self:
+        """A built-in scheme for a share with other values in its matrices. It keeps its solver."""
+        arguments = share, *self._arguments[1:]  # type: ignore[attr-defined]
+        copy = changed(self, share=share, _arguments=arguments, _complementarity=ComplementarityPairs(share.problem))
+        if share.problem.P is not self.share.problem.P:
+            copy._penalized = None, None
+        return copy
+
+    def _message_shapes(self, neighbour: int) -> tuple[Any, Any]:
+        """The shapes of an offer's `extra` and of a probed curvature, as a live run checks them."""
+        return None, OneOf()
+
 
 class Probing(Scheme):
-    """A scheme whose agents may measure and exchange their stiffness, in rounds, before their first update."""
+    """A scheme whose agents may exchange the curvature of their costs, in rounds, before their first update."""
 
     @abstractmethod
     def rounds(self, state: State) -> int:
-        """How many a state needs that `start` has made."""
+        """The number of rounds that a state from `start` needs."""
 
     @abstractmethod
     def probe(self, state: State) -> dict[int, Floats]:
-        """The agent's stiffness toward each neighbour."""
+        """The curvature of the agent's optimal cost in the coupling variables with each neighbour."""
 
     @abstractmethod
-    def learn(self, state: State, own: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
-        """End a round with what it measured, and what it heard from some of its neighbours."""
+    def learn(self, state: State, probed: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
+        """End a round with what it has probed, and what it has heard from some of its neighbours."""
 
 
-def _at_ends(name: str, value: Floats | float, count: int) -> Floats:
+def _per_end(name: str, value: Floats | float, count: int) -> Floats:
     array = np.array(value, dtype=float)
     if array.shape not in ((), (count,)) or not np.isfinite(array).all():
         raise InputError(

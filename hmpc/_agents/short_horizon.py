@@ -1,7 +1,7 @@
-"""An agent under a slow supervisor, which looks further ahead than it does, or plans only now and then.
+"""The agent under a slow supervisor, which looks further ahead than it does, or plans only now and then.
 
-The agent keeps the supervisor's last plan, and moves it on with each step. That plan says what it should leave at the
-end of its own stages, and what a unit more is worth there.
+The agent keeps the supervisor's last plan, and shifts it with each step. That plan gives it a terminal cost: a price
+for what it leaves at the end of its stages, and a weak quadratic pull toward the planned value.
 """
 
 from collections.abc import Mapping
@@ -10,89 +10,100 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmpc._agents.agent import Agent, SupervisorPlan
+from hmpc._agents.agent import Agent
 from hmpc._agents.config import AgentConfig
-from hmpc._agents.runtime import Clock, Post
 from hmpc._agents.scheme import Scheme
-from hmpc._agents.supervisor_link import Answer, SupervisorLink
+from hmpc._agents.supervisor_link import SupervisorLink, WarmStart
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import portable, record
 from hmpc._base.statuses import Status
 from hmpc._decomposition.horizon import ShortHorizon
-from hmpc._decomposition.share import Share, positions
+from hmpc._decomposition.indexing import positions
+from hmpc._decomposition.share import Share
 from hmpc._decomposition.shift import Shift
 from hmpc._problem.problem import Point, Vectors
 
 
+@record("Schedule")
+class SupervisorPlan(NamedTuple):
+    """A slow supervisor's plan for an agent's share of the whole horizon, shifted to the present step."""
+
+    plan: Point
+    prices: Floats  # at each variable, what the neighbours' plans ask for it
+    age: int  # the agent's when it came
+
+
 @record("Foresight")
-class TerminalTerms(NamedTuple):
+class LongView(NamedTuple):
     """What the records need to know of an agent's step under a slow supervisor."""
 
-    costs: Floats  # the linear ones of its own variables, with the worth and the targets
+    costs: Floats  # the linear ones of the variables that it owns, with the slope of the terminal cost
     plan: Point  # the supervisor's for its share of the whole horizon, or zeros
 
 
 @portable("Outlook")
 class TerminalCost:
-    """How the `near` share, which an agent plans, lies in its share of the `whole` horizon.
+    """The terminal cost of an agent's `short` share, from a plan for its share of the `whole` horizon.
 
-    `variables` and `rows` are its positions there, and `springs` hold what it leaves to later stages.
+    `variables` and `rows` are the positions of the first in the second. The supervisor plans once in `every` steps.
     """
 
+    _arguments: tuple[Any, ...]
+
     @staticmethod
-    def of(near: Share, whole: Share, head: ShortHorizon, every: int) -> "TerminalCost":
-        variables = positions(whole.variables, head.variables[near.variables])
-        springs = head.springs[near.variables] * (np.arange(len(near.variables)) < near.owned)
-        return TerminalCost(near, whole, every, variables, positions(whole.rows, head.rows[near.rows]), springs)
+    def of(short: Share, whole: Share, horizon: ShortHorizon, every: int) -> "TerminalCost":
+        variables = positions(whole.variables, horizon.variables[short.variables])
+        curvature = horizon.curvature[short.variables] * (np.arange(len(short.variables)) < short.owned)
+        return TerminalCost(short, whole, every, variables, positions(whole.rows, horizon.rows[short.rows]), curvature)
 
-    def __init__(self, near: Share, whole: Share, every: int, variables: Ints, rows: Ints, springs: Floats) -> None:
-        self.whole, self.every, self._variables, self._rows, self._springs = whole, every, variables, rows, springs
-        self._ends = positions(_end_keys(whole, whole.ends), _end_keys(near, self._variables[near.ends]))
-        later, beyond = np.ones(len(whole.variables)), np.ones(len(whole.rows))
-        later[self._variables] = beyond[self._rows] = 0
-        self._on_x = whole.problem.P[self._variables].multiply(later).tocsr()
-        self._on_y = whole.problem.A.T.tocsr()[self._variables].multiply(beyond).tocsr()
-        self._wanted_later = (self._springs > 0) & ~np.isin(np.arange(len(near.variables)), near.ends)
+    def __init__(self, short: Share, whole: Share, every: int, variables: Ints, rows: Ints, curvature: Floats) -> None:
+        self.whole, self.every, self._variables, self._rows, self._curvature = whole, every, variables, rows, curvature
+        self._ends = positions(_end_keys(whole, whole.ends), _end_keys(short, variables[short.ends]))
+        later_variables, later_rows = np.ones(len(whole.variables)), np.ones(len(whole.rows))
+        later_variables[variables] = later_rows[rows] = 0
+        self._from_x = whole.problem.P[variables].multiply(later_variables).tocsr()
+        self._from_y = whole.problem.A.T.tocsr()[variables].multiply(later_rows).tocsr()
+        self._wanted_later = (curvature > 0) & ~np.isin(np.arange(len(short.variables)), short.ends)
 
-    def vectors(self, whole: Vectors, schedule: SupervisorPlan | None, own: Point | None) -> Vectors:
-        """Without a schedule, nothing is worth leaving, and the springs pull toward the agent's `own` last plan."""
+    def updated(self, short: Share, whole: Share) -> "TerminalCost":
+        return TerminalCost(short, whole, *self._arguments[2:])
+
+    def vectors(self, whole: Vectors, known: SupervisorPlan | None, last: Point | None) -> Vectors:
+        """The short share's vectors. Without a `known` plan there is no price, and the pull is to the `last`."""
         variables, rows = self._variables, self._rows
         q, lb, ub = whole.q[variables], whole.lb[variables], whole.ub[variables]
-        if schedule:
-            plan = schedule.plan
-            worth = self._on_x @ plan.x + self._on_y @ plan.y + self._wanted_later * schedule.prices[variables]
-            q += worth - self._springs * plan.x[variables]
+        if known:
+            plan = known.plan
+            price = self._from_x @ plan.x + self._from_y @ plan.y + self._wanted_later * known.prices[variables]
+            q += price - self._curvature * plan.x[variables]
         else:
-            q -= self._springs * (own.x if own else np.clip(0.0, lb, ub))
+            q -= self._curvature * (last.x if last else np.clip(0.0, lb, ub))
         return Vectors(q, whole.lower[rows], whole.upper[rows], lb, ub)
 
-    def schedule(self, answer: Answer, age: int) -> SupervisorPlan:
-        prices = np.zeros(len(self.whole.ends)) if answer.terms is None else answer.terms[1]
-        return SupervisorPlan(
-            answer.point, np.bincount(self.whole.ends, prices, len(self.whole.variables)).astype(float), age
-        )
+    def supervisor_plan(self, start: WarmStart, age: int) -> SupervisorPlan:
+        prices = np.zeros(len(self.whole.ends)) if start.terms is None else start.terms[1]
+        by_variable = np.bincount(self.whole.ends, prices, len(self.whole.variables)).astype(float)
+        return SupervisorPlan(start.point, by_variable, age)
 
-    def shifted(self, schedule: SupervisorPlan) -> SupervisorPlan:
-        own, plan = self.whole.problem, schedule.plan
-        variables, rows = own.variables.successor, own.rows.successor
-        return SupervisorPlan(
-            Point(plan.x[variables], plan.y[rows], plan.z[variables]), schedule.prices[variables], schedule.age
-        )
+    def shifted(self, known: SupervisorPlan) -> SupervisorPlan:
+        variables, rows, plan = self.whole.problem.variables.successor, self.whole.problem.rows.successor, known.plan
+        later = Point(plan.x[variables], plan.y[rows], plan.z[variables])
+        return SupervisorPlan(later, known.prices[variables], known.age)
 
-    def near(self, answer: Answer) -> Answer:
-        point = Point(answer.point.x[self._variables], answer.point.y[self._rows], answer.point.z[self._variables])
-        return answer._replace(point=point, terms=None if answer.terms is None else answer.terms[:, self._ends])
+    def shortened(self, start: WarmStart) -> WarmStart:
+        point = Point(start.point.x[self._variables], start.point.y[self._rows], start.point.z[self._variables])
+        return start._replace(point=point, terms=None if start.terms is None else start.terms[:, self._ends])
 
-    def extended(self, own: Point, schedule: SupervisorPlan) -> Point:
+    def extended(self, short: Point, known: SupervisorPlan) -> Point:
         """The agent's plan, and the supervisor's after it."""
-        x, y, z = schedule.plan.x.copy(), schedule.plan.y.copy(), schedule.plan.z.copy()
-        x[self._variables], y[self._rows], z[self._variables] = own.x, own.y, own.z
+        x, y, z = known.plan.x.copy(), known.plan.y.copy(), known.plan.z.copy()
+        x[self._variables], y[self._rows], z[self._variables] = short.x, short.y, short.z
         return Point(x, y, z)
 
 
 @portable("OutlookAgent")
 class ShortHorizonAgent(Agent):
-    """It measures, and its liaison reports, its share of the whole horizon."""
+    """An agent that plans the first stages only. It measures and reports its share of the whole horizon."""
 
     def __init__(
         self,
@@ -106,48 +117,54 @@ class ShortHorizonAgent(Agent):
         super().__init__(scheme, config, uplink, shift, round_trips)
         self._terminal_cost, self.measured = terminal_cost, terminal_cost.whole
 
-    @property
-    def terminal_terms(self) -> TerminalTerms:
-        zeros = np.zeros(len(self._whole.q))
-        plan = self._schedule.plan if self._schedule else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
-        return TerminalTerms(self.vectors.q[: self.share.owned], plan)
+    def update_model(self, scheme: Scheme, measured: Share, uplink: SupervisorLink | None) -> None:
+        if measured is not self.measured:
+            self._terminal_cost = self._terminal_cost.updated(scheme.share, measured)
+            self._arguments = *self._arguments[:-1], self._terminal_cost
+        super().update_model(scheme, measured, uplink)
 
-    def begin(self, step: int, clock: Clock, post: Post) -> None:
-        memory, terminal_cost = self.memory, self._terminal_cost
+    @property
+    def long_view(self) -> LongView:
+        zeros = np.zeros(len(self._whole.q))
+        plan = self._long_plan.plan if self._long_plan else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
+        return LongView(self.vectors.q[: self.share.owned], plan)
+
+    def begin(self, step: int) -> None:
+        memory, terminal = self.memory, self._terminal_cost
         self._whole: Vectors = self.vectors
         self._age = memory.age + 1 if memory else self.first_age
-        self._schedule = terminal_cost.shifted(memory.schedule) if memory and memory.schedule else None
-        self.vectors = terminal_cost.vectors(self._whole, self._schedule, memory.plan if memory else None)
-        super().begin(step, clock, post)
-        if self._schedule and (self.config.fallback or not self.config.budget):
-            self._answer = terminal_cost.near(Answer(self._schedule.plan, None, spare=True))
+        self._long_plan = terminal.shifted(memory.supervisor_plan) if memory and memory.supervisor_plan else None
+        self.vectors = terminal.vectors(self._whole, self._long_plan, memory.plan if memory else None)
+        super().begin(step)
+        if self._long_plan and (self.config.fallback or not self.config.budget):
+            self._warm_start = terminal.shortened(WarmStart(self._long_plan.plan, None, backup=True))
 
     def end(self) -> None:
         super().end()
-        self.memory = self.memory and self.memory._replace(schedule=self._schedule, age=self._age)
+        self.memory = self.memory and self.memory._replace(supervisor_plan=self._long_plan, age=self._age)
 
     async def _report(self, uplink: SupervisorLink) -> None:
         if self._age % self._terminal_cost.every == 0:
             await super()._report(uplink)
 
-    def _reported(self, uplink: SupervisorLink) -> Any:
-        plan = self._carried and self._schedule and self._terminal_cost.extended(self._carried, self._schedule)
-        return uplink.report(self._whole, plan)
+    def _report_body(self, uplink: SupervisorLink) -> Any:
+        short, long = self._shifted_plan, self._long_plan
+        return uplink.report(self._whole, self._terminal_cost.extended(short, long) if short and long else None)
 
-    def _take(self, uplink: SupervisorLink, body: Any) -> None:
-        answer = uplink.answer(body, None)
-        self._schedule = self._terminal_cost.schedule(answer, self._age)
-        self._consider(self._terminal_cost.near(answer))
-        if self._timely and not self.finished:
-            self.vectors = self._terminal_cost.vectors(self._whole, self._schedule, None)
+    def _read_answer(self, uplink: SupervisorLink, body: Any) -> None:
+        start = uplink.warm_start(body, None)
+        self._long_plan = self._terminal_cost.supervisor_plan(start, self._age)
+        self._consider(self._terminal_cost.shortened(start))
+        if self._uses_warm_start and not self.finished:
+            self.vectors = self._terminal_cost.vectors(self._whole, self._long_plan, None)
 
     def _act(self, status: Status) -> None:
         super()._act(status)
-        if self._schedule and 0 < self._age - self._schedule.age < self._terminal_cost.every and not self._down:
+        if self._long_plan and 0 < self._age - self._long_plan.age < self._terminal_cost.every and not self._down:
             self.action = replace(self.action, warm_started=True)
 
 
 def _end_keys(share: Share, variables: Ints) -> Ints:
-    """One number for each end, from its neighbour and its variable."""
+    """One number for each coupling variable, from its neighbour and its position."""
     neighbours = np.repeat(list(share.links), [span.stop - span.start for span in share.links.values()])
     return np.asarray(neighbours * 2**32 + variables, dtype=np.int64)

@@ -1,37 +1,39 @@
-"""What an agent tells its supervisor, and how it reads the replies."""
+"""An agent's link to its supervisor: what it reports, and how it reads the replies."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from hmpc._agents.message import point_shape
 from hmpc._base.arrays import Floats
 from hmpc._base.records import record
+from hmpc._base.shapes import Array, OneOf, like
 from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Point, Vectors
 
 
 @record("Report")
 class Report(NamedTuple):
-    """An agent's own variables and rows in one step."""
+    """The costs and limits of the variables and rows that an agent owns, in one step."""
 
     vectors: Vectors
     plan: Point | None  # its last one, moved one stage on
 
 
 @record("Answer")
-class Answer(NamedTuple):
-    """Where an agent is to start."""
+class WarmStart(NamedTuple):
+    """A supervisor's answer: the plan, and the neighbours' terms, from which an agent is to start."""
 
-    point: Point  # in its sight
+    point: Point
     terms: Floats | None  # None leaves them to the neighbours
-    relative: bool = False  # whether the terms are to be added to those that it carried over
-    cycling: bool = False  # whether corrections will follow
-    spare: bool = False  # whether it is no start, and only a plan for an agent that makes none
-    floors: Floats | None = None  # at each end: the value below which later stages pay a penalty, and its price
+    relative: bool = False  # whether the terms are to be added to those that the agent carried over
+    cycling: bool = False  # whether coarse corrections will follow
+    backup: bool = False  # whether it is no start, and only a plan for an agent that makes none
+    hint: Floats | None = None  # for the scheme: two rows, with a column for each coupling variable
 
 
 @record("Progress", unbounded=("disagreement",))
 class Progress(NamedTuple):
-    """Where an agent stands after a sweep of a cycle."""
+    """An agent's report after a sweep of a multigrid cycle."""
 
     number: int
     plan: Any
@@ -40,8 +42,10 @@ class Progress(NamedTuple):
 
 @record("Correction")
 class Correction(NamedTuple):
+    """A supervisor's coarse correction, before the next sweep of a cycle."""
+
     number: int
-    change: Any  # to the held terms, or None
+    change: Any  # to the neighbours' terms, or None
     last: bool
     agreed: bool = False
 
@@ -49,29 +53,38 @@ class Correction(NamedTuple):
 @record("Liaison")
 @dataclass(frozen=True, eq=False)
 class SupervisorLink:
-    """This one reports the whole share. A supervisor that may only see a summary comes with a subclass."""
+    """The link to a supervisor that may see the whole subproblem. One that sees only a summary has a subclass."""
 
     share: Share
     supervisor: int  # its address
-    work: int  # the time that it is expected to need
+    solve_time: int  # an estimate of the supervisor's
     reports_plan: bool
 
-    def report(self, vectors: Vectors, carried: Point | None) -> Any:
-        own, rows = slice(self.share.owned), slice(len(self.share.rows))
+    def report(self, vectors: Vectors, shifted: Point | None) -> Any:
+        """The body of the report, from this step's vectors and the last step's plan."""
+        owned, rows = slice(self.share.owned), slice(len(self.share.rows))
         q, lower, upper, lb, ub = vectors
-        plan = self._own(carried) if carried and self.reports_plan else None
-        return Report(Vectors(q[own], lower[rows], upper[rows], lb[own], ub[own]), plan)
+        plan = self._owned(shifted) if shifted and self.reports_plan else None
+        return Report(Vectors(q[owned], lower[rows], upper[rows], lb[owned], ub[owned]), plan)
 
-    def answer(self, body: Any, carried: Point | None) -> Answer:
-        answer: Answer = body
-        return answer
+    def warm_start(self, body: Any, shifted: Point | None) -> WarmStart:
+        """What the body of an answer says."""
+        start: WarmStart = body
+        return start
 
     def progress(self, vectors: Vectors, plan: Point) -> Any:
-        return self._own(plan)
+        """What to report of a plan in a cycle."""
+        return self._owned(plan)
 
     def correction(self, change: Any) -> Floats:
+        """The change to the neighbours' terms that a correction stands for."""
         terms: Floats = change
         return terms
 
-    def _own(self, view: Point) -> Point:
+    def shapes(self) -> tuple[Any, Any]:
+        """The shape of an answer, and that of a correction's change."""
+        terms = OneOf(None, Array(2, len(self.share.ends)))
+        return like(WarmStart, point_shape(*map(len, self.share.sight)), terms, bool, bool, bool, terms), terms
+
+    def _owned(self, view: Point) -> Point:
         return Point(view.x[: self.share.owned], view.y[: len(self.share.rows)], view.z[: self.share.owned])

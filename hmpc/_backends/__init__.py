@@ -1,1 +1,1 @@
-"""Commissions the nodes once. Then a measurement goes in, and a decision comes out."""
+"""The backends, each of which is one way to decide a step: condensed, central, simulated and live."""

@@ -1,4 +1,4 @@
-"""When a team's action takes effect, and what is in force until then."""
+"""The timing of an action: when each of its entries takes effect, and what is in force until then."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from hmpc._backends.backend import Model, Sample
 from hmpc._backends.checkpoint import Checkpoint
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.checks import numbers
+from hmpc._base.errors import InputError
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
 from hmpc._decomposition.decomposition import Decomposition
@@ -19,7 +21,7 @@ from hmpc._problem.problem import Point
 
 
 class Actuation:
-    """Stands for the zones' devices. `previous` is the last action, if the caller knows it better than the state."""
+    """The model of the zones' devices. `previous` is the last action, if the caller knows it better than the state."""
 
     def __init__(self, settings: Settings, networked: bool) -> None:
         self._settings, self._late = settings, networked and settings.actuation == "when_ready"
@@ -32,20 +34,19 @@ class Actuation:
         return None if held is None else Lead(held, np.array(state.zone), state.lateness)
 
     def timed(
-        self,
-        decision: Decision,
-        decomposition: Decomposition,
-        action: Callable[[Plan], Floats],
-        state: Checkpoint,
-        previous: Any,
+        self, decision: Decision, decomposition: Decomposition, sample: Sample, state: Checkpoint
     ) -> tuple[Decision, Checkpoint]:
         """The decision with its lateness, and the state with what the next step needs to know of that."""
         if not self._late:
             return decision, state
+        model, previous = sample.model, sample.previous
         settings, meanwhile, plan = self._settings, self._meanwhile(state, previous), decision.plan
         acted = np.minimum(np.round(np.array(decision.acted) * SECOND) / settings.step, 1.0)
         if meanwhile is not None and meanwhile.size == np.size(decision.action):
-            ready = _ready_times(plan, action, decomposition.shares, acted)
+            if (places := _declared_places(model, plan)) is not None:
+                ready = acted[decomposition.partition.zone[places]].reshape(np.shape(decision.action))
+            else:
+                ready = _ready_by_trial(plan, model.action, decomposition.shares, acted)
             decision = replace(decision, lateness=ready, meanwhile=meanwhile.reshape(ready.shape).copy())
         expected = acted[: decomposition.partition.zones]
         if state.steps > 1 and state.lateness is not None and state.lateness.shape == expected.shape:
@@ -53,7 +54,7 @@ class Actuation:
         # A plan that was made for a later moment has its first stage reach into the next step.
         moves_on = settings.meanwhile == "plan" and not self.lead(state, previous)
         later = _with_values(plan, plan.x[plan.problem.variables.successor])
-        foreseen = np.array(action(later), dtype=float) if moves_on else None
+        foreseen = np.array(model.action(later), dtype=float) if moves_on else None
         return decision, replace(state, foreseen=foreseen, lateness=expected)
 
     def _meanwhile(self, state: Checkpoint, previous: Any) -> Floats | None:
@@ -65,17 +66,29 @@ class Actuation:
         return state.action if previous is None else numbers("previous", previous)
 
 
-def _ready_times(plan: Plan, action: Callable[[Plan], Floats], shares: Sequence[Share], acted: Floats) -> Floats:
+def _declared_places(model: Model, plan: Plan) -> Ints | None:
+    """The place of each entry of the action, if the class that picks the action also says that."""
+    kinds = (vars(owner) for owner in (model, *type(model).__mro__) if hasattr(owner, "__dict__"))
+    if "action_places" not in next((kind for kind in kinds if "action" in kind or "action_places" in kind), ()):
+        return None
+    places = np.ravel(model.action_places(plan.problem))  # type: ignore[attr-defined]
+    fits = places.dtype.kind in "iu" and places.size == np.size(model.action(plan))
+    if not (fits and ((places >= 0) & (places < plan.problem.places)).all()):
+        raise InputError("action_places does not fit the action. Return one of the problem's places for each entry.")
+    return places
+
+
+def _ready_by_trial(plan: Plan, action: Callable[[Plan], Floats], shares: Sequence[Share], acted: Floats) -> Floats:
     """For each entry of the action, when the last of the agents acted whose variables it depends on.
 
-    A model does not say which those are, so the variables of those who act later are moved to see what changes.
+    The variables of those who act later are moved to see what changes.
     """
     whole, moments, time = np.asarray(action(plan), dtype=float), np.unique(acted), np.empty(len(plan.x))
     ready = np.full(whole.shape, moments[0])
     if len(moments) == 1:
         return ready
-    for share, own in zip(shares, acted, strict=True):
-        time[share.variables[: share.owned]] = own
+    for share, when in zip(shares, acted, strict=True):
+        time[share.variables[: share.owned]] = when
     # Unequal moves do not cancel in a difference, and one of the two directions gets away from a limit.
     move = (plan.problem.variables.unit + np.abs(plan.x)) * np.random.default_rng(0).uniform(0.01, 0.02, len(time))
     for moment in moments[1:]:

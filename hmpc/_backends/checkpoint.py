@@ -1,4 +1,4 @@
-"""A controller's state, and its stored form: a zip archive of a JSON header and one vector of doubles."""
+"""A controller's state between two steps, and its stored form: a zip archive of a JSON header and the packed state."""
 
 import io
 import json
@@ -11,53 +11,59 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._agents.agent import AgentMemory
-from hmpc._backends.identity import signature
-from hmpc._backends.simulated import Snapshot, Team
+from hmpc._backends.identity import digest
+from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
-from hmpc._base.records import COLLECTIONS, RECORDS, pack, record, unpack
+from hmpc._base.records import COLLECTIONS, RECORDS, changed, pack, record, unpack
 from hmpc._decomposition.partition import Partition
-from hmpc._problem.problem import Point, Vectors
+from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._problem.units import Units
+from hmpc._runtime.simulation import Snapshot
 
 FORMAT, VERSION = "hmpc-controller", 3
 _HEADER, _STATE, _NUMBERS = "header.json", "state.msgpack", "numbers.f8"
-_FIRST_BLOCK = 4  # the stages of a forward block in version 1, wherever `blocks` was left open
+_FIRST_BLOCK = 4  # the stages of a time block in version 1, wherever the controller chose the blocks
 
 
 @record("Basis")
 class NominalProblem(NamedTuple):
-    """What a team was commissioned with. From it, a restored controller commissions the same one."""
+    """The numbers of the problem that the nodes were set up with. From them, a restored controller makes the same."""
 
-    model: str  # its digest
+    digest: str
     vectors: Vectors
-    tolerance: float  # the default for them
+    tolerance: float  # the default for those
     agents: int
-    stretches: bool  # whether it can go on with measurements that are far from its units
+    stretches: bool  # whether the nodes can go on with measurements that are far from their units
+    entries: tuple[Floats, Floats] | None = None  # of `P` and `A`. Version 2 has only their digest
+
+    def restored(self, problem: Problem) -> Problem | None:
+        """The nominal problem, if this one has its structure."""
+        cost, constraints = self.entries or (problem.P.data, problem.A.data)
+        if (len(cost), len(constraints)) != (problem.P.nnz, problem.A.nnz):
+            return None
+        nominal = changed(problem, P=changed(problem.P, data=cost), A=changed(problem.A, data=constraints))
+        return nominal.with_vectors(self.vectors) if digest(nominal) == self.digest else None
 
 
 @record("Memory")
-class Memory(NamedTuple):
-    """Version 1 kept one plan for all agents, with the terms that each held and its tuning."""
+class SharedMemory(NamedTuple):
+    """The memory in version 1: one plan for all agents, with the terms that each held, and each scheme's memory."""
 
     point: Point
-    held: Floats
-    tunings: list[Any]
+    terms: Floats
+    schemes: list[Any]
 
-    def handed_out(self, team: Team) -> Snapshot:
-        """The same, as the memories of the team's agents."""
-        memories = {}
-        for agent, span in zip(team.members, team.split.decomposition.spans, strict=True):
-            held, tuning = (self.held[:, span], self.tunings[agent.address]) if self.tunings else (None, None)
-            memories[agent.address] = AgentMemory(
-                agent.share.without_ahead(agent.share.view(self.point)), held, tuning, {}
-            )
-        for agent in team.members:
-            own = memories[agent.address]
-            for other, letter in agent.shift.letters(own.plan, own.held).items() if agent.shift else ():
-                memories[other] = memories[other]._replace(
-                    letters={**(memories[other].letters or {}), agent.address: letter}
-                )
+    def handed_out(self, setup: Setup) -> Snapshot:
+        """The same, as the memory of each agent."""
+        memories: dict[int, AgentMemory] = {}
+        received: dict[int, dict[int, Floats]] = {agent.address: {} for agent in setup.agents}
+        for agent, span in zip(setup.agents, setup.parts.decomposition.spans, strict=True):
+            terms, scheme = (self.terms[:, span], self.schemes[agent.address]) if self.schemes else (None, None)
+            plan = agent.share.without_ahead(agent.share.view(self.point))
+            memories[agent.address] = AgentMemory(plan, terms, scheme, received[agent.address])
+            for other, entries in agent.shift.to_send(plan, terms).items() if agent.shift else ():
+                received[other][agent.address] = entries
         return Snapshot({address: (memory, {}, {}) for address, memory in memories.items()}, ())
 
 
@@ -71,22 +77,39 @@ class Checkpoint:
     split: str = ""  # the settings that the memory is laid out by
     zone: tuple[int, ...] | None = None  # of each place; zones stay as they are when the matrices change
     units: Units | None = None
-    signature: str = ""  # of the team that made the memory
-    memory: Snapshot | Memory | None = None
+    signature: str = ""  # of the nodes that made the memory
+    memory: Snapshot | SharedMemory | None = None
     action: Floats | None = None  # the last one
-    basis: NominalProblem | None = None
+    nominal: NominalProblem | None = None
     foreseen: Floats | None = None  # what the last plan had for the next step, if actions are late
     lateness: Floats | None = None  # the share of a step after which each zone is expected to act
     matrices: int | None = None  # the digest of a linear model's
     guess: Point | None = None  # the last central solution, scaled
     duals: Floats | None = None  # of the last condensed one
 
-    def memory_for(self, team: Team) -> Snapshot | None:
-        if isinstance(self.memory, Memory) and self.signature == _in_first_blocks(team):
-            return self.memory._replace(tunings=[]).handed_out(team)  # a forward block needs the plan alone
-        if self.memory is None or self.signature != team.signature:
-            return None
-        return self.memory.handed_out(team) if isinstance(self.memory, Memory) else self.memory
+    def advanced(self, action: Floats, **fields: Any) -> "Checkpoint":
+        """The state after a step with this action. Of the backends' warm starts, it keeps those given as `fields`."""
+        return changed(self, steps=self.steps + 1, action=action, **_NO_WARM_START | fields)
+
+    def in_units(self, problem: Problem, stretch: bool = False) -> tuple[Problem, "Checkpoint"]:
+        """The problem in the units of the earlier steps, or else a state that starts afresh with the problem's units.
+
+        With `stretch`, the units stay for as long as solvers can still give a right answer in them.
+        """
+        if self.units and (held := self.units.imposed(problem) or (self.units.stretched(problem) if stretch else None)):
+            return held, self
+        return problem, changed(self, units=Units.of(problem), memory=None, nominal=None, guess=None)
+
+    def memory_for(self, setup: Setup) -> Snapshot | None:
+        """The memory, if these nodes can take it over."""
+        if self.signature == setup.signature:
+            return self.memory.handed_out(setup) if isinstance(self.memory, SharedMemory) else self.memory
+        if isinstance(self.memory, SharedMemory):
+            stages, zone = setup.nominal.stages, setup.parts.decomposition.partition.zone
+            block = np.arange(stages) * -(-stages // _FIRST_BLOCK) // stages
+            if self.signature == setup.signature_with(Partition(zone, block)):
+                return self.memory._replace(schemes=[]).handed_out(setup)  # other blocks can only use the plan
+        return None
 
     def to_bytes(self) -> bytes:
         content = io.BytesIO()
@@ -116,6 +139,9 @@ class Checkpoint:
         raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
 
 
+_NO_WARM_START = dict.fromkeys(("memory", "guess", "duals"))
+
+
 def _from_json(value: Any, numbers: bytes) -> Any:
     """A value of version 1 or 2: JSON, with its arrays in one vector of doubles, and a record's fields in order."""
     if not isinstance(value, dict):
@@ -128,10 +154,3 @@ def _from_json(value: Any, numbers: bytes) -> Any:
         (matrix := sp.csr_array(tuple(items), shape=tuple(value["shape"]))).check_format()
         return matrix
     return RECORDS[tag](*items) if tag in RECORDS else dict(items) if tag == "dict" else COLLECTIONS[tag](items)
-
-
-def _in_first_blocks(team: Team) -> str | None:
-    """The signature that a forward team would have had in version 1."""
-    stages, zone = team.problem.stages, team.split.decomposition.partition.zone
-    block = np.arange(stages) * -(-stages // _FIRST_BLOCK) // stages
-    return signature(team.problem, "forward", Partition(zone, block)) if team.settings.scheme == "forward" else None

@@ -1,87 +1,82 @@
-"""The choices that a user left open, made for the problem at hand."""
+"""The defaults of the settings that depend on the problem, and the check that the memory suffices for them."""
 
 import math
 from typing import Any
 
+import numpy as np
+
+from hmpc._base.memory import least_need, require
+from hmpc._base.network import Links, has_delays
 from hmpc._base.settings import ResolvedSettings, Settings
 from hmpc._problem.problem import Problem
-from hmpc._runtime.network import Links, has_links
-from hmpc._schemes.cost_to_go import has_cost_to_go
-from hmpc._schemes.forward import runs_forward
-from hmpc._schemes.impedance import flat_variables
-from hmpc._solvers.screening import is_large_network
+from hmpc._problem.structure import has_linear_costs
+from hmpc._schemes.table import SCHEMES, names_of, scheme_spec
 
-_BLOCK = 4  # stages, in the forward scheme
-_OWN_BLOCK = 8  # where nobody names the scheme or its agents; that is a little slower, and far nearer the optimum
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
+_UNSPENT = 0.65  # the share of the least need of memory that is still to come once the problem is built
+# Bytes for each variable and row of a mesh, as its factors fill in. They are fitted from below to measurements.
+_DIRECT, _INTERIOR = 27, 5  # times the square of log2 of the side; without limits, and with them
+_PER_JOINED_STAGE = 12  # times the same, if stores join the stages
 
 
-def choose(settings: Settings, problem: Problem, network: Links | None) -> ResolvedSettings:
+def resolve(settings: Settings, problem: Problem, network: Links | None) -> ResolvedSettings:
     """The settings, with every open choice made for this problem."""
+    scheme, delays = settings.scheme, has_delays(network)
+    if scheme == "auto":
+        scheme = next((name for name, spec in SCHEMES.items() if spec.is_best_for(settings, problem)), scheme)
     spatial, cycling = problem.positions is not None and settings.zones not in (None, 1), settings.cycle == "v"
     quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
-    choices: dict[str, Any] = {
+    values: dict[str, Any] = {
         "zones": 1,
         "blocks": 1,
-        "order": _order(settings, problem, has_links(network)),
+        "order": "async" if delays else "red_black",
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
         "budget": 100,
-        "tolerance": natural_tolerance(problem),
+        "tolerance": default_tolerance(problem),
         "deadline": settings.step,
     }
-    scheme = "forward" if _suits_forward(settings, problem) else settings.scheme
-    if scheme == "forward":
-        length = _OWN_BLOCK if settings.scheme == "auto" and network is None else _BLOCK
-        choices |= {"blocks": -(-problem.stages // length), "order": "lexicographic", "budget": 1}
-    given = {key: value for key, value in settings if value is not None}
-    if scheme == "forward" and "overlap" not in settings.model_fields_set and _has_ramps(problem):
-        given["overlap"] = _BLOCK  # no price tells a block from which outputs the next can still follow its load
-    choices["startup_budget"] = given.get("budget", choices["budget"])
-    return ResolvedSettings.model_construct(None, **choices | given | {"scheme": scheme})
+    values |= scheme_spec(scheme).defaults(settings, problem, network is not None, delays)
+    values |= {key: value for key, value in settings if key in settings.model_fields_set and value is not None}
+    return ResolvedSettings.model_construct(None, **{"startup_budget": values["budget"]} | values | {"scheme": scheme})
 
 
-def _order(settings: Settings, problem: Problem, networked: bool) -> str:
-    if settings.scheme == "admm":
-        return "parallel"
-    if networked:
-        return "async"
-    chained = settings.scheme in ("auto", "impedance") and settings.zones in (None, 1) and (settings.blocks or 1) > 1
-    return "riccati" if chained and has_cost_to_go(problem) else "red_black"
+def default_tolerance(problem: Problem) -> float:
+    """The tolerance for agreement. Linear costs make plans degenerate, so that the last digits come slowly."""
+    return 1e-4 if has_linear_costs(problem) else 1e-6
 
 
-def is_central(settings: ResolvedSettings, networked: bool) -> bool:
+def is_central(settings: Settings, network: Links | None) -> bool:
     """Whether a step comes to one solve of the whole problem, as it also does for a lone agent without a clock."""
-    plain = (
-        settings.operators is None and settings.groups is None and not settings.slow and isinstance(settings.order, str)
-    )
-    alone = (settings.zones, settings.blocks, settings.fallback, settings.wall_deadline) == (1, 1, "agents", None)
-    solves = settings.budget != 0 and settings.scheme in ("auto", "impedance", "paper", "admm", "decentralized")
-    return settings.scheme == "central" or (plain and alone and solves and not networked)
+    spec = scheme_spec(settings.scheme)
+    alone = settings.zones in (None, 1) and settings.blocks in (None, 1) and not isinstance(settings.order, tuple)
+    supervised = settings.operators is not None or settings.groups is not None or settings.slow
+    supervised |= settings.fallback == "supervisor" or 0 in (settings.budget, settings.startup_budget)
+    timed = network is not None or settings.wall_deadline is not None
+    return spec.centralized or (spec.exact_alone and alone and not supervised and not timed)
 
 
-def _suits_forward(settings: Settings, problem: Problem) -> bool:
-    """Whether it was left open how to solve a network whose stages are large."""
-    unset = (
-        settings.blocks is None
-        and settings.order is None
-        and settings.operators is None
-        and settings.zones in (None, 1)
-        and not settings.slow
-    )
-    usual = (settings.scheme, settings.supervisor, settings.cycle) == ("auto", "time", "start")
-    staged = problem.stages > 1 and bool(flat_variables(problem).any())
-    return unset and usual and staged and is_large_network(problem) and runs_forward(problem)
+def require_room(problem: Problem, settings: ResolvedSettings) -> None:
+    """Refuse a mesh whose factors would fill the memory. The builder has checked all other problems."""
+    if problem.positions is not None and (fill := _fill(problem, settings)):
+        items = len(problem.q) + len(problem.lower)
+        need = _UNSPENT * least_need(items, problem.A.nnz + problem.P.nnz) + fill * items
+        leanest = names_of(lambda spec: spec.fixes_copies)
+        require(need, problem.stages, f"split it into small zones with scheme = {leanest}")
 
 
-def _has_ramps(problem: Problem) -> bool:
-    """Whether some inequality joins two stages."""
-    A = problem.A.tocoo()
-    joining = A.row[problem.rows.stage[A.row] != problem.variables.stage[A.col]]
-    return bool((problem.lower < problem.upper)[joining].any())
-
-
-def natural_tolerance(problem: Problem) -> float:
-    """Flat costs make plans degenerate, so that the last digits come slowly."""
-    return 1e-4 if flat_variables(problem).any() else 1e-6
+def _fill(problem: Problem, settings: ResolvedSettings) -> float:
+    sides = [len(np.unique(axis)) for axis in np.atleast_2d(np.asarray(problem.positions).T)]
+    spec = scheme_spec(settings.scheme)
+    if len(sides) < 2 or math.prod(sides) != problem.places or (settings.budget == 0 and not spec.centralized):
+        return 0.0
+    if settings.zones != 1 and not spec.centralized:
+        return spec.mesh_memory(problem)
+    depth = math.log2(min(sides)) ** 2
+    if problem.limited:
+        return _INTERIOR * depth
+    second = problem.A[problem.rows.stage == 1].indices
+    joined = np.unique(problem.variables.place[second[problem.variables.stage[second] == 0]])
+    stages = min(problem.stages // (1 if spec.centralized else settings.blocks), *sides)
+    return depth * max(_DIRECT, _PER_JOINED_STAGE * stages * len(joined) / problem.places)

@@ -1,98 +1,145 @@
-"""Keeps a controller's commissioning for as long as it holds."""
+"""What the simulated and the live backend share: they keep a set-up of nodes, and turn its actions into decisions."""
 
-from dataclasses import replace
-from functools import partial
+from abc import ABC, abstractmethod
 
-from hmpc._backends.central import Central
+import numpy as np
+
+from hmpc._backends.actuation import Actuation
+from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint, NominalProblem
-from hmpc._backends.defaults import choose, natural_tolerance
-from hmpc._backends.footprint import require_room
-from hmpc._backends.identity import model_digest, same_model, same_units
-from hmpc._backends.setup import commission
-from hmpc._backends.simulated import Team
+from hmpc._backends.defaults import default_tolerance, require_room, resolve
+from hmpc._backends.identity import digest, same_structure, same_values
+from hmpc._backends.record import StepRecord
+from hmpc._backends.setup import Setup
+from hmpc._base.network import Links
+from hmpc._base.records import changed
 from hmpc._base.settings import Settings
+from hmpc._certificates.certificate import Certificate, exact
+from hmpc._decomposition.indexing import entry_rows
+from hmpc._decomposition.orders import cycle_of
+from hmpc._problem.decision import Decision
+from hmpc._problem.layout import Layout
+from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Problem, Vectors
-from hmpc._problem.units import Units
-from hmpc._runtime.network import Links
-from hmpc._runtime.workers import Workers
+from hmpc._runtime.simulation import Snapshot
 
-_LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of milliseconds
+_DRIFT = 0.5  # how far a row of the matrices may move, as a share of its size, before the penalties are tuned again
+_NO_BUDGET = "With budget = 0 the plan is the supervisor's coarse one, which is not optimal."
 
 
-class Commissioner:
-    """Its results depend on the problem and the state alone, so that a restored controller continues exactly.
+class DistributedBackend(ABC):
+    """A backend whose agents each solve a subproblem. A subclass says how the nodes are run through a step.
 
-    Agents on a network are commissioned again only for a new model, or once their units would give wrong answers. New
-    units or a new tolerance follow from all the measurements, and so tell each zone about the others.
+    On a network the nodes are set up again only for a new model, or once their units would give wrong answers. New
+    units or a new tolerance follow from all the measurements, and so would tell each zone about the others.
     """
 
-    def __init__(self, settings: Settings, network: Links | None, workers: Workers, live: bool) -> None:
+    live = False
+
+    def __init__(self, settings: Settings, network: Links | None) -> None:
         self._settings, self._network = settings, network
-        self._commission = partial(commission, network=network, workers=workers, live=live)
-        self._decider: Central | Team | None = None
-        self._basis: NominalProblem | None = None
-        self._background = False
+        self._actuation, self._optimality = Actuation(settings, self.live or network is not None), Optimality()
+        self._setups: dict[tuple[tuple[str, object], ...], Setup] = {}  # by how their settings differ
+        self._nominal: NominalProblem | None = None
 
-    def in_units(self, problem: Problem, state: Checkpoint) -> tuple[Problem, Checkpoint]:
-        """The problem in the units of the earlier steps, or else a state that starts afresh with the problem's."""
-        if state.units and (held := state.units.imposed(problem)):
-            return held, state
-        basis = state.basis
-        lasts = basis and basis.stretches and self._is_networked(basis) and self._has_model(basis, problem)
-        if state.units and lasts and (held := state.units.stretched(problem)):
-            return held, state
-        return problem, replace(state, units=Units.of(problem), memory=None, basis=None, guess=None)
+    def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint]:
+        setup, _, state = self.set_up(sample, state)
+        return setup.layout(), state
 
-    def decider(
-        self, problem: Problem, state: Checkpoint, background: bool = False
-    ) -> tuple[Central | Team, Checkpoint]:
-        """Who decides on this problem, and the state with what they were commissioned from.
+    def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint]:
+        setup, problem, state = self.set_up(sample, state)
+        setup = self._variant(setup, sample, problem, state)
+        record = StepRecord(setup, problem, self._optimality, self._network is not None, sample.watch)
+        decision, memory = self._run_step(setup, record, sample, state.steps, state.memory_for(setup))
+        if not sample.interrupted() and (error := record.diagnosis(decision)):
+            raise error
+        decision, state = self._actuation.timed(decision, setup.parts.whole, sample, state)
+        action = np.array(decision.action, dtype=float)
+        return decision, state.advanced(action, zone=setup.zone, signature=setup.signature, memory=memory)
 
-        PIQP holds the interpreter's lock while it solves. In the `background` of an event loop, one long solve of the
-        whole problem therefore goes to Clarabel, which does not.
-        """
-        own, basis = self._decider, state.basis if state.basis and self._holds(state.basis, problem) else None
-        background &= problem.A.nnz >= _LONG_SOLVE and "solver" not in self._settings.model_fields_set
-        if own and basis is self._basis and (own.agents > 1 or background == self._background):
-            fits = same_units(own.problem, problem) and (basis is not None or same_model(own.problem, problem))
-            if fits:
-                return own, state if basis is state.basis else replace(state, basis=basis)
-        if own is None and problem.positions is not None:  # later, what the last decider holds would count twice
-            require_room(problem, choose(self._settings, problem, self._network))
-        typical = problem.with_vectors(basis.vectors) if basis else problem
-        own = self._commission(typical, self._settings, zone=state.zone)
-        if background and own.agents <= 1:
-            settings = self._settings.model_copy(update={"solver": "clarabel"})
-            own = self._commission(typical, settings, zone=state.zone)
-        if isinstance(own, Central):
-            basis = None
-        elif basis is None:
-            vectors = Vectors(*(getattr(problem, name).copy() for name in Vectors._fields))
-            stretches = own.settings.scheme != "forward"  # whose test of its gap cannot be tightened
-            basis = NominalProblem(model_digest(problem), vectors, natural_tolerance(problem), own.agents, stretches)
-        self._decider, self._basis, self._background = own, basis, background
-        return own, replace(state, basis=basis)
-
-    def for_startup(self, own: Central | Team, state: Checkpoint) -> Central | Team:
-        """Who decides step 0. They differ in their budget alone, so the others can take over their memories."""
-        if (budget := own.settings.startup_budget) == own.settings.budget:
-            return own
-        settings = self._settings.model_copy(update={"budget": budget})
-        return self._commission(own.problem, settings, zone=state.zone)
-
-    def in_full(self, problem: Problem) -> Central | Team:
-        """With a lone agent as a team of one."""
-        return self._commission(problem, self._settings, shortcut=False)
-
-    def _holds(self, basis: NominalProblem, problem: Problem) -> bool:
-        return self._has_model(basis, problem) and (
-            self._is_networked(basis) or basis.tolerance == natural_tolerance(problem)
+    def certify(self, sample: Sample, state: Checkpoint) -> Certificate:
+        setup, problem, _ = self.set_up(sample, state)
+        settings, split, order = setup.settings, setup.parts.split, setup.order
+        if settings.budget == 0:
+            result = Certificate(False, (), (_NO_BUDGET,))
+        elif not len(split.decomposition.peer) and not callable(settings.scheme):
+            result = exact(
+                "One solver takes the whole problem" if len(setup.agents) == 1 else "The agents share nothing"
+            )
+        else:
+            result = setup.spec.certify(
+                split, cycle_of(order) if order and settings.order != "parallel" else None, settings
+            )
+        return changed(
+            result, tolerance=settings.tolerance if 0 < settings.tolerance < 1 else default_tolerance(problem)
         )
 
-    def _has_model(self, basis: NominalProblem, problem: Problem) -> bool:
-        if self._decider and basis is self._basis:
-            return same_model(self._decider.problem, problem)
-        return basis.model == model_digest(problem)
+    @abstractmethod
+    def close(self) -> None: ...
 
-    def _is_networked(self, basis: NominalProblem) -> bool:
-        return self._network is not None and basis.agents > 1
+    @abstractmethod
+    def _run_step(
+        self, setup: Setup, record: StepRecord, sample: Sample, step: int, before: Snapshot | None
+    ) -> tuple[Decision, Snapshot]:
+        """Take the nodes through one step, from how they were `before`."""
+
+    def set_up(self, sample: Sample, state: Checkpoint) -> tuple[Setup, Problem, Checkpoint]:
+        """The nodes with this sample's matrices, its problem in their units, and the state that goes with them."""
+        given = sample.problem(self._settings.horizon, state, self._actuation.lead(state, sample.previous))
+        nominal, setup = state.nominal, self._setups.get(())
+        if setup and nominal is self._nominal:
+            typical = setup.nominal if same_structure(setup.nominal, given) else None
+        else:
+            setup, typical = None, nominal and nominal.restored(given)
+        networked = self._network is not None and nominal is not None and nominal.agents > 1
+        problem, state = state.in_units(given, stretch=bool(typical and networked and nominal and nominal.stretches))
+        if typical and state.nominal and (networked or state.nominal.tolerance == default_tolerance(problem)):
+            if setup is None:  # the state was restored, or the last step failed
+                typical = changed(problem, P=typical.P, A=typical.A, **state.nominal.vectors._asdict())
+                setup = self._set_up_anew(typical, state)
+            unchanged = same_values(setup.problem, problem)
+            if unchanged or (_is_near(setup.nominal, problem) and setup.update(problem)):
+                return (
+                    setup,
+                    problem,
+                    state if state.nominal is self._nominal else changed(state, nominal=self._nominal),
+                )
+        return self._set_up_anew(problem, state), problem, changed(state, nominal=self._nominal)
+
+    def _set_up_anew(self, nominal: Problem, state: Checkpoint) -> Setup:
+        settings = resolve(self._settings, nominal, self._network)
+        if not self._setups:  # later, the memory that the last nodes hold would count twice
+            require_room(nominal, settings)
+        setup = Setup(nominal, settings, self._network, state.zone, self.live)
+        vectors = Vectors(*(getattr(nominal, name).copy() for name in Vectors._fields))
+        stretches = not setup.spec.proves_gap  # the test of a gap cannot be tightened
+        entries = nominal.P.data, nominal.A.data
+        self._nominal = NominalProblem(
+            digest(nominal), vectors, default_tolerance(nominal), len(setup.agents), stretches, entries
+        )
+        self._setups = {(): setup}
+        return setup
+
+    def _variant(self, setup: Setup, sample: Sample, problem: Problem, state: Checkpoint) -> Setup:
+        """The nodes for this one step. They may differ in their budget or their solver, and share their memories."""
+        changes: dict[str, object] = {}
+        if not state.steps and setup.settings.startup_budget != setup.settings.budget:
+            changes["budget"] = setup.settings.startup_budget
+        if len(setup.agents) == 1 and sample.would_block(problem) and "solver" not in self._settings.model_fields_set:
+            changes["solver"] = "clarabel"
+        if (key := tuple(changes.items())) not in self._setups:
+            settings = setup.settings.model_copy(update=changes)
+            self._setups[key] = Setup(setup.nominal, settings, self._network, state.zone, self.live)
+        self._setups = {(): setup, key: self._setups[key]}
+        self._setups[key].update(problem)
+        return self._setups[key]
+
+
+def _is_near(nominal: Problem, problem: Problem) -> bool:
+    """Whether the penalties that were tuned for the nominal matrices still suit those of this problem."""
+    for old, new in ((nominal.P, problem.P), (nominal.A, problem.A)):
+        if old is not new:
+            excess = (np.abs(new.data - old.data) - _DRIFT * np.abs(old.data)) * problem.variables.unit[old.indices]
+            if np.bincount(entry_rows(old), excess).max(initial=0.0) > 0:
+                return False
+    return True

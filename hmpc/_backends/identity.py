@@ -1,70 +1,52 @@
-"""Tells when two problems are alike enough for what was made for one to serve the other."""
+"""Tests of whether what was set up for one problem serves another. Their matrices must be in canonical form."""
 
 import hashlib
 
 import numpy as np
 
-from hmpc._base.arrays import Sparse
 from hmpc._decomposition.partition import Partition
 from hmpc._problem.problem import Problem
+from hmpc._problem.sparsity import same_pattern
 
 
-def same_model(first: Problem, second: Problem) -> bool:
-    """Whether they differ in nothing but their vectors and their units."""
+def same_structure(first: Problem, second: Problem) -> bool:
+    """Whether they differ in nothing but their vectors, their units and the values in their matrices."""
     labels = zip(_labels(first), _labels(second), strict=True)
     return (
-        _same(first.P, second.P)
-        and _same(first.A, second.A)
+        same_pattern(first.P, second.P)
+        and same_pattern(first.A, second.A)
         and first.limited == second.limited
         and all(old is new or np.array_equal(old, new) for old, new in labels)
     )
 
 
-def same_units(first: Problem, second: Problem) -> bool:
-    pairs = (
-        (first.variables.unit, second.variables.unit),
-        (first.rows.unit, second.rows.unit),
-        (first.origin, second.origin),
+def same_values(first: Problem, second: Problem) -> bool:
+    """Whether two problems of the same structure have the same matrices."""
+    return all(
+        old is new or np.array_equal(old.data, new.data) for old, new in ((first.P, second.P), (first.A, second.A))
     )
-    same = (old is new or (old is not None and new is not None and np.array_equal(old, new)) for old, new in pairs)
-    return first.cost_unit == second.cost_unit and all(same)
 
 
-def model_digest(problem: Problem) -> str:
-    """Equal for problems of the `same_model`, so that a file can say which it was saved with."""
-    digest = hashlib.sha256(str(problem.limited).encode())
+def digest(problem: Problem) -> str:
+    """A digest of the structure and the matrices, so that a file can say which problem it was saved with."""
+    result = hashlib.sha256(str(problem.limited).encode())
     for matrix in (problem.P, problem.A):
-        entries = matrix.tocsr() if matrix.format == "csr" and matrix.has_canonical_format else _canonical(matrix)
-        for array, kind in ((entries.indptr, "<i8"), (entries.indices, "<i8"), (entries.data, "<f8")):
-            digest.update(array.astype(kind).tobytes())
+        for array, kind in ((matrix.indptr, "<i8"), (matrix.indices, "<i8"), (matrix.data, "<f8")):
+            result.update(array.astype(kind).tobytes())
     for labels in _labels(problem):
-        digest.update(str(labels.tolist()).encode() if labels.dtype == object else labels.tobytes())
-    return digest.hexdigest()
+        result.update(str(labels.tolist()).encode() if labels.dtype == object else labels.tobytes())
+    return result.hexdigest()
 
 
 def signature(problem: Problem, scheme: str, partition: Partition) -> str:
-    """Equal for teams that can take over each other's memories. Saved controllers hold it, so it must not change."""
+    """A digest that is equal for nodes which can share their memories. Files hold it, so it must not change."""
     P, A = problem.P.tocoo(), problem.A.tocoo()
-    digest = hashlib.sha256(f"{scheme} {problem.limited} {problem.cost_unit:.9g}".encode())
+    result = hashlib.sha256(f"{scheme} {problem.limited} {problem.cost_unit:.9g}".encode())
     for index in (P.row, P.col, A.row, A.col, partition.zone, partition.block):
-        digest.update(index.astype("<i8").tobytes())
-    return digest.hexdigest()
+        result.update(index.astype("<i8").tobytes())
+    return result.hexdigest()
 
 
 def _labels(problem: Problem) -> list[np.ndarray]:
-    return [
-        problem.variables.place,
-        problem.variables.stage,
-        problem.rows.place,
-        np.asarray(() if problem.areas is None else problem.areas),
-    ]
-
-
-def _canonical(matrix: Sparse) -> Sparse:
-    copy = matrix.tocsr(copy=True)
-    copy.sum_duplicates()
-    return copy
-
-
-def _same(first: Sparse, second: Sparse) -> bool:
-    return first is second or (first.shape == second.shape and (first != second).nnz == 0)
+    areas = np.asarray(() if problem.areas is None else problem.areas)
+    return [problem.variables.place, problem.variables.stage, problem.rows.place, areas]

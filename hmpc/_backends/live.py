@@ -1,134 +1,238 @@
-"""A commissioned team as the plant sees it: what each process is sent in a step, and what its replies add up to."""
+"""The live backend, whose nodes are processes on an MQTT broker. This process is their plant."""
 
-from collections.abc import Callable
+import os
+import time
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pydantic import StrictBool
 
 from hmpc._agents.agent import Action, Agent
+from hmpc._agents.message import point_shape
 from hmpc._agents.scheme import State
-from hmpc._agents.short_horizon import TerminalTerms
-from hmpc._backends.simulated import Team
-from hmpc._base.addresses import SUPERVISOR
+from hmpc._agents.short_horizon import LongView
+from hmpc._backends.backend import Sample
+from hmpc._backends.checkpoint import Checkpoint
+from hmpc._backends.distributed import DistributedBackend
+from hmpc._backends.record import StepRecord
+from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
-from hmpc._base.schema import SECOND
-from hmpc._base.shapes import Array, Many, OneOf, like, point
-from hmpc._mqtt.logs import Offset, Readings, traffic_of
-from hmpc._mqtt.node_file import PackedNodeFile, node_files
-from hmpc._mqtt.payloads import Log, Outcome, Step, Turns
-from hmpc._mqtt.plant_client import StepReplies
+from hmpc._base.network import Links
+from hmpc._base.schema import SECOND, PositiveDuration, Table
+from hmpc._base.settings import Settings
+from hmpc._base.shapes import Array, Many, OneOf, like
+from hmpc._mqtt.connection import Broker
+from hmpc._mqtt.io_map import IOMap
+from hmpc._mqtt.local_processes import LocalProcesses
+from hmpc._mqtt.logs import Readings, traffic_of, work_of
+from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_name
+from hmpc._mqtt.payloads import Outcome, Step, Updates
+from hmpc._mqtt.plant_client import PlantClient, StepReplies
 from hmpc._mqtt.topics import host_name
-from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.decision import Decision
+from hmpc._problem.layout import Layout
 from hmpc._problem.problem import Point, Problem
-from hmpc._runtime.observer import Observer
+from hmpc._runtime.simulation import Snapshot
 
-_FATES, _PER_TURN, _MOST_FATES = 32, 4, 1000  # drawn ahead for each link; a node that sends more begins with them again
+DECIDING = 0.9  # of a paced step; the rest is for the setpoints to arrive, and for the records
+_STARTUP = 5.0  # seconds more to wait for each node that has to be started, as they may all share one core
+_DRAWS, _PER_UPDATE, _MOST_DRAWS = 32, 4, 1000  # of delays for each link; a node that sends more begins with them again
 
 
-class Crew:
-    def __init__(self, team: Team, name: str) -> None:
-        self.team, self.files = team, node_files(team, name)
-        self.shares = {own: PackedNodeFile.of(file) for own, file in self.files.items()}
-        self.hosts = {node.address: node.host for node in team.nodes}
-        self.shapes = {host_name(agent.host): _shapes(agent, bool(team.head)) for agent in team.members}
-        self._numbers = {host_name(host): host for host in self.hosts.values()}
+class LiveOptions(Table):
+    """The arguments that a live controller has beyond the settings."""
 
-    def steps(self, problem: Problem, step: int, ready: set[str]) -> tuple[dict[str, bytes], set[str]]:
-        """What to send to each process that is ready, and those of them that the scenario does not have crashed."""
-        team, scaled = self.team, self.team.scaling.scale(problem)
-        channel = team.network and team.network.connect(team.agents, step, team.settings.step)
-        members = set(ready)
-        for name, host in self._numbers.items() if channel else ():
-            if channel and any(down <= channel.now < up for down, up in channel.outages(host)):
-                members.discard(name)
-        count = min(_FATES + _PER_TURN * team.settings.budget, _MOST_FATES)
-        steps = {}
-        for name in ready:
-            file, host, own = self.files[name], self._numbers[name], Step(step)
-            own.absent = [peer for peer in (name, *file.peers) if peer not in members]
-            if file.agent and file.io_map:
-                own.inputs = file.io_map.inputs(file.agent.measured.vectors(problem))
-                own.offset = float(team.offset(scaled, host))
-            for peer in file.peers if channel else ():
-                own.links[peer] = [list(channel.transit(host, self._numbers[peer])) for _ in range(count) if channel]
-            steps[name] = bytes(own)
-        return steps, members
+    broker: Any
+    external: StrictBool
+    pace: PositiveDuration | None
+    patience: PositiveDuration
+    wait: PositiveDuration
 
-    def decision(
-        self,
-        problem: Problem,
-        action: Callable[[Plan], Floats],
-        replies: StepReplies,
-        offsets: dict[str, Offset],
-        last: Point | None,
-        watch: Callable[[Plan], None] | None,
-    ) -> tuple[Decision, Point, Readings]:
-        """With the agents' plans as one. The devices of an agent that is silent follow the `last` such plan."""
-        team, decomposition, logs = self.team, self.team.split.decomposition, replies.logs
-        scaled = team.scaling.scale(problem)
-        planned, now = team.planned(scaled), 0
-        standing = last.shifted(planned) if last else Point.origin(planned)
-        actions = [self._action(agent, replies, standing) for agent in team.members]
-        foresights = [self._foresight(agent, replies, planned) for agent in team.members] if team.head else []
-        minutes = team.minutes(problem, scaled, lambda: now, lambda: foresights, watch)
 
-        lags = {name: offsets[name].lag(log, replies.began) for name, log in logs.items()}
-        observer = Observer(decomposition, team.order is not None, minutes.note_sweep, lambda point: None)
-        turns = [
-            (time + lags[name], self._numbers[name], number, _state(plan, terms))
-            for name in replies.turns.keys() & logs.keys()
-            for time, number, plan, terms in replies.turns[name]
+class LiveBackend(DistributedBackend):
+    """The backend that publishes each step's measurements, and makes its decision from what the processes reply."""
+
+    live = True
+
+    def __init__(self, settings: Settings, network: Links | None, options: LiveOptions) -> None:
+        super().__init__(settings, network)
+        self.readings, self._options, self._stack = Readings(), options, ExitStack()
+        self._team = "" if options.external else os.urandom(6).hex()  # runs that start their own nodes must not meet
+        self._local: LocalProcesses | None = None
+        self._client: PlantClient | None = None
+        self._deployment: Deployment | None = None
+        self._snapshot: Snapshot | None = None  # stands for the nodes' memories, while they can go on from those
+        self._last_plan: Point | None = None
+        self._seen: set[str] = set()
+        self._due = 0.0
+
+    def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint]:
+        setup, _, state = self.set_up(sample, state)
+        self._team = self._team or team_name(setup.signature, setup.hosts)
+        return setup.layout(), state
+
+    def close(self) -> None:
+        self._stack.close()
+        self._local = self._client = self._deployment = self._snapshot = None
+
+    def _run_step(
+        self, setup: Setup, record: StepRecord, sample: Sample, step: int, before: Snapshot | None
+    ) -> tuple[Decision, Snapshot]:
+        if self._deployment is None or (self._deployment.setup, self._deployment.parts) != (setup, setup.parts):
+            self._team = self._team or team_name(setup.signature, setup.hosts)
+            self._deployment = Deployment(setup, self._team)
+        deployment, pace = self._deployment, (self._options.pace or 0) / SECOND
+        client = self._connected(deployment)
+        if fresh := before is None or before is not self._snapshot:
+            client.begin_run(step)
+            self._last_plan = None
+        self._snapshot, dropped, patience = None, client.dropped.total(), client.patience
+        client.wait(sample.interrupted, self._due)
+        began = time.monotonic()
+        ready = client.update_nodes(
+            deployment.packed, began + (min(pace, patience) if pace and not fresh else patience)
+        )
+        began = time.monotonic() if fresh else began
+        # A step that is a little late does not hold up those after it.
+        self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
+
+        steps, members = deployment.steps(record, self._network, step, ready)
+        replies, latest = (
+            StepReplies(step, deployment.shapes, members),
+            began + setup.settings.deadline / SECOND + patience,
+        )
+        client.gather(replies, steps, min(latest, self._due) if pace else latest, sample.interrupted)
+        now = time.monotonic()
+        closing = max(self._due, now + (1 - DECIDING) * pace) if pace else now + patience
+        client.close_step(deployment.names, closing)
+        client.compare_clocks(closing)
+        replies.dropped += client.dropped.total() - dropped
+        decision = self._decision(deployment, record, sample, replies, client)
+        self._snapshot = Snapshot({}, ())
+        return decision, self._snapshot
+
+    def _connected(self, deployment: "Deployment") -> PlantClient:
+        """The client, once every node has been seen on the broker."""
+        options = self._options
+        try:
+            if self._client is None:
+                self._url = options.broker
+                if not options.external:
+                    self._local = LocalProcesses()
+                    self._stack.callback(self._local.close)
+                    self._url = self._url or self._local.start_broker()
+                tend = self._local.restart_killed if self._local else lambda: None
+                self._client = PlantClient(Broker.read(self._url), self._team, options.patience / SECOND, tend)
+                self._stack.callback(self._client.connection.close)
+                self._seen.clear()
+            if new := [name for name in deployment.files if name not in self._seen]:
+                if self._local:
+                    self._local.start_nodes(deployment.packed, self._url)
+                self._client.await_nodes(new, options.wait / SECOND + _STARTUP * len(new) * bool(self._local))
+                self._seen.update(new)
+        except BaseException:
+            self.close()
+            raise
+        return self._client
+
+    def _decision(
+        self, deployment: "Deployment", record: StepRecord, sample: Sample, replies: StepReplies, client: PlantClient
+    ) -> Decision:
+        """The decision from the replies. The devices of an agent that is silent follow the last plan."""
+        parts, logs, agents = deployment.parts, replies.logs, deployment.agents
+        planned = parts.planned(record.scaled)
+        standing = self._last_plan.shifted(planned) if self._last_plan else Point.origin(planned)
+        actions = [_action(agent, name, replies, standing) for name, agent in agents.items()]
+        views = [_long_view(agent, replies.plans.get(name), planned) for name, agent in agents.items() if parts.horizon]
+        record.long_views = lambda: views
+        lags = {name: client.offsets[name].lag(log, replies.began) for name, log in logs.items()}
+        updates = [
+            (time + lags[name], agents[name].address, number, _state(plan, terms))
+            for name in replies.updates.keys() & logs.keys()
+            for time, number, plan, terms in replies.updates[name]
         ]
-        for time, agent, number, state in sorted(turns, key=lambda turn: turn[:3]):
-            now = time
-            observer.see_turn(agent, number, state)
-
-        traffic, delays, supervisor_delays = traffic_of(logs, lags, self.hosts)
-        decision = minutes.decision(actions, action, traffic, sum(log.missed for log in logs.values()))
-        absent = [name for name in self.files if not (replies.has_acted(name) if name in self.shapes else name in logs)]
-        readings = Readings(tuple(delays), tuple(supervisor_delays), self._work(logs), tuple(absent), replies.dropped)
-        return decision, decomposition.assemble([own.plan for own in actions]), readings
-
-    def _work(self, logs: dict[str, Log]) -> dict[str, tuple[float, int]]:
-        """A simulated agent takes no time before its first solve. That work counts as the supervisor's."""
-        openings = {name: log.opening for name, log in logs.items() if name in self.shapes}
-        busy = {name: log.busy - openings.get(name, 0) for name, log in logs.items()}
-        if (top := host_name(SUPERVISOR)) in busy:
-            busy[top] += max(openings.values(), default=0)
-        return {name: (busy[name] / SECOND, len(log.solves)) for name, log in logs.items()}
-
-    def _action(self, agent: Agent, replies: StepReplies, standing: Point) -> Action:
-        if not replies.has_acted(name := host_name(agent.host)):
-            plan, waited = agent.share.without_ahead(agent.share.view(standing)), replies.ended - replies.began
-            return Action(
-                plan, "previous", waited, "deadline" if name in replies.members else "budget", None, False, False
-            )
-        (arrival, setpoints), own = replies.setpoints[name], replies.plans[name]
-        solved = None if own.terms is None else replace(_state(own.plan, own.terms), retries=own.retries)
-        time = arrival - replies.began
-        return Action(own.plan, setpoints.source, time, setpoints.status, solved, own.warm_started, own.held)
-
-    def _foresight(self, agent: Agent, replies: StepReplies, planned: Problem) -> TerminalTerms:
-        if (own := replies.plans.get(host_name(agent.host))) and own.terminal_terms:
-            return own.terminal_terms
-        zeros = np.zeros(len(agent.measured.variables))
-        nothing = Point(zeros, np.zeros(len(agent.measured.rows)), zeros)
-        return TerminalTerms(planned.q[agent.share.variables[: agent.share.owned]], nothing)
+        for moment, agent, number, state in sorted(updates, key=lambda update: update[:3]):
+            record.see_update(agent, number, state, moment)
+        traffic, delays, supervisor_delays = traffic_of(logs, lags, deployment.setup.hosts, deployment.names)
+        absent = [
+            name for name in deployment.files if not (replies.has_acted(name) if name in agents else name in logs)
+        ]
+        self.readings = Readings(delays, supervisor_delays, work_of(logs, agents), tuple(absent), replies.dropped)
+        self._last_plan = parts.decomposition.assemble([action.plan for action in actions])
+        return record.decision(actions, sample.model.action, traffic, sum(log.missed for log in logs.values()))
 
 
-def _state(plan: Point, terms: Floats) -> State:
-    """As much of one as the records look at."""
-    return State(None, plan, terms, terms)  # type: ignore[arg-type]
+class Deployment:
+    """A set-up as processes: the file of each, by its name, and what each is sent in a step."""
+
+    def __init__(self, setup: Setup, team: str) -> None:
+        self.setup, self.parts = setup, setup.parts
+        self.names = {address: host_name(host) for address, host in setup.hosts.items()}
+        self.agents = {self.names[agent.address]: agent for agent in setup.agents}
+        affine = setup.parts.scaling.affine_map()
+        nominal = replace(setup.nominal, P=setup.problem.P, A=setup.problem.A)
+        maps = {name: IOMap.of(nominal, affine, agent.measured, agent.share) for name, agent in self.agents.items()}
+        self.files = node_files(team, setup.nodes, self.names, maps)
+        self.packed = {name: PackedNodeFile.of(file) for name, file in self.files.items()}
+
+    @cached_property
+    def shapes(self) -> dict[str, dict[str, Any]]:
+        """The shapes of what each agent tells the plant."""
+        shapes = {}
+        for name, agent in self.agents.items():
+            share, whole = agent.share, agent.measured
+            plan, terms = point_shape(len(share.variables), len(share.rows)), Array(2, len(share.ends))
+            view = like(LongView, Array(share.owned), point_shape(len(whole.variables), len(whole.rows)))
+            shapes[name] = {
+                "plan": like(Outcome, int, plan, OneOf(None, terms), int, bool, bool, self.parts.horizon and view),
+                "turns": like(Updates, int, Many(list, (int, int, plan, terms))),
+            }
+        return shapes
+
+    def steps(
+        self, record: StepRecord, network: Links | None, step: int, ready: set[str]
+    ) -> tuple[dict[str, bytes], set[str]]:
+        """What to send to each process that is ready, and those of them that the scenario does not have crashed."""
+        setup, hosts = self.setup, {name: file.nodes[0].host for name, file in self.files.items()}
+        steps, members = {name: Step(step) for name in ready}, set(ready)
+        if network is not None:
+            channel = network.connect(len(self.agents), step, setup.settings.step)
+            draws = range(min(_DRAWS + _PER_UPDATE * setup.settings.budget, _MOST_DRAWS))
+            for name in ready:
+                if any(down <= 0 < up for down, up in channel.outages(hosts[name])):
+                    members.remove(name)
+                for peer in self.files[name].peers:
+                    steps[name].links[peer] = [list(channel.transit(hosts[name], hosts[peer])) for _ in draws]
+        for name, message in steps.items():
+            file = self.files[name]
+            message.absent = [peer for peer in (name, *file.peers) if peer not in members]
+            if file.agent and file.io_map:
+                message.inputs = file.io_map.inputs(file.agent.measured.vectors(record.problem))
+                message.offset = float(setup.offset(record.scaled, hosts[name]))
+        return {name: bytes(message) for name, message in steps.items()}, members
 
 
-def _shapes(agent: Agent, farsighted: bool) -> dict[str, Any]:
-    share, whole = agent.share, agent.measured
-    plan, terms = point(len(share.variables), len(share.rows)), Array(2, len(share.ends))
-    terminal_terms = (
-        like(TerminalTerms, Array(share.owned), point(len(whole.variables), len(whole.rows))) if farsighted else None
-    )
-    return {
-        "plan": like(Outcome, int, plan, OneOf(None, terms), int, bool, bool, terminal_terms),
-        "turns": like(Turns, int, Many(list, (int, int, plan, terms))),
-    }
+def _action(agent: Agent, name: str, replies: StepReplies, standing: Point) -> Action:
+    if not replies.has_acted(name):
+        plan, waited = agent.share.without_ahead(agent.share.view(standing)), replies.ended - replies.began
+        return Action(plan, "previous", waited, "deadline" if name in replies.members else "budget", None, False, False)
+    (arrival, setpoints), outcome = replies.setpoints[name], replies.plans[name]
+    solved = None if outcome.terms is None else _state(outcome.plan, outcome.terms, outcome.retries)
+    acted = arrival - replies.began
+    return Action(outcome.plan, setpoints.source, acted, setpoints.status, solved, outcome.warm_started, outcome.held)
+
+
+def _long_view(agent: Agent, outcome: Outcome | None, planned: Problem) -> LongView:
+    if outcome and outcome.long_view:
+        return outcome.long_view
+    zeros = np.zeros(len(agent.measured.variables))
+    nothing = Point(zeros, np.zeros(len(agent.measured.rows)), zeros)
+    return LongView(planned.q[agent.share.variables[: agent.share.owned]], nothing)
+
+
+def _state(plan: Point, terms: Floats, retries: int = 0) -> State:
+    """As much of an agent's state as the records look at."""
+    return State(None, plan, terms, terms, retries=retries)  # type: ignore[arg-type]

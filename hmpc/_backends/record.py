@@ -1,108 +1,213 @@
-"""The record of a team's step. It is drawn up from what the nodes did, and no node hears of it."""
+"""The record of one step of the nodes, from which its decision is made. No node hears of it."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from hmpc._agents.agent import Action
+from hmpc._agents.scheme import State
+from hmpc._agents.short_horizon import LongView
+from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
+from hmpc._base.errors import SolveError
 from hmpc._base.schema import SECOND
-from hmpc._base.settings import ResolvedSettings
 from hmpc._base.statuses import FAILURES, Status
-from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.share import mismatch
 from hmpc._problem.best import Best, gap
 from hmpc._problem.decision import Decision, Plan, Sweep
+from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Point, Problem
+from hmpc._problem.units import magnitude, tightening
 from hmpc._runtime.traffic import Traffic
+from hmpc._solvers.proofs import no_solution
 
-_TREND_SWEEPS = 9  # fewer say nothing about where the paper's scheme is heading
+_TREND_SWEEPS = 9  # fewer say nothing about where the agents are heading
+# The tolerance is a share of a unit. A residual is a share of each condition's own terms, which may be far smaller.
+_ALLOWANCE, _LEAST = 1000.0, 1e-4
+_TREND, _SMALL = 10, 2000  # sweeps, and variables
 
 
-@dataclass
 class StepRecord:
-    problem: Problem
-    scaled: Problem
-    to_plan: Callable[[Point], Plan]
-    decomposition: Decomposition
-    settings: ResolvedSettings
-    tolerance: float
-    audit: Callable[[Point], bool]
-    now: Callable[[], int]
-    watch: Callable[[Plan], None] | None
-    history: list[Sweep] = field(default_factory=list)
-    best: Best[Point] = field(default_factory=Best)  # of the forward scheme
+    """The plans that agents have really solved for in a step, and their check against the whole problem.
 
-    def note_sweep(self, point: Point, disagreement: float) -> None:
-        if self.settings.scheme == "forward":
-            self.best.consider(point, self.scaled.violation(point.x), self.scaled.objective(point.x))
-            self.best.raise_bound(self.scaled.lower_bound(point))
-            point, disagreement = self.best.plan or point, min(disagreement, self.best.gap)
-        plan = self.to_plan(point)
-        self.history.append(Sweep(len(self.history) + 1, self.now() / SECOND, disagreement, plan.cost, plan.violation))
-        if self.watch:
-            self.watch(plan)
+    Under a slow supervisor, `long_views` gives each agent's view of the later stages.
+    """
+
+    long_views: Callable[[], Sequence[LongView]] = list
+
+    def __init__(
+        self,
+        setup: Setup,
+        problem: Problem,
+        optimality: Optimality,
+        networked: bool,
+        watch: Callable[[Plan], None] | None,
+    ) -> None:
+        self.problem, self.scaled = problem, setup.parts.scaling.scale(problem)
+        self._setup, self._decomposition, self._optimality, self._watch = (
+            setup,
+            setup.parts.decomposition,
+            optimality,
+            watch,
+        )
+        self._tolerance = setup.tolerance * (tightening(magnitude(self.scaled), problem.limited) if networked else 1)
+        self._history: list[Sweep] = []
+        self._best = Best[Point]()  # if the scheme proves its gap
+        self._latest: dict[int, State] = {}
+        self._sweeps: dict[int, dict[int, State]] = defaultdict(dict)
+        self._counts: Counter[int] = Counter()  # of the agents that have made each iteration
+        self._updates = 0
+        self._terms, self._mismatch = (
+            np.zeros((2, len(self._decomposition.peer))),
+            np.zeros(len(self._decomposition.peer)),
+        )
+        self._stale: set[int] = set()  # the agents whose latest terms are not in those
+        self._disagreement = math.inf
+        self._verdicts: dict[int, bool] = {}  # on the latest plans, by sweep
+        self._passed: Point | None = None
+
+    def see_start(self, point: Point) -> None:
+        if self._watch:
+            self._watch(Plan(self.problem, self._setup.parts.scaling.restore(point).clipped(self.problem)))
+
+    def see_update(self, agent: int, number: int, state: State, time: int) -> None:
+        self._latest[agent] = state
+        self._stale.add(agent)
+        self._updates += 1
+        self._counts[number] += 1
+        if (
+            self._setup.order is not None
+        ):  # sweeps overlap in time, so each is put together from iterations of one number
+            self._sweeps[number][agent] = state
+        if self._counts[number] == len(self._decomposition.shares):
+            del self._counts[number]
+            sweep = self._sweeps.pop(number, self._latest)
+            self._see_sweep([sweep[agent] for agent in range(len(sweep))], time)
+
+    def has_converged(self) -> bool:
+        """Whether the agents' latest plans agree and are optimal. The second is checked once in each sweep."""
+        if self._latest_disagreement() > self._setup.settings.tolerance:
+            return False
+        if (sweep := self._updates // len(self._latest)) not in self._verdicts:
+            plans = [self._latest[agent].point for agent in range(len(self._latest))]
+            self._verdicts[sweep] = self._is_optimal(self._decomposition.assemble(plans))
+        return self._verdicts[sweep]
 
     def decision(
-        self, actions: Sequence[Action], action: Callable[[Plan], Floats], traffic: Traffic, reports_missed: int
+        self, actions: Sequence[Action], action_of: Callable[[Plan], Floats], traffic: Traffic, reports_missed: int
     ) -> Decision:
-        point, solved = (
-            self.decomposition.assemble([own.plan for own in actions]),
-            [own.solved for own in actions if own.solved],
-        )
-        disagreement = (
-            self.decomposition.disagreement([own.terms for own in solved]) if len(solved) == len(actions) else math.inf
-        )
-        bounded, proven = self.best.bound > -math.inf, math.inf
-        if bounded and len(solved) == len(actions):
-            proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self.best.bound)
-            disagreement = min(disagreement, proven)
-        optimal = proven <= self.tolerance or (disagreement <= self.tolerance and self.audit(point))
-        plan, status = self.to_plan(point), self._status(actions, optimal)
-        elapsed, zones = max(own.time for own in actions) / SECOND, self.decomposition.partition.zones
-        if (
-            status == "converged"
-            and traffic.updates
-            and not (self.history and self.history[-1].disagreement <= self.tolerance)
-        ):
-            self.history.append(Sweep(len(self.history) + 1, elapsed, disagreement, plan.cost, plan.violation))
+        """The decision that the agents' actions make up."""
+        point = self._decomposition.assemble([action.plan for action in actions])
+        solved = [action.solved for action in actions if action.solved]
+        bounded, disagreement, proven = self._best.bound > -math.inf, math.inf, math.inf
+        if len(solved) == len(actions):
+            if bounded:
+                proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self._best.bound)
+            disagreement = min(self._decomposition.disagreement([state.terms for state in solved]), proven)
+        optimal = proven <= self._tolerance or (disagreement <= self._tolerance and self._is_optimal(point))
+        plan, status, history = self._plan(point), self._status(actions, optimal), self._history
+        elapsed, zones = max(action.time for action in actions) / SECOND, self._decomposition.partition.zones
+        if status == "converged" and traffic.updates and not (history and history[-1].disagreement <= self._tolerance):
+            history.append(Sweep(len(history) + 1, elapsed, disagreement, plan.cost, plan.violation))
         return Decision(
-            action(plan),
+            action_of(plan),
             plan,
             status,
             disagreement,
-            tuple(own.source for own in actions),
+            tuple(action.source for action in actions),
             updates=traffic.updates,
             messages_sent=traffic.sent,
             messages_lost=traffic.lost,
-            retries=sum(own.retries for own in solved),
+            retries=sum(state.retries for state in solved),
             elapsed=elapsed,
-            warm_started=all(own.warm_started for own in actions),
-            lower_bound=self.best.bound * self.problem.cost_unit if bounded else None,
-            history=tuple(self.history),
+            warm_started=all(action.warm_started for action in actions),
+            lower_bound=self._best.bound * self.problem.cost_unit if bounded else None,
+            history=tuple(history),
             activity=tuple(traffic.activity),
             supervisor_messages=traffic.supervisory,
             bytes_sent=traffic.bytes,
             reports_missed=reports_missed,
             transmissions=tuple(traffic.transmissions),
-            acted=tuple(own.time / SECOND for own in actions),
-            held=zones > 1 and status != "converged" and all(own.held for own in actions[:zones]),
+            acted=tuple(action.time / SECOND for action in actions),
+            held=zones > 1 and status != "converged" and all(action.held for action in actions[:zones]),
         )
 
+    def diagnosis(self, decision: Decision) -> SolveError | None:
+        """The error to raise, if the agents did not converge because the problem has no solution."""
+        problem = self.scaled
+        if decision.status in FAILURES:
+            return no_solution(problem)
+        if decision.converged or problem.always_feasible or not problem.limited:
+            return None
+        # Without a solution, the plan goes on breaking its rows. A large problem is searched only on that sign.
+        broken = [sweep.violation for sweep in decision.history] or [np.inf]
+        if broken[-1] <= broken[len(broken) // 2] / 2 or (len(broken) < _TREND and len(problem.q) > _SMALL):
+            return None
+        return no_solution(problem)
+
+    def _see_sweep(self, states: Sequence[State], time: int) -> None:
+        point = self._decomposition.assemble([state.point for state in states])
+        disagreement = self._decomposition.disagreement([state.terms for state in states])
+        if self._setup.spec.proves_gap:
+            self._best.consider(point, self.scaled.violation(point.x), self.scaled.objective(point.x))
+            self._best.raise_bound(self.scaled.lower_bound(point))
+            point, disagreement = self._best.plan or point, min(disagreement, self._best.gap)
+        plan = self._plan(point)
+        self._history.append(Sweep(len(self._history) + 1, time / SECOND, disagreement, plan.cost, plan.violation))
+        if self._watch:
+            self._watch(plan)
+
+    def _latest_disagreement(self) -> float:
+        """The largest mismatch between the latest plans. Only that of the agents which have moved is computed again."""
+        decomposition = self._decomposition
+        if self._stale and len(self._latest) == len(decomposition.shares):
+            while self._stale:
+                span, terms = decomposition.spans[agent := self._stale.pop()], self._latest[agent].terms
+                self._terms[:, span], peers = terms, decomposition.peer[span]
+                self._mismatch[span] = self._mismatch[peers] = mismatch(
+                    terms, self._terms[:, peers], decomposition.weight[span]
+                )
+            self._disagreement = float(self._mismatch.max(initial=0.0))
+        return self._disagreement
+
+    def _is_optimal(self, point: Point) -> bool:
+        """Whether a plan passes the KKT test. Under a slow supervisor, that is with the terminal cost that it gave."""
+        if self._passed and np.array_equal(point.x, self._passed.x) and np.array_equal(point.y, self._passed.y):
+            return True
+        problem = self._setup.parts.planned(self.scaled)
+        for share, view in zip(self._decomposition.shares, self.long_views(), strict=False):
+            problem.q[share.variables[: share.owned]] = view.costs
+        paired = self._setup.paired
+        barred = paired[np.isclose(point.x[paired], problem.lb[paired])]
+        if self._optimality.defect(problem, point, barred) <= max(_ALLOWANCE * self._setup.tolerance, _LEAST):
+            self._passed = point
+        return self._passed is point
+
+    def _plan(self, point: Point) -> Plan:
+        """The agents' point in the problem's units. After their last stage, the supervisor's plan goes on."""
+        parts, stages = self._setup.parts, None
+        if horizon := parts.horizon:
+            point, stages = (
+                horizon.placed(point, parts.whole.assemble([view.plan for view in self.long_views()])),
+                horizon.stages,
+            )
+        return Plan(self.problem, parts.scaling.restore(point).clipped(self.problem), stages)
+
     def _status(self, actions: Sequence[Action], optimal: bool) -> Status:
-        """`converged` is checked on the plans that were acted on, whatever the agents believed."""
-        statuses = [own.status for own in actions]
+        """The step's status. `converged` is checked on the plans that were acted on, whatever the agents believed."""
+        statuses = [action.status for action in actions]
         for status in statuses:
             if status in FAILURES:
                 return status
-        if optimal and all(own.source == "agent" for own in actions):
+        if optimal and all(action.source == "agent" for action in actions):
             return "converged"
-        if self.settings.scheme == "paper" and len(self.history) >= max(_TREND_SWEEPS, len(actions) // 2):
-            thirds = np.array_split([sweep.disagreement for sweep in self.history], 3)
+        if self._setup.spec.fixes_copies and len(self._history) >= max(_TREND_SWEEPS, len(actions) // 2):
+            thirds = np.array_split([sweep.disagreement for sweep in self._history], 3)
             first, middle, last = (third.max() for third in thirds)
             if last > 1.1 * max(first, middle):
                 return "diverged"
             if last > 0.99 * middle:
                 return "stalled"
-        return "deadline" if "deadline" in statuses else "budget" if self.settings.budget else "supervisor"
+        return "deadline" if "deadline" in statuses else "budget" if self._setup.settings.budget else "supervisor"

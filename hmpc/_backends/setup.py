@@ -1,127 +1,168 @@
-"""Commissioning: the one moment at which the whole model is looked at. It hands each node its share."""
+"""The set-up of the nodes: one agent for each subproblem, and the supervisors above them."""
 
-from hmpc._agents.agent import Agent
+from collections.abc import Sequence
+from functools import cached_property
+
+from hmpc._agents.agent import Agent, Arguments
 from hmpc._agents.config import AgentConfig
-from hmpc._agents.forward import SEARCH, ForwardAgent, chains
+from hmpc._agents.node import Node
 from hmpc._agents.short_horizon import ShortHorizonAgent, TerminalCost
-from hmpc._backends.central import Central
-from hmpc._backends.defaults import choose, is_central, natural_tolerance
-from hmpc._backends.division import divide
-from hmpc._backends.simulated import Team
+from hmpc._backends.defaults import default_tolerance
+from hmpc._backends.identity import same_values, signature
+from hmpc._backends.splitting import split_problem
+from hmpc._base.arrays import Ints
 from hmpc._base.errors import InputError
-from hmpc._base.settings import ResolvedSettings, Settings
+from hmpc._base.network import Channel, Links, connect, round_trip
+from hmpc._base.settings import ResolvedSettings, scheme_name
 from hmpc._decomposition.orders import Order, make_order, precedence, spanning_tree
+from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.shift import Shift
+from hmpc._problem.layout import Hierarchy, Layout, Level
 from hmpc._problem.problem import Problem
-from hmpc._runtime.network import InstantChannel, Links
-from hmpc._runtime.workers import Workers
-from hmpc._schemes.split import Split, split_for
-from hmpc._supervisors.table import Guesses, SupervisorTree, answer_time, hire, round_trip
+from hmpc._schemes.spec import Split
+from hmpc._schemes.table import scheme_spec
+from hmpc._solvers.complementarity import ComplementarityPairs
+from hmpc._supervisors.spec import SupervisorContext, SupervisorTree
+from hmpc._supervisors.table import SUPERVISORS
 
 
-def commission(
-    problem: Problem,
-    settings: Settings,
-    network: Links | None,
-    workers: Workers,
-    zone: tuple[int, ...] | None = None,
-    shortcut: bool = True,
-    live: bool = False,
-) -> Central | Team:
-    """For every problem with the matrices and the units of this typical one.
+class Setup:
+    """The nodes for all problems with the structure and the units of a `nominal` one.
 
-    `zone` keeps the zones of an earlier commissioning. With `shortcut`, a lone agent may be just one solve. If the
-    nodes are to run `live`, no observer can stand in for their agreement.
+    `zone` keeps the zones of an earlier set-up. Nodes that run `live` must detect their agreement by messages.
     """
-    chosen = choose(settings, problem, network)
-    if chosen.scheme == "central" or (shortcut and not live and is_central(chosen, network is not None)):
-        return Central(problem, chosen, as_agent=chosen.scheme != "central")
-    scaling, scaled, head, near, split, whole, moves = divide(problem, chosen, zone, network is not None)
-    cut, forward = split.decomposition.partition, chosen.scheme == "forward"
-    if chosen.supervisor == "zonal" and cut.zones == 1:
-        raise InputError('supervisor = "zonal" needs 2 zones or more. Set zones, or use supervisor = "time".')
-    guesses = InstantChannel() if network is None else network.connect(cut.agents, 0, chosen.step)
-    order = make_order("lexicographic" if forward else chosen.order, split.decomposition, near)
 
-    # An agent that is alone solves all its stages at once. It needs a supervisor only to stand in, or to see further.
-    alone = cut.agents == 1 and not forward and not callable(chosen.scheme)
-    once = alone or not split.schemes[0].talks
-    working = chosen.model_copy(update={"budget": min(chosen.budget, 1)}) if once else chosen
-    staff = SupervisorTree([], [], list)
-    if chosen.supervised and (not alone or head or chosen.budget == 0 or chosen.fallback == "supervisor"):
-        staff = hire(scaled, (problem.variables.unit, problem.rows.unit), whole, working, guesses)
-    tolerance = chosen.tolerance or natural_tolerance(problem)
-    config = _config(split, order, working, tolerance, near, live or network is not None, guesses)
-    outlooks = None
-    if head:
-        pairs = zip(split.decomposition.shares, whole.shares, strict=True)
-        outlooks = [TerminalCost.of(*pair, head, chosen.supervisor_every) for pair in pairs]
-    agents = _agents(near, split, config, staff, working, guesses, moves, outlooks)
-    if cut.agents > 1 and not live:
-        workers.start()
-    return Team(problem, chosen, tolerance, scaling, split, order, agents, staff, network, workers, whole, head)
+    def __init__(
+        self,
+        nominal: Problem,
+        settings: ResolvedSettings,
+        network: Links | None,
+        zone: tuple[int, ...] | None,
+        live: bool,
+    ) -> None:
+        self.nominal, self.problem, self.settings, self.spec = nominal, nominal, settings, scheme_spec(settings.scheme)
+        self.tolerance = settings.tolerance or default_tolerance(nominal)  # even if the agents are not to stop there
+        self.parts = parts = split_problem(nominal, settings, zone, network is not None)
+        split, partition = parts.split, parts.decomposition.partition
+        self._supervisor = SUPERVISORS[settings.supervisor]
+        if self._supervisor.needs_zones and partition.zones == 1:
+            raise InputError(f'supervisor = "{settings.supervisor}" needs 2 zones or more. Set zones, or remove it.')
+        self._channel = connect(network, partition.agents, 0, settings.step)
+        subproblems = [subproblem.problem for subproblem in split.subproblems]
+        self.order = make_order(
+            self.spec.fixed_order or settings.order, split.decomposition, subproblems, nominal.positions
+        )
+
+        # A lone agent solves all its stages at once. It needs a supervisor only to stand in, or to see further.
+        alone = partition.agents == 1 and self.spec.exact_alone
+        once = alone or not split.schemes[0].talks
+        self._working = working = settings.model_copy(update={"budget": min(settings.budget, 1)}) if once else settings
+        needed = not alone or settings.slow or settings.budget == 0 or settings.fallback == "supervisor"
+        self.tree = self._supervisor.build(self._context()) if settings.supervised and needed else SupervisorTree()
+        networked = live or network is not None
+        arguments = agent_arguments(
+            split, self.order, parts.shifts, self.tree, working, self.tolerance, self._channel, networked
+        )
+        if parts.horizon:
+            self.agents: list[Agent] = [
+                ShortHorizonAgent(*given, TerminalCost.of(short, whole, parts.horizon, settings.supervisor_every))
+                for given, short, whole in zip(arguments, split.decomposition.shares, parts.whole.shares, strict=True)
+            ]
+        else:
+            self.agents = self.spec.agents(split, arguments, working)
+
+    def update(self, problem: Problem) -> bool:
+        """Hand each node its part of this problem's matrices. The result is False if they need a new set-up."""
+        if same_values(self.problem, problem):
+            return True
+        if (parts := self.parts.updated(problem)) is None:
+            return False
+        self.problem, self.parts = problem, parts
+        if self.tree.supervisors:
+            self.tree = self._supervisor.update(self.tree, self._context())
+        for agent, scheme, measured in zip(self.agents, parts.split.schemes, parts.whole.shares, strict=True):
+            agent.update_model(scheme, measured, self.tree.uplinks[agent.address] if self.tree.uplinks else None)
+        return True
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [*self.agents, *self.tree.supervisors]
+
+    @cached_property
+    def hosts(self) -> dict[int, int]:
+        """The machine of each address."""
+        return {node.address: node.host for node in self.nodes}
+
+    @cached_property
+    def zone(self) -> tuple[int, ...]:
+        """The zone of each place."""
+        return tuple(self.parts.decomposition.partition.zone.tolist())
+
+    @cached_property
+    def paired(self) -> Ints:
+        """The planned variables that belong to a complementarity pair."""
+        return ComplementarityPairs(self.parts.planned(self.parts.scaled)).pairs.ravel()
+
+    @cached_property
+    def signature(self) -> str:
+        return self.signature_with(self.parts.decomposition.partition)
+
+    def signature_with(self, partition: Partition) -> str:
+        name = scheme_name(self.settings.scheme) + " under a slow supervisor" * self.settings.slow
+        return signature(self.nominal, name, partition)
+
+    def offset(self, scaled: Problem, agent: int) -> float:
+        """An agent's part of the cost's constant. It is needed only where the agents add up their cost."""
+        return scaled.offset if self.spec.proves_gap and not agent else 0.0
+
+    def layout(self) -> Layout:
+        partition = self.parts.decomposition.partition
+        links: dict[tuple[int, int], int] = {}
+        for share in self.parts.decomposition.shares:
+            links |= {(share.agent, b): span.stop - span.start for b, span in share.links.items() if share.agent < b}
+        hierarchy = Hierarchy((Level.of(self.parts.planned(self.nominal), partition.agents), *self.tree.levels()))
+        return Layout(self.settings.shown(), partition.zone, partition.block, partition.agents, links, hierarchy)
+
+    def _context(self) -> SupervisorContext:
+        units = self.nominal.variables.unit, self.nominal.rows.unit
+        return SupervisorContext(self.parts.scaled, units, self.parts.whole, self._working, self._channel)
 
 
-def _config(
+def agent_arguments(
     split: Split,
     order: Order | None,
+    shifts: Sequence[Shift] | None,
+    tree: SupervisorTree,
     settings: ResolvedSettings,
     tolerance: float,
-    problem: Problem,
+    channel: Channel,
     networked: bool,
-    guesses: Guesses,
-) -> list[AgentConfig]:
-    # Without a network the observer stands in for the agreement messages. Forward sweeps need their verdicts anyway.
-    stops_early = settings.tolerance > 0 and (networked or settings.scheme == "forward")
-    decomposition, limited, talks = split.decomposition, problem.limited, split.schemes[0].talks
-    first = decomposition.typical_terms(problem)
-    return [
-        AgentConfig(
+) -> list[Arguments]:
+    """The arguments of each `Agent`. They follow from the subproblems, wherever those came from."""
+    spec, decomposition, arguments = scheme_spec(settings.scheme), split.decomposition, []
+    limited = any(subproblem.problem.limited for subproblem in split.subproblems)
+    first_terms, spanning = decomposition.typical_terms(split.subproblems), spanning_tree(decomposition)
+    hosts = {supervisor.address: supervisor.host for supervisor in tree.supervisors}
+    for agent, scheme in enumerate(split.schemes):
+        neighbours, uplink = scheme.share.links, tree.uplinks[agent] if tree.uplinks else None
+        config = AgentConfig(
             budget=settings.budget,
-            precedence=precedence(order, share),
-            parallel=settings.order == "parallel" and settings.scheme != "forward",
-            tree=tree * talks,
-            first_terms=first[:, span],
+            precedence=precedence(order, scheme.share),
+            parallel=(spec.fixed_order or settings.order) == "parallel",
+            tree=spanning[agent] * scheme.talks,
+            first_terms=first_terms[:, decomposition.spans[agent]],
             tolerance=tolerance,
             limited=limited,
-            stops_early=stops_early,
+            # Without a network, the records stand in for the messages that detect agreement.
+            stops_early=settings.tolerance > 0 and (networked or spec.proves_gap),
             fallback=settings.fallback == "supervisor",
             deadline=settings.deadline,
-            supervisor_wait=answer_time(settings),
-            insists=settings.supervisor_wait is not None,
-            solve_time=guesses.solve_time(share.agent),
-            work=guesses.solve_time(share.agent) + max(map(guesses.solve_time, share.links), default=0),
+            supervisor_wait=settings.answer_wait,
+            always_waits=settings.supervisor_wait is not None,
+            solve_time=channel.solve_time(agent),
+            reply_time=channel.solve_time(agent) + max(map(channel.solve_time, neighbours), default=0),
         )
-        for share, span, tree in zip(
-            decomposition.shares, decomposition.spans, spanning_tree(split.decomposition), strict=True
-        )
-    ]
-
-
-def _agents(
-    problem: Problem,
-    split: Split,
-    config: list[AgentConfig],
-    staff: SupervisorTree,
-    settings: ResolvedSettings,
-    guesses: Guesses,
-    moves: list[Shift] | None,
-    outlooks: list[TerminalCost] | None,
-) -> list[Agent]:
-    decomposition, forward = split.decomposition, settings.scheme == "forward"
-    hosts = {supervisor.address: supervisor.host for supervisor in staff.supervisors}
-    searches = None
-    if forward and settings.budget > SEARCH + 1:
-        searches = split_for("impedance", problem, decomposition.partition, settings.solver).schemes
-    chain = chains(decomposition) if forward else []
-    agents: list[Agent] = []
-    for agent, scheme in enumerate(split.schemes):
-        uplink = staff.uplinks[agent] if staff.uplinks else None
-        peers = [*scheme.share.links, *([uplink.supervisor] if uplink else [])]
-        trips = {peer: round_trip(guesses, agent, hosts.get(peer, peer)) for peer in peers}
-        given = scheme, config[agent], uplink, moves[agent] if moves else None, trips
-        if forward:
-            agents.append(ForwardAgent(*given, chain[agent], searches[agent] if searches else None))
-        else:
-            agents.append(ShortHorizonAgent(*given, outlooks[agent]) if outlooks else Agent(*given))
-    return agents
+        peers = [*neighbours, *([uplink.supervisor] if uplink else [])]
+        round_trips = {peer: round_trip(channel, agent, hosts.get(peer, peer)) for peer in peers}
+        arguments.append((scheme, config, uplink, shifts[agent] if shifts else None, round_trips))
+    return arguments

@@ -1,4 +1,4 @@
-"""Starts other Python processes that see the same modules as this one."""
+"""Child processes of Python that see the same modules as this one."""
 
 import os
 import subprocess
@@ -15,9 +15,10 @@ threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start
 
 
 def child(code: str, *arguments: str, variables: Mapping[str, str] = {}, **options: Any) -> "subprocess.Popen[bytes]":
-    """It runs `code` with one thread for its algebra. Unlike with multiprocessing, the user's script is not run again.
+    """A process that runs `code`, with one thread for its algebra.
 
-    In a session of its own it misses Ctrl-C, which is the parent's to handle. By default it prints to standard error.
+    Unlike with multiprocessing, the user's script is not run again. In a session of its own it misses Ctrl-C, which
+    is the parent's to handle. By default it prints to standard error.
     """
     path = f"import sys; sys.path[:] = {list(map(os.path.abspath, sys.path))!a}\n"
     options = {"stdin": subprocess.PIPE, "stdout": 2, "start_new_session": True} | options

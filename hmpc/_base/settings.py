@@ -1,11 +1,10 @@
-"""The keys of `[control]`, which are also the controller's keyword arguments."""
+"""The settings: the keys of `[control]`, which are also the controller's keyword arguments."""
 
-import json
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
+from pydantic import AfterValidator, Field, StrictBool, field_validator
 
 from hmpc._base.errors import suggest
 from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positive, PositiveDuration, Table, to_text
@@ -13,7 +12,6 @@ from hmpc._base.schema import HOUR, Count, Duration, Index, NonNegative, Positiv
 _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
 ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance", "parallel")
 _ALL_ORDERS = ("async", "riccati", *ORDERS)
-_SCHEMES = ("auto", "impedance", "forward", "paper", "admm", "decentralized", "central")
 MAX_AGENTS = 20_000
 
 
@@ -34,7 +32,7 @@ def _whole_numbers(value: Any) -> tuple[int, ...] | None:
 
 
 class Settings(Table):
-    """None leaves a choice to commissioning."""
+    """Each key with its default. None leaves a choice to the set-up. The controller checks how they fit together."""
 
     step: PositiveDuration = HOUR
     horizon: Annotated[Count, Field(le=1_000_000)] = 24
@@ -44,7 +42,7 @@ class Settings(Table):
     scheme: Any = "auto"  # a name, or what makes an `hmpc.Scheme` from a share
     rho: Positive | None = None
     order: Any = None  # a name, or the agents in turn
-    supervisor: Literal["time", "zonal", "none"] = "time"
+    supervisor: Any = "time"  # a name
     supervisor_rounds: Count = 20
     supervisor_every: Count = 1
     agent_horizon: Count | None = None
@@ -82,15 +80,6 @@ class Settings(Table):
             return zones
         raise ValueError('give a count of at least 1, "area", or a list with the zone of each place')
 
-    @field_validator("scheme")
-    @classmethod
-    def _check_scheme(cls, scheme: Any) -> Any:
-        if callable(scheme) or (isinstance(scheme, str) and scheme in _SCHEMES):
-            return scheme
-        raise ValueError(
-            f"it is neither a known scheme nor a subclass of hmpc.Scheme. {suggest(str(scheme), _SCHEMES)}"
-        )
-
     @field_validator("order")
     @classmethod
     def _check_order(cls, order: Any) -> Any:
@@ -99,44 +88,6 @@ class Settings(Table):
         if order is None or (isinstance(order, str) and order in _ALL_ORDERS):
             return order
         raise ValueError(f"it is neither a known order nor a list of agents. {suggest(str(order), _ALL_ORDERS)}")
-
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if self.deadline is not None and self.deadline > self.step:
-            raise ValueError(f"the deadline is later than the next step. Make it {to_text(self.step)} at most")
-        for key, value in (("budget", 0), ("startup_budget", 0), ("fallback", "supervisor")):
-            if getattr(self, key) == value and self.scheme != "central" and not self.supervised:
-                remedy = 'Set supervisor = "time", with 2 levels or more'
-                raise ValueError(f"{key} = {json.dumps(value)} applies the supervisor's plan. {remedy}")
-        if (self.blocks or 1) * (self.zones if isinstance(self.zones, int) else 1) > MAX_AGENTS:
-            raise ValueError(f"zones times blocks is more than {MAX_AGENTS:,} agents. Use fewer")
-        if self.scheme == "forward" and (self.zones not in (None, 1) or self.supervisor == "zonal"):
-            raise ValueError('scheme = "forward" splits time alone. Remove zones, or use scheme = "auto"')
-        if self.overlap and self.scheme not in ("forward", "central"):
-            raise ValueError('overlap belongs to scheme = "forward". Set that scheme, or remove overlap')
-        if self.groups and self.supervisor == "time":
-            raise ValueError('groups belong to supervisor = "zonal". Set that supervisor, or remove groups')
-        if self.supervisor == "zonal" and self.levels == 1:
-            raise ValueError('levels = 1 leaves no supervisor. Remove levels, or set supervisor = "none"')
-        return self
-
-    @model_validator(mode="after")
-    def _check_slow(self) -> Self:
-        if (self.agent_horizon or 0) > self.horizon:
-            raise ValueError(f"agent_horizon is longer than the horizon. Make it {self.horizon} at most")
-        if not self.slow or self.scheme == "central":
-            return self
-        key = "supervisor_every" if self.supervisor_every > 1 else "agent_horizon"
-        if not self.supervised:
-            raise ValueError(f'{key} needs a supervisor. Remove it, or set supervisor = "time" with 2 levels or more')
-        if self.scheme == "forward" or self.cycle == "v":
-            other = 'cycle = "v"' if self.cycle == "v" else 'scheme = "forward"'
-            raise ValueError(f"{other} needs a supervisor with the agents' horizon in every step. Remove it, or {key}")
-        if self.supervisor_every > 1 and not self.shift:
-            raise ValueError("with shift = false, agents forget the supervisor's plan. Remove it, or supervisor_every")
-        if self.supervisor_every > self.horizon:
-            raise ValueError(f"the supervisor's plan would run out. Make supervisor_every {self.horizon} at most")
-        return self
 
     @property
     def supervised(self) -> bool:
@@ -158,8 +109,15 @@ class ResolvedSettings(Settings):
     tolerance: float
     deadline: int
 
+    @property
+    def answer_wait(self) -> int:
+        """For how long agents wait for the supervisor's answer at most."""
+        if not self.budget:
+            return self.deadline
+        return self.deadline // 2 if self.supervisor_wait is None else self.supervisor_wait
+
     def shown(self) -> dict[str, Any]:
-        """As a scenario would give them."""
+        """The settings as a scenario would give them."""
         values: dict[str, Any] = self.model_dump(exclude={"operators"}) | {"scheme": scheme_name(self.scheme)}
         return {
             key: to_text(value) if value is not None and key in _DURATIONS else value for key, value in values.items()

@@ -1,4 +1,4 @@
-"""Checks a value that has arrived against what its receiver can use.
+"""Shapes, against which a value that has arrived from another process is checked.
 
 A shape is a type, None, an `Array`, a `OneOf`, a `Many`, or a tuple or record with a shape in each field.
 """
@@ -9,37 +9,36 @@ from typing import Any
 import numpy as np
 
 from hmpc._base.records import FIELDS, DecodeError
-from hmpc._problem.problem import Point, Vectors
 
 
 class Array:
-    """Of floats. None stands for any length."""
+    """An array of floats. None stands for any length."""
 
     def __init__(self, *lengths: int | None) -> None:
         self.lengths = lengths
 
 
 class OneOf:
+    """Any of several shapes."""
+
     def __init__(self, *shapes: Any) -> None:
         self.shapes = shapes
 
 
 @dataclass
 class Many:
+    """A collection whose items all have one shape."""
+
     collection: type
     shape: Any
 
 
+NUMBER = OneOf(float, int)
+
+
 def like(record: Any, *shapes: Any) -> Any:
+    """A record with these shapes in its fields."""
     return record(*shapes)
-
-
-def point(variables: int | None, rows: int | None) -> Any:
-    return like(Point, Array(variables), Array(rows), Array(variables))
-
-
-def vectors(variables: int, rows: int) -> Any:
-    return like(Vectors, *map(Array, (variables, rows, rows, variables, variables)))
 
 
 def check(value: Any, shape: Any, name: str) -> None:
@@ -48,17 +47,17 @@ def check(value: Any, shape: Any, name: str) -> None:
 
 
 def fits(value: Any, shape: Any) -> bool:
-    kind, own = type(shape), type(value)
+    kind, given_kind = type(shape), type(value)
     if isinstance(shape, type):
-        return own is shape or shape is object
+        return given_kind is shape or shape is object
     if kind is Array:
-        alike = own is np.ndarray and value.dtype.kind == "f" and value.ndim == len(shape.lengths)
+        alike = given_kind is np.ndarray and value.dtype.kind == "f" and value.ndim == len(shape.lengths)
         return alike and all(wanted in (None, given) for wanted, given in zip(shape.lengths, value.shape, strict=True))
     if kind is OneOf:
         return any(fits(value, option) for option in shape.shapes)
     if kind is Many:
-        return own is shape.collection and all(fits(item, shape.shape) for item in value)
-    if own is not kind:
+        return given_kind is shape.collection and all(fits(item, shape.shape) for item in value)
+    if given_kind is not kind:
         return False
     if kind in FIELDS:
         return all(map(fits, FIELDS[kind](value), FIELDS[kind](shape)))

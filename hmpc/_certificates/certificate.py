@@ -1,57 +1,34 @@
-"""What can be known about convergence before a run."""
+"""The certificate, which says what is proven about convergence, and the parts from which schemes make theirs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hmpc._base.arrays import Floats
 from hmpc._base.display import Rows, Tabular
 from hmpc._base.errors import InputError
 from hmpc._base.settings import ResolvedSettings
-from hmpc._certificates.iteration import Iteration, SingularBlockError, of_impedance, of_paper, without_chains
+from hmpc._certificates.iteration import Iteration, SingularBlockError
 from hmpc._certificates.spectrum import Radius, growth, spectral_radius
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._decomposition.orders import Order
-from hmpc._problem.problem import Problem
-from hmpc._schemes.split import Split
 
-_MOST_ENTRIES, _MOST_WORK = 1e7, 1e8  # of the agents' responses, and ends times nonzeros to compute them
+TOO_LARGE = "No rate was predicted, because the links hold too many values to compute it in seconds."
+_MOST_ENTRIES, _MOST_WORK = 1e7, 1e8  # of the agents' responses, and coupling variables times nonzeros to compute them
 _MOST_TRANSIENT = 200  # sweeps
-
-_ORDERED = (
-    "Convergence of sweeps in one fixed order, on every convex problem that has a solution. The proof starts where the "
-    "impedances stop adapting, at a fixed update beyond the usual budgets; the updates before it have no bound."
-)
-_ALTERNATING = "Convergence is only observed, not proven, for an order that alternates."
-_FREE_UNPROVEN = "Convergence of free running under delay and loss is only observed, not proven."
-_NO_RATE = "No rate can be predicted, because this problem has limits. `hmpc plan` measures it."
-_TOO_LARGE = "No rate was predicted, because the links hold too many values to compute it in seconds."
-_PROJECTED = "With limits the paper's scheme has no guarantee: it may stall, or find a block infeasible."
-_FEASIBLE = (
-    "A feasible plan after each forward sweep, if every block is feasible from the levels that it inherits. The best "
-    "plan is kept, so further sweeps never make it worse."
-)
-_FORWARD_UNPROVEN = (
-    "Convergence to the optimum is not proven. Impedance sweeps between the forward ones improve the prices; "
-    "`hmpc plan` measures the result."
-)
-_ADMM = "Convergence of ADMM in parallel turns, on every convex problem that has a solution. No rate is known."
-_ADMM_UNPROVEN = 'The proof of ADMM needs order = "parallel", and no corrections between the sweeps.'
-_SILENT = "Decentralized agents tell each other nothing, so their plans need not fit together."
-_OWN = "Nothing is known about a scheme of your own; `sim.plan` measures it."
-_NO_BUDGET = "With budget = 0 the plan is the supervisor's coarse one, which is not optimal."
 _CYCLES = (
     'No proof covers the corrections of cycle = "v". These figures are for the sweeps alone; cycles may be faster.'
 )
 _USE_START = 'The sweeps alone are covered, as with cycle = "start".'
-_USE_DEFAULT = 'For a guarantee, use scheme = "impedance" with a fixed order such as "red_black".'
-_USE_ORDER = 'For a guarantee, use a fixed order such as order = "red_black". Agents then wait for each other.'
 
 
 @dataclass(frozen=True)
 class Certificate(Tabular):
-    """Whether, and how fast, the agents converge if they go on for long enough. None stands for a figure not known.
+    """A statement of whether, and how fast, the agents converge if they go on for long enough.
+
+    None stands for a figure that is not known.
 
     Attributes:
         guaranteed: Whether convergence is proven for the chosen scheme and order.
@@ -117,67 +94,27 @@ class Certificate(Tabular):
         return "\n".join(text if name == "verdict" else f"{name.capitalize()}: {text}" for name, text in self._rows())
 
 
-def certify(
-    settings: ResolvedSettings, tolerance: float, problem: Problem, split: Split | None, order: Order | None
+def exact(reason: str) -> Certificate:
+    return Certificate(True, (f"{reason}, so the plan is exact after one update.",), (), 0.0, 0.0)
+
+
+def of_sweeps(result: Certificate, settings: ResolvedSettings) -> Certificate:
+    """What a statement about sweeps alone is worth under these settings."""
+    if settings.cycle == "v" and settings.supervised:
+        result = replace(lacking(result, _CYCLES), guaranteed=False, advice=result.advice or _USE_START)
+    return replace(result, _budget=settings.budget)
+
+
+def by_radii(
+    decomposition: Decomposition, responses: Iterable[Floats], relaxation: float, order: Order | None, lockstep: bool
 ) -> Certificate:
-    """For a scaled problem. Without a `split` it is solved centrally."""
-    if split is not None and settings.budget == 0:
-        result = Certificate(False, (), (_NO_BUDGET,))
-    elif callable(settings.scheme):
-        result = Certificate(False, (), (_OWN,))
-    elif split is None or not len(split.decomposition.peer):
-        alone = split is None or len(split.schemes) == 1
-        who = "One solver takes the whole problem" if alone else "The agents share nothing"
-        result = Certificate(True, (f"{who}, so the plan is exact after one update.",), (), 0.0, 0.0)
-    elif settings.scheme == "forward":
-        result = Certificate(False, (_FEASIBLE,), (_FORWARD_UNPROVEN,))
-    elif settings.scheme == "decentralized":
-        result = Certificate(False, (), (_SILENT,))
-    elif settings.scheme == "admm":
-        proven = settings.order == "parallel" and settings.cycle != "v"
-        result = Certificate(True, (_ADMM,)) if proven else Certificate(False, (), (_ADMM_UNPROVEN,))
-        result = replace(result, _budget=settings.budget)
-    else:
-        order = None if settings.order == "parallel" else order[-1:] if order and settings.order == "riccati" else order
-        result = (_for_paper if settings.scheme == "paper" else _for_impedance)(split, problem, order)
-        result = replace(result, _budget=settings.budget)
-        if settings.cycle == "v" and settings.supervised:
-            result = replace(_lacking(result, _CYCLES), guaranteed=False, advice=result.advice or _USE_START)
-    return replace(result, tolerance=tolerance)
-
-
-def _for_paper(split: Split, problem: Problem, order: Order | None) -> Certificate:
-    if problem.limited:
-        result = Certificate(False, (), (_PROJECTED,))
-    elif _is_too_large(split.decomposition):
-        result = Certificate(False, (), (_TOO_LARGE,))
-    else:
-        result = _by_radii(lambda: of_paper(split, problem), order, lockstep=True)
-    return result if result.guaranteed else replace(result, advice=_USE_DEFAULT)
-
-
-def _for_impedance(split: Split, problem: Problem, order: Order | None) -> Certificate:
-    if not problem.limited and not _is_too_large(split.decomposition):
-        # Free-running agents damp by the delays that they see, so no one radius describes them.
-        result = _by_radii(lambda: of_impedance(split, problem), order, lockstep=False)
-    elif problem.limited or split.decomposition.partition.zones > 1:  # the proof needs the damping that these have
-        fixed = order is not None and len(order) == 1
-        result = Certificate(fixed, (_ORDERED,), (_NO_RATE if problem.limited else _TOO_LARGE,))
-        result = result if fixed or order is None else _lacking(result, _ALTERNATING)
-    else:
-        result = Certificate(False, (), (_TOO_LARGE,))
-    if result.delay_radius is None or result.delay_radius >= 1:
-        result = _lacking(result, _FREE_UNPROVEN)
-    return replace(result, advice=_USE_ORDER) if order is None and not result.guaranteed else result
-
-
-def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: bool) -> Certificate:
+    """The certificate of a linear iteration. With `lockstep`, updates in parallel get a radius too."""
     try:
-        iteration = build()
+        iteration = Iteration.of(decomposition, responses, relaxation)
     except SingularBlockError as error:
         line = f"The block of agent {error} is singular: its neighbours can leave it without a solution."
         return Certificate(False, (), (line,))
-    looped, size = without_chains(iteration), iteration.jacobi.shape[0]
+    looped, size = iteration.without_chains(), iteration.jacobi.shape[0]
     # The shift parts the largest eigenvalue of a nonnegative matrix from all others of its size.
     absolute = abs(looped.jacobi)
     shifted = spectral_radius(lambda held: absolute @ held + held, size) if absolute.nnz else Radius(1.0)
@@ -190,11 +127,11 @@ def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: boo
     if order is None and not lockstep:
         return result
 
-    turns = len(order or [0])
+    period = len(order or [0])
     cycle = spectral_radius(looped.sweeps(looped.equivalent(order)), size)
-    radius = cycle._replace(value=cycle.value ** (1 / turns))
+    radius = cycle._replace(value=cycle.value ** (1 / period))
     logs = growth(iteration.sweeps(order), size, min(2 * len(iteration.decomposition.shares), _MOST_TRANSIENT))[0]
-    transient = np.repeat(np.r_[0.0, logs], turns)[1 : len(logs) * turns + 1]
+    transient = np.repeat(np.r_[0.0, logs], period)[1 : len(logs) * period + 1]
     result = replace(result, radius=radius.value, _transient=tuple(transient.tolist()))
     sweeps = "sweeps in this order" if order else "updates in lockstep, without delay"
     line = f"Convergence of {sweeps}. The radius is {radius}"
@@ -204,10 +141,11 @@ def _by_radii(build: Callable[[], Iteration], order: Order | None, lockstep: boo
     return replace(result, does_not_hold=(f"{line}, so {verdict}.", *result.does_not_hold))
 
 
-def _lacking(result: Certificate, line: str) -> Certificate:
+def lacking(result: Certificate, line: str) -> Certificate:
+    """With one more thing that is not guaranteed."""
     return replace(result, does_not_hold=(*result.does_not_hold, line))
 
 
-def _is_too_large(decomposition: Decomposition) -> bool:
+def is_too_large(decomposition: Decomposition) -> bool:
     ends, nonzeros = np.array([(len(p.ends), p.problem.A.nnz + p.problem.P.nnz) for p in decomposition.shares], float).T
     return bool(ends @ ends > _MOST_ENTRIES or ends @ nonzeros > _MOST_WORK)

@@ -8,61 +8,32 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, Protocol, Self, Unpack
+from typing import IO, Any, Self, TypeVar, Unpack
 
 import numpy as np
 
-from hmpc._backends.actuation import Actuation
-from hmpc._backends.central import Central
+from hmpc._backends.backend import Backend, Model, Sample
+from hmpc._backends.central import CentralBackend
 from hmpc._backends.checkpoint import Checkpoint
-from hmpc._backends.condensed import Shortcut
-from hmpc._backends.defaults import natural_tolerance
-from hmpc._backends.distributed import Commissioner
-from hmpc._backends.simulated import Snapshot, Team
-from hmpc._base.arrays import Floats
+from hmpc._backends.condensed import CondensedBackend
+from hmpc._backends.defaults import is_central
+from hmpc._backends.simulated import SimulatedBackend
 from hmpc._base.errors import InputError
-from hmpc._base.records import changed
+from hmpc._base.network import Links, check_network
 from hmpc._base.schema import SECOND, to_text
 from hmpc._base.settings import Settings
-from hmpc._certificates.certificate import Certificate, certify
-from hmpc._controller.settings import Options, spelled_out
+from hmpc._certificates.certificate import Certificate
+from hmpc._controller.settings import CheckedSettings, Options, spelled_out
 from hmpc._models import LinearModel
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
-from hmpc._problem.problem import Problem
-from hmpc._runtime.network import Links, check_network
-from hmpc._runtime.workers import Workers
+from hmpc._runtime.event_loop import EventLoop
 
-
-class Model(Protocol):
-    """What a controller believes about its plant."""
-
-    def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
-        """Give this step's QP. The set-up is reused for as long as its matrices stay the same.
-
-        Args:
-            state: What `step` was given as `x`.
-            forecast: What `step` was given.
-            horizon: The number of stages.
-            previous: The last action, or None in the first step.
-
-        Returns:
-            The problem, as `Builder` makes it.
-        """
-
-    def action(self, plan: Plan) -> Floats:
-        """Pick what to apply now. It must change nothing, as it is also asked about plans that are not applied.
-
-        Args:
-            plan: Values for the whole horizon.
-
-        Returns:
-            The action.
-        """
+Answer = TypeVar("Answer")
 
 
 class Controller:
-    """Plans over a horizon at every step, and gives the action to apply.
+    """A model predictive controller. At every step it plans over a horizon, and gives the action to apply.
 
     A step that raises an error, or is cancelled, leaves the controller as it was. Steps that overlap are taken one
     after the other. A duration is a text such as `"250ms"`, or a `timedelta`.
@@ -81,7 +52,7 @@ class Controller:
             or a subclass of `Scheme`. Default: `"auto"`.
         rho (float): ADMM's penalty. By default it adapts.
         overlap (int): The stages that a block of the forward scheme plans beyond its own. Default: 0, or 4 with ramps.
-        order (str | list): The order of the agents' turns. Default: `"red_black"`, or on a network `"async"`.
+        order (str | list): The order of the agents' updates. Default: `"red_black"`, or on a network `"async"`.
         budget (int): The solves of each agent in a step. 0 applies the supervisor's plan. Default: 100.
         startup_budget (int): The budget of the first step. Default: `budget`.
         tolerance (float): The relative mismatch at which agents agree. Default: 1e-6, or 1e-4 with linear costs.
@@ -113,29 +84,25 @@ class Controller:
         InputError: An argument is wrong. The message names it, and the remedy.
     """
 
-    _live = False
-
     @spelled_out
     def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
         sampled = model._step if isinstance(model, LinearModel) else None
-        given = Settings.read({"step": to_text(sampled[0]), **settings} if sampled else settings)
-        self._settings = own = self._adopted(given)
+        self._settings = given = CheckedSettings.read(
+            {"step": to_text(sampled[0]), **settings} if sampled else settings
+        )
+        self._backends = self._make_backends(given, network)
         self.model = model
-        self._split = f"horizon = {own.horizon}, blocks = {own.blocks or 1}, zones = {own.zones or 1}"
-        if own.slow:
-            self._split += f", agent_horizon = {own.agent_horizon or own.horizon}"
-        self._workers = Workers(self._settings.workers, self._settings.scheduler)
-        self._commissioner = Commissioner(own, network, self._workers, self._live)
-        self._actuation = Actuation(own, self._live or network is not None)
-        self._shortcut = Shortcut(own, network, self._live)
+        self._split = f"horizon = {given.horizon}, blocks = {given.blocks or 1}, zones = {given.zones or 1}"
+        if given.slow:
+            self._split += f", agent_horizon = {given.agent_horizon or given.horizon}"
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
 
     @property
     def model(self) -> Model:
-        """It may be replaced between steps."""
+        """The model. It may be replaced between steps."""
         return self._model
 
     @model.setter
@@ -187,9 +154,11 @@ class Controller:
             InputError: An argument has a wrong shape, or a value that is not finite.
             SolveError: No plan can keep the limits.
         """
-        began = time.monotonic()
+        sample = Sample(self._model, x, forecast, previous, watch)
+        if self._settings.wall_deadline:
+            sample.interrupted = self._wall_timer()
         with self._busy:
-            decision, self._state = self._decide(self._model, x, forecast, previous, began, [], False, watch)
+            decision, self._state = self._decide(sample)
         return decision
 
     async def astep(self, x: Any, forecast: Any = None, *, previous: Any = None) -> Decision:
@@ -199,18 +168,20 @@ class Controller:
         """
         # The caller's other tasks go on, and may change what was handed in.
         model = copy.copy(self._model) if isinstance(self._model, LinearModel) else self._model
-        inputs = [copy.deepcopy(own) if isinstance(own, np.ndarray | list) else own for own in (x, forecast, previous)]
-        began = time.monotonic()
-        cancelled: list[bool] = []
+        x, forecast, previous = (
+            copy.deepcopy(value) if isinstance(value, np.ndarray | list) else value for value in (x, forecast, previous)
+        )
+        cancelled, is_late = threading.Event(), self._wall_timer()
+        sample = Sample(model, x, forecast, previous, None, lambda: cancelled.is_set() or is_late(), in_background=True)
         taken: list[tuple[Checkpoint, Checkpoint]] = []
 
         def work() -> Decision:
             with self._busy:
-                if cancelled:
+                if cancelled.is_set():
                     raise asyncio.CancelledError
-                decision, state = self._decide(model, inputs[0], inputs[1], inputs[2], began, cancelled, True)
+                decision, state = self._decide(sample)
                 with self._changing:
-                    if not cancelled:
+                    if not cancelled.is_set():
                         taken.append((self._state, state))
                         self._state = state
             return decision
@@ -219,7 +190,7 @@ class Controller:
             return await asyncio.to_thread(work)
         except BaseException:
             with self._changing:
-                cancelled.append(True)
+                cancelled.set()
                 if taken and self._state is taken[0][1]:  # it had just finished, but nobody got its decision
                     self._state = taken[0][0]
             raise
@@ -238,10 +209,8 @@ class Controller:
             InputError: An argument is wrong, or the settings do not suit the model.
         """
         with self._busy:
-            problem, state = self._problem(self._model, x, forecast, None)
-            decider, state = self._commissioner.decider(problem, state)
-            self._shortcut.law(self._model)
-            layout, self._state = decider.layout, state
+            sample, state = Sample(self._model, x, forecast), self._state_for(self._model)
+            layout, self._state = self._ask(lambda backend: backend.prepare(sample, state))
             return layout
 
     def certify(self, x: Any, forecast: Any = None) -> Certificate:
@@ -258,18 +227,13 @@ class Controller:
             InputError: An argument is wrong, or the settings do not suit the model.
         """
         with self._busy:
-            problem, state = self._problem(self._model, x, forecast, None)
-            own = self._commissioner.decider(problem, state)[0]
-            if isinstance(own, Central):
-                own = self._commissioner.in_full(problem)
-            tolerance = own.settings.tolerance if 0 < own.settings.tolerance < 1 else natural_tolerance(problem)
-            if isinstance(own, Central):
-                return certify(own.settings, tolerance, problem, None, None)
-            return certify(own.settings, tolerance, own.planned(own.scaling.scale(problem)), own.split, own.order)
+            sample, state = Sample(self._model, x, forecast), self._state_for(self._model)
+            return self._ask(lambda backend: backend.certify(sample, state))
 
     def reset(self) -> None:
         """Forget all earlier steps."""
-        self._continue_from(Checkpoint())
+        with self._busy:
+            self._state = Checkpoint()
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write what the controller carries from step to step. The model and the settings are no part of it.
@@ -310,17 +274,19 @@ class Controller:
         else:
             name, content = "file", _on_stream(lambda: file.read())
         state = Checkpoint.from_bytes(content, name)
-        for saved, own in ((state.model, _describe(self._model)), (state.split, self._split)):
-            if saved and own and saved != own:
+        for saved, present in ((state.model, _describe(self._model)), (state.split, self._split)):
+            if saved and present and saved != present:
                 raise InputError(
-                    f"{name} was saved with {saved:.200}, but this controller has {own:.200}. "
+                    f"{name} was saved with {saved:.200}, but this controller has {present:.200}. "
                     "Build it with the model and the settings of the saved one."
                 )
-        self._continue_from(state)
+        with self._busy:
+            self._state = state
 
     def close(self) -> None:
-        """End the worker processes, if there are any."""
-        self._workers.close()
+        """End the processes that it has started, if there are any."""
+        for backend in self._backends:
+            backend.close()
 
     def __enter__(self) -> Self:
         return self
@@ -328,103 +294,44 @@ class Controller:
     def __exit__(self, *details: object) -> None:
         self.close()
 
-    def _continue_from(self, state: Checkpoint) -> None:
-        with self._busy:
-            self._state = state
+    def _make_backends(self, settings: Settings, network: Links | None) -> list[Backend]:
+        """The backends to ask, the quickest first. The last takes whatever the others leave."""
+        backends: list[Backend] = []
+        if is_central(settings, network):
+            if "solver" not in settings.model_fields_set:
+                backends.append(CondensedBackend(settings, network))
+            backends.append(CentralBackend(settings, network))
+        return [*backends, SimulatedBackend(settings, network)]
+
+    def _decide(self, sample: Sample) -> tuple[Decision, Checkpoint]:
+        state = self._state_for(sample.model)
+        for backend in self._backends:  # as in `_ask`, which would add a tenth to a small plant's step
+            if outcome := backend.decide(sample, state):
+                return outcome
+        raise AssertionError
+
+    def _ask(self, question: Callable[[Backend], Answer | None]) -> Answer:
+        return next(answer for answer in map(question, self._backends) if answer is not None)
 
     def _state_for(self, model: Model) -> Checkpoint:
+        """As much of the state as applies to this model."""
         state, kind = self._state, _describe(model)
         return state if state.model == kind and state.split else Checkpoint(state.steps, kind, self._split)
 
-    def _problem(self, model: Model, x: Any, forecast: Any, previous: Any) -> tuple[Problem, Checkpoint]:
-        """This step's problem, and as much of the state as still applies to it."""
-        state = self._state_for(model)
-        lead = self._actuation.lead(state, previous)
-        if previous is None and state.action is not None:
-            previous = state.action.copy()
-        if lead and isinstance(model, LinearModel):
-            problem = model._problem(x, forecast, self.horizon, previous, lead)
-        else:
-            problem = model.problem(x, forecast, self.horizon, previous)
-        return self._commissioner.in_units(_checked(problem), state)
+    def _wall_timer(self) -> Callable[[], bool]:
+        """A function that says whether the wall deadline of a step that begins now has passed."""
+        began, limit = time.monotonic(), self._settings.wall_deadline
+        return lambda: limit is not None and time.monotonic() - began >= limit / SECOND
 
-    def _adopted(self, settings: Settings) -> Settings:
-        """Those that it works by."""
-        return settings
-
-    def _convener(self, team: Team) -> Callable[..., tuple[Decision, Snapshot]]:
-        """What takes the team through a step."""
-        return team.decide
-
-    def _decide(
-        self,
-        model: Model,
-        x: Any,
-        forecast: Any,
-        previous: Any,
-        began: float,
-        cancelled: list[bool],
-        background: bool,
-        watch: Callable[[Plan], None] | None = None,
-    ) -> tuple[Decision, Checkpoint]:
-        """An entry in `cancelled` ends it early."""
-        # What is made for the matrices does not pay while they change in every step, as a linearization's do.
-        matrices = model._content[1].digest if isinstance(model, LinearModel) else None
-        steady = self._state.matrices in (None, matrices)
-        law = self._shortcut.law(model) if steady else None
-        if law and (decided := self._shortcut.decide(law, x, forecast, previous, self._state_for(model), matrices)):
-            if watch:
-                watch(decided[0].plan)
-            return decided
-        problem, state = self._problem(model, x, forecast, previous)
-        (own, state), limit = self._commissioner.decider(problem, state, background), self._settings.wall_deadline
-
-        if not state.steps:
-            own = self._commissioner.for_startup(own, state)
-
-        def interrupted() -> bool:
-            return bool(cancelled) or (limit is not None and time.monotonic() - began >= limit / SECOND)
-
-        if isinstance(own, Central):
-            decision, guess = own.decide(problem, model.action, state.guess if steady else None)
-            memory, zone, signature = None, None, ""
-            if watch:
-                watch(decision.plan)
-        else:
-            before = state.memory_for(own)
-            decision, memory = self._convener(own)(problem, model.action, state.steps, before, interrupted, watch)
-            zone, signature, guess = own.zone, own.signature, None
-            decision, state = self._actuation.timed(decision, own.whole, model.action, state, previous)
-        action = np.array(decision.action, dtype=float)
-        return decision, changed(
-            state,
-            steps=state.steps + 1,
-            zone=zone,
-            signature=signature,
-            memory=memory,
-            action=action,
-            guess=guess,
-            matrices=matrices,
-            duals=None,
-        )
+    def _share_loop(self, loop: EventLoop) -> None:
+        """Simulate the nodes on the event loop of the caller's plant."""
+        if isinstance(backend := self._backends[-1], SimulatedBackend):
+            backend.loop = loop
 
 
 def _describe(model: Model) -> str:
     """What a saved action must fit. Nothing is known of a user's own model."""
     return model._content[1].description if isinstance(model, LinearModel) else ""
-
-
-def _checked(problem: Problem) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"model.problem returned a {type(problem).__name__}. Return what hmpc.Builder builds.")
-    if not np.shape(problem.q) == np.shape(problem.lb) == np.shape(problem.ub) == problem.A.shape[1:]:
-        raise InputError("model.problem returned q, lb or ub of a wrong shape. Give one value per variable.")
-    if not np.shape(problem.lower) == np.shape(problem.upper) == problem.A.shape[:1]:
-        raise InputError("model.problem returned lower or upper of a wrong shape. Give one value per row.")
-    low, high = np.concatenate([problem.lower, problem.lb]), np.concatenate([problem.upper, problem.ub])
-    if not (np.isfinite(problem.q).all() and low.max() < np.inf and high.min() > -np.inf):
-        raise InputError("x, forecast or the model has a value that is too large or not finite. Give finite numbers.")
-    return problem
 
 
 def _on_stream(use: Callable[[], Any]) -> Any:

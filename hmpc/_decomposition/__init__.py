@@ -1,1 +1,1 @@
-"""Cuts a problem into one share per agent, and puts the agents in order."""
+"""Subproblems and their coupling variables, the cutting of a whole problem into them, and coarse grids."""

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._base.records import portable, record
+from hmpc._base.records import changed, portable, record
+from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import Partition
 from hmpc._problem.problem import Point, Problem, Vectors
 
@@ -15,7 +16,7 @@ from hmpc._problem.problem import Point, Problem, Vectors
 @record("Transfer")
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """Takes vectors and points between a fine grid and a coarse one.
+    """The operators that take vectors and points between a fine grid and a coarse one.
 
     Each coarse limit is the weighted mean of the limits that it stands for.
     """
@@ -32,6 +33,14 @@ class Transfer:
         lower, upper = (target + self.row_mean @ np.where(equal, 0.0, limit) for limit in (fine.lower, fine.upper))
         return Vectors(T @ fine.q, lower, upper, self.mean @ fine.lb, self.mean @ fine.ub)
 
+    def cost(self, P: Sparse) -> Sparse:
+        """The coarse cost matrix, `T'PT`."""
+        return (self._transposed[0] @ (P @ self.T)).sorted_indices()
+
+    def constraints(self, A: Sparse) -> Sparse:
+        """The coarse constraint matrix, `U'AT`."""
+        return (self._transposed[1] @ (A @ self.T)).sorted_indices()
+
     def refine(self, point: Point) -> Point:
         """A coarse point on the fine grid."""
         return Point(self.T @ point.x, self.U @ point.y, self._transposed[2] @ point.z)
@@ -47,13 +56,13 @@ class Transfer:
 
     def between(self, fine: tuple[Ints, Ints], coarse: tuple[Ints, Ints]) -> "Transfer":
         """The part for some variables and rows of each grid."""
-        T, U = (matrix[own][:, other] for matrix, own, other in zip((self.T, self.U), fine, coarse, strict=True))
+        T, U = (matrix[kept][:, other] for matrix, kept, other in zip((self.T, self.U), fine, coarse, strict=True))
         means = zip((self.mean, self.row_mean), fine, coarse, strict=True)
-        return Transfer(T, U, *(matrix[other][:, own] for matrix, own, other in means))
+        return Transfer(T, U, *(matrix[other][:, kept] for matrix, kept, other in means))
 
     @cached_property
     def _transposed(self) -> tuple[Sparse, Sparse, Sparse]:
-        return self.T.T, self.U.T, self.mean.T
+        return self.T.T.tocsr(), self.U.T.tocsr(), self.mean.T
 
     @cached_property
     def _row_weights(self) -> Floats:
@@ -62,11 +71,13 @@ class Transfer:
 
 @portable("Coarsening")
 class Coarsening(Transfer):
-    """Coarsens any problem that has the matrices of the one given here.
+    """A transfer with its coarse matrices. It coarsens any problem that has the matrices of the one given here.
 
-    The coarse cost is `T'PT`, and its rows are `U'AT`. The columns of `U` are scaled to sum to one, so that coarse rows
-    keep their size. A coarse variable or row belongs where the fine one that weighs most in it does.
+    The columns of `U` are scaled to sum to one, so that coarse rows keep their size. A coarse variable or row belongs
+    where the fine one that weighs most in it does.
     """
+
+    _arguments: tuple[Problem, Sparse, Sparse]
 
     def __init__(self, problem: Problem, T: Sparse, U: Sparse) -> None:
         averaged = _averaging(U)
@@ -77,17 +88,24 @@ class Coarsening(Transfer):
             np.flatnonzero(np.bincount(np.r_[variables.place, rows.place])),
         )
         variables, rows = (
-            replace(own, stage=np.searchsorted(self._stages, own.stage), place=np.searchsorted(self._places, own.place))
-            for own in (variables, rows)
+            replace(old, stage=np.searchsorted(self._stages, old.stage), place=np.searchsorted(self._places, old.place))
+            for old in (variables, rows)
         )
         self.coarse = replace(
             problem.matrices(),
-            P=sp.csr_array(self.T.T @ (problem.P @ self.T)),
-            A=sp.csr_array(self.U.T @ (problem.A @ self.T)),
+            P=self.cost(problem.P),
+            A=self.constraints(problem.A),
             variables=variables,
             rows=rows,
             positions=None if problem.positions is None else problem.positions[self._places],
         )
+
+    def updated(self, problem: Problem) -> "Coarsening":
+        """The same for a problem with other values in its matrices."""
+        old, *operators = self._arguments
+        P = self.coarse.P if problem.P is old.P else self.cost(problem.P)
+        A = self.coarse.A if problem.A is old.A else self.constraints(problem.A)
+        return changed(self, coarse=changed(self.coarse, P=P, A=A), _arguments=(problem, *operators))
 
     def coarsen(self, problem: Problem) -> Problem:
         return self.coarse.with_vectors(self.vectors(problem))
@@ -103,7 +121,7 @@ def _averaging(operator: Sparse) -> Sparse:
 
 
 def _leaders(mean: Sparse) -> Ints:
-    row = np.repeat(np.arange(mean.shape[0]), np.diff(mean.indptr))
+    row = entry_rows(mean)
     mean.sort_indices()
     heaviest = np.flatnonzero(mean.data == np.maximum.reduceat(mean.data, mean.indptr[:-1])[row])
     return np.asarray(mean.indices[heaviest[np.unique(row[heaviest], return_index=True)[1]]], dtype=np.int64)

@@ -1,14 +1,20 @@
-"""Splits a cost that couples agents into one part per agent."""
+"""Two ways to split a cost that couples agents into one part per agent. Each gives matrices that sum to `P`."""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._decomposition.indexing import members_of
+from hmpc._decomposition.partition import Partition
+from hmpc._problem.problem import Problem
 
 
-def split_cost(P: Sparse, owner: Ints, agents: int) -> list[Sparse]:
-    """Positive semidefinite matrices, in coordinate form, that sum to `P`. Halving does not give that."""
+def split_cost(problem: Problem, partition: Partition) -> list[Sparse]:
+    """Parts that are each positive semidefinite, so that every subproblem is convex in its copies too."""
+    if partition.agents == 1:
+        return [sp.coo_array(problem.P)]
+    P, owner, agents = problem.P, partition.owners(problem.variables), partition.agents
     entries = sp.coo_array(P)
     row, column, value = entries.row, entries.col, entries.data
     crossing = owner[row] != owner[column]
@@ -34,8 +40,9 @@ def split_cost(P: Sparse, owner: Ints, agents: int) -> list[Sparse]:
     return _by_agent(agent_of, row, column, value, P, agents)
 
 
-def halve_cost(P: Sparse, owner: Ints, agents: int) -> list[Sparse]:
-    """The paper's split: both agents take half of each term that joins them."""
+def halve_cost(problem: Problem, partition: Partition) -> list[Sparse]:
+    """Parts in which two agents each take half of a term that joins them. It suits agents whose copies are fixed."""
+    P, owner, agents = problem.P, partition.owners(problem.variables), partition.agents
     entries = sp.coo_array(P)
     row, column = np.tile(entries.row, 2), np.tile(entries.col, 2)
     return _by_agent(owner[np.r_[entries.row, entries.col]], row, column, np.tile(entries.data / 2, 2), P, agents)
@@ -43,11 +50,6 @@ def halve_cost(P: Sparse, owner: Ints, agents: int) -> list[Sparse]:
 
 def _by_agent(agent: Ints, row: Ints, column: Ints, value: Floats, P: Sparse, agents: int) -> list[Sparse]:
     return [sp.coo_array((value[mine], (row[mine], column[mine])), shape=P.shape) for mine in members_of(agent, agents)]
-
-
-def members_of(label: Ints, count: int) -> list[Ints]:
-    """The positions that carry each label, in ascending order."""
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1])
 
 
 def _by_columns(P: Sparse, owner: Ints) -> list[tuple[int, Sparse]]:

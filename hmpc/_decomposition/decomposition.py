@@ -1,131 +1,166 @@
-"""Lifting: each agent gets its own rows and variables, and a copy of every other variable that it needs.
+"""The decomposition: all agents' subproblems, and the links of coupling variables between them."""
 
-A copy and its original are the two ends of one entry of a link. All ends stand in one flat order: by agent, then by
-neighbour, then by stage.
-"""
-
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
-from hmpc._base.records import record
-from hmpc._decomposition.costs import members_of
+from hmpc._base.records import changed, record
+from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.share import Share, mismatch
-from hmpc._problem.problem import Point, Problem
+from hmpc._decomposition.subproblem import Subproblem
+from hmpc._problem.problem import Labels, Point
+from hmpc._problem.structure import rows_across_stages
 
-_WIDEST = 200  # ends in a panel that spans stages
+_WIDEST = 200  # coupling variables that share one dense penalty matrix over several stages
 
 
 @record("Lifting")
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """A problem's shares, one per agent, and the ends of the links between them."""
+    """Each agent's share, and a table of all coupling variables: by agent, then by neighbour, then by stage.
+
+    The "terms" of coupling variables are two rows, their values and their prices. An agent pays `price * value`.
+    """
 
     partition: Partition
     shares: list[Share]
-    spans: list[slice]  # each agent's ends
-    variable: Ints  # at each end, its position in the whole problem
+    spans: list[slice]  # each agent's part of the table
+    variable: Ints  # the number of the variable that each stands for
     agent: Ints
     is_copy: Bools
-    peer: Ints  # the other end
+    peer: Ints  # the position of its counterpart at the neighbour
     weight: Floats
 
-    def assemble(self, points: list[Point]) -> Point:
+    def with_values(self, values: Sequence[tuple[Floats, Floats]]) -> "Decomposition":
+        """The same with other entries in each agent's `P` and `A`. An unchanged share stays the same object."""
+        shares = [share.with_values(*entries) for share, entries in zip(self.shares, values, strict=True)]
+        return changed(self, shares=shares)
+
+    def assemble(self, points: Sequence[Point]) -> Point:
         """The whole plan, with every variable as its owner has it."""
-        x, z = np.empty((2, sum(share.owned for share in self.shares)))
-        y = np.empty(sum(len(share.rows) for share in self.shares))
+        x, z = np.empty((2, self._sizes[0]))
+        y = np.empty(self._sizes[1])
         for share, point in zip(self.shares, points, strict=True):
-            own = share.variables[: share.owned]
-            x[own], z[own], y[share.rows] = point.x[: share.owned], point.z[: share.owned], point.y
+            owned = share.variables[: share.owned]
+            x[owned], z[owned], y[share.rows] = point.x[: share.owned], point.z[: share.owned], point.y
         return Point(x, y, z)
 
+    def labels(self) -> tuple[Labels, Labels]:
+        """The labels of all variables, and those of all rows, by their numbers."""
+        variables = [(share.variables, share.problem.variables) for share in self.shares]
+        return _merged(variables), _merged([(share.rows, share.problem.rows) for share in self.shares])
+
     def terms(self, point: Point) -> Floats:
-        """The value and the price at each end that `point` implies, as two rows. An agent pays `price * value`."""
-        pull = self._copy_gradient @ np.concatenate([point.x, point.y])
-        return np.array([point.x[self.variable], pull[self.peer] - pull])
+        """The terms that a whole plan implies. A copy's price is minus the gradient of its holder's Lagrangian."""
+        copies, sources, _ = self._gradient_pattern
+        products = self._gradient_values() * np.concatenate([point.x, point.y])[sources]
+        gradient = np.bincount(copies, products, len(self.peer))
+        return np.array([point.x[self.variable], gradient[self.peer] - gradient])
 
-    def typical_terms(self, problem: Problem) -> Floats:
-        """Those of agents that know nothing of each other: no exchange, at the model's typical prices."""
-        if problem.typical_duals is None:
-            return np.zeros((2, len(self.peer)))
-        zeros = np.zeros(problem.A.shape[1])
-        return self.terms(Point(zeros, problem.typical_duals, zeros))
+    def price_matrix(self) -> Sparse:
+        """The matrix that gives the prices in `terms` from `(x, y)`."""
+        copies, sources, _ = self._gradient_pattern
+        gradient = sp.csr_array((self._gradient_values(), (copies, sources)), shape=(len(self.peer), sum(self._sizes)))
+        return gradient[self.peer] - gradient
 
-    def prices(self, ends: Ints | slice) -> Sparse:
-        """The matrix that gives the prices at these ends from `(x, y)`."""
-        return self._copy_gradient[self.peer[ends]] - self._copy_gradient[ends]
+    def typical_terms(self, subproblems: Sequence[Subproblem]) -> Floats:
+        """The terms of agents that know nothing of each other: no exchange, at the model's typical prices."""
+        zeros, y = map(np.zeros, self._sizes)
+        for subproblem in subproblems:
+            if (duals := subproblem.problem.typical_duals) is not None:
+                y[subproblem.rows] = duals
+        return self.terms(Point(zeros, y, zeros))
 
     def disagreement(self, terms: list[Floats]) -> float:
-        """The largest mismatch between the agents' `terms`."""
-        both = np.concatenate(terms, axis=1)
-        return float(mismatch(both, both[:, self.peer], self.weight).max(initial=0.0))
+        """The largest mismatch between the terms of any two neighbours."""
+        table = np.concatenate(terms, axis=1)
+        return float(mismatch(table, table[:, self.peer], self.weight).max(initial=0.0))
 
     @cached_property
-    def _copy_gradient(self) -> Sparse:
-        """Maps `(x, y)` to the gradient of its holder's Lagrangian at each copy, and to 0 at each original."""
-        size, rows = sum(share.owned for share in self.shares), sum(len(share.rows) for share in self.shares)
+    def _sizes(self) -> tuple[int, int]:
+        return sum(share.owned for share in self.shares), sum(len(share.rows) for share in self.shares)
+
+    @cached_property
+    def _gradient_pattern(self) -> tuple[Ints, Ints, list[tuple[Ints, Ints]]]:
+        """For each matrix entry in the column of a copy: that copy, and the entry of `(x, y)` that it multiplies.
+
+        The third result has the positions of those entries in each agent's `P` and `A`.
+        """
+        copies: list[Ints] = []
+        sources: list[Ints] = []
         entries = []
         for share, span in zip(self.shares, self.spans, strict=True):
-            copies = np.flatnonzero(self.is_copy[span])
-            end = np.empty(len(share.variables), dtype=np.int64)
-            end[share.ends[copies]] = span.start + copies
-            for matrix, source in ((share.problem.P, share.variables), (share.problem.A, size + share.rows)):
-                row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-                kept = matrix.indices >= share.owned
-                entries.append((end[matrix.indices[kept]], source[row[kept]], matrix.data[kept]))
-        ends, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
-        return sp.csr_array((values, (ends, columns)), shape=(len(self.variable), size + rows))
+            P, A = share.problem.P, share.problem.A
+            table = np.empty(len(share.variables), dtype=np.int64)
+            table[share.ends[share.is_copy]] = span.start + np.flatnonzero(share.is_copy)
+            in_P, in_A = np.flatnonzero(P.indices >= share.owned), np.flatnonzero(A.indices >= share.owned)
+            copies += table[P.indices[in_P]], table[A.indices[in_A]]
+            sources += share.variables[entry_rows(P)[in_P]], self._sizes[0] + share.rows[entry_rows(A)[in_A]]
+            entries.append((in_P, in_A))
+        return np.concatenate(copies), np.concatenate(sources), entries
+
+    def _gradient_values(self) -> Floats:
+        values: list[Floats] = []
+        for share, (in_P, in_A) in zip(self.shares, self._gradient_pattern[2], strict=True):
+            values += share.problem.P.data[in_P], share.problem.A.data[in_A]
+        return np.concatenate(values)
 
 
-def lift(problem: Problem, partition: Partition, costs: list[Sparse], solver: str) -> Decomposition:
-    """Split `problem`. `costs` holds each agent's share of its cost matrix."""
-    owner = partition.owners(problem.variables)
-    owned = members_of(owner, partition.agents)
-    rows = members_of(partition.owners(problem.rows), partition.agents)
-    local = np.empty(len(owner), dtype=np.int64)
-    pieces = [_piece(problem, *piece, local) for piece in zip(owned, rows, costs, strict=True)]
-    for own in owned:
-        local[own] = np.arange(len(own))
+def couple(subproblems: Sequence[Subproblem], partition: Partition, solver: str) -> Decomposition:
+    """Link each copy to its original. `partition` says which zone and time block each agent stands for."""
+    count = sum(subproblem.owned for subproblem in subproblems)
+    owner, position, stage, track = np.empty((4, count), dtype=np.int64)
+    dynamic = np.zeros(count, dtype=bool)
+    copy_positions, copy_numbers, copy_weights = [], [], []
+    for agent, subproblem in enumerate(subproblems):
+        local, owned = subproblem.problem, subproblem.variables[: subproblem.owned]
+        owner[owned], position[owned] = agent, np.arange(len(owned))
+        stage[owned], track[owned] = local.variables.stage[: len(owned)], local.variables.track[: len(owned)]
+        dynamic[subproblem.variables[local.A.indices[rows_across_stages(local)[entry_rows(local.A)]]]] = True
+        largest = np.zeros(len(subproblem.variables))
+        np.maximum.at(largest, local.A.indices, np.abs(local.A.data))
+        copy_positions.append(np.arange(len(owned), len(subproblem.variables)))
+        copy_numbers.append(subproblem.variables[len(owned) :])
+        copy_weights.append(np.where(largest > 0, largest, 1.0)[len(owned) :])
 
-    copies = [np.arange(len(own), len(variables)) for own, (variables, _, _) in zip(owned, pieces, strict=True)]
-    holder = np.repeat(np.arange(partition.agents), [len(index) for index in copies])
-    copied = np.concatenate([piece[0][index] for piece, index in zip(pieces, copies, strict=True)])
-    weight = np.tile(np.concatenate([piece[2][index] for piece, index in zip(pieces, copies, strict=True)]), 2)
-    variable, agent, other = np.tile(copied, 2), np.r_[holder, owner[copied]], np.r_[owner[copied], holder]
-    order = np.lexsort((problem.variables.track[variable], problem.variables.stage[variable], other, agent))
+    # The table first lists all copies, and then the original of each. It is then sorted.
+    holder = np.repeat(np.arange(len(subproblems)), [len(numbers) for numbers in copy_numbers])
+    copied = np.concatenate(copy_numbers)
+    variable, agents, others = np.tile(copied, 2), np.r_[holder, owner[copied]], np.r_[owner[copied], holder]
+    order = np.lexsort((track[variable], stage[variable], others, agents))
     peer = np.argsort(order)[(order + len(copied)) % max(len(order), 1)]
-    ends, other, weight = np.concatenate([*copies, local[copied]])[order], other[order], weight[order]
+    variable, agents, others = variable[order], agents[order], others[order]
+    ends = np.concatenate([*copy_positions, position[copied]])[order]
+    weight = np.tile(np.concatenate(copy_weights), 2)[order]
 
-    spans = _runs(agent[order], np.arange(partition.agents))
-    shares: list[Share] = []
-    timed = _timed(problem)
-    for own, own_rows, (variables, template, _), span in zip(owned, rows, pieces, spans, strict=True):
-        neighbours = np.unique(other[span])
-        links = dict(zip(neighbours.tolist(), _runs(other[span], neighbours), strict=True))
-        linked = variables[ends[span]]
-        panel = problem.variables.stage[linked]
-        for link in links.values():
-            # Dynamics make a link far stiffer for slow changes than for fast ones, which no single stage can show.
-            if timed[linked[link]].any():
-                stages, counts = np.unique(panel[link], return_counts=True)
-                length = max(1, _WIDEST // counts.max())
-                panel[link] -= (panel[link] - stages[0]) % length
+    shares, spans = [], _runs(agents, np.arange(len(subproblems)))
+    for agent, (sub, span) in enumerate(zip(subproblems, spans, strict=True)):
+        neighbours = np.unique(others[span])
+        links = dict(zip(neighbours.tolist(), _runs(others[span], neighbours), strict=True))
+        panel = _penalty_blocks(stage[variable[span]], dynamic[variable[span]], links)
+        matrices = sub.problem.matrices()
         shares.append(
-            Share(len(shares), variables, own_rows, len(own), template, ends[span], weight[span], links, panel, solver)
+            Share(agent, sub.variables, sub.rows, sub.owned, matrices, ends[span], weight[span], links, panel, solver)
         )
-    return Decomposition(partition, shares, spans, variable[order], agent[order], order < len(copied), peer, weight)
+    return Decomposition(partition, shares, spans, variable, agents, order < len(copied), peer, weight)
 
 
-def _timed(problem: Problem) -> Bools:
-    """The variables of the rows that join stages."""
-    A = problem.A.tocoo()
-    joining = np.zeros(A.shape[0], dtype=bool)
-    joining[A.row[problem.rows.stage[A.row] != problem.variables.stage[A.col]]] = True
-    return np.bincount(A.col, joining[A.row], A.shape[1]) > 0
+def _penalty_blocks(stage: Ints, dynamic: Bools, links: dict[int, slice]) -> Ints:
+    """For each coupling variable, the first stage of those with which it shares a dense penalty matrix.
+
+    Dynamics resist slow changes far more than fast ones, which no matrix for a single stage can show.
+    """
+    first = stage.copy()
+    for link in links.values():
+        if dynamic[link].any():
+            stages, counts = np.unique(stage[link], return_counts=True)
+            first[link] -= (stage[link] - stages[0]) % max(1, _WIDEST // counts.max())
+    return first
 
 
 def _runs(ascending: Ints, names: Ints) -> list[slice]:
@@ -133,22 +168,9 @@ def _runs(ascending: Ints, names: Ints) -> list[slice]:
     return [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]
 
 
-def _piece(problem: Problem, own: Ints, rows: Ints, cost: Sparse, local: Ints) -> tuple[Ints, Problem, Floats]:
-    """An agent's variables, its problem, and the largest coefficient of each variable. `local` is scratch space."""
-    A, rivals = problem.A[rows], problem.rivals
-    used = np.concatenate([A.indices, cost.col])
-    local[used], local[own] = 1, 0
-    variables = np.concatenate([own, np.unique(used[local[used] == 1])])
-    local[variables] = np.arange(len(variables))
-    template = replace(
-        problem.matrices(),
-        P=sp.csr_array((cost.data, (local[cost.row], local[cost.col])), shape=(len(variables),) * 2),
-        A=sp.csr_array((A.data, local[A.indices], A.indptr), shape=(len(rows), len(variables))),
-        variables=problem.variables.take(variables),
-        rows=problem.rows.take(rows),
-        positions=None,
-        rivals=None if rivals is None else rivals[np.isin(rivals[:, 0], problem.variables.track[own])],
-    )
-    largest = np.zeros(len(variables))
-    np.maximum.at(largest, template.A.indices, np.abs(A.data))
-    return variables, template, np.where(largest > 0, largest, 1.0)
+def _merged(parts: list[tuple[Ints, Labels]]) -> Labels:
+    numbers = np.concatenate([numbers for numbers, _ in parts])
+    source = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
+    source[numbers] = np.arange(len(numbers))
+    columns = (np.concatenate([getattr(labels, field.name) for _, labels in parts]) for field in fields(Labels))
+    return Labels(*columns).take(source)

@@ -1,4 +1,4 @@
-"""The first stages of a problem, for agents that look less far ahead than their supervisor."""
+"""The short horizon of agents that look less far ahead than their supervisor."""
 
 from dataclasses import replace
 
@@ -7,16 +7,17 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Sparse
 from hmpc._decomposition.partition import Partition
+from hmpc._decomposition.subproblem import CostSplit
 from hmpc._problem.problem import Point, Problem, Vectors
 
-_PULL = 0.1  # over the agents' stages; their own costs resist a change of level with about 1 over those
+_PULL = 0.1  # over the number of stages; the agents' costs resist a change of level with about 1 over that number
 
 
 class ShortHorizon:
-    """For scaled problems with the matrices of this one.
+    """The first `stages` of any scaled problem with the matrices of this one.
 
-    What its last stages leave to later ones, such as the level of a store, has a weak spring in the cost. Each step
-    adds the worth of it, and the spring's target, to `q`.
+    What they leave to later stages, such as the level of a store, has a weak quadratic terminal cost. Its curvature is
+    in the matrices. Each agent adds its slope in each step.
     """
 
     def __init__(self, whole: Problem, stages: int) -> None:
@@ -24,10 +25,11 @@ class ShortHorizon:
         beyond = (whole.rows.stage >= stages) | (abs(whole.A) @ later > 0)
         self.stages, self.variables, self.rows = stages, np.flatnonzero(~later), np.flatnonzero(~beyond)
         left = abs(whole.A).T @ beyond + abs(whole.P) @ later > 0
-        self.springs = _PULL / stages * left[self.variables]
+        self.curvature = _PULL / stages * left[self.variables]
+        self._whole = whole
         self._matrices = replace(
             whole.matrices(),
-            P=sp.csr_array(whole.P[self.variables][:, self.variables] + sp.diags_array(self.springs)),
+            P=sp.csr_array(whole.P[self.variables][:, self.variables] + sp.diags_array(self.curvature)),
             A=whole.A[self.rows][:, self.variables],
             variables=whole.variables.take(self.variables),
             rows=whole.rows.take(self.rows),
@@ -36,21 +38,25 @@ class ShortHorizon:
         )
 
     def problem(self, whole: Problem) -> Problem:
-        """Without worth or targets."""
-        own, rows = self.variables, self.rows
-        vectors = Vectors(whole.q[own], whole.lower[rows], whole.upper[rows], whole.lb[own], whole.ub[own])
+        """The problem over the short horizon, without the slope of the terminal cost."""
+        kept, rows = self.variables, self.rows
+        vectors = Vectors(whole.q[kept], whole.lower[rows], whole.upper[rows], whole.lb[kept], whole.ub[kept])
         return self._matrices.with_vectors(vectors)
 
-    def costs(self, whole: list[Sparse], partition: Partition) -> list[Sparse]:
-        """Each agent's share of its cost matrix, from that of the whole problem's."""
-        owner = partition.owners(self._matrices.variables)
+    def extended(self, partition: Partition) -> Partition:
+        """A partition of the whole horizon, in which the last block goes on to the end."""
+        return Partition(partition.zone, np.pad(partition.block, (0, self._whole.stages - self.stages), "edge"))
+
+    def costs(self, split_cost: CostSplit, partition: Partition) -> list[Sparse]:
+        """Each agent's part of the cost matrix. It is cut from its part over the whole horizon, so that the two fit."""
+        owner, kept = partition.owners(self._matrices.variables), self.variables
         return [
-            sp.coo_array(sp.csr_array(own)[self.variables][:, self.variables] + sp.diags_array(self.springs * mine))
-            for own, mine in zip(whole, (owner == agent for agent in range(len(whole))), strict=True)
+            sp.coo_array(sp.csr_array(part)[kept][:, kept] + sp.diags_array(self.curvature * (owner == agent)))
+            for agent, part in enumerate(split_cost(self._whole, self.extended(partition)))
         ]
 
-    def placed(self, own: Point, whole: Point) -> Point:
+    def placed(self, first: Point, whole: Point) -> Point:
         """A point of the whole problem, with its first stages replaced."""
         x, y, z = whole.x.copy(), whole.y.copy(), whole.z.copy()
-        x[self.variables], y[self.rows], z[self.variables] = own.x, own.y, own.z
+        x[self.variables], y[self.rows], z[self.variables] = first.x, first.y, first.z
         return Point(x, y, z)

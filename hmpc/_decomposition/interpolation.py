@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import cut_graph, place_graph
 from hmpc._problem.problem import Labels, Problem
 
@@ -84,7 +85,7 @@ def _operator(labels: Labels, stages: Sparse, places: Sparse | None) -> Sparse:
 def _row_products(left: Sparse, right: Sparse) -> Sparse:
     """The Kronecker product of each pair of rows, without the columns that stay empty."""
     left, right = sp.csr_array(left), sp.csr_array(right)
-    row = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
+    row = entry_rows(left)
     product = right[row]
     lengths = np.diff(product.indptr)
     column, count = _renumbered(np.repeat(left.indices.astype(np.int64) * right.shape[1], lengths) + product.indices)

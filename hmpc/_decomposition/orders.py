@@ -1,15 +1,15 @@
-"""The orders in which agents take their turns. Agents that are no neighbours never wait for each other."""
+"""The orders in which agents update within a sweep. Agents that are no neighbours never wait for each other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from hmpc._base.arrays import Ints
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import InputError
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._decomposition.share import Share
-from hmpc._problem.problem import Problem
+from hmpc._problem.problem import Problem, Vectors
 
 Order: TypeAlias = list[list[int]]  # each agent's rank in a sweep; sweeps take these lists in turn, then the last two
 Precedence: TypeAlias = list[frozenset[int]]  # an agent's part of an order: the neighbours that go before it
@@ -23,7 +23,7 @@ def in_sweep(order: Sequence[Entry], number: int) -> Entry:
     return order[number if beyond <= 0 else -1 - beyond % min(len(order), 2)]
 
 
-def _colours(decomposition: Decomposition, problem: Problem) -> Ints:
+def _colours(decomposition: Decomposition) -> Ints:
     """A greedy colouring, breadth first, which needs only two colours wherever two suffice."""
     colour = np.full(len(decomposition.shares), -1)
     for root in range(len(colour)):
@@ -36,17 +36,17 @@ def _colours(decomposition: Decomposition, problem: Problem) -> Ints:
     return np.argsort(colour, kind="stable")
 
 
-def _spiral(decomposition: Decomposition, problem: Problem) -> Ints:
+def _spiral(decomposition: Decomposition, positions: Floats | None) -> Ints:
     """From the first agent along the rim and inward. Without a mesh, the agents form a grid of blocks by zones."""
     partition = decomposition.partition
     block, zone = np.divmod(np.arange(partition.agents), partition.zones)
-    if problem.positions is None or problem.positions.shape[1] != 2:
+    if positions is None or positions.shape[1] != 2:
         layer, centres = np.zeros_like(block), np.array([block, zone])
     else:
         counts = np.bincount(partition.zone)
         layer, centres = (
             block,
-            np.array([(np.bincount(partition.zone, axis) / counts)[zone] for axis in problem.positions.T]),
+            np.array([(np.bincount(partition.zone, axis) / counts)[zone] for axis in positions.T]),
         )
     row, column = (np.unique(axis.round(6), return_inverse=True)[1] for axis in centres)
     distances = np.array([row, column.max() - column, row.max() - row, column])  # to the four sides, clockwise
@@ -54,42 +54,45 @@ def _spiral(decomposition: Decomposition, problem: Problem) -> Ints:
     return np.lexsort((np.choose(side, [column, row, -column, -row]), side, distances.min(axis=0), layer))
 
 
-def _by_disturbance(decomposition: Decomposition, problem: Problem) -> Ints:
+def _by_disturbance(vectors: Sequence[Problem | Vectors]) -> Ints:
     """The agent with the largest right-hand sides first."""
-    load = np.where(problem.lower == problem.upper, problem.lower, 0.0)
-    return np.argsort([-np.linalg.norm(load[share.rows]) for share in decomposition.shares], kind="stable")
+    return np.argsort([-np.linalg.norm(local.lower[local.lower == local.upper]) for local in vectors], kind="stable")
 
 
-def _lexicographic(decomposition: Decomposition, problem: Problem) -> Ints:
-    return np.arange(len(decomposition.shares))
+def make_order(
+    name: str | Sequence[int],
+    decomposition: Decomposition,
+    vectors: Sequence[Problem | Vectors],
+    positions: Floats | None,
+) -> Order | None:
+    """A named order, or the one in which the agents are listed. None stands for asynchronous updates.
 
-
-def _reverse(decomposition: Decomposition, problem: Problem) -> Ints:
-    return np.arange(len(decomposition.shares))[::-1]
-
-
-_SEQUENCES: dict[str, tuple[Callable[[Decomposition, Problem], Ints], ...]] = {
-    "lexicographic": (_lexicographic,),
-    "reverse": (_reverse,),
-    "forward_backward": (_lexicographic, _reverse),
-    "riccati": (_reverse, _lexicographic) * (RICCATI_SWEEPS // 2) + (_lexicographic,),
-    "red_black": (_colours,),
-    "spiral": (_spiral,),
-    "by_disturbance": (_by_disturbance,),
-}
-
-
-def make_order(name: str | Sequence[int], decomposition: Decomposition, problem: Problem) -> Order | None:
-    """A named order, or the one in which the agents are listed. None stands for free running."""
+    `vectors` are those of each subproblem, and `positions` the coordinates of the places on a mesh.
+    """
+    ascending = np.arange(len(decomposition.shares))
     if name == "async":
         return None
     if name == "parallel":
-        return [[0] * len(decomposition.shares)]
-    if isinstance(name, str):
-        return [np.argsort(sequence(decomposition, problem)).tolist() for sequence in _SEQUENCES[name]]
-    if sorted(name) != list(range(len(decomposition.shares))):
-        raise InputError(f"order must list each of the agents 0 to {len(decomposition.shares) - 1} once.")
-    return [np.argsort(name).tolist()]
+        return [[0] * len(ascending)]
+    if not isinstance(name, str):
+        if sorted(name) != ascending.tolist():
+            raise InputError(f"order must list each of the agents 0 to {len(ascending) - 1} once.")
+        return [np.argsort(name).tolist()]
+    sequences = {
+        "lexicographic": lambda: [ascending],
+        "reverse": lambda: [ascending[::-1]],
+        "forward_backward": lambda: [ascending, ascending[::-1]],
+        "riccati": lambda: [ascending[::-1], ascending] * (RICCATI_SWEEPS // 2) + [ascending],
+        "red_black": lambda: [_colours(decomposition)],
+        "spiral": lambda: [_spiral(decomposition, positions)],
+        "by_disturbance": lambda: [_by_disturbance(vectors)],
+    }
+    return [np.argsort(sequence).tolist() for sequence in sequences[name]()]
+
+
+def cycle_of(order: Order) -> Order:
+    """The sweeps that an order repeats in the long run."""
+    return order[-1:] if len(order) > 2 and order[-2] == order[-1] else order[-2:]
 
 
 def precedence(order: Order | None, share: Share) -> Precedence | None:

@@ -1,4 +1,4 @@
-"""Assigns every place to a zone and every stage to a time block. There is one agent per zone and block."""
+"""Partitions of the places into zones and of the stages into time blocks. There is one agent per zone and block."""
 
 import math
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ _STIFF = 5.0
 @record("Partition")
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Agents are numbered from 0, zone by zone within each block."""
+    """The zone of each place and the block of each stage. Agents are numbered from 0, zone by zone in each block."""
 
-    zone: Ints  # of each place
-    block: Ints  # of each stage
+    zone: Ints
+    block: Ints
 
     @property
     def zones(self) -> int:

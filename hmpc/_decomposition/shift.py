@@ -1,7 +1,7 @@
-"""Moves an agent's plan, and the terms on its links, one stage on.
+"""The shift, which moves an agent's plan and the terms of its coupling variables one stage on, as a warm start.
 
-The terms move as they are, because rebuilding them from an unconverged plan would be unstable. Only an end without a
-successor, as between two time blocks, is rebuilt. What other agents know of it, they send when they act.
+The terms move as they are, because rebuilding them from an unconverged plan would be unstable. Only those without a
+successor, as between two time blocks, are rebuilt. Other agents send what is needed of their plans when they act.
 """
 
 from collections.abc import Mapping
@@ -11,25 +11,26 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
-from hmpc._base.columns import columns
 from hmpc._base.records import record
 from hmpc._decomposition.decomposition import Decomposition
+from hmpc._decomposition.indexing import columns
 from hmpc._decomposition.share import Share
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.problem import Labels, Point, Vectors
 
 
 @record("Shift")
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """One agent's part. Its entries are `x`, `y` and `z` of its plan, and then its held values and prices.
+    """One agent's shift, as a table of indices.
 
-    Its pool is its entries, then 0 and NaN, then what each of the others sends.
+    Its entries are `x`, `y` and `z` of its plan, and then its neighbours' values and prices. The indices point into a
+    pool: its entries, then 0 and NaN, then what each other agent sends.
     """
 
     share: Share
     source: Ints  # in the pool: of each new entry, and then of each column of `pricing`
     substitute: Ints  # the same, for when the source was not sent
-    rebuilt: Ints  # its ends that have no successor
+    rebuilt: Ints  # its coupling variables that have no successor
     pricing: Sparse  # gives their prices
     incoming: dict[int, int]  # how many entries each of the others sends
     outgoing: dict[int, Ints] = field(default_factory=dict)  # its entries that each of the others needs
@@ -39,17 +40,17 @@ class Shift:
         planned = 2 * len(self.share.variables) + len(self.share.rows)
         return any(needed.max() >= planned for needed in self.outgoing.values())
 
-    def letters(self, plan: Point, held: Floats | None) -> dict[int, Floats]:
+    def to_send(self, plan: Point, held: Floats | None) -> dict[int, Floats]:
         """What to send, by receiver."""
         entries = self._entries(plan, held) if self.outgoing else np.zeros(0)
         return {other: entries[needed] for other, needed in self.outgoing.items()}
 
     def __call__(
-        self, plan: Point, held: Floats | None, letters: Mapping[int, Floats], vectors: Vectors
+        self, plan: Point, held: Floats | None, received: Mapping[int, Floats], vectors: Vectors
     ) -> tuple[Point, Floats]:
-        """The point in the agent's sight, and the held terms."""
+        """The agent's plan and its neighbours' terms, one stage on."""
         sent = (
-            letters[other] if other in letters else np.full(count, np.nan) for other, count in self.incoming.items()
+            received[other] if other in received else np.full(count, np.nan) for other, count in self.incoming.items()
         )
         pool = np.concatenate([self._entries(plan, held), [0.0, np.nan], *sent])
         new = pool[self.source]
@@ -66,47 +67,51 @@ class Shift:
         return np.concatenate([plan.x, plan.y, plan.z, terms])
 
 
-def shifts(problem: Problem, decomposition: Decomposition) -> list[Shift]:
-    """Each agent's part. All entries of all agents are numbered like one agent's, as if it had the whole problem."""
-    size, rows, ends = len(problem.q), len(problem.lower), len(decomposition.peer)
-    starts, (continued, successor) = np.cumsum([0, size, rows, size, ends]), _continuations(problem, decomposition)
+def shifts(decomposition: Decomposition) -> list[Shift]:
+    """Each agent's shift. All entries of all agents are numbered like one agent's, as if it had the whole problem."""
+    (variable_labels, row_labels), prices = decomposition.labels(), decomposition.price_matrix()
+    size, rows, ends = len(variable_labels), len(row_labels), len(decomposition.peer)
+    starts, (continued, successor) = (
+        np.cumsum([0, size, rows, size, ends]),
+        _continuations(variable_labels, decomposition),
+    )
 
     def numbered(variables: Ints, rows: Ints, ends: Ints) -> Ints:
         parts = variables, rows, variables, ends, ends
         return np.concatenate([start + part for start, part in zip(starts, parts, strict=True)])
 
-    later = numbered(problem.variables.successor, problem.rows.successor, successor)
-    tracks = problem.variables.track.max() + 1, problem.rows.track.max(initial=0) + 1
-    track = np.concatenate(
-        [problem.variables.track, tracks[0] + problem.rows.track, sum(tracks) + problem.variables.track]
-    )
-    stage = np.concatenate([problem.variables.stage, problem.rows.stage, problem.variables.stage])
+    later = numbered(variable_labels.successor, row_labels.successor, successor)
+    tracks = variable_labels.track.max() + 1, row_labels.track.max(initial=0) + 1
+    track = np.concatenate([variable_labels.track, tracks[0] + row_labels.track, sum(tracks) + variable_labels.track])
+    stage = np.concatenate([variable_labels.stage, row_labels.stage, variable_labels.stage])
     spans = [np.arange(span.start, span.stop) for span in decomposition.spans]
     entries = [
         numbered(share.variables, share.rows, span) for share, span in zip(decomposition.shares, spans, strict=True)
     ]
     owner, position, local = np.full((3, len(later)), -1)
-    for share, own in zip(decomposition.shares, entries, strict=True):
-        owned = np.flatnonzero(~_copies(share, len(share.variables), len(share.rows), len(own)))
-        owner[own[owned]], position[own[owned]] = share.agent, owned
+    for share, numbers in zip(decomposition.shares, entries, strict=True):
+        owned = np.flatnonzero(~_copies(share, len(share.variables), len(share.rows), len(numbers)))
+        owner[numbers[owned]], position[numbers[owned]] = share.agent, owned
 
     result, needs = [], []
-    for share, span, own in zip(decomposition.shares, spans, entries, strict=True):
+    for share, span, numbers in zip(decomposition.shares, spans, entries, strict=True):
         rebuilt, new = np.flatnonzero(~continued[span]), numbered(*share.sight, span)
-        pricing = decomposition.prices(span[rebuilt])
+        pricing = prices[span[rebuilt]]
         priced = np.unique(pricing.indices)
         wanted = later[np.concatenate([new, priced])]
-        local[own] = np.arange(len(own))
-        source, substitute = local[wanted], np.concatenate([local[new], np.full(len(priced), len(own) + 1)])
-        # A copy is only the origin of the next solve, unless its end is rebuilt. It is not worth a message.
+        local[numbers] = np.arange(len(numbers))
+        source, substitute = local[wanted], np.concatenate([local[new], np.full(len(priced), len(numbers) + 1)])
+        # A copy is only the origin of the next solve, unless its terms are rebuilt. It is not worth a message.
         optional = _copies(share, len(share.sight[0]), len(share.sight[1]), len(wanted))
         optional[share.ends[rebuilt]] = False
         source = np.where(optional & (source < 0), substitute, source)
         if (ahead := substitute < 0).any():
-            substitute[ahead] = _last_of_track(track, stage, own[own < len(track)], new[ahead[: len(new)]], len(own))
-        local[own] = -1
+            substitute[ahead] = _last_of_track(
+                track, stage, numbers[numbers < len(track)], new[ahead[: len(new)]], len(numbers)
+            )
+        local[numbers] = -1
 
-        incoming, filled = {}, len(own) + 2
+        incoming, filled = {}, len(numbers) + 2
         for other in np.unique(owner[wanted[source < 0]]).tolist():
             theirs = (source < 0) & (owner[wanted] == other)
             needed, index = np.unique(position[wanted[theirs]], return_inverse=True)
@@ -126,20 +131,20 @@ def _copies(share: Share, variables: int, rows: int, entries: int) -> Bools:
     return mask
 
 
-def _last_of_track(track: Ints, stage: Ints, own: Ints, wanted: Ints, otherwise: int) -> Ints:
-    """For each wanted entry, the position among the agent's own of the same quantity at its last stage."""
-    last, order = np.full(track.max() + 1, otherwise), np.argsort(stage[own], kind="stable")
-    last[track[own[order]]] = order
+def _last_of_track(track: Ints, stage: Ints, numbers: Ints, wanted: Ints, otherwise: int) -> Ints:
+    """For each wanted entry, the position among the agent's entries of the same quantity at its last stage."""
+    last, order = np.full(track.max() + 1, otherwise), np.argsort(stage[numbers], kind="stable")
+    last[track[numbers[order]]] = order
     return np.asarray(last[track[wanted]])
 
 
-def _continuations(problem: Problem, decomposition: Decomposition) -> tuple[Bools, Ints]:
-    """Whether each end has a successor between the same two zones, and that end, or else itself."""
+def _continuations(variable_labels: Labels, decomposition: Decomposition) -> tuple[Bools, Ints]:
+    """Whether each coupling variable has a successor between the same two zones, and that one, or else itself."""
     block, zone = np.divmod(decomposition.agent, decomposition.partition.zones)
     side = (zone * decomposition.partition.zones + zone[decomposition.peer]) * 2 + decomposition.is_copy
     key, wanted = (
-        side * len(problem.q) + at
-        for at in (decomposition.variable, problem.variables.successor[decomposition.variable])
+        side * len(variable_labels) + at
+        for at in (decomposition.variable, variable_labels.successor[decomposition.variable])
     )
     spatial = np.flatnonzero(block == block[decomposition.peer])
     spatial = spatial[np.argsort(key[spatial])]

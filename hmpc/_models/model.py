@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.checks import dense, matrix, numbers, vector
 from hmpc._base.errors import InputError
 from hmpc._base.memory import require_linear
@@ -204,6 +204,10 @@ class LinearModel:
     def action(self, plan: Plan) -> Floats:
         """The inputs of the plan's first stage."""
         return np.array(plan["inputs"][0])
+
+    def action_places(self, problem: Problem) -> Ints:
+        """The place of each input."""
+        return np.asarray(problem.variables.place[problem.groups["inputs"][0]])
 
     def __getattr__(self, name: str) -> Any:
         if name not in KEYS:

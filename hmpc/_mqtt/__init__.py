@@ -1,4 +1,4 @@
-"""Runs the same nodes as real processes: on the wall clock, and with an MQTT broker for a post."""
+"""Live runs: the same nodes as real processes, with an MQTT broker as their transport."""
 
 from hmpc._base.extras import require
 

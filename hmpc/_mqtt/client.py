@@ -1,4 +1,4 @@
-"""What the plant and the nodes have in common on a broker: they say that they are there, and notice who is not."""
+"""The MQTT client that the plant and each node are. It says that it is there, and notices who is not."""
 
 import logging
 import time
@@ -16,7 +16,7 @@ _log = logging.getLogger("hmpc")
 
 
 class MqttClient(ABC):
-    """It follows the statuses of the `watched` parties. `present` says when each was last heard of."""
+    """A client that follows the statuses of the `watched` ones. `present` says when each was last heard of."""
 
     run = ""
 
@@ -30,20 +30,22 @@ class MqttClient(ABC):
         self._next_beat = self._listened = self._listening_since = 0.0
 
     def watch(self, names: Iterable[str]) -> None:
-        self.connection.subscribe([*(Topic.status(self.team, own) for own in names), Topic.inbox(self.team, self.name)])
+        self.connection.subscribe(
+            [*(Topic.status(self.team, name) for name in names), Topic.inbox(self.team, self.name)]
+        )
 
-    def post(self, receiver: str, kind: str, payload: bytes) -> None:
+    def publish(self, receiver: str, kind: str, payload: bytes) -> None:
         self.connection.publish(Topic(self.team, self.run, self.name, receiver, kind), payload)
 
     def attend(self, seconds: float) -> bool:
-        """Deal with what arrives within that time, which ends with the first letter. It is True if any did."""
+        """Deal with what arrives within that time, which ends with the first message. The result is True if any did."""
         connection, was_up = self.connection, self.connection.is_up
-        letters = connection.poll(min(seconds, self._next_beat - time.monotonic()) if was_up else seconds)
-        for letter in letters:
+        publications = connection.poll(min(seconds, self.next_heartbeat()))
+        for publication in publications:
             try:
-                self._open(letter)
+                self._dispatch(publication)
             except DecodeError as error:
-                self.drop(error, letter.topic.sender, letter.topic.kind)
+                self.drop(error, publication.topic.sender, publication.topic.kind)
         now = time.monotonic()
         if connection.is_up and (now >= self._next_beat or not was_up):
             self.announce()
@@ -53,8 +55,12 @@ class MqttClient(ABC):
         self._listened = now
         if now - self._listening_since > self.patience:
             for name in [name for name, heard in self.present.items() if now - heard > self.patience]:
-                self._lose(name)
-        return bool(letters)
+                self._on_lost(name)
+        return bool(publications)
+
+    def next_heartbeat(self) -> float:
+        """The seconds until it has to publish its status again."""
+        return self._next_beat - time.monotonic() if self.connection.is_up else HEARTBEAT
 
     def announce(self) -> None:
         self._next_beat = time.monotonic() + min(HEARTBEAT, self.patience / 4)
@@ -62,36 +68,36 @@ class MqttClient(ABC):
             self.connection.publish(Topic.status(self.team, self.name), status)
 
     def drop(self, error: DecodeError, sender: str, kind: str) -> None:
-        """Only the first of each reason is logged, so that a flood cannot fill a disk."""
+        """Count a message that is of no use. Only the first of each reason is logged, lest a flood fill a disk."""
         self.complaint = f"{kind!r:.20} from {sender!r:.30}: {error}"
         if not self.dropped[error.reason]:
             _log.warning("%s drops %s. It counts any more of these in silence.", self.name, self.complaint)
         self.dropped[error.reason] += 1
 
-    def _open(self, letter: Publication) -> None:
-        topic = letter.topic
-        if len(letter.payload) > LARGEST and topic.kind != "share":
+    def _dispatch(self, publication: Publication) -> None:
+        topic = publication.topic
+        if len(publication.payload) > LARGEST and topic.kind != "share":
             raise DecodeError("too_large", f"it has more than {LARGEST:,} bytes")
         if topic != Topic.status(self.team, topic.sender):
-            if topic.run != self.run or letter.retained:
+            if topic.run != self.run or publication.retained:
                 raise DecodeError("run", "it is of another run")
-            self._take(letter)
-        elif letter.payload:
-            self._see(letter)
+            self._on_message(publication)
+        elif publication.payload:
+            self._on_status(publication)
             self.present[topic.sender] = time.monotonic()
         else:
-            self._lose(topic.sender)
+            self._on_lost(topic.sender)
 
-    def _lose(self, name: str) -> None:
+    def _on_lost(self, name: str) -> None:
         self.present.pop(name, None)
 
     @abstractmethod
     def _status(self) -> bytes: ...
 
     @abstractmethod
-    def _see(self, letter: Publication) -> None:
-        """Another party's status."""
+    def _on_status(self, publication: Publication) -> None:
+        """Take another client's status."""
 
     @abstractmethod
-    def _take(self, letter: Publication) -> None:
-        """A letter of this run."""
+    def _on_message(self, publication: Publication) -> None:
+        """Take a message of this run."""

@@ -1,12 +1,13 @@
-"""One party's connection to the broker. It is made again whenever it is lost."""
+"""One client's connection to the broker. It is made again whenever it is lost."""
 
+import asyncio
 import logging
 import os
 import select
 import socket
 import ssl
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from hmpc._base.errors import InputError
 from hmpc._mqtt.topics import Topic
 
-USER, PASSWORD, PASSWORD_FILE, AUTHORITY = (f"HMPC_MQTT_{own}" for own in ("USER", "PASSWORD", "PASSWORD_FILE", "CA"))
+USER, PASSWORD, PASSWORD_FILE, AUTHORITY = (
+    f"HMPC_MQTT_{suffix}" for suffix in ("USER", "PASSWORD", "PASSWORD_FILE", "CA")
+)
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
 _KEEPALIVE, _RETRY, _CONNECTING = 20, 0.2, 2.0  # seconds
 _BATCH = 200  # packets read in one go, so that a flood cannot keep a node from its work
@@ -26,6 +29,8 @@ _log = logging.getLogger("hmpc")
 
 
 class Broker(NamedTuple):
+    """The address of a broker."""
+
     host: str
     port: int
     secure: bool
@@ -33,7 +38,7 @@ class Broker(NamedTuple):
 
     @staticmethod
     def read(url: object) -> "Broker":
-        """No error repeats the URL, as it may hold a password."""
+        """The broker at a URL. No error repeats the URL, as it may hold a password."""
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")  # type: ignore[call-overload, operator]
             port, host = parts.port or _PORTS[parts.scheme], parts.hostname.encode("idna").decode()
@@ -51,15 +56,17 @@ class Broker(NamedTuple):
 
 
 class Publication(NamedTuple):
+    """One MQTT message."""
+
     topic: Topic
     payload: bytes
     retained: bool
 
 
 class Connection:
-    """It works only within `poll` and `publish`, in the caller's thread. What is published while it is down is lost.
+    """A connection that works only within `poll` and `publish`. What is published while it is down is lost.
 
-    However it ends, the broker clears the party's `status` topic.
+    However it ends, the broker clears the client's `status` topic.
     """
 
     def __init__(self, broker: Broker, status: Topic) -> None:
@@ -67,7 +74,7 @@ class Connection:
         self._topics: list[Topic] = []
         self.is_up = self._was_up = False
         self.trouble = "it has not answered"  # why it is not up
-        self._letters: list[Publication] = []
+        self._arrived: list[Publication] = []
         self._refusal: str | None = None
         self._next_try = 0.0
         self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, f"hmpc-{os.urandom(8).hex()}")
@@ -75,7 +82,7 @@ class Connection:
         client.will_set(str(status), b"", retain=True)
         client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
         _authenticate(client, broker, status.sender)
-        self._bell, self._ringer = socket.socketpair()
+        self._end_wait: Callable[[bool], None] | None = None
 
     def subscribe(self, topics: Sequence[Topic]) -> None:
         new = [topic for topic in topics if topic not in self._topics]
@@ -88,7 +95,7 @@ class Connection:
             self._client.publish(str(topic), payload, retain=topic == self._status)
 
     def poll(self, seconds: float) -> list[Publication]:
-        """What has arrived. It waits that long at most for the first, or until `wake`."""
+        """What has arrived. It waits that long at most for the first."""
         client = self._client
         if client.socket() is None and time.monotonic() >= self._next_try:
             self._connect()
@@ -102,34 +109,54 @@ class Connection:
         if self.is_up and client.socket() is None:
             self.is_up, self.trouble = False, "the connection was lost"
             _log.warning("%s has lost the broker at %s, and keeps trying.", self._status.sender, self.broker)
-        letters, self._letters = self._letters, []
-        return letters
+        publications, self._arrived = self._arrived, []
+        return publications
 
-    def wake(self) -> None:
-        """End a `poll`, from any thread."""
-        with suppress(OSError):
-            self._ringer.send(b"!")
+    async def wait(self, seconds: float) -> bool:
+        """Wait on asyncio, for that long at most, until `poll` has work. The result is False after an `end_wait`."""
+        loop, connected = asyncio.get_running_loop(), self._client.socket()
+        outcome, descriptor = loop.create_future(), connected and connected.fileno()
+
+        def finish(undisturbed: bool) -> None:
+            if descriptor:  # at once, as the socket may be closed before the loop looks at it again
+                loop.remove_reader(descriptor)
+                loop.remove_writer(descriptor)
+            timer.cancel()
+            self._end_wait = None
+            outcome.set_result(undisturbed)
+
+        timer = loop.call_later(seconds if descriptor else min(seconds, _RETRY), finish, True)
+        if descriptor:
+            loop.add_reader(descriptor, finish, True)
+            if self._client.want_write():
+                loop.add_writer(descriptor, finish, True)
+        self._end_wait = finish
+        return bool(await outcome)
+
+    def end_wait(self) -> None:
+        if self._end_wait:
+            self._end_wait(False)
 
     def close(self) -> None:
         self.publish(self._status, b"")
         self._client.disconnect()
-        for own in (self._client.socket(), self._bell, self._ringer):
-            if own is not None:
-                own.close()
+        if connected := self._client.socket():
+            connected.close()
 
     def _exchange(self, seconds: float) -> bool:
-        """It is True if something was read."""
-        client, own = self._client, self._client.socket()
-        sockets: list[Any] = [] if own is None else [own]
-        buffered = isinstance(own, ssl.SSLSocket) and own.pending() > 0
+        """Read and write what the socket allows. The result is True if something was read."""
+        client, connected = self._client, self._client.socket()
+        if connected is None:
+            time.sleep(max(seconds, 0.0))
+            return False
+        buffered = isinstance(connected, ssl.SSLSocket) and connected.pending() > 0
+        sockets: list[Any] = [connected]
         readable, writable, _ = select.select(
-            [self._bell, *sockets], sockets * client.want_write(), [], 0.0 if buffered else max(seconds, 0.0)
+            sockets, sockets * client.want_write(), [], 0.0 if buffered else max(seconds, 0.0)
         )
-        if self._bell in readable:
-            self._bell.recv(4096)
         if writable:
             client.loop_write()
-        if has_input := buffered or own in readable:
+        if has_input := buffered or bool(readable):
             client.loop_read()
         return has_input
 
@@ -161,13 +188,13 @@ class Connection:
 
     def _received(self, client: mqtt.Client, data: Any, message: mqtt.MQTTMessage) -> None:
         with suppress(TypeError, UnicodeError):  # a topic that it never asked for
-            self._letters.append(
+            self._arrived.append(
                 Publication(Topic(*message.topic.split("/")[1:]), bytes(message.payload), message.retain)
             )
 
 
 def _authenticate(client: mqtt.Client, broker: Broker, name: str) -> None:
-    """With a password and no user, a party logs in under its own name."""
+    """Set the credentials. With a password and no user, a client logs in under its own name."""
     password, file, authority = (os.environ.get(key) or None for key in (PASSWORD, PASSWORD_FILE, AUTHORITY))
     if file and password is None:
         try:

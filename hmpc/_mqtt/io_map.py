@@ -23,7 +23,7 @@ _LOWER, _UPPER = 1, 2
 class Group:
     """The variables or the rows of one name that an agent has."""
 
-    positions: Ints  # in its sight, by stage and item
+    positions: Ints  # in its share, by stage and item
     first_stage: int
     places: Ints  # of the items
 
@@ -31,9 +31,9 @@ class Group:
 @record("Terminals")
 @dataclass(frozen=True, eq=False)
 class IOMap:
-    """The agent's own vectors are `(given + shift) * factor / divisor`."""
+    """The map from a plant's named values to an agent's scaled ones: `(given + shift) * factor / divisor`."""
 
-    commissioned: Vectors
+    nominal: Vectors
     shift: Vectors
     factor: Vectors
     divisor: Vectors
@@ -44,27 +44,27 @@ class IOMap:
     origin: Floats
 
     @staticmethod
-    def of(problem: Problem, measured: Share, planned: Share) -> "IOMap":
+    def of(problem: Problem, affine: tuple[Vectors, Vectors, Vectors], measured: Share, planned: Share) -> "IOMap":
+        """The map for an agent's shares of a problem. `affine` is that problem's scaling."""
         variables, rows = measured.sight
-        origin = np.zeros(len(problem.q)) if problem.origin is None else problem.origin
-        own = np.r_[: measured.owned, len(measured.variables) : len(variables)]
-        is_own = np.isin(np.arange(len(variables)), own)
-        unit, row_unit = problem.variables.unit[variables], problem.rows.unit[rows]
-        start, level = origin[variables] * is_own, (problem.A @ origin)[rows]
-        ones, row_ones = np.ones(len(variables)), np.ones(len(rows))
+        given = np.r_[: measured.owned, len(measured.variables) : len(variables)]  # all but its copies
+        positions = variables, rows, rows, variables, variables
+        shift, factor, divisor = (Vectors(*map(np.take, vectors, positions)) for vectors in affine)
+        for vector in (shift.q, shift.lb, shift.ub):
+            vector[measured.owned : len(measured.variables)] = 0.0
         names = {int(problem.variables.kind[at.flat[0]]): name for name, at in problem.groups.items() if at.size}
         labels = planned.problem.variables
         first = np.flatnonzero(labels.stage[: planned.owned] == 0)
         # Both shares have the first stage's variables, in the same order.
         measured_first = np.flatnonzero(problem.variables.stage[variables[: measured.owned]] == 0)
         output_unit, output_origin = np.ones(planned.owned), np.zeros(planned.owned)
-        output_unit[first], output_origin[first] = unit[measured_first], start[measured_first]
+        output_unit[first], output_origin[first] = factor.q[measured_first], -shift.lb[measured_first]
         return IOMap(
             measured.vectors(problem),
-            Vectors((problem.P @ origin)[variables] * is_own, -level, -level, -start, -start),
-            Vectors(unit, row_ones, row_ones, ones, ones),
-            Vectors(ones * problem.cost_unit, row_unit, row_unit, unit, unit),
-            _groups(problem.variables.take(variables), own, names, "variables"),
+            shift,
+            factor,
+            divisor,
+            _groups(problem.variables.take(variables), given, names, "variables"),
             _groups(problem.rows.take(rows), np.arange(len(rows)), dict(enumerate(problem.row_names)), "rows"),
             _groups(labels, first, names, "variables"),
             output_unit,
@@ -72,11 +72,11 @@ class IOMap:
         )
 
     def inputs(self, given: Vectors) -> dict[str, Any]:
-        """For the plant: each input that differs from the commissioned one, up to the last stage at which it does."""
+        """What the plant sends: each input that differs from the nominal one, up to the last stage at which it does."""
         result = {}
         for name, vector, group in self._inputs():
             values = given[vector][group.positions]
-            if len(stages := np.flatnonzero((values != self.commissioned[vector][group.positions]).any(axis=1))):
+            if len(stages := np.flatnonzero((values != self.nominal[vector][group.positions]).any(axis=1))):
                 result[name] = values[: stages[-1] + 1].tolist()
         for name in self.rows:
             if result.get(f"{name}.lower", 0) == result.get(f"{name}.upper"):
@@ -84,8 +84,8 @@ class IOMap:
         return result
 
     def vectors(self, inputs: Mapping[str, list[list[float | None]]]) -> Vectors:
-        """For the node: what the agent measures. Whatever the plant leaves out is as it was commissioned."""
-        given = Vectors(*(own.copy() for own in self.commissioned))
+        """The agent's scaled vectors, from what the plant sends. Whatever that leaves out is nominal."""
+        given = Vectors(*(vector.copy() for vector in self.nominal))
         known = {name: ([vector], group) for name, vector, group in self._inputs()}
         known |= {name: ([_LOWER, _UPPER], group) for name, group in self.rows.items()}
         for name, values in inputs.items():
@@ -101,14 +101,14 @@ class IOMap:
                 given[vector][group.positions[: len(array)]] = np.where(np.isnan(array), null, array)
         with np.errstate(all="ignore"):
             parts = zip(given, self.shift, self.factor, self.divisor, strict=True)
-            own = Vectors(*((vector + shift) * factor / divisor for vector, shift, factor, divisor in parts))
-        low, high = np.concatenate([own.lower, own.lb]), np.concatenate([own.upper, own.ub])
-        if not (np.isfinite(own.q).all() and low.max() < np.inf and high.min() > -np.inf):
+            scaled = Vectors(*((vector + shift) * factor / divisor for vector, shift, factor, divisor in parts))
+        low, high = np.concatenate([scaled.lower, scaled.lb]), np.concatenate([scaled.upper, scaled.ub])
+        if not (np.isfinite(scaled.q).all() and low.max() < np.inf and high.min() > -np.inf):
             raise DecodeError("not_finite", "an input is not finite")
-        return own
+        return scaled
 
     def setpoints(self, plan: Point, vectors: Vectors) -> dict[str, list[float]]:
-        """`vectors` has the limits of the variables in `plan`."""
+        """The first stage of a plan, within the limits in `vectors`."""
         owned = len(self.unit)
         values = np.clip(plan.x[:owned], vectors.lb[:owned], vectors.ub[:owned]) * self.unit + self.origin
         return {name: values[group.positions[0]].tolist() for name, group in self.outputs.items()}
@@ -118,7 +118,7 @@ class IOMap:
             name: {
                 "places": group.places.tolist(),
                 "first_stage": group.first_stage,
-                "commissioned": self.commissioned[vector][group.positions].tolist(),
+                "commissioned": self.nominal[vector][group.positions].tolist(),
             }
             for name, vector, group in self._inputs()
         }
@@ -133,9 +133,9 @@ class IOMap:
 def _groups(labels: Labels, positions: Ints, names: Mapping[int, str], otherwise: str) -> dict[str, Group]:
     groups = {}
     for kind in np.unique(labels.kind[positions]).tolist():
-        own = positions[labels.kind[positions] == kind]
-        own = own[np.lexsort((labels.track[own], labels.stage[own]))]
-        stages, counts = np.unique(labels.stage[own], return_counts=True)
-        own = own.reshape(len(stages) if counts.min() == counts.max() else 1, -1)
-        groups[names.get(kind) or f"{otherwise}{kind}"] = Group(own, int(stages[0]), labels.place[own[0]])
+        members = positions[labels.kind[positions] == kind]
+        members = members[np.lexsort((labels.track[members], labels.stage[members]))]
+        stages, counts = np.unique(labels.stage[members], return_counts=True)
+        members = members.reshape(len(stages) if counts.min() == counts.max() else 1, -1)
+        groups[names.get(kind) or f"{otherwise}{kind}"] = Group(members, int(stages[0]), labels.place[members[0]])
     return groups

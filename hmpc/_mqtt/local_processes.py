@@ -1,4 +1,4 @@
-"""Starts a broker and the nodes on this machine, starts again any that is killed, and leaves none behind."""
+"""The broker and the nodes of a live run, as processes on this machine."""
 
 import logging
 import os
@@ -29,13 +29,15 @@ _log = logging.getLogger("hmpc")
 
 
 class LocalProcesses:
+    """The processes that a controller has started. Any that is killed is started again, and none is left behind."""
+
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="hmpc-", ignore_cleanup_errors=True)
         self._running: dict[str, tuple[subprocess.Popen[bytes], Callable[[], None]]] = {}
         self._next_look = 0.0
 
     def start_broker(self, port: int = 0) -> str:
-        """The result is its URL."""
+        """Start a broker, and give its URL."""
         require("live", "A broker on this machine", "amqtt")
         process = child(ENDS_WITH_PARENT + _BROKER, str(port), stdout=subprocess.PIPE)
         self._running["The broker"] = process, lambda: None
@@ -45,14 +47,14 @@ class LocalProcesses:
         self._running["The broker"] = process, partial(self.start_broker, int(line))  # type: ignore[assignment]
         return f"mqtt://127.0.0.1:{int(line)}"
 
-    def start_nodes(self, shares: Mapping[str, PackedNodeFile], broker: str) -> None:
-        """Those that are not yet running, each in a folder that has only its file."""
-        for name in [name for name in shares if name not in self._running]:
+    def start_nodes(self, files: Mapping[str, PackedNodeFile], broker: str) -> None:
+        """Start those that are not yet running, each in a folder that has only its file."""
+        for name in [name for name in files if name not in self._running]:
             (folder := Path(self._folder.name) / name).mkdir()
-            (folder / f"{name}{SUFFIX}").write_bytes(bytes(shares[name]))
+            (folder / f"{name}{SUFFIX}").write_bytes(bytes(files[name]))
             self._start_node(name, broker)
 
-    def tend(self) -> None:
+    def restart_killed(self) -> None:
         if time.monotonic() < self._next_look:
             return
         self._next_look = time.monotonic() + _LOOK
@@ -72,7 +74,7 @@ class LocalProcesses:
         self._folder.cleanup()
 
     def _start_node(self, name: str, broker: str) -> None:
-        files = {key: os.path.abspath(path) for key in (PASSWORD_FILE, AUTHORITY) if (path := os.environ.get(key))}
+        paths = {key: os.path.abspath(path) for key in (PASSWORD_FILE, AUTHORITY) if (path := os.environ.get(key))}
         folder = Path(self._folder.name) / name
-        process = child(ENDS_WITH_PARENT + _NODE, f"{name}{SUFFIX}", broker, variables=files, cwd=folder)
+        process = child(ENDS_WITH_PARENT + _NODE, f"{name}{SUFFIX}", broker, variables=paths, cwd=folder)
         self._running[name] = process, partial(self._start_node, name, broker)

@@ -1,9 +1,10 @@
-"""Puts the logs of one step together on the plant's clock. Processes share no clock, so their offsets are estimated."""
+"""The processes' logs of one step, on the plant's clock. They share no clock, so their offsets are estimated."""
 
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
+from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import Many, like
 from hmpc._mqtt.payloads import Log, Tick
@@ -42,7 +43,7 @@ class Readings:
     dropped: int = 0
 
 
-class Offset:
+class ClockOffset:
     """A process's clock less the plant's. As in NTP, the quickest exchange is taken to be as long each way."""
 
     def __init__(self, instance: str) -> None:
@@ -57,18 +58,30 @@ class Offset:
         return max(log.origin - min(self.exchanges)[1] - began, 0) if self.exchanges else 0
 
 
-def is_quiet(logs: Mapping[str, Log], hosts: Mapping[int, int]) -> bool:
+def is_quiet(logs: Mapping[str, Log], names: Mapping[int, str]) -> bool:
     """Whether each message that was sent among these processes has arrived."""
     settled = {entry[:3] for log in logs.values() for entry in (*log.received, *log.lost)}
     sent = (entry[:3] for log in logs.values() for entry in log.sent)
-    return all(key in settled or host_name(hosts.get(key[1], 0)) not in logs for key in sent)
+    return all(key in settled or names.get(key[1]) not in logs for key in sent)
+
+
+def work_of(logs: Mapping[str, Log], agents: Container[str]) -> dict[str, tuple[float, int]]:
+    """Each process's seconds of work, and its solves.
+
+    A simulated agent takes no time before its first solve, so that work counts as the supervisor's.
+    """
+    openings = {name: log.opening for name, log in logs.items() if name in agents}
+    busy = {name: log.busy - openings.get(name, 0) for name, log in logs.items()}
+    if (top := host_name(SUPERVISOR)) in busy:
+        busy[top] += max(openings.values(), default=0)
+    return {name: (busy[name] / SECOND, len(log.solves)) for name, log in logs.items()}
 
 
 def traffic_of(
-    logs: Mapping[str, Log], lags: Mapping[str, int], hosts: Mapping[int, int]
-) -> tuple[Traffic, list[float | None], list[float | None]]:
-    """With the delays between agents, and those to and from supervisors."""
-    traffic, numbers = Traffic(), {host_name(host): host for host in hosts.values()}
+    logs: Mapping[str, Log], lags: Mapping[str, int], hosts: Mapping[int, int], names: Mapping[int, str]
+) -> tuple[Traffic, tuple[float | None, ...], tuple[float | None, ...]]:
+    """The traffic, the delays between agents, and those to and from supervisors. The last two maps are by address."""
+    traffic, numbers = Traffic(), {names[address]: host for address, host in hosts.items()}
     arrivals: dict[tuple[int, ...], list[tuple[int, bool]]] = defaultdict(list)
     for name, log in logs.items():
         for start, end in log.solves:
@@ -85,6 +98,6 @@ def traffic_of(
         traffic.transmitted(*ends, kind, size, time, [max(arrival, time) for arrival, _ in copies])
         if copies and copies[0][1]:
             delays[min(ends) < 0].append(max(copies[0][0] - time, 0) / SECOND)
-        elif not copies and (host_name(ends[1]) in logs or (sender, receiver, number) in imposed):
+        elif not copies and (names[receiver] in logs or (sender, receiver, number) in imposed):
             delays[min(ends) < 0].append(None)
-    return traffic, delays[0], delays[1]
+    return traffic, tuple(delays[0]), tuple(delays[1])

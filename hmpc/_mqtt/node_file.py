@@ -1,13 +1,13 @@
-"""A node's file: all that one process is given at commissioning, and nothing of any other's share."""
+"""A node's file: all that one process is given at the set-up, and nothing of any other's subproblem."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import hmpc._supervisors.table  # noqa: F401  It registers each kind of supervisor that a file may hold.
+import hmpc._supervisors.table  # noqa: F401  It registers each kind of scheme and supervisor that a file may hold.
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
-from hmpc._backends.simulated import Team
 from hmpc._base.records import DecodeError, pack, record, unpack
 from hmpc._mqtt.io_map import IOMap
 from hmpc._mqtt.topics import host_name
@@ -18,18 +18,18 @@ SUFFIX = ".hmpc"
 @record("NodeFile")
 @dataclass(frozen=True, eq=False)
 class NodeFile:
-    """A zone's clerk runs in the process of its first agent."""
+    """The nodes of one process: an agent or a supervisor, or a zone's first agent with its aggregator."""
 
-    team: str
+    team: str  # the name of the controller, in its topics
     name: str
-    names: list[str]  # of all the team's processes
+    names: list[str]  # of all its processes
     nodes: list[Node]
     hosts: dict[int, str]  # the process of each of these nodes, and of each that they talk to
     io_map: IOMap | None  # an agent's
 
     @cached_property
     def agent(self) -> Agent | None:
-        return next((own for own in self.nodes if isinstance(own, Agent)), None)
+        return next((node for node in self.nodes if isinstance(node, Agent)), None)
 
     @cached_property
     def peers(self) -> list[str]:
@@ -64,24 +64,21 @@ class PackedNodeFile:
         return file
 
 
-def names_of(team: Team) -> list[str]:
-    return list(dict.fromkeys(host_name(node.host) for node in team.nodes))
+def team_name(signature: str, hosts: Mapping[int, int]) -> str:
+    """A name that is equal wherever the same model is split in the same way."""
+    names = list(dict.fromkeys(map(host_name, hosts.values())))
+    return hashlib.sha256(f"{signature} {names}".encode()).hexdigest()[:12]
 
 
-def team_name(team: Team) -> str:
-    """Equal wherever the same model is split in the same way."""
-    return hashlib.sha256(f"{team.signature} {names_of(team)}".encode()).hexdigest()[:12]
-
-
-def node_files(team: Team, name: str) -> dict[str, NodeFile]:
-    hosts, names = {node.address: host_name(node.host) for node in team.nodes}, names_of(team)
-    nodes: dict[str, list[Node]] = {own: [] for own in names}
-    for node in team.nodes:
-        nodes[hosts[node.address]].append(node)
+def node_files(
+    team: str, nodes: Sequence[Node], names: Mapping[int, str], io_maps: Mapping[str, IOMap]
+) -> dict[str, NodeFile]:
+    """The file of each process. `names` has the process of each address."""
+    processes: dict[str, list[Node]] = {}
+    for node in nodes:
+        processes.setdefault(names[node.address], []).append(node)
     files = {}
-    for own, members in nodes.items():
-        known = {address: hosts[address] for node in members for address in (node.address, *sorted(node.peers))}
-        agent = members[0]
-        io_map = IOMap.of(team.problem, agent.measured, agent.share) if isinstance(agent, Agent) else None
-        files[own] = NodeFile(name, own, names, members, known, io_map)
+    for name, members in processes.items():
+        known = {address: names[address] for node in members for address in (node.address, *sorted(node.peers))}
+        files[name] = NodeFile(team, name, list(processes), members, known, io_maps.get(name))
     return files

@@ -1,12 +1,15 @@
 """One node's process. It follows whichever run the plant announces, until it is stopped."""
 
+import asyncio
 import logging
+import math
 import os
+import selectors
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-
-import numpy as np
 
 from hmpc._agents.short_horizon import ShortHorizonAgent
 from hmpc._base.errors import InputError
@@ -25,16 +28,14 @@ from hmpc._mqtt.payloads import (
     Setpoints,
     Step,
     Tick,
-    Turns,
+    Updates,
     from_json,
     from_wire,
 )
 from hmpc._mqtt.topics import LARGEST, PLANT
 from hmpc._mqtt.transport import MqttTransport
-from hmpc._runtime.realtime import SolverThread, Stint
-from hmpc._supervisors.supervisor import Supervisor
+from hmpc._runtime.realtime import RealtimeRuntime
 
-_LEAST_PATIENCE = SECOND // 20  # before it asks again. The operating system alone can hold a process back for less
 _REMEMBERED = 100  # missed steps, after which its last plan is of no more use
 _UNREACHED = 3.0  # seconds without a broker before it says so
 _log = logging.getLogger("hmpc")
@@ -52,126 +53,149 @@ def run_node(file: str | os.PathLike[str], broker: str) -> None:
     """
     address = Broker.read(broker)
     try:
-        sealed = PackedNodeFile.read(Path(file).read_bytes())
-        opened = sealed.opened()
+        packed = PackedNodeFile.read(Path(file).read_bytes())
+        opened = packed.opened()
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Give a file that `hmpc export` wrote.") from None
     except DecodeError as error:
         if error.reason == "version":
             raise InputError(f"Cannot read {file}: {error}. Upgrade hmpc, or export it again.") from None
         raise InputError(f"{file} is damaged, or is no node's file. Give one that `hmpc export` wrote.") from None
-    NodeProcess(opened, sealed.edition, address).serve()
+    stop = threading.Event()
+    with ThreadPoolExecutor(1) as thread:  # this one may have an event loop running, as in a notebook
+        try:
+            serving = thread.submit(NodeProcess(opened, packed.edition, address).serve, stop.is_set)
+            serving.add_done_callback(lambda _: stop.set())
+            while not stop.wait(HEARTBEAT):  # on Windows, Ctrl-C cannot break an endless wait
+                pass
+            serving.result()
+        finally:
+            stop.set()
 
 
 class NodeProcess(MqttClient):
+    """The nodes of one file, on asyncio. It takes the plant's messages, and publishes what its agent decides."""
+
     def __init__(self, file: NodeFile, edition: str, broker: Broker) -> None:
         super().__init__(broker, file.team, file.name, [PLANT, file.name, *file.peers])
         self._instance, self._started = os.urandom(6).hex(), time.monotonic_ns()
-        self._file, self._edition, self._transport = file, edition, MqttTransport(file, self.post)
-        self._desk = SolverThread(self.connection.wake)
+        self._file, self._edition = file, edition
         self.present |= dict.fromkeys(file.peers, time.monotonic())  # until it learns otherwise
-        self._stint: Stint | None = None
         self._first, self._last = 0, -1  # steps: of the run, and the last that it has begun
-        self._takes_part = self._has_published = False
+        self._in_step = self._takes_part = self._has_published = False
         self._reported_drops = 0
 
     def serve(self, is_over: Callable[[], bool] = lambda: False) -> None:
+        # Unlike the default loops, this one watches sockets on Windows too, and keeps time to less than a millisecond.
+        with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
+            runner.run(self._serve(is_over))
+
+    async def _serve(self, is_over: Callable[[], bool]) -> None:
+        self._load(self._file)
         try:
-            self._connect()
+            self._connect(is_over)
             while not is_over():
-                self._work()
+                # A message that finds the process idle was held up by its link alone.
+                due = min(self._transport.due(), self.next_heartbeat())
+                idle = not self.attend(0.0) and due > 0 and await self.connection.wait(due)
+                if idle:
+                    self.attend(0.0)
+                self._deliver(idle)
+                await asyncio.sleep(0)  # the nodes' turn
+                self._publish_action()
         finally:
-            self._desk.close()
+            self._runtime.close()
             self.connection.close()
 
-    def _work(self) -> None:
-        """Wait for something to do, and do it."""
-        due = min(self._transport.due(), self._stint.due() if self._stint else HEARTBEAT, HEARTBEAT)
-        if idle := not self.attend(0.0) and due > 0:
-            self.attend(due)
-        self._deliver(idle)
-        if self._stint and self._takes_part:
-            self._stint.advance()
-            self._publish_action()
+    def _load(self, file: NodeFile) -> None:
+        self._file, self._transport = file, MqttTransport(file, self.publish)
+        self._runtime = RealtimeRuntime(file.nodes, self._transport.send, self.connection.end_wait)
 
-    def _connect(self) -> None:
-        warning = time.monotonic() + _UNREACHED
-        while not self.connection.is_up:
+    def _connect(self, is_over: Callable[[], bool]) -> None:
+        warning, connection = time.monotonic() + _UNREACHED, self.connection
+        while not connection.is_up:
             self.attend(HEARTBEAT)
+            if is_over():
+                return
             if time.monotonic() > warning:
-                warning, connection = np.inf, self.connection
+                warning = math.inf
                 _log.warning("%s waits for the broker at %s: %s.", self.name, connection.broker, connection.trouble)
-        _log.info("%s of team %s is connected to %s. Ctrl-C stops it.", self.name, self.team, self.connection.broker)
+        _log.info("%s of team %s is connected to %s. Ctrl-C stops it.", self.name, self.team, connection.broker)
 
     def _status(self) -> bytes:
-        uptime = (time.monotonic_ns() - self._started) / SECOND
+        dropped = dict(self.dropped)
         return bytes(
-            NodeStatus(self._file.names, self._edition, self._instance, uptime, dict(self.dropped), self.complaint)
+            NodeStatus(self._file.names, self._edition, self._instance, self._uptime(), dropped, self.complaint)
         )
 
-    def _see(self, letter: Publication) -> None:
-        if letter.topic.sender == PLANT:
-            self._follow(from_json(letter.payload, PlantStatus))
-        elif letter.topic.sender == self.name and not letter.retained:
-            other, own = from_json(letter.payload, NodeStatus), from_json(self._status(), NodeStatus)
-            if other.instance != own.instance and other.uptime > own.uptime:
+    def _uptime(self) -> float:
+        return (time.monotonic_ns() - self._started) / SECOND
+
+    def _on_status(self, publication: Publication) -> None:
+        if publication.topic.sender == PLANT:
+            self._follow(from_json(publication.payload, PlantStatus))
+        elif publication.topic.sender == self.name and not publication.retained:
+            twin = from_json(publication.payload, NodeStatus)
+            if twin.instance != self._instance and twin.uptime > self._uptime():
                 raise InputError(f"{self.name} is already running on this broker. Stop that process first.")
 
-    def _lose(self, name: str) -> None:
-        super()._lose(name)
-        self._dismiss(name)
+    def _on_lost(self, name: str) -> None:
+        super()._on_lost(name)
+        self._give_up(name)
 
-    def _dismiss(self, name: str) -> None:
+    def _on_message(self, publication: Publication) -> None:
+        sender, kind, payload = publication.topic.sender, publication.topic.kind, publication.payload
+        if kind == "mail":
+            self._transport.accept(sender, payload)
+        elif (sender, kind) == (PLANT, "step"):
+            origin = time.monotonic_ns()
+            self._begin_step(from_json(payload, Step), origin)
+        elif (sender, kind) == (PLANT, "close"):
+            self._close_step(from_wire(payload, Close))
+        elif (sender, kind) == (PLANT, "clock"):
+            tick = Tick(self._instance, from_wire(payload, int), time.monotonic_ns() - self._started)
+            self.publish(PLANT, "clock", pack(tick))
+        elif (sender, kind) == (PLANT, "share"):
+            self._replace_nodes(PackedNodeFile.read(payload))
+        else:
+            raise DecodeError("malformed", "a node takes no such message")
+
+    def _give_up(self, name: str) -> None:
         for address, host in self._file.hosts.items():
-            if self._stint and host == name != self.name:
-                self._stint.dismiss(address)
+            if self._in_step and host == name != self.name:
+                self._runtime.give_up(address)
 
     def _follow(self, status: PlantStatus) -> None:
+        """Take the plant's status. With a new run, the nodes forget all earlier steps."""
         self.patience = status.patience
         if status.run == self.run:
             return
         self._end_step()
         self.run, self._first, self._last = status.run, status.first, -1
-        self._transport = MqttTransport(self._file, self.post)
+        self._transport.clear()
         for node in self._file.nodes:
             node.resume(None)
         if self._file.io_map:
-            self.post(PLANT, "terminals", bytes(self._file.io_map.description()))
+            self.publish(PLANT, "terminals", bytes(self._file.io_map.description()))
         self.announce()
 
-    def _take(self, letter: Publication) -> None:
-        sender, kind = letter.topic.sender, letter.topic.kind
-        if kind == "mail":
-            self._transport.accept(sender, letter.payload)
-        elif (sender, kind) == (PLANT, "step"):
-            origin = time.monotonic_ns()
-            self._step(from_json(letter.payload, Step), origin)
-        elif (sender, kind) == (PLANT, "close"):
-            self._close(from_wire(letter.payload, Close))
-        elif (sender, kind) == (PLANT, "clock"):
-            tick = Tick(self._instance, from_wire(letter.payload, int), time.monotonic_ns() - self._started)
-            self.post(PLANT, "clock", pack(tick))
-        elif (sender, kind) == (PLANT, "share"):
-            self._recommission(PackedNodeFile.read(letter.payload))
-        else:
-            raise DecodeError("malformed", "a node takes no such message")
-
-    def _recommission(self, sealed: PackedNodeFile) -> None:
-        """Within one run, the new nodes take over the memories of the old."""
-        if sealed.edition != self._edition:
-            if (file := sealed.opened()).name != self.name:
+    def _replace_nodes(self, packed: PackedNodeFile) -> None:
+        """Go on with another edition of its file. Within one run, the new nodes take over the memories of the old."""
+        if packed.edition != self._edition:
+            if (file := packed.opened()).name != self.name:
                 raise DecodeError("malformed", "it is another node's share")
             self._end_step()
             snapshots = {node.address: node.snapshot() for node in self._file.nodes}
             for node in file.nodes:
                 node.resume(snapshots.get(node.address))
-            for name in set(file.peers) - set(self._file.peers):
-                self.present[name] = time.monotonic()
+            self.present |= dict.fromkeys(set(file.peers) - set(self._file.peers), time.monotonic())
             self.watch([PLANT, self.name, *file.peers])
-            self._file, self._edition, self._transport = file, sealed.edition, MqttTransport(file, self.post)
+            self._edition = packed.edition
+            self._runtime.close()
+            self._load(file)
         self.announce()
 
-    def _step(self, step: Step, origin: int) -> None:
+    def _begin_step(self, step: Step, origin: int) -> None:
         file = self._file
         if step.step <= self._last:
             if step.step == self._last:  # the plant has missed the setpoints, or they are not ready
@@ -182,84 +206,83 @@ class NodeProcess(MqttClient):
         if file.agent and vectors:
             file.agent.measure(vectors, step.offset)
         remembers = self._catch_up(step.step)
-        self._last, self._takes_part, self._has_published = step.step, self.name not in step.absent, False
+        self._last, self._in_step, self._takes_part = step.step, True, self.name not in step.absent
+        self._has_published = False
         self._transport.begin(step.step, origin, step.links)
-        self._stint = Stint(step.step, file.nodes, origin, self._desk, self._transport.send)
-        for node in file.nodes:
-            node.mail.least_patience, node.mail.forbearance = _LEAST_PATIENCE, round(self.patience * SECOND)
-            if not (remembers and self._takes_part):
+        self._runtime.begin_step(step.step, origin, round(self.patience * SECOND))
+        if not (remembers and self._takes_part):
+            for node in file.nodes:
                 node.crash()
         for name in file.peers:
             if name in step.absent or name not in self.present:
-                self._dismiss(name)
+                self._give_up(name)
         if self._takes_part:
-            self._stint.launch()
+            self._runtime.start()
 
     def _catch_up(self, step: int) -> bool:
-        """Move the nodes' plans on over the steps that they have missed. It is False if they had none to move."""
-        nodes, missed = self._file.nodes, range(self._last + 1, step)
+        """Shift the nodes' plans over the steps that they have missed. The result is False if they have lost them."""
+        missed = range(self._last + 1, step)
         if self._last < 0 or len(missed) > _REMEMBERED:
-            for node in nodes:
+            for node in self._file.nodes:
                 node.resume(None)
                 node.first_age = max(step - self._first, 0)
             return step <= self._first
         for number in missed:
-            Stint(number, nodes, time.monotonic_ns(), self._desk, lambda message: None).end()
+            self._runtime.begin_step(number, time.monotonic_ns(), 0)
+            self._runtime.end_step()
         return True
 
     def _end_step(self) -> None:
-        if self._stint:
+        if self._in_step:
             self._deliver(False)
-            self._stint.end()
-        self._stint = None
+            self._runtime.end_step()
+        self._in_step = False
 
     def _deliver(self, idle: bool) -> None:
         for message in self._transport.arrivals(idle):
-            if self._stint and self._takes_part:
-                self._stint.deliver(message)
+            if self._in_step and self._takes_part:
+                self._runtime.tasks[message.receiver].deliver(message)
 
     def _publish_action(self) -> None:
         agent, io_map = self._file.agent, self._file.io_map
-        if self._has_published or not (agent and io_map and agent.finished):
+        if self._has_published or not (self._in_step and self._takes_part and agent and io_map and agent.finished):
             return
         action, self._has_published = agent.action, True
         setpoints = io_map.setpoints(action.plan, agent.vectors)
-        self.post(PLANT, "setpoints", bytes(Setpoints(self._last, action.status, action.source, setpoints)))
+        self.publish(PLANT, "setpoints", bytes(Setpoints(self._last, action.status, action.source, setpoints)))
         terms, retries = (action.solved.terms, action.solved.retries) if action.solved else (None, 0)
-        terminal_terms = agent.terminal_terms if isinstance(agent, ShortHorizonAgent) else None
-        outcome = Outcome(self._last, action.plan, terms, retries, action.warm_started, action.held, terminal_terms)
-        self.post(PLANT, "plan", pack(outcome))
+        view = agent.long_view if isinstance(agent, ShortHorizonAgent) else None
+        outcome = Outcome(self._last, action.plan, terms, retries, action.warm_started, action.held, view)
+        self.publish(PLANT, "plan", pack(outcome))
 
-    def _close(self, close: Close) -> None:
+    def _close_step(self, close: Close) -> None:
+        """End the nodes' work, and publish the log of the step."""
         check(close, like(Close, int, int), "content")
-        if not (stint := self._stint) or close.step != stint.step or not self._takes_part:
+        log, transport = self._runtime.log, self._transport
+        if not (self._in_step and self._takes_part and close.step == log.step):
             return
-        asked, transport = stint.now, self._transport
+        asked = time.monotonic_ns() - log.origin
         self._deliver(False)
-        stint.stop()
+        self._runtime.stop()
         self._publish_action()
-        self._publish_turns(stint)
+        updates, log.updates = log.updates, []
+        batch = max(LARGEST // 8 // len(pack(updates[:1])), 1)
+        for start in range(0, len(updates), batch):
+            self.publish(PLANT, "turns", pack(Updates(log.step, updates[start : start + batch])))
         awaited, dropped = transport.awaited(), self.dropped.total() - self._reported_drops
         self._reported_drops += dropped
-        log = Log(
+        message = Log(
             *close,
             self._instance,
-            stint.origin - self._started,
+            log.origin - self._started,
             transport.sent,
             transport.lost,
             transport.received + awaited,
-            stint.solves,
-            stint.busy,
-            stint.opening,
-            sum(node.missed for node in self._file.nodes if isinstance(node, Supervisor)),
+            log.solves,
+            log.busy,
+            log.opening,
+            sum(node.missed for node in self._file.nodes),
             dropped,
             max((entry[3] - asked for entry in awaited), default=0),
         )
-        self.post(PLANT, "log", pack(log))
-
-    def _publish_turns(self, stint: Stint) -> None:
-        turns, stint.turns = stint.turns, []
-        if turns:
-            count = max(LARGEST // 8 // len(pack(turns[0])), 1)
-            for start in range(0, len(turns), count):
-                self.post(PLANT, "turns", pack(Turns(stint.step, turns[start : start + count])))
+        self.publish(PLANT, "log", pack(message))

@@ -1,21 +1,23 @@
-"""What nodes and the plant say to each other. All that a rig needs is JSON, and the rest is in the binary format."""
+"""The messages between the nodes and the plant. All that a rig needs is JSON, and the rest is in the binary format."""
 
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgspec
 
 from hmpc._agents.message import Message
-from hmpc._agents.short_horizon import TerminalTerms
+from hmpc._agents.short_horizon import LongView
 from hmpc._base.arrays import Floats
 from hmpc._base.records import VERSION, DecodeError, record, unpack
 from hmpc._base.statuses import Source, Status
 from hmpc._problem.problem import Point
 
-PATIENCE = 10.0  # seconds of silence after which a party counts as gone
+PATIENCE = 10.0  # seconds of silence after which a client counts as gone
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
 class _Json(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """A message in JSON."""
+
     version: int = VERSION
 
     def __bytes__(self) -> bytes:
@@ -23,14 +25,18 @@ class _Json(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 
 
 class PlantStatus(_Json):
+    """The plant's heartbeat, which names the run."""
+
     run: Annotated[str, msgspec.Meta(pattern=r"^\w{1,64}\Z")]
     first: _Count = 0  # the run's first step
     patience: Annotated[float, msgspec.Meta(gt=0, le=1e9)] = PATIENCE
 
 
 class NodeStatus(_Json):
+    """A node's heartbeat."""
+
     nodes: list[str]  # all of the team
-    edition: str  # of its share
+    edition: str  # of its file
     instance: str  # of its process
     uptime: float
     dropped: dict[str, int]  # since it started, by reason
@@ -38,6 +44,8 @@ class NodeStatus(_Json):
 
 
 class Step(_Json):
+    """The measurements and forecasts for one process, with which a step begins."""
+
     step: _Count
     inputs: dict[str, list[list[float | None]]] = {}
     offset: float = 0.0  # its part of the cost's constant
@@ -46,6 +54,8 @@ class Step(_Json):
 
 
 class Setpoints(_Json):
+    """An agent's action."""
+
     step: int
     status: Status
     source: Source
@@ -53,6 +63,8 @@ class Setpoints(_Json):
 
 
 class Description(_Json):
+    """The names and sizes of an agent's inputs and outputs."""
+
     inputs: dict[str, dict[str, Any]]
     outputs: dict[str, dict[str, Any]]
 
@@ -75,7 +87,7 @@ class Outcome(NamedTuple):
     retries: int
     warm_started: bool
     held: bool
-    terminal_terms: TerminalTerms | None
+    long_view: LongView | None
 
 
 @record("Close")
@@ -88,7 +100,7 @@ class Close(NamedTuple):
 
 @record("Tick")
 class Tick(NamedTuple):
-    """A process's reply when the plant asks for the time. Each counts in ticks on its own clock."""
+    """A process's reply when the plant asks for the time. Each counts in nanoseconds on its own clock."""
 
     instance: str
     asked: int
@@ -96,19 +108,21 @@ class Tick(NamedTuple):
 
 
 @record("Turns")
-class Turns(NamedTuple):
+class Updates(NamedTuple):
+    """An agent's iterates, for the records."""
+
     step: int
-    turns: list[tuple[int, int, Point, Floats]]  # each with its time and number, and the agent's plan and terms
+    updates: list[tuple[int, int, Point, Floats]]  # each with its time and number, and the agent's plan and terms
 
 
 @record("Log")
 class Log(NamedTuple):
-    """What one process did in a step. Times are in ticks since it got the step."""
+    """What one process did in a step. Times are in nanoseconds since it got the step."""
 
     step: int
     round: int
     instance: str
-    origin: int  # when that was, in ticks since the process started
+    origin: int  # when that was, in nanoseconds since the process started
     sent: list[tuple[int, int, int, int, str, int]]  # sender, receiver, number, time, kind and bytes
     lost: list[tuple[int, int, int]]  # those of them that the scenario took
     received: list[tuple[int, int, int, int, bool]]  # the same first four, and whether the process was idle then

@@ -1,4 +1,4 @@
-"""The plant as a party on the broker: it hands out each step's measurements, and takes the setpoints and the logs."""
+"""The plant's client on the broker. It hands out each step's measurements, and takes the setpoints and the logs."""
 
 import logging
 import os
@@ -13,7 +13,7 @@ from hmpc._base.schema import SECOND
 from hmpc._base.shapes import check, like
 from hmpc._mqtt.client import HEARTBEAT, MqttClient
 from hmpc._mqtt.connection import Broker, Publication
-from hmpc._mqtt.logs import LOG, Offset, is_quiet
+from hmpc._mqtt.logs import LOG, ClockOffset, is_quiet
 from hmpc._mqtt.node_file import PackedNodeFile
 from hmpc._mqtt.payloads import (
     Close,
@@ -23,7 +23,7 @@ from hmpc._mqtt.payloads import (
     PlantStatus,
     Setpoints,
     Tick,
-    Turns,
+    Updates,
     from_json,
     from_wire,
 )
@@ -38,16 +38,16 @@ _log = logging.getLogger("hmpc")
 
 @dataclass
 class StepReplies:
-    """All that the nodes have sent in one step, by name. Times are in ticks on the plant's monotonic clock."""
+    """All that the nodes have sent in one step, by name. Times are on the plant's monotonic clock."""
 
     step: int
-    shapes: Mapping[str, Mapping[str, Any]]  # of each agent's plan and turns
+    shapes: Mapping[str, Mapping[str, Any]]  # of each agent's plan and updates
     members: set[str]  # those that take part, and have not been lost
     began: int = 0
     ended: int = 0
     setpoints: dict[str, tuple[int, Setpoints]] = field(default_factory=dict)
     plans: dict[str, Outcome] = field(default_factory=dict)
-    turns: dict[str, list[Any]] = field(default_factory=dict)
+    updates: dict[str, list[Any]] = field(default_factory=dict)
     logs: dict[str, Log] = field(default_factory=dict)
     dropped: int = 0
 
@@ -56,17 +56,17 @@ class StepReplies:
 
 
 class PlantClient(MqttClient):
-    """`tend` is called while it waits, and may raise an error."""
+    """The client that leads the nodes through each step. `tend` is called while it waits, and may raise an error."""
 
     def __init__(self, broker: Broker, team: str, patience: float, tend: Callable[[], None]) -> None:
         super().__init__(broker, team, PLANT, ["+"])
         self.patience, self._tend, self._first = patience, tend, 0
-        self.offsets: dict[str, Offset] = {}
+        self.offsets: dict[str, ClockOffset] = {}
         self._editions: dict[str, str] = {}
         self._ticked = 0  # when it asked for the time that it last got
         self._replies = StepReplies(-1, {}, set())
 
-    def assemble(self, names: list[str], seconds: float) -> None:
+    def await_nodes(self, names: list[str], seconds: float) -> None:
         """Wait for the broker, and then for all the nodes."""
         began, connection = time.monotonic(), self.connection
         self.wait(lambda: connection.is_up, began + seconds)
@@ -90,19 +90,19 @@ class PlantClient(MqttClient):
             self.wait(lambda: False, time.monotonic() + 2 * HEARTBEAT)
 
     def begin_run(self, first: int) -> None:
-        """The nodes forget all earlier steps."""
+        """Have the nodes forget all earlier steps."""
         self.run, self._first = os.urandom(6).hex(), first
         self.announce()
 
-    def commission(self, shares: Mapping[str, PackedNodeFile], until: float) -> set[str]:
-        """Send its share to each node that has another. The result is those that are there with the right one."""
+    def update_nodes(self, files: Mapping[str, PackedNodeFile], until: float) -> set[str]:
+        """Send its file to each node that has another edition. The result is those with the right one."""
 
         def outdated() -> list[str]:
-            return [name for name in shares if name in self.present and self._editions[name] != shares[name].edition]
+            return [name for name in files if name in self.present and self._editions[name] != files[name].edition]
 
-        self.wait(lambda: self.connection.is_up and not self.present.keys().isdisjoint(shares), until)
-        self._ask(outdated, lambda name: self.post(name, "share", bytes(shares[name])), lambda: until)
-        return {name for name in shares if name in self.present and self.connection.is_up} - set(outdated())
+        self.wait(lambda: self.connection.is_up and not self.present.keys().isdisjoint(files), until)
+        self._ask(outdated, lambda name: self.publish(name, "share", bytes(files[name])), lambda: until)
+        return {name for name in files if name in self.present and self.connection.is_up} - set(outdated())
 
     def gather(self, replies: StepReplies, steps: Mapping[str, bytes], until: float, ends: Callable[[], bool]) -> None:
         """Publish a step, and wait until each agent has acted or is lost."""
@@ -119,39 +119,41 @@ class PlantClient(MqttClient):
             return agents and [*(name for name in replies.members if name not in replies.shapes), *agents]
 
         for name in steps.keys() - replies.members:  # the scenario has it crash
-            self.post(name, "step", steps[name])
-        self._ask(awaited, lambda name: self.post(name, "step", steps[name]), limit)
+            self.publish(name, "step", steps[name])
+        self._ask(awaited, lambda name: self.publish(name, "step", steps[name]), limit)
         replies.ended = time.monotonic_ns()
 
-    def close_step(self, hosts: Mapping[int, int], until: float) -> None:
+    def close_step(self, names: Mapping[int, str], until: float) -> None:
         """End the nodes' work, and ask for their logs until no message is on its way."""
         replies = self._replies
         for number in range(_ROUNDS):
 
             def silent(number: int = number) -> list[str]:
-                return [own for own in replies.members if own not in replies.logs or replies.logs[own].round < number]
+                return [
+                    name for name in replies.members if name not in replies.logs or replies.logs[name].round < number
+                ]
 
             request = pack(Close(replies.step, number))
             self._ask(
                 silent,
-                lambda name, request=request: self.post(name, "close", request),  # type: ignore[misc]
+                lambda name, request=request: self.publish(name, "close", request),  # type: ignore[misc]
                 lambda: until * self.connection.is_up,
             )
             pending = max((log.pending for log in replies.logs.values()), default=0) / SECOND
-            if silent() or time.monotonic() + pending > until or (not pending and is_quiet(replies.logs, hosts)):
+            if silent() or time.monotonic() + pending > until or (not pending and is_quiet(replies.logs, names)):
                 return
             self.wait(lambda: False, time.monotonic() + pending)
 
     def compare_clocks(self, until: float) -> None:
-        """With one process at a time, so that none is in another's way: each that is new, and one more in each step."""
+        """Measure the clocks of each new process and of one more. They go in turn, so that none holds up another."""
         logs = self._replies.logs
         for number, (name, log) in enumerate(sorted(logs.items())):
             if name not in self.offsets or self.offsets[name].instance != log.instance:
-                self.offsets[name] = Offset(log.instance)
+                self.offsets[name] = ClockOffset(log.instance)
             is_due = number == log.step % len(logs)
             for _ in range(2 * is_due if self.offsets[name].exchanges else 4):
                 asked = time.monotonic_ns()
-                self.post(name, "clock", pack(asked))
+                self.publish(name, "clock", pack(asked))
                 if not self.wait(lambda asked=asked: self._ticked == asked, min(until, time.monotonic() + HEARTBEAT)):  # type: ignore[misc]
                     break
 
@@ -165,7 +167,7 @@ class PlantClient(MqttClient):
         return True
 
     def _ask(self, awaited: Callable[[], list[str]], ask: Callable[[str], None], until: Callable[[], float]) -> None:
-        """A message is lost whenever the broker is, so requests are repeated, ever less often."""
+        """Repeat a request, ever less often, as a message is lost whenever the broker is."""
         pause = _AGAIN
         while (names := awaited()) and time.monotonic() < until():
             for name in names:
@@ -176,43 +178,43 @@ class PlantClient(MqttClient):
     def _status(self) -> bytes:
         return bytes(PlantStatus(self.run, self._first, self.patience)) if self.run else b""
 
-    def _see(self, letter: Publication) -> None:
-        if letter.topic.sender != PLANT:
-            self._editions[letter.topic.sender] = from_json(letter.payload, NodeStatus).edition
-        elif not (self.run or letter.retained):
+    def _on_status(self, publication: Publication) -> None:
+        if publication.topic.sender != PLANT:
+            self._editions[publication.topic.sender] = from_json(publication.payload, NodeStatus).edition
+        elif not (self.run or publication.retained):
             raise InputError("Another plant is running these nodes on this broker. Stop it first.")
 
-    def _lose(self, name: str) -> None:
+    def _on_lost(self, name: str) -> None:
         if name in self.present and name != PLANT and self.run:
             _log.warning("%s is gone. The run goes on without it.", name)
-        super()._lose(name)
+        super()._on_lost(name)
         self._replies.members.discard(name)
 
-    def _take(self, letter: Publication) -> None:
-        now, replies, name, kind = time.monotonic_ns(), self._replies, letter.topic.sender, letter.topic.kind
+    def _on_message(self, publication: Publication) -> None:
+        now, replies, name, kind = time.monotonic_ns(), self._replies, publication.topic.sender, publication.topic.kind
         if kind == "terminals":
             return
         if kind == "log" and name in self._editions:
-            check(log := from_wire(letter.payload, Log), LOG, "content")
+            check(log := from_wire(publication.payload, Log), LOG, "content")
             if log.step == replies.step and name in replies.members:
                 replies.logs[name] = log
                 replies.dropped += log.dropped
         elif kind == "clock":
-            check(tick := from_wire(letter.payload, Tick), like(Tick, str, int, int), "content")
+            check(tick := from_wire(publication.payload, Tick), like(Tick, str, int, int), "content")
             if name in self.offsets and self.offsets[name].instance == tick.instance:
                 self.offsets[name].note(tick, now)
                 self._ticked = tick.asked
         elif name not in replies.shapes or kind not in ("setpoints", "plan", "turns"):
             raise DecodeError("malformed", "the plant takes no such message")
         elif kind == "setpoints":
-            if (setpoints := from_json(letter.payload, Setpoints)).step == replies.step:
+            if (setpoints := from_json(publication.payload, Setpoints)).step == replies.step:
                 replies.setpoints.setdefault(name, (now, setpoints))
         else:
-            own: Any = from_wire(letter.payload, Outcome if kind == "plan" else Turns)
-            if type(own.step) is int and own.step != replies.step:  # it is late, and may be of another commissioning
+            reply: Any = from_wire(publication.payload, Outcome if kind == "plan" else Updates)
+            if type(reply.step) is int and reply.step != replies.step:  # it is late, and may be of another set-up
                 return
-            check(own, replies.shapes[name][kind], "content")
+            check(reply, replies.shapes[name][kind], "content")
             if kind == "plan":
-                replies.plans.setdefault(name, own)
+                replies.plans.setdefault(name, reply)
             else:
-                replies.turns.setdefault(name, []).extend(own.turns)
+                replies.updates.setdefault(name, []).extend(reply.updates)

@@ -1,4 +1,4 @@
-"""The names of the parties on a broker, and of their topics."""
+"""The names of the clients on a broker, and of their topics."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ def host_name(host: int) -> str:
 
 
 class Topic(NamedTuple):
-    """Sender and receiver each have a level, so that an access list can keep a party to its own."""
+    """An MQTT topic. Sender and receiver each have a level, so that an access list can keep a client to its own."""
 
     team: str
     run: str

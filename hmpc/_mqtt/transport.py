@@ -1,4 +1,4 @@
-"""Carries one process's mail over the broker, with the delays and losses that the scenario imposes, and logs it."""
+"""The transport of one process's messages over the broker, with the delays and losses that the scenario imposes."""
 
 import heapq
 import itertools
@@ -9,23 +9,28 @@ from collections.abc import Callable, Iterator, Mapping
 from hmpc._agents.message import Message
 from hmpc._base.records import DecodeError, pack, unpack
 from hmpc._base.schema import SECOND
-from hmpc._base.shapes import check
+from hmpc._base.shapes import Many, OneOf, check, like
 from hmpc._mqtt.node_file import NodeFile
 from hmpc._mqtt.payloads import Envelope
-from hmpc._mqtt.vetting import PARCEL, bodies, body_shape
 
 _HELD = 10_000  # messages that may wait for their time or their step
+_HEADER = int, int, int, str, int, object, int, int, Many(tuple, int), bool, int, OneOf(None, int)
+_ENVELOPE = like(Envelope, like(Message, *_HEADER), int)
 
 
 class MqttTransport:
-    """Times are on the monotonic clock. A delayed message waits at its receiver, as it has already left its sender."""
+    """A transport that logs each message. A delayed one waits at its receiver. Times are on the monotonic clock."""
 
-    def __init__(self, file: NodeFile, post: Callable[[str, str, bytes], None]) -> None:
-        self._hosts, self._post = file.hosts, post
-        self._shapes = {(peer, node.address): bodies(node, peer) for node in file.nodes for peer in node.peers}
+    def __init__(self, file: NodeFile, publish: Callable[[str, str, bytes], None]) -> None:
+        self._hosts, self._publish = file.hosts, publish
+        self._shapes = {(peer, node.address): node.message_shapes(peer) for node in file.nodes for peer in node.peers}
+        self._order = itertools.count()
+        self.clear()
+
+    def clear(self) -> None:
+        """Begin a run."""
         self._delayed: list[tuple[int, int, Message]] = []
         self._early: list[tuple[int, Message]] = []
-        self._order = itertools.count()
         self.begin(-1, 0, {})
 
     def begin(self, step: int, origin: int, links: Mapping[str, list[list[int]]]) -> None:
@@ -39,35 +44,38 @@ class MqttTransport:
             self._hold(due, message)
 
     def send(self, message: Message) -> None:
+        if message.step != self._step:  # the node is catching up on a step that it has missed
+            return
         name, key = self._hosts[message.receiver], (message.sender, message.receiver, message.number)
-        fates, now = self._links.get(name) or [[0]], time.monotonic_ns()
-        delays = fates[self._counts[name] % len(fates)]
+        draws, now = self._links.get(name) or [[0]], time.monotonic_ns()
+        delays = draws[self._counts[name] % len(draws)]
         self._counts[name] += 1
         payloads = [pack(Envelope(message, delay)) for delay in delays or [0]]
         for payload in payloads[: len(delays)]:
-            self._post(name, "mail", payload)
+            self._publish(name, "mail", payload)
         self.sent.append((*key, now - self._origin, message.kind, len(payloads[0])))
         if not delays:
             self.lost.append(key)
 
     def accept(self, sender: str, payload: bytes) -> None:
-        now, parcel = time.monotonic_ns(), unpack(payload)
-        check(parcel, PARCEL, "header")
-        message = parcel.message
+        now, envelope = time.monotonic_ns(), unpack(payload)
+        check(envelope, _ENVELOPE, "header")
+        message = envelope.message
         shapes = self._shapes.get((message.sender, message.receiver))
         if shapes is None or self._hosts[message.sender] != sender:
             raise DecodeError("malformed", "it is not from a node that this one has a link with")
-        check(message.body, body_shape(shapes, message), "body")
+        shape = shapes.get(message.kind, OneOf())
+        check(message.body, shape.get(message.part, OneOf()) if isinstance(shape, dict) else shape, "body")
         if len(self._delayed) + len(self._early) >= _HELD:
             raise DecodeError("too_large", "too many messages are waiting")
-        self._hold(now + parcel.delay, message)
+        self._hold(now + envelope.delay, message)
 
     def due(self) -> float:
         """The seconds until the next message is to be delivered."""
         return (self._delayed[0][0] - time.monotonic_ns()) / SECOND if self._delayed else float("inf")
 
     def arrivals(self, idle: bool) -> Iterator[Message]:
-        """Those that are due. `idle` says whether the process was waiting, so that nothing but the link held them."""
+        """The messages that are due. `idle` says whether the process was waiting for them."""
         while self.due() <= 0:
             message = heapq.heappop(self._delayed)[2]
             if message.step == self._step:

@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hmpc._backends.central import Central
-from hmpc._backends.setup import commission
+from hmpc._backends.backend import Sample
+from hmpc._backends.central import CentralBackend
+from hmpc._backends.checkpoint import Checkpoint
+from hmpc._backends.simulated import SimulatedBackend
+from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError, SolveError, suggest
+from hmpc._base.network import Links, check_network
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
+from hmpc._controller.settings import CheckedSettings
 from hmpc._problem.decision import Plan
 from hmpc._problem.equilibration import with_units
 from hmpc._problem.optimality import relative_error
@@ -20,8 +25,7 @@ from hmpc._problem.units import without_remote_limits
 from hmpc._qp.arguments import has_empty_range, is_convex, read
 from hmpc._qp.solution import Solution, residuals
 from hmpc._qp.split import Split, assign
-from hmpc._runtime.network import Links, check_network
-from hmpc._runtime.workers import Workers
+from hmpc._schemes.table import scheme_spec
 from hmpc._solvers.proofs import no_solution
 
 _KEYS = ("scheme", "rho", "order", "solver", "workers", "scheduler", "deadline", "wall_deadline")
@@ -110,8 +114,6 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
         known = [*_KEYS, "partitions", "budget", "tolerance", "network"]
         raise InputError(f"{key} is not a key of solve_qp. {suggest(key, known)}")
     check_network(network)
-    if settings.get("scheme") == "forward":
-        raise InputError('scheme = "forward" needs stages, and a QP has none. Use "impedance" or "paper".')
     if budget is None or tolerance is None or budget == 0:
         raise InputError("solve_qp needs a budget of at least 1, and a number for tolerance.")
     # A QP has no stages to merge, and no next step to be in time for.
@@ -122,8 +124,12 @@ def _control(settings: dict[str, Any], budget: int, tolerance: float, network: L
         "supervisor": "none",
         "step": "10000d",
         "shift": False,
+        "actuation": "instant",
     }
-    return Settings.read(given).model_copy(update={"tolerance": 0.0})  # agreement on the links is not the test here
+    checked = CheckedSettings.read(given)
+    if scheme_spec(checked.scheme).needs_stages:
+        raise InputError(f'scheme = "{checked.scheme}" needs stages, and a QP has none. Use scheme = "auto".')
+    return checked.model_copy(update={"tolerance": 0.0})  # agreement on the links is not the test here
 
 
 class _Judge:
@@ -161,22 +167,29 @@ class _Judge:
         return bool(self._drift @ before > _STEADY * length_before * max(length, length_before))
 
 
+class _Constant:
+    """The model whose state is its problem, and whose action is the whole plan."""
+
+    def problem(self, state: Problem, forecast: None, horizon: int, previous: Floats | None) -> Problem:
+        return state
+
+    def action(self, plan: Plan) -> Floats:
+        return plan.x
+
+
 def _run(judge: _Judge, settings: Settings, network: Links | None, until: float) -> str:
-    problem, workers = judge.split.problem, Workers(settings.workers, settings.scheduler)
+    centralized = scheme_spec(settings.scheme).centralized
+    backend = CentralBackend(settings, network) if centralized else SimulatedBackend(settings, network)
+    sample = Sample(_Constant(), judge.split.problem, watch=judge.see)
+    sample.interrupted = lambda: judge.verdict is not None or time.monotonic() >= until
     try:
-        own = commission(problem, settings, network, workers, shortcut=False)
-
-        def is_over() -> bool:
-            return judge.verdict is not None or time.monotonic() >= until
-
-        if isinstance(own, Central):
-            decision = own.decide(problem, lambda plan: plan.x)[0]
-        else:
-            decision = own.decide(problem, lambda plan: plan.x, interrupted=is_over, watch=judge.see)[0]
+        outcome = backend.decide(sample, Checkpoint())
     except SolveError as error:
         return judge.verdict or error.status
     finally:
-        workers.close()
+        backend.close()
+    assert outcome is not None
+    decision = outcome[0]
     if {"agent", "central"} & set(decision.sources):  # even if some agent never solved
         judge.see(decision.plan, sweep=not judge.sweeps and "previous" not in decision.sources)
     return judge.verdict or ("budget" if decision.converged else decision.status)

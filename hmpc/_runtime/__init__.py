@@ -1,1 +1,1 @@
-"""Runs nodes on a simulated clock and simulated links, and watches them. No node imports any of it."""
+"""The runtimes that nodes run on: a simulation in virtual time, or the wall clock. No node imports any of it."""

@@ -1,230 +1,201 @@
-"""Runs the nodes of one process through one step, on the wall clock."""
+"""The runtime of a live process: its nodes are asyncio tasks on the wall clock. Times are in nanoseconds."""
 
+import asyncio
 import logging
 import time
-import types
-from collections.abc import Callable, Coroutine, Generator, Sequence
-from concurrent.futures import Future
-from queue import SimpleQueue
-from threading import Thread
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any
 
 from hmpc._agents.message import Message
-from hmpc._agents.node import Node
-from hmpc._agents.runtime import OutOfTimeError, Result
+from hmpc._agents.node import Node, OutOfTimeError, Result
 from hmpc._agents.scheme import State
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import SECOND
 from hmpc._problem.problem import Point
+from hmpc._runtime.task import NodeTask
 
 _QUICK = SECOND // 50  # a solve may keep a process from its mail for this long; handing it over takes about 0.3 ms
 _log = logging.getLogger("hmpc")
 
 
-class SolverThread:
-    """Where a process solves. Slow solves go to a thread, so that it still replies, and still keeps its deadline."""
+@dataclass
+class StepLog:
+    """What the nodes of a process did in a step, which began at the `origin` on the monotonic clock."""
 
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
-        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._last: Future[Any] | None = None
+    step: int
+    origin: int
+    solves: list[tuple[int, int]] = field(default_factory=list)  # the start and the end of each
+    updates: list[tuple[int, int, Point, Floats]] = field(default_factory=list)  # time, number, plan and terms
+    busy: int = 0
+    opening: int = 0  # the part of that before the first solve
+
+
+class RealtimeRuntime:
+    """The nodes of one process. `send` takes the messages for other processes, and `ran` hears when a node has run."""
+
+    def __init__(self, nodes: Sequence[Node], send: Callable[[Message], None], ran: Callable[[], None]) -> None:
+        self.send, self.ran, self.log = send, ran, StepLog(-1, 0)
+        self.tasks = {node.address: _RealtimeTask(node, self) for node in nodes}
+        self._thread = ThreadPoolExecutor(1)
+        self._running: Future[Any] | None = None
         self._took: dict[str, int] = {}
-        Thread(target=self._work, daemon=True).start()
 
-    def submit(self, function: Callable[..., Result], *arguments: Any) -> "Future[Result]":
-        """One at a time, as solvers keep their factors between calls."""
-        future: Future[Result] = Future()
+    def begin_step(self, step: int, origin: int, min_silence: int) -> None:
+        self.log = StepLog(step, origin)
+        for task in self.tasks.values():
+            task.min_silence, task.may_retry = min_silence, True
+            task.node.begin(step)
 
-        def job() -> None:
-            began = time.monotonic_ns()
-            try:
-                future.set_result(function(*arguments))
-            except Exception as error:
-                future.set_exception(error)
-            self._took[function.__name__] = time.monotonic_ns() - began
+    def start(self) -> None:
+        for task in self.tasks.values():
+            task.start()
 
-        if self._took.get(function.__name__, _QUICK) < _QUICK and (self._last is None or self._last.done()):
-            job()
-        else:
-            self._last = future
-            self._jobs.put(job)
-        return future
+    def give_up(self, address: int) -> None:
+        """Wait no more for a node that is gone."""
+        for task in self.tasks.values():
+            task.node.mail.give_up(address)
+            task.notify()
+
+    def stop(self) -> None:
+        """Have the nodes act on what they have."""
+        for task in self.tasks.values():
+            task.may_retry = False
+            task.interrupt()
+            task.guarded(task.node.stop, "deadline")
+
+    def end_step(self) -> None:
+        self.stop()
+        for task in self.tasks.values():
+            if not task.guarded(task.node.end):
+                task.node.end()
 
     def close(self) -> None:
-        self._jobs.put(None)
+        for task in self.tasks.values():
+            task.cancel()
+        self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def _work(self) -> None:
-        while job := self._jobs.get():
-            job()
-            self._wake()
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> "Future[Result]":
+        """Call a function, in a thread if it was slow before, so that the process still replies and keeps its deadline.
 
+        Calls go one at a time, as solvers keep their factors between them.
+        """
 
-class Stint:
-    """It began at the `origin` on the monotonic clock. `send` takes the messages for other processes."""
+        def timed() -> Result:
+            began = time.monotonic_ns()
+            try:
+                return function(*arguments)
+            finally:
+                self._took[function.__name__] = time.monotonic_ns() - began
 
-    def __init__(
-        self, step: int, nodes: Sequence[Node], origin: int, desk: SolverThread, send: Callable[[Message], None]
-    ) -> None:
-        self.step, self.origin, self.desk, self._send = step, origin, desk, send
-        self.solves: list[tuple[int, int]] = []
-        self.turns: list[tuple[int, int, Point, Floats]] = []
-        self.busy = self.opening = self._sending = 0
-        self._ports = {node.address: _Port(self, node) for node in nodes}
-        for port in self._ports.values():
-            port.node.begin(step, port, port)
-
-    @property
-    def now(self) -> int:
-        return time.monotonic_ns() - self.origin
-
-    def launch(self) -> None:
-        for port in self._ports.values():
-            port.launch()
-
-    def due(self) -> float:
-        """The seconds until a node has work, unless a message comes."""
-        return min(port.due() for port in self._ports.values())
-
-    def advance(self) -> None:
-        for port in self._ports.values():
-            if port.due() <= 0:
-                began, self._sending = self.now, 0
-                port.guarded(port.resume)
-                self.busy += self.now - began - self._sending
-
-    def send(self, message: Message) -> None:
-        began = self.now
-        (self.deliver if message.receiver in self._ports else self._send)(message)
-        self._sending += self.now - began  # that is part of the message's delay, and no work
-
-    def deliver(self, message: Message) -> None:
-        port = self._ports[message.receiver]
-        port.guarded(lambda: port.node.receive(message))
-        port.rouse()
-
-    def dismiss(self, address: int) -> None:
-        """Wait no more for a node that is gone."""
-        for port in self._ports.values():
-            port.node.mail.dismiss(address)
-            port.rouse()
-
-    def stop(self) -> None:
-        for port in self._ports.values():
-            port.guarded(port.stop)
-
-    def end(self) -> None:
-        self.stop()
-        for port in self._ports.values():
-            if not port.guarded(port.node.end):
-                port.node.end()
+        if self._took.get(function.__name__, _QUICK) >= _QUICK or (self._running and not self._running.done()):
+            self._running = self._thread.submit(timed)
+            return self._running
+        future: Future[Result] = Future()
+        future.set_result(timed())
+        return future
 
 
-@types.coroutine
-def _suspend() -> Generator[None, None, None]:
-    yield
+class _RealtimeTask(NodeTask):
+    """One node's runtime in a live process."""
 
+    min_timeout = SECOND // 20  # the operating system alone can hold a process back for less
 
-class _Port:
-    """One node's clock and post."""
+    def __init__(self, node: Node, host: RealtimeRuntime) -> None:
+        super().__init__(node, asyncio.get_running_loop(), set())
+        self._host, node.runtime, self.may_retry = host, self, True
+        self._resumed, self._has_computed = time.monotonic_ns(), False
+        self._task = self._loop.create_task(self._run())
 
-    def __init__(self, stint: Stint, node: Node) -> None:
-        self._stint, self.node = stint, node
-        self._work: Coroutine[Any, Any, None] | None = None
-        self._alarm = 0
-        self._awaited: Future[Any] | None = None
-        self._listening = self._heard = self._has_computed = False
-        self._may_retry = True
+    async def _run(self) -> None:
+        while True:
+            try:
+                await self.node.run()
+            except Exception as error:
+                self._recover(error)
 
-    def launch(self) -> None:
-        self._work = self.node.run()
+    def cancel(self) -> None:
+        self._future = None
+        self._task.cancel()
 
-    def due(self) -> float:
-        if self._work is None:
-            return float("inf")
-        return 0.0 if self._heard or (self._awaited and self._awaited.done()) else (self._alarm - self.now) / SECOND
-
-    def resume(self) -> None:
-        assert self._work is not None
-        self._has_computed = False
+    def guarded(self, method: Callable[..., None], *arguments: Any) -> bool:
+        """Call one of the node's methods. The result is False if it raised an error."""
         try:
-            self._work.send(None)
-        except StopIteration:
-            self._work = None
-
-    def rouse(self) -> None:
-        self._heard |= self._listening
-
-    def stop(self) -> None:
-        self._may_retry = False
-        self._break_off()
-        self.node.stop("deadline")
-
-    def _break_off(self) -> None:
-        work, self._work, self._awaited, self._alarm = self._work, None, None, 0
-        self._listening = self._heard = False
-        if work is not None and not work.cr_running:  # type: ignore[attr-defined]
-            work.close()
-
-    def guarded(self, action: Callable[[], None]) -> bool:
-        """A message of the right shape can still hold nonsense. The node then goes on as it would after a crash."""
-        try:
-            action()
+            method(*arguments)
         except Exception as error:
-            _log.warning("Node %d lost its work on step %d: %.300r", self.node.address, self._stint.step, error)
-            self._break_off()
-            self.node.crash()
-            if not self._may_retry:
-                self.node.stop("deadline")
-            self._may_retry = False
-            self.launch()
+            self._recover(error)
             return False
         return True
 
+    def _recover(self, error: Exception) -> None:
+        """Go on as after a crash. A message of the right shape can still hold nonsense."""
+        _log.warning("Node %d lost its work on step %d: %.300r", self.node.address, self._host.log.step, error)
+        self.interrupt()
+        self.node.crash()
+        if not self.may_retry:
+            self.node.stop("deadline")
+        self.may_retry = False
+        self.start()
+
     @property
     def now(self) -> int:
-        return self._stint.now
+        return time.monotonic_ns() - self._host.log.origin
 
-    async def sleep(self, until: int) -> bool:
-        self._alarm, self._listening = until, True
-        await _suspend()
-        heard, self._heard, self._listening = self._heard, False, False
-        return heard
+    def deliver(self, message: Message) -> None:
+        self.guarded(super().deliver, message)
+
+    def send(self, message: Message, size: int) -> None:
+        began, host = time.monotonic_ns(), self._host
+        (host.tasks[message.receiver].deliver if message.receiver in host.tasks else host.send)(message)
+        self._resumed += time.monotonic_ns() - began  # that is part of the message's delay, and no work
 
     async def pause(self) -> None:
-        """It has just had its mail, unless it has computed something since."""
-        if self._has_computed:
-            self._alarm = 0
-            await _suspend()
+        if self._has_computed:  # otherwise it has just had its mail
+            await self._wait_until(0)
 
     async def solve(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
-        began = self.now
-        if not self._stint.solves:
-            self._stint.opening = self._stint.busy
-        result = await self._computed(until, function, *arguments)
-        self._stint.solves.append((began, self.now))
+        began, log = self.now, self._host.log
+        if began > until:
+            raise OutOfTimeError
+        if not log.solves:
+            log.opening = log.busy
+        result = await self._result(until, self._host.submit(function, *arguments))
+        log.solves.append((began, self.now))
         return result
 
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return await self._computed(2**62, function, *arguments)
+        return await self._result(2**62, self._host.submit(function, *arguments))
 
-    async def _computed(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
-        if self.now > until:
-            raise OutOfTimeError
-        future, self._has_computed = self._stint.desk.submit(function, *arguments), True
+    async def _result(self, until: int, future: "Future[Result]") -> Result:
+        self._has_computed, began = True, self.now
         if not future.done():
-            began, self._awaited, self._alarm = self.now, future, until
-            await _suspend()
-            self._awaited = None
-            self._stint.busy += self.now - began
+            self._set_alarm(until, timeout=False)
+            ticket = self._ticket
+            future.add_done_callback(
+                lambda _: self._loop.is_closed() or self._loop.call_soon_threadsafe(self._ring, ticket)
+            )
+            await self._wait()
+            self._host.log.busy += self.now - began
         if not future.done():
             raise OutOfTimeError
         return future.result()
 
-    def send(self, message: Message, size: int) -> None:
-        self._stint.send(message)
+    def record_update(self, number: int, state: State) -> None:
+        self._host.log.updates.append((self.now, number, state.point, state.terms))
 
-    def show_turn(self, number: int, state: State) -> None:
-        self._stint.turns.append((self.now, number, state.point, state.terms))
+    def record_start(self, point: Point) -> None:
+        """Do nothing, as the plant keeps no record of coarse plans."""
 
-    def show_start(self, point: Point) -> None:
-        """The plant keeps no record of coarse plans."""
+    async def _suspend(self) -> None:
+        self._host.log.busy += time.monotonic_ns() - self._resumed
+        self._host.ran()
+        await super()._suspend()
+        self._resumed, self._has_computed = time.monotonic_ns(), False
+
+    def _call_at(self, time: int, callback: Callable[[], None], timeout: bool) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_later(max(time - self.now, 0) / SECOND, callback)
+
+    _timer: asyncio.TimerHandle | None = None

@@ -1,98 +1,114 @@
-"""Runs nodes through one step on a channel. Time moves only while every one of them waits."""
+"""The simulation of nodes and their links, which lasts for a whole run. Times are in nanoseconds."""
 
-import types
-from collections import Counter, deque
-from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 from hmpc._agents.message import Message
-from hmpc._agents.node import Node
-from hmpc._agents.runtime import OutOfTimeError, Result
+from hmpc._agents.node import Node, OutOfTimeError, Result
 from hmpc._agents.scheme import State
+from hmpc._base.network import Channel
+from hmpc._base.records import record
 from hmpc._base.statuses import Status
 from hmpc._problem.problem import Point
-from hmpc._runtime.network import Channel
-from hmpc._runtime.observer import Observer
+from hmpc._runtime.event_loop import EventLoop
+from hmpc._runtime.task import NodeTask
 from hmpc._runtime.traffic import Traffic
 from hmpc._runtime.workers import Workers
 
-InFlight: TypeAlias = tuple[tuple[int, Message], ...]  # each with its arrival, in ticks since the step began
+_EVENT, _TIMEOUT, _FROM_EARLIER_STEP = 1, 2, 3  # the priorities of what happens at one time
+
+
+@record("Interval")
+class Snapshot(NamedTuple):
+    """All that there is between two steps."""
+
+    nodes: dict[int, Any]  # the snapshot of each, by address
+    in_flight: tuple[tuple[int, Message], ...]  # each message with its arrival, from the start of the next step
+
+
+class Observer(Protocol):
+    """The keeper of a step's records. Nothing that it sees reaches a node."""
+
+    def see_update(self, agent: int, number: int, state: State, time: int) -> None: ...
+
+    def see_start(self, point: Point) -> None: ...
 
 
 class Simulation:
-    """One step of `period` ticks. `hosts` says on which machine the node with each address runs.
+    """Nodes as coroutines on one event loop, in steps of one `period`. They go on from the `snapshot`, if there is one.
 
-    It goes on after the agents have acted, for as long as messages or faults are due within the step.
+    `hosts` has the machine of each address.
     """
 
     def __init__(
-        self, channel: Channel, period: int, hosts: Mapping[int, int], workers: Workers, observer: Observer | None
+        self,
+        nodes: Sequence[Node],
+        hosts: Mapping[int, int],
+        loop: EventLoop,
+        period: int,
+        workers: Workers,
+        snapshot: Snapshot | None = None,
     ) -> None:
-        self.channel, self.workers, self.observer, self.traffic = channel, workers, observer, Traffic()
-        self._start, self._period, self._hosts = channel.now, period, hosts
-        self._outages = {
-            host: [(down - self._start, up - self._start) for down, up in channel.outages(host)]
-            for host in set(hosts.values())
-        }
-        self._ports: dict[int, _Port] = {}
-        self._due: Counter[int] = Counter()  # events by time, without the alarms of nodes that sleep
-        self._in_flight: list[tuple[int, Message]] = []
-        self._running = 0
-        self.ready: deque[_Port] = deque()
-
-    @property
-    def now(self) -> int:
-        return self.channel.now - self._start
-
-    def run(self, step: int, nodes: Sequence[Node], in_flight: InFlight, halt: Callable[[], Status | None]) -> InFlight:
-        """The result is what is still on its way. Once `halt` gives a status, all nodes stop with it."""
-        self._ports = {node.address: _Port(self, node) for node in nodes}
-        try:
-            for port in self._ports.values():
-                port.node.begin(step, port, port)
-            for port in self._ports.values():
-                self._schedule(port)
-            for arrival, message in in_flight:
-                self._carry(message, arrival)
-            while self._running or self._due:
-                if self._running and (status := halt()):
-                    self._stop(status)
-                elif self.ready:
-                    self._running -= self.ready.popleft().resume()
-                else:
-                    self.channel.advance()
-        finally:
-            for port in self._ports.values():
-                port.break_off()
-            self.workers.abandon()
-            self._due.clear()
+        self.nodes, self.loop, self.workers, self._hosts, self._period = nodes, loop, workers, hosts, period
+        self.start = self._end = loop.now  # of the step
+        self.error: Exception | None = None  # that a node has raised
+        self._working: set[NodeTask] = set()
+        self._tasks = {node.address: _SimulatedTask(node, self, self._working) for node in nodes}
+        self._in_flight: dict[int, tuple[int, Message]] = {}
+        self._serials = itertools.count()
         for node in nodes:
-            node.end()
-        return tuple(self._in_flight)
+            node.resume(snapshot.nodes.get(node.address) if snapshot else None)
+        for arrival, message in snapshot.in_flight if snapshot else ():
+            self._carry(message, self.start + arrival)
 
-    def at(self, time: int, callback: Callable[[], None]) -> None:
-        def happen() -> None:
-            if time in self._due:  # else the step was broken off
-                self._due[time] -= 1
-                if not self._due[time]:
-                    del self._due[time]
-                callback()
+    def run_step(
+        self, step: int, channel: Channel, observer: Observer | None, halt: Callable[[], Status | None]
+    ) -> Traffic:
+        """Run until the nodes have done their work, and nothing more is due within the step.
 
-        self._due[time] += 1
-        self.channel.after(time - self.now, happen)
-
-    def last_at(self, time: int, callback: Callable[[], None]) -> None:
-        """Call back at that time, after all else that happens then. It does not keep the step going."""
-        self.channel.after(
-            max(time - self.now, 0), lambda: self.last_at(time, callback) if self.now in self._due else callback()
+        As soon as `halt` gives a status, all nodes stop with it.
+        """
+        loop, working = self.loop, self._working
+        self.start, self.channel, self.observer, self.traffic = max(self._end, loop.now), channel, observer, Traffic()
+        self._end, self._outages = (
+            self.start + self._period,
+            {host: channel.outages(host) for host in self._hosts.values()},
         )
+        loop.call_at(self.start, _EVENT, lambda: None)
+        while loop.now < self.start:
+            loop.step()
+        for node in self.nodes:
+            node.begin(step)
+        for task in self._tasks.values():
+            self._schedule(task)
+        while working or loop.peek() < self._end:
+            if working and (status := halt()):
+                self._stop(status)
+            else:
+                loop.step()
+            if self.error:
+                raise self.error
+        for node in self.nodes:
+            node.end()
+        return self.traffic
+
+    def snapshot(self) -> Snapshot:
+        in_flight = tuple((arrival - self._end, message) for arrival, message in self._in_flight.values())
+        return Snapshot({node.address: node.snapshot() for node in self.nodes}, in_flight)
+
+    def close(self) -> None:
+        """Leave the event loop, which may go on without these nodes."""
+        self._in_flight.clear()
+        for task in self._tasks.values():
+            task.interrupt()
 
     def send(self, message: Message, size: int) -> None:
-        sender, receiver, now = self._hosts[message.sender], self._hosts[message.receiver], self.now
+        sender, receiver, now = self._hosts[message.sender], self._hosts[message.receiver], self.loop.now - self.start
         arrivals = [now]
         if sender != receiver:
-            arrivals = [now + delay for delay in self.channel.transit(sender, receiver)]
+            arrivals = [now + delay for delay in self.channel.transit(sender, receiver, now)]
             # An agent's answer also goes to its devices, so it arrives even while the agent is down.
             if self._outages[receiver] and not (message.kind == "answer" and message.receiver == receiver >= 0):
                 arrivals = [time for time in arrivals if not self._is_down(receiver, time)]
@@ -101,114 +117,79 @@ class Simulation:
             if arrival == now:
                 self._deliver(message)
             else:
-                self._carry(message, arrival)
+                self._carry(message, self.start + arrival)
 
     def _carry(self, message: Message, arrival: int) -> None:
-        if arrival < self._period:
-            self.at(arrival, partial(self._deliver, message))
-        else:
-            self._in_flight.append((arrival - self._period, message))
+        self._in_flight[serial := next(self._serials)] = arrival, message
+        self.loop.call_at(arrival, _EVENT if arrival < self._end else _FROM_EARLIER_STEP, partial(self._arrive, serial))
+
+    def _arrive(self, serial: int) -> None:
+        if entry := self._in_flight.pop(serial, None):
+            self._deliver(entry[1])
 
     def _deliver(self, message: Message) -> None:
-        if port := self._ports.get(message.receiver):
-            port.deliver(message)
+        if task := self._tasks.get(message.receiver):
+            task.deliver(message)
+
+    def _schedule(self, task: NodeTask) -> None:
+        """Start a node's work, and set the times at which its machine crashes and comes back."""
+
+        def crash() -> None:
+            task.interrupt()
+            task.node.crash()
+
+        if self._is_down(task.node.host, 0):
+            crash()
+        else:
+            task.start()
+        for outage in self._outages[task.node.host]:
+            for time, event in zip(outage, (crash, task.start), strict=True):
+                if 0 < time < self._period:
+                    self.loop.call_at(self.start + time, _EVENT, event)
 
     def _is_down(self, host: int, time: int) -> bool:
         return any(down <= time < up for down, up in self._outages[host])
 
-    def _schedule(self, port: "_Port") -> None:
-        host = port.node.host
-        if self._is_down(host, 0):
-            port.node.crash()
-        else:
-            self._launch(port)
-        for down, up in self._outages[host]:
-            if 0 < down < self._period:
-                self.at(down, partial(self._crash, port))
-            if 0 < up < self._period:
-                self.at(up, partial(self._launch, port))
-
-    def _launch(self, port: "_Port") -> None:
-        self._running += 1
-        port.launch()
-
-    def _crash(self, port: "_Port") -> None:
-        self._running -= port.break_off()
-        port.node.crash()
-
     def _stop(self, status: Status) -> None:
-        self.ready.clear()
-        for port in self._ports.values():
-            self._running -= port.break_off()
-        for port in self._ports.values():
-            port.node.stop(status)
+        for task in self._tasks.values():
+            task.interrupt()
+        for node in self.nodes:
+            node.stop(status)
 
 
-@types.coroutine
-def _suspend() -> Generator[None, None, None]:
-    yield
+class _SimulatedTask(NodeTask):
+    """One node's runtime in a simulation. A solve takes the time that the channel gives it."""
 
+    def __init__(self, node: Node, simulation: Simulation, working: set[NodeTask]) -> None:
+        super().__init__(node, simulation.loop, working)
+        self._simulation, node.runtime = simulation, self
+        simulation.loop.create_task(self._run())
 
-class _Port:
-    """One node's clock and post."""
-
-    def __init__(self, simulation: Simulation, node: Node) -> None:
-        self._simulation, self.node = simulation, node
-        self._work: Coroutine[Any, Any, None] | None = None
-        self._ticket = 0  # of the wake-up that counts; earlier ones are void
-        self._alarm: int | None = None  # when that is due, if it ends a sleep
-        self._listening = self._heard = False
-
-    def launch(self) -> None:
-        self._work = self.node.run()
-        self._simulation.ready.append(self)
-
-    def resume(self) -> bool:
-        """Run the node until it waits. It is True if its work has ended."""
-        assert self._work is not None
+    async def _run(self) -> None:
         try:
-            self._work.send(None)
-        except StopIteration:
-            return self.break_off()
-        return False
-
-    def break_off(self) -> bool:
-        """It is True if there was work to break off."""
-        work, self._work = self._work, None
-        self._ticket, self._alarm, self._listening = self._ticket + 1, None, False
-        if work is not None:
-            work.close()
-        return work is not None
-
-    def deliver(self, message: Message) -> None:
-        self.node.receive(message)
-        if self._listening:
-            self._listening, self._heard = False, True
-            self._simulation.ready.append(self)
+            await self.node.run()
+        except Exception as error:  # an event loop would raise a copy of it, or nothing
+            self._simulation.error = error
+            await self._loop.create_future()
 
     @property
     def now(self) -> int:
-        return self._simulation.now
+        return int(self._loop.now - self._simulation.start)
 
-    async def sleep(self, until: int) -> bool:
-        if self._alarm != until:
-            self._ticket, self._alarm = self._ticket + 1, until
-            self._simulation.last_at(until, partial(self._wake, self._ticket))
-        self._listening, self._heard = True, False
-        await _suspend()
-        return self._heard
+    def send(self, message: Message, size: int) -> None:
+        self._simulation.send(message, size)
 
     async def pause(self) -> None:
-        await self._until(self.now)
+        await self._wait_until(self.now)
 
     async def solve(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
         simulation, began = self._simulation, self.now
         end = began + simulation.channel.solve_time(self.node.host)
         if end > until:
-            await self._until(max(until, began))
+            await self._wait_until(until)
             raise OutOfTimeError
         result = simulation.workers.submit(function, *arguments)
-        await self._until(end)
+        await self._wait_until(end)
         simulation.traffic.solved(self.node.host, began, end)
         return result()
 
@@ -217,23 +198,14 @@ class _Port:
         await self.pause()
         return result()
 
-    def send(self, message: Message, size: int) -> None:
-        self._simulation.send(message, size)
-
-    def show_turn(self, number: int, state: State) -> None:
+    def record_update(self, number: int, state: State) -> None:
         if self._simulation.observer:
-            self._simulation.observer.see_turn(self.node.address, number, state)
+            self._simulation.observer.see_update(self.node.address, number, state, self.now)
 
-    def show_start(self, point: Point) -> None:
+    def record_start(self, point: Point) -> None:
         if self._simulation.observer:
             self._simulation.observer.see_start(point)
 
-    async def _until(self, time: int) -> None:
-        self._ticket, self._alarm = self._ticket + 1, None
-        self._simulation.at(time, partial(self._wake, self._ticket))
-        await _suspend()
-
-    def _wake(self, ticket: int) -> None:
-        if ticket == self._ticket:
-            self._alarm, self._listening = None, False
-            self._simulation.ready.append(self)
+    def _call_at(self, time: int, callback: Callable[[], None], timeout: bool) -> None:
+        due = max(self._simulation.start + time, self._loop.now)
+        self._loop.call_at(due, _TIMEOUT if timeout else _EVENT, callback)

@@ -8,7 +8,7 @@ from hmpc._problem.decision import Activity, Transmission
 
 @dataclass
 class Traffic:
-    """Times come in ticks since the step began. A message that arrives twice counts once."""
+    """The solves and messages of a step, from times in nanoseconds. A message that arrives twice counts once."""
 
     updates: int = 0
     sent: int = 0  # between agents

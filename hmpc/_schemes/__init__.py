@@ -1,1 +1,1 @@
-"""What an agent's update computes. Nothing here waits or sends."""
+"""The schemes, which say what an agent's update computes. Each is one module, and one entry in `table`."""

@@ -1,27 +1,36 @@
 """Consensus ADMM, as in Boyd et al., "Distributed Optimization and Statistical Learning via ADMM", 2011.
 
-The held values are the consensus, and the held prices are the multipliers. It uses the public interface alone.
+The held values are the consensus, and the held prices are the multipliers. The update uses the public interface alone.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hmpc._agents.scheme import MIRROR, Offer, Origin, Scheme, State
 from hmpc._base.arrays import Floats
 from hmpc._base.records import portable
+from hmpc._base.settings import ResolvedSettings, Settings
+from hmpc._base.shapes import NUMBER, OneOf
+from hmpc._certificates.certificate import Certificate
+from hmpc._decomposition.orders import Order
 from hmpc._decomposition.share import Share
+from hmpc._problem.problem import Problem
+from hmpc._schemes.spec import SchemeOptions, SchemeSpec, Split
 
 _OVER_RELAXATION = 1.6
 _FIRST, _RANGE = 1.0, (1e-4, 1e4)  # of the penalty
 _IMBALANCE, _FACTOR = 10.0, 2.0  # a ratio of the residuals beyond the first changes the penalty by the second
 _LAST_CHANGE = 1000  # from this update on the penalty is fixed, as the proof of convergence needs
+_PROVEN = "Convergence of ADMM in parallel turns, on every convex problem that has a solution. No rate is known."
+_UNPROVEN = 'The proof of ADMM needs order = "parallel", and no corrections between the sweeps.'
 
 
 @portable("Admm")
 class Admm(Scheme):
-    """The penalty at an end is `rho * weight**2`. Without `rho`, each link balances its own residuals.
+    """ADMM's update, with the penalty `rho * weight**2`. Without `rho`, each link balances its own residuals.
 
     Its memory is each link's `rho`, and the number of its last update.
     """
@@ -38,12 +47,12 @@ class Admm(Scheme):
         held, (penalties, number) = state.held.copy(), state.memory
         for neighbour, offer in offers.items():
             span = self.share.links[neighbour]
-            own, theirs = state.terms[:, span], offer.terms * MIRROR
+            ours, theirs = state.terms[:, span], offer.terms * MIRROR
             # Offers that are under way together must not move it further than one would.
-            held[:, span] += _OVER_RELAXATION * min(1, 2 / offer.trip) * ((own + theirs) / 2 - held[:, span])
+            held[:, span] += _OVER_RELAXATION * min(1, 2 / offer.trip) * ((ours + theirs) / 2 - held[:, span])
             if self._rho is None and number < _LAST_CHANGE:
                 common = float(np.sqrt(penalties[neighbour] * offer.extra))
-                penalties = penalties | {neighbour: _balanced(common, own - theirs, self.share.weight[span])}
+                penalties = penalties | {neighbour: _balanced(common, ours - theirs, self.share.weight[span])}
         return replace(state, held=held, memory=(penalties, number))
 
     def update(self, state: State, number: int, settle: bool) -> State:
@@ -56,9 +65,27 @@ class Admm(Scheme):
         extra = state.memory[0][neighbour] if self._rho is None else None
         return replace(super().offer(state, neighbour), extra=extra)
 
+    def _message_shapes(self, neighbour: int) -> tuple[Any, Any]:
+        return OneOf(None, NUMBER), OneOf()
+
+
+class AdmmSpec(SchemeSpec):
+    """ADMM, whose agents update in parallel."""
+
+    def defaults(self, settings: Settings, problem: Problem, network: bool, delays: bool) -> dict[str, Any]:
+        return {"order": "parallel"}
+
+    def make(self, share: Share, options: SchemeOptions) -> Scheme:
+        return Admm(share, options.rho)
+
+    def certify(self, split: Split, order: Order | None, settings: ResolvedSettings) -> Certificate:
+        if settings.order == "parallel" and settings.cycle != "v":
+            return Certificate(True, (_PROVEN,), _budget=settings.budget)
+        return Certificate(False, (), (_UNPROVEN,), _budget=settings.budget)
+
 
 def _balanced(rho: float, residuals: Floats, weight: Floats) -> float:
-    """The values differ by the primal residual, and the prices by the dual one. Both ends find the same."""
+    """The next penalty. The values differ by the primal residual, and the prices by the dual one."""
     primal, dual = np.linalg.norm(residuals[0] * weight), np.linalg.norm(residuals[1] / weight)
     factor = _FACTOR if primal > _IMBALANCE * dual else 1 / _FACTOR if dual > _IMBALANCE * primal else 1.0
     return float(np.clip(rho * factor, *_RANGE))

@@ -42,29 +42,29 @@ def coarse_grids(
             parent, T, U = _given(settings, number, problems, units)
         coarsening = Coarsening(problems[parent], T, U)
         problems.append(coarsening.coarsen(problems[parent]))
-        split = coarsening.partition(partitions[parent])
-        if settings.cycle == "v" and problems[-1].places < min(problems[parent].places, _ZONE * split.zones):
+        agents = coarsening.partition(partitions[parent])
+        if settings.cycle == "v" and problems[-1].places < min(problems[parent].places, _ZONE * agents.zones):
             # Fewer zones keep each agent as large as on the finer grid, so that its work outweighs its messages.
-            zones = max(1, round(split.zones * problems[-1].places / problems[parent].places))
-            split = Partition(partition(problems[-1], zones, 1).zone, split.block)
-        partitions.append(split)
-        grids.append(CoarseGrid(coarsening, parent, split))
+            zones = max(1, round(agents.zones * problems[-1].places / problems[parent].places))
+            agents = Partition(partition(problems[-1], zones, 1).zone, agents.block)
+        partitions.append(agents)
+        grids.append(CoarseGrid(coarsening, parent, agents))
     return grids
 
 
-def cells(split: Partition, settings: ResolvedSettings, number: int = 0) -> Ints:
-    """The first stages stay fine on the first coarse grid: they are the ones that get applied.
+def _cells(agents: Partition, settings: ResolvedSettings, number: int = 0) -> Ints:
+    """The coarse cell of each stage. On the first coarse grid the first stages stay fine, as they get applied.
 
     So does a slow supervisor's last one. A cell would blend its limits with the others', and no agent sees them.
     """
     graded = number == 0 and (settings.cycle == "start" or settings.coarsen == "both")
-    block = np.r_[split.block[:-1], split.blocks] if settings.slow else split.block
+    block = np.r_[agents.block[:-1], agents.blocks] if settings.slow else agents.block
     return time_cells(block, settings.cell, graded)
 
 
-def _built_in(problem: Problem, split: Partition, settings: ResolvedSettings, number: int) -> tuple[Sparse, Sparse]:
+def _built_in(problem: Problem, agents: Partition, settings: ResolvedSettings, number: int) -> tuple[Sparse, Sparse]:
     linear = settings.interpolation == "linear"
-    stages = None if settings.coarsen == "space" else in_time(cells(split, settings, number), linear)
+    stages = None if settings.coarsen == "space" else in_time(_cells(agents, settings, number), linear)
     places = None if settings.coarsen == "time" else in_space(problem, 2, linear)
     return operators(problem, stages, places)
 

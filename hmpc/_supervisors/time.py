@@ -1,44 +1,32 @@
-"""`supervisor = "time"`: the agents report their whole shares, and it solves the problem on coarse grids."""
+"""`supervisor = "time"`: the agents report their whole subproblems, and it solves the problem on coarse grids."""
 
-from collections.abc import Callable, Mapping
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from hmpc._agents.supervisor_link import Answer, Report
+from hmpc._agents.supervisor_link import Report, WarmStart
 from hmpc._base.arrays import Floats
 from hmpc._base.records import portable
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._problem.problem import Point, Problem
+from hmpc._schemes.spec import Planner
+from hmpc._schemes.table import scheme_spec
 from hmpc._supervisors.assembler import ProblemAssembler
+from hmpc._supervisors.grids import coarse_grids
+from hmpc._supervisors.multigrid import Multigrid, MultigridConfig, corrects_last_plan, damping
+from hmpc._supervisors.spec import SupervisorContext, SupervisorSpec, SupervisorTree
 from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig
 
-_TRUSTED = 3.0  # springs stand for limits only nearby: up to this many times the disagreement
-
-
-class Planner(Protocol):
-    """The coarse work."""
-
-    corrects: bool  # whether its start is a change to the carried plan
-
-    def plan(
-        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
-    ) -> tuple[Point, Point | None]:
-        """A start, and the change by which it was made from the `carried` plan, if it was.
-
-        Its own `last` start may serve as a guess, and then decides among plans of equal cost.
-        """
-
-    def floors(self, problem: Problem) -> Floats | None:
-        """For each variable: the value below which later stages pay a penalty, and its price. None if there is none."""
-
-    def correct(self, problem: Problem, point: Point) -> Point:
-        """The change to `point` that one cycle finds."""
+_TRUSTED = 3.0  # a barrier stands for limits only nearby: up to this many times the disagreement
 
 
 @portable("WholeSupervisor")
 class TimeSupervisor(Supervisor):
-    """With a `damping`, it corrects the agents between their sweeps, by that share of what a cycle finds."""
+    """The supervisor that puts the whole problem together from the reports, and hands it to its `planner`.
+
+    With a `damping`, it also corrects the agents between their sweeps, by that share of what a multigrid cycle finds.
+    """
 
     def __init__(
         self,
@@ -49,48 +37,68 @@ class TimeSupervisor(Supervisor):
         damping: float,
     ) -> None:
         super().__init__(config)
-        self._decomposition, self._planner, self._damping = decomposition, planner, damping
-        owned = {share.agent: (share.variables[: share.owned], share.rows) for share in decomposition.shares}
-        self.assembler = ProblemAssembler(matrices, owned)
+        self._damping = damping
+        self.update_model(matrices, decomposition, planner)
 
-    async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
-        decomposition, self._problem = self._decomposition, self.assembler.problem(reports)
-        carried = self.assembler.plan({agent: report.plan for agent, report in reports.items()})
+    def update_model(self, matrices: Problem, decomposition: Decomposition, planner: Planner) -> None:
+        owned = {share.agent: (share.variables[: share.owned], share.rows) for share in decomposition.shares}
+        self._assembler, self._decomposition, self.planner = ProblemAssembler(matrices, owned), decomposition, planner
+        self._arguments = self.config, matrices, decomposition, planner, self._damping
+
+    async def advise(self, reports: Mapping[int, Report]) -> dict[int, WarmStart]:
+        decomposition, planner = self._decomposition, self.planner
+        self._problem = problem = self._assembler.problem(reports)
+        shifted = self._assembler.plan({agent: report.plan for agent, report in reports.items()})
         # A zone that is cut off would never make its part of a correction, so the others' would pile up.
-        spare = bool(self.missed) and carried is not None and self._planner.corrects
+        if backup := bool(self.missed) and shifted is not None and planner.corrects:
+            shifted = None
         levels: list[Point] = []
-        point, change = await self.clock.solve(
-            self.config.deadline,
-            self._planner.plan,
-            self._problem,
-            None if spare else carried,
-            levels.append,
-            self._last_plan,
+        self._plan = plan = await self.runtime.solve(
+            self.config.deadline, planner.plan, problem, shifted, self._last_plan, levels.append
         )
         for level in levels:
-            self.post.show_start(level)
-        self._plan, self._cycling, terms = (
-            point,
-            bool(self._damping) and not self.missed,
-            decomposition.terms(change or point),
-        )
-        point = point.clipped(self._problem)
-        floors, answers = self._planner.floors(self._problem), {}
+            self.runtime.record_start(level)
+        self._cycling, relative = bool(self._damping) and not self.missed, shifted is not None and planner.corrects
+        terms = decomposition.terms(plan.plus(shifted, -1) if shifted and relative else plan)
+        plan, hints, answers = plan.clipped(problem), planner.hint(problem), {}
         for share, span in zip(decomposition.shares, decomposition.spans, strict=True):
-            own = None if floors is None else floors[:, decomposition.variable[span]]
-            own = own if own is not None and own[1].any() else None
-            answers[share.agent] = Answer(
-                share.view(point), terms[:, span], change is not None, self._cycling, spare, own
-            )
+            hint = None if hints is None else hints[:, decomposition.variable[span]]
+            hint = hint if hint is not None and hint.any() else None
+            answers[share.agent] = WarmStart(share.view(plan), terms[:, span], relative, self._cycling, backup, hint)
         return answers
 
     def _correct(self, plans: Mapping[int, Point], disagreement: float) -> dict[int, Floats] | None:
+        assert isinstance(self.planner, Multigrid)
         decomposition, weight = self._decomposition, self._decomposition.weight
         point = decomposition.assemble([plans[agent] for agent in range(len(plans))])
-        moved = self._damping * decomposition.terms(self._planner.correct(self._problem, point))
-        if self._problem.limited and np.abs(moved * [weight, 1 / weight]).max(initial=0.0) > _TRUSTED * disagreement:
+        change = self._damping * decomposition.terms(self.planner.correct(self._problem, point))
+        if self._problem.limited and np.abs(change * [weight, 1 / weight]).max(initial=0.0) > _TRUSTED * disagreement:
             return None
-        return {agent: moved[:, span] for agent, span in enumerate(decomposition.spans)}
+        return {agent: change[:, span] for agent, span in enumerate(decomposition.spans)}
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self.assembler.aged(reports, self._last_plan, self.config.every)
+        return self._assembler.aged(reports, self._last_plan, self.config.every)
+
+    def message_shapes(self, sender: int) -> dict[str, Any]:
+        return super().message_shapes(sender) | self._assembler.message_shapes(sender)
+
+
+class TimeSpec(SupervisorSpec):
+    """One supervisor that sees everything. Its planner is multigrid, unless the scheme brings one of its own."""
+
+    def build(self, context: SupervisorContext) -> SupervisorTree:
+        problem, decomposition, settings = context.problem, context.decomposition, context.settings
+        planner = scheme_spec(settings.scheme).planner(problem, decomposition.partition, settings)
+        reports_plan, share = True, 0.0
+        if planner is None:
+            grids = coarse_grids(problem, context.units, decomposition.partition, settings)
+            planner = Multigrid(problem, grids, MultigridConfig.of(settings))
+            reports_plan, share = corrects_last_plan(problem, settings), damping(settings)
+        supervisor = TimeSupervisor(context.config(), problem.matrices(), decomposition, planner, share)
+        return SupervisorTree([supervisor], context.uplinks(reports_plan), lambda: supervisor.planner.levels)
+
+    def update(self, tree: SupervisorTree, context: SupervisorContext) -> SupervisorTree:
+        (supervisor,), problem = tree.supervisors, context.problem
+        assert isinstance(supervisor, TimeSupervisor)
+        supervisor.update_model(problem.matrices(), context.decomposition, supervisor.planner.updated(problem))
+        return SupervisorTree(tree.supervisors, context.uplinks(tree.uplinks[0].reports_plan), tree.levels)

@@ -1,12 +1,11 @@
 """What every plant is: a model that the controller believes, and a process that really happens."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import simpy
 
 from hmpc import Decision, Model, Plan
 from hmpc._base.arrays import Floats
@@ -115,19 +114,3 @@ class Plant(ABC):
     def resume(self, snapshot: Any) -> None:
         """Go back to a snapshot."""
         raise NotImplementedError
-
-
-def live(
-    plant: Plant,
-    env: simpy.Environment,
-    step: int,
-    period: int,
-    horizon: int,
-    sensors: simpy.Store,
-    actuators: simpy.Store,
-) -> Generator[simpy.Event, Any, None]:
-    """One step of a plant as a SimPy process: it puts out its measurement, gets a decision, and puts out a record."""
-    yield sensors.put(plant.observe(step, horizon))
-    decision = yield actuators.get()
-    yield env.timeout((step + 1) * period - env.now)
-    yield sensors.put(plant.apply(step, decision))

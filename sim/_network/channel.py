@@ -1,11 +1,10 @@
-"""The simulated message network, on SimPy's clock."""
+"""The simulated message network: what its links and machines do in each step."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import simpy
-
 from hmpc import InputError
+from hmpc._base.network import Channel
 from plants._base.events import NETWORK_KINDS, Event
 from sim._network.links import Link
 from sim._network.settings import NetworkSettings, ends
@@ -34,18 +33,16 @@ class Network:
         if isinstance(seed, bool) or not hasattr(seed, "__index__"):
             raise InputError(f"seed = {seed!r}: give a whole number.")
         self._seed, self._settings = int(seed), NetworkSettings(settings)
-        self._events = [_event(own, f"event[{k}]") for k, own in enumerate(events, 1)]
-        self._env: simpy.Environment | None = None
+        self._events = [_event(table, f"event[{k}]") for k, table in enumerate(events, 1)]
         self._faults_only = False  # whether it stands for a scenario's events, without a [network]
 
     def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
-        """The clock and the links for one control step. A controller calls this."""
-        faults = [(f"event[{k}]", own.between or (own.agent or 0,)) for k, own in enumerate(self._events, 1)]
+        """The links for one control step. A controller calls this."""
+        faults = [(f"event[{k}]", event.between or (event.agent or 0,)) for k, event in enumerate(self._events, 1)]
         for key, names in self._settings.named() + faults:
             if max(names) >= agents:
                 raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
-        env = self._env or simpy.Environment(step * period)
-        return SimulatedChannel(self._settings, self._events, env, f"{self._seed}/{step}")
+        return SimulatedChannel(self._settings, self._events, step * period, f"{self._seed}/{step}")
 
 
 def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
@@ -58,46 +55,36 @@ def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
     return event
 
 
-class SimulatedChannel:
+class SimulatedChannel(Channel):
     """One step's use of a network. Each direction of each link has its own draws in each step."""
 
-    def __init__(self, settings: NetworkSettings, events: list[Event], env: simpy.Environment, seed: str) -> None:
-        self._settings, self._env, self._seed = settings, env, seed
+    def __init__(self, settings: NetworkSettings, events: list[Event], start: int, seed: str) -> None:
+        self._settings, self._start, self._seed = settings, start, seed
         self._links: dict[tuple[int, int], Link] = {}
-        self._faults = sorted((event for event in events if env.now < event.until), key=lambda event: event.at)
+        self._faults = sorted((event for event in events if start < event.until), key=lambda event: event.at)
         self._cuts = [event for event in self._faults if event.kind == "link_outage"]
 
-    @property
-    def now(self) -> int:
-        return int(self._env.now)
-
-    def after(self, ticks: int, callback: Callable[[], None]) -> None:
-        self._env.timeout(ticks).callbacks.append(lambda event: callback())
-
-    def advance(self) -> None:
-        self._env.step()
-
-    def transit(self, sender: int, receiver: int) -> Sequence[int]:
+    def transit(self, sender: int, receiver: int, time: int = 0) -> Sequence[int]:
         if (sender, receiver) not in self._links:
             self._links[sender, receiver] = Link(
                 self._settings.link(sender, receiver), f"{self._seed}/{sender}/{receiver}"
             )
-        delays = self._links[sender, receiver].transit()
+        delays, now = self._links[sender, receiver].transit(), self._start + time
         for cut in self._cuts:
             if ends(sender, receiver) == set(cut.between) if cut.between else min(sender, receiver) >= 0:
-                delays = [delay for delay in delays if self.now + delay < cut.at or cut.until <= self.now]
+                delays = [delay for delay in delays if now + delay < cut.at or cut.until <= now]
         return delays
 
     def mean_delay(self, sender: int, receiver: int) -> int:
         return self._settings.link(sender, receiver).mean_delay
 
-    def solve_time(self, node: int) -> int:
-        return self._settings.solve_time(node)
+    def solve_time(self, host: int) -> int:
+        return self._settings.solve_time(host)
 
-    def outages(self, node: int) -> Sequence[tuple[int, int]]:
+    def outages(self, host: int) -> Sequence[tuple[int, int]]:
         merged: list[tuple[int, int]] = []
         for event in self._faults:
-            if event.agent == node or (node < 0 and event.kind == "supervisor_outage"):
+            if event.agent == host or (host < 0 and event.kind == "supervisor_outage"):
                 down, up = merged.pop() if merged and event.at <= merged[-1][1] else (event.at, 0)
                 merged.append((down, max(up, event.until)))
-        return merged
+        return [(down - self._start, up - self._start) for down, up in merged]

@@ -1,18 +1,16 @@
-"""Hands jobs to local processes or to a Dask cluster, and gives back their outcomes as they come."""
+"""The dispatch of a study's jobs to local processes or to a Dask cluster."""
 
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING
+
+import cloudpickle
 
 from hmpc import Error
-from hmpc._base.cluster import cluster
+from hmpc._base.pool import Pool, WorkerDiedError, open_pool
 from sim._study.job import DIED, Job, Outcome, failure, work
-from sim._study.pool import Pool
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _REMOTE_JOBS = 1000  # in flight on a user's cluster, which may grow with its queue
 _log = logging.getLogger("hmpc")
@@ -22,41 +20,37 @@ _log = logging.getLogger("hmpc")
 def dispatch(
     pending: deque[Job], workers: int | None, scheduler: str | None
 ) -> Iterator[Iterator[tuple[Job, Outcome]]]:
-    """Jobs may be added to `pending` while the outcomes are read."""
+    """The outcomes of the jobs, as they come. Jobs may be added to `pending` while those are read."""
     if not pending:
         yield iter(())
-    elif scheduler is None:
-        from dask.system import CPU_COUNT  # it heeds a container's quota
+        return
+    from dask.system import CPU_COUNT  # it heeds a container's quota
 
-        with closing(Pool(min(workers or CPU_COUNT, len(pending)))) as pool:
-            yield pool.outcomes(pending)
-    else:
-        with cluster(0, scheduler) as client:
-            if not client.nthreads():
-                _log.warning("The scheduler at %s has no workers yet. Waiting for one.", scheduler)
-            yield _outcomes(client, pending, workers or _REMOTE_JOBS)
+    with closing(open_pool(min(workers or CPU_COUNT, len(pending)), scheduler)) as pool:
+        if not pool.workers():
+            _log.warning("The scheduler at %s has no workers yet. Waiting for one.", scheduler)
+        yield _outcomes(pool, pending, [None] * (workers or _REMOTE_JOBS) if scheduler else list(pool.workers()))
 
 
-def _outcomes(client: "Client", pending: deque[Job], at_once: int) -> Iterator[tuple[Job, Outcome]]:
-    import cloudpickle
-    from distributed import Future, KilledWorker, as_completed
-
-    running: dict[Future, Job] = {}
-    completed = as_completed(loop=client.loop)
+def _outcomes(pool: Pool, pending: deque[Job], idle: list[Hashable]) -> Iterator[tuple[Job, Outcome]]:
+    running: dict[Future[Outcome], tuple[Job, Hashable]] = {}
     while pending or running:
-        while pending and len(running) < at_once:
-            job = pending.popleft()
-            future = client.submit(work, cloudpickle.dumps(job), pure=False)
-            running[future] = job
-            completed.add(future)
-        future = next(completed)
-        try:
-            outcome = future.result()
-        except KilledWorker:
-            outcome = DIED
-        except Exception as error:
-            raise Error(
-                f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and "
-                "that its workers have this version of hmpc. Then run the study again."
-            ) from None
-        yield running.pop(future), outcome
+        while pending and idle:
+            job, worker = pending.popleft(), idle.pop()
+            running[pool.submit(worker, work, cloudpickle.dumps(job))] = job, worker
+        for future in wait(running, 1, FIRST_COMPLETED).done:  # on Windows, Ctrl-C cannot break an endless wait
+            job, worker = running.pop(future)
+            idle.append(worker)
+            yield job, _outcome(future)
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except Exception as error:
+        if isinstance(error, WorkerDiedError) or type(error).__name__ == "KilledWorker":  # the second is Dask's
+            return DIED
+        raise Error(
+            f"The cluster failed: {failure(error)['error'].rstrip('.')}. Check that it is running, and "
+            "that its workers have this version of hmpc. Then run the study again."
+        ) from None

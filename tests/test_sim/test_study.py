@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from clusters import cluster
 from six_buses import LOAD, scenario, write_case
 
 import hmpc
 import sim
-from hmpc._base.cluster import cluster
 from plants._kinds import make_plant
 from sim._cli.study import _parse_axes
 
@@ -265,7 +265,7 @@ def test_values_are_cut_at_the_outer_commas():
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_a_scheduler_that_does_not_answer_is_bad_input(tmp_path, monkeypatch, listens):
-    monkeypatch.setattr("hmpc._base.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("hmpc._base.pool._CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listens:

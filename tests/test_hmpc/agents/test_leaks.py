@@ -14,9 +14,11 @@ from setups import SETUPS, setup_scenario
 import hmpc
 import sim
 from hmpc._agents.agent import Agent
-from hmpc._backends import simulated as team
+from hmpc._backends.record import StepRecord
 from hmpc._base.records import pack
-from hmpc._runtime.simulation import Simulation, _Port
+from hmpc._runtime.event_loop import HeapLoop
+from hmpc._runtime.simulation import Simulation, Snapshot
+from hmpc._runtime.task import NodeTask
 from hmpc._runtime.workers import Workers
 from sim._loop import Loop
 from sim._network.channel import SimulatedChannel
@@ -86,7 +88,8 @@ def outcome(tables):
 def needs_no_observer(tables, monkeypatch):
     tables["control"] |= {"budget": 40, "tolerance": 1e-2}
     watched = outcome(tables)
-    monkeypatch.setattr(team, "Observer", lambda *own: None)
+    for method in ("see_update", "see_start"):
+        monkeypatch.setattr(StepRecord, method, lambda *arguments: None)
     return outcome(tables) == watched
 
 
@@ -96,25 +99,23 @@ def test_a_run_is_the_same_without_its_observer(tmp_path, monkeypatch, seed, nam
 
 
 def test_an_observer_that_stops_the_agents_is_found(tmp_path, monkeypatch):
-    def run(own, step, nodes, in_flight, halt, original=Simulation.run):
-        return original(
-            own, step, nodes, in_flight, lambda: own.observer and own.observer.disagreement < 1 and "budget"
-        )
+    def run_step(simulation, step, channel, record, halt, original=Simulation.run_step):
+        return original(simulation, step, channel, record, lambda: record._latest_disagreement() < 1 and "budget")
 
-    monkeypatch.setattr(Simulation, "run", run)
+    monkeypatch.setattr(Simulation, "run_step", run_step)
     assert not needs_no_observer(setup_scenario("time", tmp_path, steps=2), monkeypatch)
 
 
 def sent(tables, monkeypatch, until=math.inf):
     """All that the nodes send, with its time, if no message arrives from `until` on."""
 
-    def transit(own, sender, receiver, original=SimulatedChannel.transit):
-        return [delay for delay in original(own, sender, receiver) if own.now + delay < until]
+    def transit(channel, sender, receiver, time, original=SimulatedChannel.transit):
+        return [delay for delay in original(channel, sender, receiver, time) if time + delay < until]
 
     log = []
     with monkeypatch.context() as patch:
         patch.setattr(SimulatedChannel, "transit", transit)
-        spy(patch, Simulation, "send", lambda own, message, size: log.append((own.now, pack(message))))
+        spy(patch, Simulation, "send", lambda own, message, size: log.append((own.loop.now, pack(message))))
         return log, outcome(tables)[0][-1]
 
 
@@ -145,28 +146,30 @@ def test_a_message_that_is_used_early_is_found(tmp_path, monkeypatch, kind):
 def replays_alone(tables, monkeypatch):
     """Whether a copy of each machine, given only its own measurements and mail, sends what it sent among the others."""
     loop = Loop(Scenario.load(tables))
-    whole = loop.controller._commissioner._decider
-    hosts = {node.address: node.host for node in whole.nodes}
+    whole = loop.controller._backends[-1]._setups[()]
+    hosts = whole.hosts
     machines = {host: cloudpickle.dumps([own for own in whole.nodes if own.host == host]) for host in hosts.values()}
     measured, mail, sent = defaultdict(list), defaultdict(list), defaultdict(list)
 
-    def arrives(port, message):
-        if hosts[message.sender] != port.node.host:
-            mail[port.node.host, port.node.mail.step].append((port.now, message))
+    def arrives(task, message):
+        if hosts[message.sender] != task.node.host:
+            mail[task.node.host, task.node.mail.step].append((task.now, message))
 
     spy(monkeypatch, Simulation, "send", lambda _, message, size: sent[hosts[message.sender]].append(pack(message)))
     with monkeypatch.context() as patch:
         spy(patch, Agent, "measure", lambda agent, *own: measured[agent.address].append(own))
-        spy(patch, _Port, "deliver", arrives)
+        spy(patch, NodeTask, "deliver", arrives)
         list(loop.run())
     together = {host: sent.pop(host) for host in machines}
     for host, pickled in machines.items():
-        nodes = cloudpickle.loads(pickled)
+        nodes, arriving = cloudpickle.loads(pickled), []
+        for step in range(loop.steps):
+            arriving += [(step * loop.period + time, message) for time, message in mail[host, step]]
+        alone = Simulation(nodes, hosts, HeapLoop(), loop.period, Workers(), Snapshot({}, tuple(arriving)))
         for step in range(loop.steps):
             if host >= 0:
                 nodes[0].measure(*measured[host][step])
-            channel = loop.scenario.network().connect(whole.agents, step, loop.period)
-            Simulation(channel, loop.period, hosts, Workers(), None).run(step, nodes, mail[host, step], lambda: None)
+            alone.run_step(step, loop.scenario.network().connect(len(whole.agents), step, loop.period), None, bool)
     return sent == together
 
 

@@ -154,7 +154,7 @@ def test_time_blocks_reach_the_same_plan_in_a_few_sweeps(seed):
 
 
 def test_time_blocks_go_on_with_the_usual_impedances(monkeypatch):
-    monkeypatch.setattr("hmpc._schemes.cost_to_go.RICCATI_SWEEPS", 1)
+    monkeypatch.setattr("hmpc._schemes.impedance.riccati.RICCATI_SWEEPS", 1)
     model = hmpc.LinearModel(*CART, u_min=-1, u_max=1, x_min=[None, -0.6])
     decision = hmpc.Controller(model, horizon=20, blocks=4, budget=500).step([3.0, 0])
     assert decision.converged

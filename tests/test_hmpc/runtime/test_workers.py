@@ -4,10 +4,10 @@ import os
 import signal
 
 import pytest
+from clusters import cluster
 from grids import random_grid
 
 import sim
-from hmpc._base.cluster import cluster
 from sim._loop import Loop
 from sim._scenario import Scenario
 
@@ -38,7 +38,8 @@ def test_a_worker_that_dies_changes_nothing(tmp_path):
     expected = [step.record.cost for step in Loop(Scenario.load(tables, SPLIT)).run()]
     loop = Loop(Scenario.load(tables, SPLIT | {"control.workers": 2}))
     steps = loop.run()
-    first, client = next(steps), loop.controller._workers._client
-    assert all(client.run(lambda: len(__import__("hmpc")._runtime.workers._schemes)).values())
-    os.kill(min(client.run(os.getpid).values()), signal.SIGTERM)
+    first, pool = next(steps), loop.controller._backends[-1]._workers._pool
+    schemes = [pool.submit(worker, lambda: len(__import__("hmpc")._runtime.workers._schemes)) for worker in (0, 1)]
+    assert all(count.result() for count in schemes)
+    os.kill(pool.submit(0, os.getpid).result(), signal.SIGTERM)
     assert [first.record.cost, *(step.record.cost for step in steps)] == expected

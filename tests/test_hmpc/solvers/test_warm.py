@@ -91,7 +91,7 @@ def test_runs_of_a_study_share_their_commissioning_and_keep_their_results(tmp_pa
 
     def run(scenario):
         loop = Loop(scenario)
-        return loop.controller._commissioner._decider.split, [step.record.cost for step in loop.run()]
+        return loop.controller._backends[-1]._setups[()].parts, [step.record.cost for step in loop.run()]
 
     alone = list(map(run, scenarios))
     with reusing():

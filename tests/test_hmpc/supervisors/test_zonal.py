@@ -6,7 +6,7 @@ from grids import optimum, random_grid, write_case
 
 import hmpc
 import sim
-from hmpc._supervisors import zonal
+from hmpc._supervisors.zonal import auction
 from sim._scenario import Scenario
 
 RTS = {
@@ -104,8 +104,10 @@ def test_a_summary_does_not_grow_with_its_zone(tmp_path):
 
 
 def test_a_summary_names_only_the_buses_on_ties(tmp_path, monkeypatch):
-    seen, join = [], zonal.JoinedSummaries
-    monkeypatch.setattr(zonal, "Joined", lambda summaries: (seen.extend(summaries.values()), join(summaries))[1])
+    seen, join = [], auction.JoinedSummaries
+    monkeypatch.setattr(
+        auction, "JoinedSummaries", lambda summaries: (seen.extend(summaries.values()), join(summaries))[1]
+    )
     sim.run(two_chains(tmp_path, 60))
     assert len(seen) > 8
     for own in seen:

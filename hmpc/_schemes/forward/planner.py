@@ -1,4 +1,4 @@
-"""The supervisor's coarse work under the forward scheme."""
+"""The supervisor's coarse solver under the forward scheme."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,57 +8,59 @@ import numpy as np
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import portable
 from hmpc._decomposition.coarsening import Coarsening
+from hmpc._decomposition.costs import halve_cost
 from hmpc._decomposition.interpolation import in_time, operators
 from hmpc._decomposition.partition import Partition
+from hmpc._decomposition.subproblem import Cut
 from hmpc._problem.layout import Level
 from hmpc._problem.problem import Point, Problem
-from hmpc._schemes.split import Split, split_for
+from hmpc._schemes.forward.update import forward_split
+from hmpc._schemes.spec import Planner, SchemeOptions, Split
+from hmpc._schemes.sweeps import sweep
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import ScreeningSolver
-from hmpc._supervisors.sweeps import sweep
 
 _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than their number
 _BLOCK, _OVERLAP = 8, 1
 
 
 @portable("ForwardPlanner")
-class ForwardPlanner:
-    """Solves a problem on cells of stages. If those are many, it sweeps forward over them, from a coarser plan."""
-
-    corrects = False
+class ForwardPlanner(Planner):
+    """The planner on cells of stages. If those are many, it sweeps forward over them, from a coarser plan."""
 
     def __init__(self, problem: Problem, cell: Ints, solver: str) -> None:
         self._coarsening = Coarsening(problem, *operators(problem, in_time(cell, False), None))
         self._solver, coarse = ScreeningSolver(solver), self._coarsening.coarsen(problem)
-        self._penalties = problem.penalties
+        self._penalties, self._cell, self._solver_name = problem.penalties, cell, solver
         self._above: tuple[ForwardPlanner, Split] | None = None
-        self.levels, self._rivals = [Level.of(coarse, 0)], ComplementarityPairs(coarse)
+        self.levels, self._pairs = [Level.of(coarse, 0)], ComplementarityPairs(coarse)
         if coarse.stages > _AT_ONCE:
             blocks = Partition(np.zeros(coarse.places, dtype=np.int64), np.arange(coarse.stages) // _BLOCK)
-            split = split_for("forward", coarse, blocks, solver, overlap=_OVERLAP)
+            subproblems = Cut(coarse, blocks, halve_cost).subproblems
+            split = forward_split(subproblems, blocks, SchemeOptions(solver, _OVERLAP), coarse)
             self._above = ForwardPlanner(coarse, blocks.block, solver), split
             self.levels = [Level.of(coarse, blocks.agents), *self._above[0].levels]
 
     def plan(
-        self, problem: Problem, carried: Point | None, on_level: Callable[[Point], None], last: Point | None = None
-    ) -> tuple[Point, None]:
-        """The coarse plan on the fine stages. The `carried` one only tells which limits to expect."""
-        coarse, guess = self._coarsening.coarsen(problem), carried and self._coarsening.restrict(carried)
+        self, problem: Problem, shifted: Point | None, last: Point | None, on_level: Callable[[Point], None]
+    ) -> Point:
+        """The coarse plan on the fine stages. The `shifted` one only tells which limits to expect."""
+        coarse, guess = self._coarsening.coarsen(problem), shifted and self._coarsening.restrict(shifted)
         if self._above is None:
-            return self._coarsening.refine(self._rivals.solve(partial(self._solver.solve_from, guess), coarse)), None
+            return self._coarsening.refine(self._pairs.solve(partial(self._solver.solve_from, guess), coarse))
         above, split = self._above
-        guide = above.plan(coarse, guess, on_level)[0]
-        return self._coarsening.refine(sweep(split, "lexicographic", coarse, guide, 1)), None
+        start = above.plan(coarse, guess, None, on_level)
+        return self._coarsening.refine(sweep(split, "lexicographic", coarse, start, 1))
 
-    def floors(self, problem: Problem) -> Floats | None:
-        return None if self._penalties is None else floors(problem, self._penalties)
+    def hint(self, problem: Problem) -> Floats | None:
+        return None if self._penalties is None else _floors(problem, self._penalties)
 
-    def correct(self, problem: Problem, point: Point) -> Point:
-        raise NotImplementedError("forward sweeps are not corrected")
+    def updated(self, problem: Problem) -> "ForwardPlanner":
+        return ForwardPlanner(problem, self._cell, self._solver_name)
 
 
-def floors(problem: Problem, penalties: Ints) -> Floats:
-    """How low each variable may be if no penalty is to be paid, and the price of each unit below that.
+def _floors(problem: Problem, penalties: Ints) -> Floats:
+    """The floors: how low each variable may be if no penalty is to be paid, and the price of each unit below that.
 
     A final level passes back from row to row, less what each stage can add. No price could tell a block of that edge.
     """

@@ -1,13 +1,15 @@
-"""The default scheme: Gauss-Seidel with impedance (Robin) interfaces, which is Douglas-Rachford splitting.
+"""The update of the impedance scheme. The impedance `M` is a penalty matrix on the coupling variables `z`.
 
 An agent that holds the value `v` and the price `p` on a link adds `p'z + 1/2 (z - v)' M (z - v)` to its cost. It offers
-its own `z` at the price `p + M (z - v)`. When both ends offer the same values at opposite prices the plan is optimal,
+its own `z` at the price `p + M (z - v)`. When both sides offer the same values at opposite prices the plan is optimal,
 whatever `M` each of them used. So `M` only decides the speed, and may change while messages are on their way.
+Each agent sends the curvature of its cost in `z`, and both take the geometric mean of their two curvatures as `M`.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from operator import is_
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,11 +17,13 @@ from hmpc._agents.scheme import MIRROR, Offer, Origin, Probing, State
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed, portable, record
+from hmpc._base.shapes import Array, OneOf
 from hmpc._decomposition.share import Share, mismatch
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._schemes.panels import LinkBlocks
-from hmpc._schemes.stiffness import CurvatureProbe
-from hmpc._solvers.pattern import Pattern, quick
+from hmpc._problem.sparsity import Pattern
+from hmpc._schemes.impedance.curvature import CurvatureProbe
+from hmpc._schemes.impedance.link_blocks import LinkBlocks
+from hmpc._solvers.pattern import quick
 
 RELAXATION = 0.8
 ROUNDS = 4  # of measuring, from unit impedances: each stiffness depends on the impedances of the agent's other links
@@ -47,9 +51,9 @@ class Tuning:
     """The impedances of an agent's links, and what they are learned from. Tuples have one entry per link."""
 
     impedance: tuple[Floats, ...]
-    stiffness: tuple[Floats, ...]  # its own
+    curvature: tuple[Floats, ...]  # its own
     heard: tuple[Floats, ...]  # the neighbour's
-    curvature: Floats  # the logarithm, for each variable and then each row
+    log_barrier: Floats  # the logarithm, for each variable and then each row
     balance: Floats  # a factor on the curvature at each stage
     anchor: Floats  # the agent's terms when it last measured its stiffness
     age: int = 0  # updates since then
@@ -65,13 +69,12 @@ class Tuning:
 
 @portable("Impedance")
 class Impedance(Probing):
-    """Its memory is a `Tuning`. `typical` has a value for each variable, of which it needs those of its copies.
+    """The impedance update. Its memory is a `Tuning`.
 
-    The `flat` variables are those with a bound and no curvature.
+    `typical` has a value for each variable, of which it needs those of its copies. The `flat` variables have a bound
+    and no curvature. `net` weighs each link's coupling variables so that they add up to its net exchange.
 
-    `net` weighs the ends of each link so that they add up to its net exchange, if it has one.
-
-    Without limits the impedances do not adapt: `first`, from commissioning, then serves every step.
+    Without limits the impedances are not `adaptive`: the `first` tuning, from the set-up, then serves every step.
     """
 
     _arguments: tuple[object, ...]
@@ -89,31 +92,31 @@ class Impedance(Probing):
     ) -> None:
         super().__init__(share)
         self.first = first
-        self._holds_firm = share.problem.settle
+        self._holds_first_stage = share.problem.settle
         self.relaxation, self._typical, self._adaptive, self._rounds = relaxation, typical, adaptive, rounds
         self._end_stage = share.problem.variables.stage[share.ends]
-        self._panels = [LinkBlocks(span, share) for span in share.links.values()]
-        self._net = [link.gather(net * (self._end_stage == 0)) for link in self._panels]
+        self._blocks = [LinkBlocks(span, share) for span in share.links.values()]
+        self._net = [link.gather(net * (self._end_stage == 0)) for link in self._blocks]
         self._link_of = {neighbour: link for link, neighbour in enumerate(share.links)}
         none = np.zeros(0, dtype=np.int64)
-        rows = np.concatenate([none, *(link.rows for link in self._panels)])
-        columns = np.concatenate([none, *(link.columns for link in self._panels)])
-        self._probe = CurvatureProbe(share, self._panels, (rows, columns))
+        rows = np.concatenate([none, *(link.rows for link in self._blocks)])
+        columns = np.concatenate([none, *(link.columns for link in self._blocks)])
+        self._probe = CurvatureProbe(share, self._blocks, (rows, columns))
         self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
-        own, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
+        P, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
         self._drag, self._dragged = np.where(flat, _DRAG, 0.0) if len(dragged) else None, len(dragged)
-        self._own_cost, self._links = own.data, Pattern(rows, columns, len(ends))
-        self._with_links = Pattern(
-            np.r_[own.row, dragged, ends[rows]], np.r_[own.col, dragged, ends[columns]], own.shape[0]
-        )
-        self._loaded: tuple[object, tuple[Floats, ...], Sparse, Problem] | None = None
+        self._on_links = Pattern(rows, columns, len(ends))
+        self._with_links = Pattern(np.r_[P.row, dragged, ends[rows]], np.r_[P.col, dragged, ends[columns]], P.shape[0])
+        self._loaded: tuple[object, tuple[Floats, ...], Sparse, Sparse] | None = None
 
     def tune(self, first: Tuning) -> None:
         """Become what it would be if it had been made with this tuning."""
         self.first, self._arguments = first, (*self._arguments[:-1], first)
 
-    def stiffness_shape(self, neighbour: int) -> tuple[int, ...]:
-        return self._panels[self._link_of[neighbour]].pairs.shape
+    def first_impedance(self) -> Sparse:
+        """The matrix `M` of that tuning."""
+        assert self.first is not None
+        return self._on_links.filled(self._entries(self.first))
 
     def start(self, state: State, origin: Origin) -> State:
         carried = state.memory if self._adaptive and state.memory and not state.memory.exact else None
@@ -136,19 +139,19 @@ class Impedance(Probing):
         reach = _REACH if self._adaptive else _REACH**2
         return dict(zip(self.share.links, self._measure(state.vectors, state.memory, reach), strict=True))
 
-    def learn(self, state: State, own: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
+    def learn(self, state: State, probed: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
         tuning, neighbours = state.memory, self.share.links
-        stiffness = tuple(own[neighbour] for neighbour in neighbours)
+        curvature = tuple(probed[neighbour] for neighbour in neighbours)
         theirs = tuple(heard.get(neighbour, old) for neighbour, old in zip(neighbours, tuning.heard, strict=True))
-        impedance = tuple(map(self._mean, neighbours, stiffness, theirs))
-        tuning = changed(tuning, impedance=impedance, stiffness=stiffness, heard=theirs, rounds=tuning.rounds - 1)
+        impedance = tuple(map(self._mean, neighbours, curvature, theirs))
+        tuning = changed(tuning, impedance=impedance, curvature=curvature, heard=theirs, rounds=tuning.rounds - 1)
         return changed(state, memory=tuning)
 
     def hear(self, state: State, offers: Mapping[int, Offer]) -> State:
         tuning, held = state.memory, state.held.copy()
         heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
         for neighbour, offer in offers.items():
-            (stiffness, firm, blank), lost = offer.extra, neighbour in tuning.unheard
+            (curvature, firm, blank), lost = offer.extra, neighbour in tuning.unheard
             if blank and not lost:  # an offer made from nothing would undo what this agent still knows
                 continue
             span, link = self.share.links[neighbour], self._link_of[neighbour]
@@ -162,9 +165,9 @@ class Impedance(Probing):
                 crossed = offer.trip > 1 and self.share.agent < neighbour
                 change[0, self._end_stage[span] == 0] *= 0.0 if crossed else 1 / portion
             held[:, span] += portion * change
-            if stiffness is not None and stiffness is not heard[link] and not np.array_equal(stiffness, heard[link]):
-                heard[link] = stiffness
-                impedance[link] = self._mean(neighbour, tuning.stiffness[link], stiffness)
+            if curvature is not None and curvature is not heard[link] and not np.array_equal(curvature, heard[link]):
+                heard[link] = curvature
+                impedance[link] = self._mean(neighbour, tuning.curvature[link], curvature)
         tuning = changed(
             tuning,
             heard=tuple(heard),
@@ -177,7 +180,7 @@ class Impedance(Probing):
 
     def update(self, state: State, number: int, settle: bool) -> State:
         tuning = state.memory
-        if settle and self._holds_firm:
+        if settle and self._holds_first_stage:
             tuning = self._settling(tuning, number)
         retries = state.retries - self._solver.retries
         for softening in _SOFTENINGS:
@@ -191,28 +194,39 @@ class Impedance(Probing):
             tuning = changed(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
         if self._adaptive and number < _LAST_MEASUREMENT and self.share.links and not tuning.scheduled:
             moved, repriced = state.terms - state.held
-            doubt = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).astype(float)
-            tuning = self._adapted(tuning, state.vectors, state.point, state.terms, doubt, number)
+            mu = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).astype(float)
+            tuning = self._adapted(tuning, state.vectors, state.point, state.terms, mu, number)
         return State(state.vectors, state.point, state.held, state.terms, tuning, retries + self._solver.retries)
 
     def offer(self, state: State, neighbour: int) -> Offer:
         """It adds its stiffness, whether it holds the first stage firm, and whether it speaks without a memory."""
         tuning = state.memory
-        stiffness = tuning.stiffness[self._link_of[neighbour]] if self._adaptive else None
-        extra = stiffness, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
+        curvature = tuning.curvature[self._link_of[neighbour]] if self._adaptive else None
+        extra = curvature, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
         return Offer(state.terms[:, self.share.links[neighbour]], extra)
+
+    def _with_share(self, share: Share) -> Self:
+        copy = super()._with_share(share)
+        copy._probe = self._probe.with_share(share)
+        if share.problem.P is not self.share.problem.P:
+            copy._loaded = None
+        return copy
+
+    def _message_shapes(self, neighbour: int) -> tuple[Any, Any]:
+        curvature = Array(*self._blocks[self._link_of[neighbour]].pairs.shape)
+        return (OneOf(None, curvature), bool, bool), curvature
 
     def _planned(self, state: State, tuning: Tuning, softening: float, closing: float, dragged: bool) -> State:
         """With a new plan. Drag must not leave an error that neighbours cannot see."""
         # While stores have directions to choose, drag would keep them from ever coming to rest.
-        if dragged and self._drag is not None and not self._rivals.are_held(state.vectors, state.point):
-            M, problem = self._load(tuning, softening, closing, _DRAG)
-            last, state = state.point.x, self._solved(state, problem, state.held[0], state.held[1], M, self._drag)
+        if dragged and self._drag is not None and not self._complementarity.are_held(state.vectors, state.point):
+            M, P = self._load(tuning, softening, closing, _DRAG)
+            last, state = state.point.x, self._solved(state, P, state.held[0], state.held[1], M, self._drag)
             seen = mismatch(state.terms, state.held * MIRROR, self.share.weight).max(initial=_EXACT)
             if np.abs(self._drag * (state.point.x - last)).max() <= seen:
                 return state
-        M, problem = self._load(tuning, softening, closing, 0.0)
-        return self._solved(state, problem, state.held[0], state.held[1], M)
+        M, P = self._load(tuning, softening, closing, 0.0)
+        return self._solved(state, P, state.held[0], state.held[1], M)
 
     def _settling(self, tuning: Tuning, number: int) -> Tuning:
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
@@ -223,17 +237,17 @@ class Impedance(Probing):
         )
 
     def _neutral(self, vectors: Vectors) -> Point:
-        own, copies = neutral_point(vectors), slice(self.share.owned, None)
-        own.x[copies] = self._typical[copies]
-        return own
+        point, copies = neutral_point(vectors), slice(self.share.owned, None)
+        point.x[copies] = self._typical[copies]
+        return point
 
-    def _unmeasured(self, vectors: Vectors, guide: Point, doubt: float, carried: Tuning | None) -> Tuning:
+    def _unmeasured(self, vectors: Vectors, start: Point, mu: float, carried: Tuning | None) -> Tuning:
         """The tuning from which the rounds of measuring begin."""
-        M = carried.impedance if carried else tuple(link.unit for link in self._panels)
-        known, curvature = carried or self.first, self._probe.curvature(vectors, guide, doubt)
+        M = carried.impedance if carried else tuple(link.unit for link in self._blocks)
+        known, log_barrier = carried or self.first, self._probe.log_barrier(vectors, start, mu)
         balance, anchor = np.ones(self._probe.stage.max() + 1), np.zeros((2, len(self.share.ends)))
         return Tuning(
-            M, M, known.heard if known else M, curvature, balance, anchor, rounds=1 if carried else self._rounds
+            M, M, known.heard if known else M, log_barrier, balance, anchor, rounds=1 if carried else self._rounds
         )
 
     def _resumed(self, vectors: Vectors, point: Point, exact: Tuning) -> Tuning:
@@ -242,47 +256,49 @@ class Impedance(Probing):
 
     def _shifted(self, tuning: Tuning) -> Tuning:
         """A tuning one stage later."""
-        own = self.share.problem
-        impedance, stiffness, heard = (
-            tuple(M[link.successor] for link, M in zip(self._panels, matrices, strict=True))
-            for matrices in (tuning.impedance, tuning.stiffness, tuning.heard)
+        variables, rows = self.share.problem.variables, self.share.problem.rows
+        impedance, curvature, heard = (
+            tuple(M[link.successor] for link, M in zip(self._blocks, matrices, strict=True))
+            for matrices in (tuning.impedance, tuning.curvature, tuning.heard)
         )
-        curvature = tuning.curvature[np.r_[own.variables.successor, len(own.variables) + own.rows.successor]]
-        return Tuning(impedance, stiffness, heard, curvature, np.ones_like(tuning.balance), tuning.anchor, tuning.age)
+        log_barrier = tuning.log_barrier[np.r_[variables.successor, len(variables) + rows.successor]]
+        return Tuning(impedance, curvature, heard, log_barrier, np.ones_like(tuning.balance), tuning.anchor, tuning.age)
 
-    def _mean(self, neighbour: int, own: Floats, heard: Floats) -> Floats:
-        pair = (own, heard) if self.share.agent < neighbour else (heard, own)
-        return self._panels[self._link_of[neighbour]].impedance(*pair)
+    def _mean(self, neighbour: int, ours: Floats, heard: Floats) -> Floats:
+        pair = (ours, heard) if self.share.agent < neighbour else (heard, ours)
+        return self._blocks[self._link_of[neighbour]].impedance(*pair)
 
     def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
-        springs = np.exp(tuning.curvature) * tuning.balance[self._probe.stage]
+        barrier = np.exp(tuning.log_barrier) * tuning.balance[self._probe.stage]
         entries = self._entries(changed(tuning, settled=frozenset(), settling=False))
-        return self._probe.stiffness(vectors, springs, entries, tuning.impedance, reach, not self._adaptive)
+        return self._probe.curvature(vectors, barrier, entries, tuning.impedance, reach, not self._adaptive)
 
     def _adapted(
-        self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, doubt: Floats, number: int
+        self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, mu: Floats, number: int
     ) -> Tuning:
         """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
         pace = max(1, tuning.trip / 2)
         if self._has_unlinked_stages:  # a link between time blocks speaks for all their stages
-            doubt = np.full(len(doubt), doubt.max())
-        fresh = self._probe.curvature(
-            vectors, point, np.minimum(np.maximum(doubt, _LEAST_DOUBT), _MOST_DOUBT)[self._probe.stage]
+            mu = np.full(len(mu), mu.max())
+        fresh = self._probe.log_barrier(
+            vectors, point, np.minimum(np.maximum(mu, _LEAST_DOUBT), _MOST_DOUBT)[self._probe.stage]
         )
         rate = (1 - _MEMORY) * min(1, 50 * pace / number) ** 0.5 / pace
-        tuning = changed(tuning, curvature=tuning.curvature + rate * (fresh - tuning.curvature), age=tuning.age + 1)
+        tuning = changed(
+            tuning, log_barrier=tuning.log_barrier + rate * (fresh - tuning.log_barrier), age=tuning.age + 1
+        )
         if tuning.age < max(_PERIOD * pace, number // 40):
             return tuning
         if number > tuning.age:
             tuning = changed(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
-        stiffness = self._measure(vectors, tuning, _REACH)
-        impedance = tuple(map(self._mean, self.share.links, stiffness, tuning.heard))
-        return changed(tuning, impedance=impedance, stiffness=stiffness, anchor=terms, age=0)
+        curvature = self._measure(vectors, tuning, _REACH)
+        impedance = tuple(map(self._mean, self.share.links, curvature, tuning.heard))
+        return changed(tuning, impedance=impedance, curvature=curvature, anchor=terms, age=0)
 
     def _balanced(self, tuning: Tuning, movement: Floats) -> Floats:
         """Stiffen the stages in which prices creep while values stand still, and soften those with the opposite."""
         values, prices = np.full((2, len(tuning.balance)), 1e-14)
-        for link, M in zip(self._panels, tuning.impedance, strict=True):
+        for link, M in zip(self._blocks, tuning.impedance, strict=True):
             value, price = link.gather(movement[0]), link.gather(movement[1])
             values[link.stages] += (value * (M @ value)).sum(axis=(1, 2))
             prices[link.stages] += (price * np.linalg.solve(M, price)).sum(axis=(1, 2))
@@ -290,7 +306,7 @@ class Impedance(Probing):
 
     def _entries(self, tuning: Tuning, closing: float = 1.0) -> Floats:
         entries = [np.zeros(0)]
-        for neighbour, link, net, M in zip(self.share.links, self._panels, self._net, tuning.impedance, strict=True):
+        for neighbour, link, net, M in zip(self.share.links, self._blocks, self._net, tuning.impedance, strict=True):
             if tuning.settling or neighbour in tuning.settled:
                 M = M * np.where(link.stages == 0, tuning.firmness, closing)[:, None, None]
             if neighbour in tuning.settled and tuning.firmness < _SETTLING:
@@ -298,20 +314,16 @@ class Impedance(Probing):
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
-    def _load(self, tuning: Tuning, softening: float, closing: float, drag: float) -> tuple[Sparse, Problem]:
+    def _load(self, tuning: Tuning, softening: float, closing: float, drag: float) -> tuple[Sparse, Sparse]:
         """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
         how = softening, closing, drag, tuning.settled, tuning.settling, tuning.firmness
         if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
             entries = softening * self._entries(tuning, closing)
-            P = self._with_links.filled(np.concatenate([self._own_cost, np.full(self._dragged, drag), entries]))
-            self._loaded = how, tuning.impedance, quick(self._links.filled(entries)), changed(self.share.problem, P=P)
+            P = self._with_links.filled(
+                np.concatenate([self.share.problem.P.data, np.full(self._dragged, drag), entries])
+            )
+            self._loaded = how, tuning.impedance, quick(self._on_links.filled(entries)), P
         return self._loaded[2:]
-
-
-def flat_variables(problem: Problem) -> Bools:
-    """Those with a bound and no curvature, if any of them has a cost."""
-    flat = (np.isfinite(problem.lb) | np.isfinite(problem.ub)) & (problem.P.diagonal() == 0)
-    return np.asarray(flat & problem.q[flat].any())
 
 
 def neutral_point(problem: Problem | Vectors) -> Point:

@@ -1,4 +1,4 @@
-"""Matrices on a link. A link has one small dense matrix per stage or run of stages, its panel. They form one stack."""
+"""Block-diagonal matrices on a link's coupling variables: a stack with a dense block per stage or run of them."""
 
 from collections.abc import Callable
 
@@ -8,11 +8,11 @@ from hmpc._base.arrays import Floats
 from hmpc._decomposition.share import Share
 
 _SOFTEST, _STIFFEST = 1e-7, 1e4  # of an impedance, in the units of the rows that it acts on
-_FAINTEST = 1e-50  # weight of an end; products of fainter ones would round to 0
+_FAINTEST = 1e-50  # weight of a coupling variable; products of fainter ones would round to 0
 
 
 class LinkBlocks:
-    """The layout of one link's ends, which `span` picks from an agent's ends. Panels are padded to one width."""
+    """The blocks of the link that `span` picks from an agent's coupling variables, padded to one width."""
 
     def __init__(self, span: slice, share: Share) -> None:
         self.stages, counts = np.unique(share.panel[span], return_counts=True)
@@ -31,17 +31,17 @@ class LinkBlocks:
         self.successor = np.arange(len(counts)) + alike
 
     def gather(self, values: Floats) -> Floats:
-        """Values at an agent's ends, as one column per panel."""
+        """Values for an agent's coupling variables, as one column per block."""
         return (values[self.ends] * self.filled)[..., None]
 
     def impedance(self, first: Floats, second: Floats) -> Floats:
-        """The geometric mean of two stiffnesses. Both ends of a link must give them in the same order."""
+        """The geometric mean of two curvatures. Both neighbours must give them in the same order."""
         root = np.linalg.cholesky(first)
         inverse = np.linalg.inv(root)
         return root @ spectral(inverse @ second @ inverse.mT, lambda w: np.sqrt(np.maximum(w, 1e-12))) @ root.mT
 
-    def stiffness(self, compliance: Floats, impedance: Floats, reach: float) -> Floats:
-        """An agent's own stiffness, within a factor `reach` of the impedance with which `compliance` was measured."""
+    def curvature(self, compliance: Floats, impedance: Floats, reach: float) -> Floats:
+        """An agent's curvature, within a factor `reach` of the impedance with which `compliance` was measured."""
         root = np.linalg.cholesky(impedance)
         portion = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
         ratio = spectral(portion, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))

@@ -11,13 +11,13 @@ from hmpc._decomposition.interpolation import indicator
 from hmpc._problem.problem import Labels, Point, Problem, Vectors
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.solver import Solver
-from hmpc._supervisors.summary import NOWHERE
+from hmpc._supervisors.zonal.summary import NOWHERE
 
 _PENALTY = 10.0  # for breaking a row, as a multiple of the dearest bid
 
 
 class JoinedSummaries:
-    """A copy and its original are one variable in it."""
+    """Several summaries as one `problem`, in which a copy and its original are one variable."""
 
     def __init__(self, summaries: Mapping[int, Problem]) -> None:
         parts = _apart(list(summaries.values()))
@@ -38,11 +38,11 @@ class JoinedSummaries:
 
     def split(self, point: Point) -> dict[int, Point]:
         """A point of the joined problem, as one of each summary."""
-        return {key: Point(point.x[own], point.y[rows], point.z[own]) for key, (own, rows) in self._positions.items()}
+        return {key: Point(point.x[at], point.y[rows], point.z[at]) for key, (at, rows) in self._positions.items()}
 
 
 def solve_softly(problem: Problem, solver: str) -> Point:
-    """Inequalities may be broken at a price, as one round's bids may not be enough to keep them."""
+    """Solve with inequalities that may be broken at a price, as one round's bids may not be enough to keep them."""
     size, soft = len(problem.q), np.flatnonzero(problem.lower < problem.upper)
     excess = sp.eye_array(len(problem.lower), format="csr")[:, soft]
     zeros, labels = np.zeros(2 * len(soft)), problem.rows.take(np.r_[soft, soft])
@@ -65,13 +65,13 @@ def keys(labels: Labels) -> Ints:
 
 
 def _apart(parts: list[Problem]) -> list[Problem]:
-    """Each zone numbers its own bids and rows. This gives no two zones the same numbers."""
+    """The summaries, renumbered so that no two have the same numbers for their bids and rows."""
     stride = 1 + max(int(labels.track.max(initial=0)) for part in parts for labels in (part.variables, part.rows))
     result = []
     for number, part in enumerate(parts, 1):
-        own, offset = part.variables, number * stride
-        private = own.track[own.place == NOWHERE]
-        variables = replace(own, track=own.track + offset * (own.place == NOWHERE))
+        labels, offset = part.variables, number * stride
+        private = labels.track[labels.place == NOWHERE]
+        variables = replace(labels, track=labels.track + offset * (labels.place == NOWHERE))
         rivals = None if part.rivals is None else part.rivals + offset * np.isin(part.rivals, private)
         rows = replace(part.rows, track=part.rows.track + offset)
         result.append(replace(part, variables=variables, rows=rows, rivals=rivals))
@@ -79,4 +79,4 @@ def _apart(parts: list[Problem]) -> list[Problem]:
 
 
 def _stacked(labels: list[Labels]) -> Labels:
-    return Labels(*(np.concatenate([getattr(own, field.name) for own in labels]) for field in fields(Labels)))
+    return Labels(*(np.concatenate([getattr(part, field.name) for part in labels]) for field in fields(Labels)))

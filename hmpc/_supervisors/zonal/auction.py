@@ -1,35 +1,39 @@
-"""`supervisor = "zonal"` on a grid: a system operator that sees only summaries, and solves for a change to the plans.
+"""The nodes of the zonal supervisor on a grid, which clear the zones' bids in rounds, as a system operator would.
 
-Each zone has a clerk beside its first agent. In each round the clerk sums up the zone about its plan, and applies what
-the operator awards. Between the clerks and the top there may be tiers, which do the same with the summaries below them.
+Each zone has an aggregator beside its first agent. In each round it sums the zone up as bids about its plan, and
+applies what is awarded. Above the aggregators there may be tiers, which do the same with the summaries below them.
 """
 
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._agents.mailbox import GRACE
-from hmpc._agents.supervisor_link import Answer, Report
+from hmpc._agents.message import point_shape
+from hmpc._agents.supervisor_link import Report, WarmStart
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.errors import SolveError
 from hmpc._base.records import portable, record
+from hmpc._base.shapes import Array, OneOf, like
 from hmpc._decomposition.coarsening import Transfer
-from hmpc._decomposition.share import Share, positions
+from hmpc._decomposition.indexing import positions
+from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._supervisors.assembler import ProblemAssembler
-from hmpc._supervisors.joined import JoinedSummaries, keys, solve_softly
-from hmpc._supervisors.summary import NOWHERE, Reduction, Summarizer
 from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig
+from hmpc._supervisors.zonal.joined import JoinedSummaries, keys, solve_softly
+from hmpc._supervisors.zonal.summary import NOWHERE, Reduction, Summarizer
 
 _SETTLED = 0.02  # a change of cost after which no further round is worth its time, in the cost's unit
 
 
 @record("Summary")
 class Summary(NamedTuple):
+    """One round's bids of a zone or a group, as a small QP, with the multipliers that its rows had so far."""
+
     ticket: tuple[int, int, int]  # no two of one sender have the same
     problem: Problem
     duals: Floats
@@ -42,6 +46,10 @@ class Award(NamedTuple):
     ticket: tuple[int, int, int]
     point: Point
     last: bool
+
+
+_TICKET = int, int, int
+_AWARD = {"answer": OneOf(None, like(Award, _TICKET, point_shape(None, None), bool))}
 
 
 class _Bidder:
@@ -59,10 +67,10 @@ class _Bidder:
         A supervisor that missed this summary awards on the one before.
         """
         mail, config, parent = self._node.mail, self._node.config, self._parent
-        ticket = mail.step, mail.clock.now, len(self._sent)
+        ticket = mail.step, self._node.runtime.now, len(self._sent)
         self._sent[ticket] = reduction
-        mail.send(parent, "report", Summary(ticket, reduction.problem, reduction.duals), dear=True)
-        mail.insist_on(parent, config.deadline // GRACE)
+        mail.send(parent, "report", Summary(ticket, reduction.problem, reduction.duals), important=True)
+        mail.expect_until(parent, config.deadline // GRACE)
 
         def answered() -> bool:
             award = mail.read(parent, "answer")
@@ -70,7 +78,7 @@ class _Bidder:
             return mail.has(parent, "answer") and fresh
 
         until = config.deadline if self._heard is None else config.answer_by
-        await mail.wait(lambda: [] if answered() else [parent], until, config.parent_work)
+        await mail.wait(lambda: [] if answered() else [parent], until, config.parent_time)
         if not answered() or (award := mail.read(parent, "answer")) is None:
             return None
         self._heard = award
@@ -79,9 +87,9 @@ class _Bidder:
 
 @portable("Clerk")
 class ZoneAggregator(Supervisor):
-    """Speaks for one `zone`, whose agents have these `shares`. `typical` is a problem of that zone.
+    """The node that speaks for one `zone`, whose agents have these `shares`.
 
-    `transfer` leads to its coarse variables and rows, which have these `labels`.
+    `typical` is a problem of that zone. `transfer` leads to its coarse variables and rows, which have these `labels`.
     """
 
     def __init__(
@@ -95,21 +103,15 @@ class ZoneAggregator(Supervisor):
         network: Ints,
     ) -> None:
         super().__init__(config)
-        self._views = {
-            own.agent: (positions(zone.variables, own.variables), positions(zone.rows, own.rows)) for own in shares
-        }
-        owned = {own.agent: (self._views[own.agent][0][: own.owned], self._views[own.agent][1]) for own in shares}
-        self.assembler = ProblemAssembler(zone.problem, owned)
-        self._transfer, T, U = transfer, transfer.T, transfer.U
-        self._coarse = replace(
-            zone.problem,
-            P=sp.csr_array(T.T @ (zone.problem.P @ T)),
-            A=sp.csr_array(U.T @ (zone.problem.A @ T)),
-            variables=labels[0],
-            rows=labels[1],
-        )
-        ends = np.unique(T[zone.ends].indices)
-        is_copy = np.isin(ends, T[zone.owned :].indices)
+        self._views, owned = {}, {}
+        for share in shares:
+            variables, rows = positions(zone.variables, share.variables), positions(zone.rows, share.rows)
+            self._views[share.agent], owned[share.agent] = (variables, rows), (variables[: share.owned], rows)
+        self._assembler, self._transfer = ProblemAssembler(zone.problem, owned), transfer
+        P, A = transfer.cost(zone.problem.P), transfer.constraints(zone.problem.A)
+        self._coarse = replace(zone.problem, P=P, A=A, variables=labels[0], rows=labels[1])
+        ends = np.unique(transfer.T[zone.ends].indices)
+        is_copy = np.isin(ends, transfer.T[zone.owned :].indices)
         self._summarizer = Summarizer(self._coarsened(typical), ends, is_copy, network, zone.solver)
 
     def first_summary(self, problem: Problem) -> Problem:
@@ -118,11 +120,11 @@ class ZoneAggregator(Supervisor):
     def _coarsened(self, problem: Problem) -> Problem:
         return self._coarse.with_vectors(self._transfer.vectors(problem))
 
-    async def _advise(self, reports: Mapping[int, Report]) -> dict[int, Answer]:
-        carried = self.assembler.plan({agent: report.plan for agent, report in reports.items()})
-        problem, bidder, awarded = self.assembler.problem(reports), _Bidder(self), None
+    async def advise(self, reports: Mapping[int, Report]) -> dict[int, WarmStart]:
+        shifted = self._assembler.plan({agent: report.plan for agent, report in reports.items()})
+        problem, bidder, awarded = self._assembler.problem(reports), _Bidder(self), None
         coarse = self._coarsened(problem)
-        reduction = self._summarizer(coarse, carried and self._transfer.restrict(carried))
+        reduction = self._summarizer(coarse, shifted and self._transfer.restrict(shifted))
         while outcome := await bidder.bid(reduction):
             awarded, last = outcome
             if last:
@@ -134,41 +136,53 @@ class ZoneAggregator(Supervisor):
         answers = {}
         for agent, (variables, rows) in self._views.items():
             z = plan.z[variables]
-            z[len(self.assembler.owned[agent][0]) :] = 0
-            answers[agent] = Answer(Point(plan.x[variables], plan.y[rows], z), None)
+            z[len(self._assembler.owned[agent][0]) :] = 0
+            answers[agent] = WarmStart(Point(plan.x[variables], plan.y[rows], z), None)
         return answers
 
     def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self.assembler.aged(reports, self._last_plan, self.config.every)
+        return self._assembler.aged(reports, self._last_plan, self.config.every)
+
+    def message_shapes(self, sender: int) -> dict[str, Any]:
+        shapes = _AWARD if sender == self.config.parent else self._assembler.message_shapes(sender)
+        return super().message_shapes(sender) | shapes
 
 
 class _Auctioneer(Supervisor):
-    """Holds the rounds with those below it."""
+    """A supervisor that holds the rounds with those below it."""
 
-    async def _advise(self, reports: Mapping[int, Summary]) -> dict[int, Award]:
+    def message_shapes(self, sender: int) -> dict[str, Any]:
+        shapes = _AWARD if sender == self.config.parent else {"report": like(Summary, _TICKET, Problem, Array(None))}
+        return super().message_shapes(sender) | shapes
+
+    async def advise(self, reports: Mapping[int, Summary]) -> dict[int, Award]:
         mail, summaries = self.mail, dict(reports)
         awards: dict[int, Award] = {}
         self._round, self._began = 0, 0
         while True:
             # A summary of an earlier step gets no award, as its sender has gone on since.
             present: dict[int, Summary] = mail.collect(summaries, "report")
-            renewed = [key for key, own in present.items() if key not in awards or awards[key].ticket != own.ticket]
+            renewed = [
+                key for key, summary in present.items() if key not in awards or awards[key].ticket != summary.ticket
+            ]
             summaries, self._round = summaries | present, self._round + 1
             try:
                 points, last = await self._clear(summaries, renewed)
             except SolveError:
                 return {child: award._replace(last=True) for child, award in awards.items()}
-            awards = {child: Award(own.ticket, points[child], last) for child, own in present.items()}
+            awards = {child: Award(summary.ticket, points[child], last) for child, summary in present.items()}
             if last:
                 return awards
-            self._began = self.clock.now
+            self._began = self.runtime.now
             for child, award in awards.items():
-                mail.send(child, "answer", award, dear=True)
+                mail.send(child, "answer", award, important=True)
 
             def has_bid(child: int, awards: dict[int, Award] = awards) -> bool:
                 return bool(mail.read(child, "report").ticket != awards[child].ticket)
 
-            await mail.wait_for_all(awards, has_bid, (self.clock.now + self.config.answer_by) // 2, self.config.work)
+            await mail.wait_for_all(
+                awards, has_bid, (self.runtime.now + self.config.answer_by) // 2, self.config.child_time
+            )
 
     @abstractmethod
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
@@ -177,30 +191,32 @@ class _Auctioneer(Supervisor):
 
 @portable("Operator")
 class TopSupervisor(_Auctioneer):
-    """The one at the top. It ends the rounds once one changes little, after `rounds` of them, or as time runs out."""
+    """The supervisor at the top. It ends the rounds once one changes little, after `rounds`, or as time runs out."""
 
     def __init__(self, config: SupervisorConfig, solver: str, rounds: int) -> None:
         super().__init__(config)
         self._solver, self._rounds = solver, rounds
 
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
-        joined = JoinedSummaries({child: own.problem for child, own in summaries.items()})
-        points = joined.split(await self.clock.solve(self.config.deadline, solve_softly, joined.problem, self._solver))
+        joined = JoinedSummaries({child: summary.problem for child, summary in summaries.items()})
+        points = joined.split(
+            await self.runtime.solve(self.config.deadline, solve_softly, joined.problem, self._solver)
+        )
         moved = sum(_cost_of_change(summaries[child].problem, points[child].x) for child in renewed)
-        hurried = self.clock.now + 2 * (self.clock.now - self._began) > self.config.answer_by
+        hurried = self.runtime.now + 2 * (self.runtime.now - self._began) > self.config.answer_by
         return points, hurried or self._round >= self._rounds or (self._round > 1 and abs(moved) <= _SETTLED)
 
 
 @portable("GroupOperator")
 class GroupSupervisor(_Auctioneer):
-    """One of a tier below the top. `ends` are the keys of the variables on its links to other groups."""
+    """A supervisor in a tier below the top. `ends` are the keys of its coupling variables with other groups."""
 
     def __init__(self, config: SupervisorConfig, solver: str, ends: Ints, is_copy: Bools, network: Ints) -> None:
         super().__init__(config)
         self._solver, self._ends, self._is_copy, self._network = solver, ends, is_copy, network
 
     def reduced(self, problem: Problem, duals: Floats) -> Reduction:
-        """It watches all the lines that those below it do."""
+        """The group's summary. It watches all the lines that those below it do."""
         ends = positions(keys(problem.variables), self._ends)
         summarizer = Summarizer(problem, ends, self._is_copy, self._network, self._solver)
         return summarizer(problem, replace(Point.origin(problem), y=duals), np.ones(len(duals), dtype=bool))
@@ -208,8 +224,8 @@ class GroupSupervisor(_Auctioneer):
     async def _clear(self, summaries: Mapping[int, Summary], renewed: list[int]) -> tuple[dict[int, Point], bool]:
         if self._round == 1:
             self._bidder = _Bidder(self)
-        joined = JoinedSummaries({child: own.problem for child, own in summaries.items()})
-        duals = np.concatenate([own.duals for own in summaries.values()])
+        joined = JoinedSummaries({child: summary.problem for child, summary in summaries.items()})
+        duals = np.concatenate([summary.duals for summary in summaries.values()])
         if (outcome := await self._bidder.bid(self.reduced(joined.problem, duals))) is None:
             raise SolveError("The supervisor above has no plan.")
         return joined.split(outcome[0]), outcome[1]

@@ -1,4 +1,4 @@
-"""The few ways in which a zone offers to change its plan, however many devices it has."""
+"""Bids: the few ways in which a zone offers to change its plan, however many devices it has."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ _ALIKE = 0.05  # stores whose plans and prices differ by less stay together
 
 
 class Bids(NamedTuple):
-    """Each column of `T` is one way to move the variables, by an amount between `least` and `most`."""
+    """A set of bids. Each column of `T` is one way to move the variables, by an amount between `least` and `most`."""
 
     T: Sparse
     least: Floats
@@ -31,8 +31,8 @@ class Bids(NamedTuple):
 
 def room(change: Problem) -> Floats:
     """How far each variable can go up, and how far down."""
-    own = np.minimum([change.ub, -change.lb], _REACH)
-    return np.where(own > _TRACE, own, 0.0)
+    distance = np.minimum([change.ub, -change.lb], _REACH)
+    return np.where(distance > _TRACE, distance, 0.0)
 
 
 def alone(change: Problem, variables: Ints) -> Bids:
@@ -53,7 +53,7 @@ def marginal(change: Problem, devices: Ints, slope: Floats, counts: Ints) -> Boo
 
 
 def ladder(change: Problem, devices: Ints, slope: Floats, rooms: Floats) -> Bids:
-    """For each stage, kind and direction: what the devices would do as their prices move from rung to rung."""
+    """A merit order for each stage, kind and direction: what the devices would do at each price."""
     curvature, labels = np.maximum(change.P.diagonal()[devices], 1e-12), change.variables
     signs = np.array([1.0, -1.0])[:, None]
     moved = np.clip((_RUNGS[:, None, None] - signs * slope[devices]) / curvature, 0, rooms[:, devices])

@@ -1,4 +1,4 @@
-"""What a zone tells its supervisor: how it can change its plan, and what each change costs and does to the lines."""
+"""A zone's summary: how it can change its plan, and what each change costs and does to the lines."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,8 +14,8 @@ from hmpc._decomposition.interpolation import indicator
 from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._solvers.elimination import Elimination, passive
 from hmpc._solvers.solver import Solver
-from hmpc._supervisors import bids
-from hmpc._supervisors.bids import Bids, distinct
+from hmpc._supervisors.zonal import bids
+from hmpc._supervisors.zonal.bids import Bids, distinct
 
 NOWHERE = -1  # the place of all that is inside a zone
 _ALONE = 4  # devices with a bid of their own at each stage, and one more for each line that is full
@@ -34,7 +34,7 @@ def network_kinds(problem: Problem) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """`problem` may leave the zone. `expand` turns a solution of it into the zone's new plan."""
+    """A summary, whose `problem` may leave the zone. `expand` turns a solution of it into the zone's new plan."""
 
     problem: Problem
     duals: Floats  # of its rows, as the zone had them
@@ -43,9 +43,9 @@ class Reduction:
 
 
 class Summarizer:
-    """For the problems of one zone, or one group of zones, that have the matrices of this one.
+    """The maker of summaries, for the problems of one zone or group of zones that have the matrices of this one.
 
-    A summary's variables are first the `ends` on the zone's links, with their own labels and values. The others are
+    A summary's variables are first the coupling variables `ends`, with their labels and values. The others are
     changes to the zone's plan: bids, and groups of stores. Inner angles are eliminated.
     """
 
@@ -59,14 +59,14 @@ class Summarizer:
         self._ties = self._lines & (A[:, ends[is_copy]].sum(axis=1) > 0)
 
         # A store is whatever hangs together by a device's own equalities. Its other rows are ramps.
-        self._own = own = np.flatnonzero(~self._network)
-        self._tied = np.unique(A[own].indices)
-        tracks = sp.csr_array(A[own] @ indicator(labels.track))
+        self._device_rows = device_rows = np.flatnonzero(~self._network)
+        self._tied = np.unique(A[device_rows].indices)
+        tracks = sp.csr_array(A[device_rows] @ indicator(labels.track))
         device = connected_components(tracks.T @ tracks, directed=False)[1][distinct(labels.track)]
-        stored = np.isin(device, device[A[own[equal[own]]].indices]) & ~shared
+        stored = np.isin(device, device[A[device_rows[equal[device_rows]]].indices]) & ~shared
         self._stored, self._devices = np.flatnonzero(stored), np.flatnonzero(self._elimination.kept & ~stored & ~shared)
-        self._store, storing = distinct(device[stored]), A[own] @ stored > 0
-        self._storing, self._ramps = own[storing], own[~storing]
+        self._store, storing = distinct(device[stored]), A[device_rows] @ stored > 0
+        self._storing, self._ramps = device_rows[storing], device_rows[~storing]
         of_stores = A[self._storing][:, self._stored]
         self._row_store = self._store[of_stores.indices[of_stores.indptr[:-1]]]
 
@@ -75,9 +75,9 @@ class Summarizer:
         self._nearest = replace(
             whole.matrices(),
             P=sp.csr_array(sp.diags_array(weight)),
-            A=whole.A[own][:, self._tied],
+            A=whole.A[device_rows][:, self._tied],
             variables=labels.take(self._tied),
-            rows=whole.rows.take(own),
+            rows=whole.rows.take(device_rows),
         )
         self._solver = Solver(solver)
 
@@ -108,7 +108,8 @@ class Summarizer:
         rows, U = np.r_[plain, self._storing], sp.block_diag([sp.eye_array(len(plain)), sums], format="csr")
         reduced = self._elimination.reduce(whole, rows, T, origin)
         lower, upper = (
-            np.r_[own[: len(plain)], merged] for own, merged in zip((reduced.lower, reduced.upper), limits, strict=True)
+            np.r_[side[: len(plain)], merged]
+            for side, merged in zip((reduced.lower, reduced.upper), limits, strict=True)
         )
         heads = np.unique(U.indices, return_index=True)[1]
         variables, rivals = self._variable_labels(whole, leader, len(ends.leader), len(stores.leader), group)
@@ -126,14 +127,14 @@ class Summarizer:
         )
 
         def expand(point: Point) -> Point:
-            own = self._elimination.expand(whole, rows, origin + T @ point.x, U @ point.y)
-            return Point(own.x, own.y, np.where(self._shared, T @ point.z, own.z))
+            expanded = self._elimination.expand(whole, rows, origin + T @ point.x, U @ point.y)
+            return Point(expanded.x, expanded.y, np.where(self._shared, T @ point.z, expanded.z))
 
         return Reduction(summary, start.y[rows[heads]], lines, expand)
 
     def _possible(self, whole: Problem, x: Floats) -> Floats:
         """The nearest plan that each device could follow, were it not for the network."""
-        change, rows, tied = whole.around(x), self._own, self._tied
+        change, rows, tied = whole.around(x), self._device_rows, self._tied
         if max(change.lower[rows].max(initial=0.0), -change.upper[rows].min(initial=0.0)) <= _TRACE:
             return x
         limits = {
@@ -158,8 +159,8 @@ class Summarizer:
         """The bids of the groups of stores, the sums of their rows with the limits, and each variable's group."""
         variables, rows, labels = self._stored, self._storing, change.variables
         group, share = bids.grouped(change, variables, self._store, price)
-        own, shares = group[self._store], share[self._store]
-        members = indicator(distinct(own, labels.kind[variables], labels.stage[variables]))
+        group_of, shares = group[self._store], share[self._store]
+        members = indicator(distinct(group_of, labels.kind[variables], labels.stage[variables]))
         T = sp.csr_array((shares, (variables, members.indices)), shape=(len(change.q), members.shape[1]))
         least, most = bids.in_step(members, shares, change.lb[variables], change.ub[variables])
         sums = indicator(distinct(group[self._row_store], change.rows.kind[rows], change.rows.stage[rows]))
@@ -168,13 +169,13 @@ class Summarizer:
             sums, share[self._row_store], *(np.where(equal, 0.0, side[rows]) for side in (change.lower, change.upper))
         )
         groups = np.full(len(change.q), -1)
-        groups[variables] = own
+        groups[variables] = group_of
         return Bids(T, least, most, variables[np.unique(members.indices, return_index=True)[1]]), sums, limits, groups
 
     def _variable_labels(
         self, whole: Problem, leader: Ints, ends: int, stores: int, group: Ints
     ) -> tuple[Labels, Ints | None]:
-        """Only the ends keep their names. The result also has the rivals among the new tracks."""
+        """The summary's labels and complementarity pairs. Only the coupling variables keep their names."""
         labels, position = whole.variables.take(leader), np.arange(len(leader))
         serial = distinct(np.where(position < ends + stores, 0, position), group[leader], labels.kind)
         is_end, fresh = position < ends, labels.track[:ends].max(initial=-1) + 1
@@ -182,12 +183,12 @@ class Summarizer:
         pairs = np.zeros((0, 2), dtype=np.int64)
         if whole.rivals is not None:
             renamed = dict(zip(labels.track[: ends + stores].tolist(), track.tolist(), strict=False))
-            known = [[renamed[own] for own in pair] for pair in whole.rivals.tolist() if set(pair) <= renamed.keys()]
+            known = [[renamed[old] for old in pair] for pair in whole.rivals.tolist() if set(pair) <= renamed.keys()]
             pairs = np.array(known, dtype=np.int64).reshape(-1, 2)
         return replace(labels, place=np.where(is_end, labels.place, NOWHERE), track=track), pairs
 
     def _row_labels(self, whole: Problem, rows: Ints) -> Labels:
-        """Only the balances of the buses on links keep their places."""
+        """The labels of the summary's rows. Only the balances of the buses on links keep their places."""
         labels = whole.rows.take(rows)
         named = self._balances[rows] & np.isin(labels.place, whole.variables.place[self._shared])
         return replace(labels, place=np.where(named, labels.place, NOWHERE), track=distinct(labels.track))

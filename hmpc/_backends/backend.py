@@ -1,0 +1,113 @@
+"""The interface between a controller and its backends: a sample goes in, and a decision comes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from hmpc._backends.checkpoint import Checkpoint
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import InputError
+from hmpc._base.records import changed
+from hmpc._certificates.certificate import Certificate
+from hmpc._models import LinearModel
+from hmpc._models.lead import Lead
+from hmpc._problem.decision import Decision, Plan
+from hmpc._problem.layout import Layout
+from hmpc._problem.problem import Problem
+from hmpc._problem.sparsity import canonical
+
+_LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of milliseconds
+
+
+class Model(Protocol):
+    """What a controller believes about its plant.
+
+    On a network, each entry of the action takes effect when its agent acts. A model may say which agent that is, with a
+    method `action_places(problem)` that returns the place of each entry. Otherwise it is found out by trial.
+    """
+
+    def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
+        """Give this step's QP. The set-up is reused for as long as its matrices keep their sparsity pattern.
+
+        Args:
+            state: What `step` was given as `x`.
+            forecast: What `step` was given.
+            horizon: The number of stages.
+            previous: The last action, or None in the first step.
+
+        Returns:
+            The problem, as `Builder` makes it.
+        """
+
+    def action(self, plan: Plan) -> Floats:
+        """Pick what to apply now. It must change nothing, as it is also asked about plans that are not applied.
+
+        Args:
+            plan: Values for the whole horizon.
+
+        Returns:
+            The action.
+        """
+
+
+@dataclass(slots=True)
+class Sample:
+    """All that a controller is given at one sampling instant."""
+
+    model: Model
+    x: Any
+    forecast: Any = None
+    previous: Any = None  # the last action, if the caller knows it better than the controller
+    watch: Callable[[Plan], None] | None = None
+    interrupted: Callable[[], bool] = bool  # whether to act at once, on what there is
+    in_background: bool = False  # of a caller's event loop
+    _problem: Problem | None = None
+
+    def problem(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
+        """The model's QP. With a `lead`, it starts from the state that is predicted for the moment of acting."""
+        if self._problem is None:
+            previous = state.action.copy() if self.previous is None and state.action is not None else self.previous
+            if lead and isinstance(self.model, LinearModel):
+                self._problem = _checked(self.model._problem(self.x, self.forecast, horizon, previous, lead))
+            else:
+                self._problem = _checked(self.model.problem(self.x, self.forecast, horizon, previous))
+        return self._problem
+
+    def would_block(self, problem: Problem) -> bool:
+        """Whether one solve by PIQP would hold up the caller's event loop. Unlike Clarabel, it keeps Python's lock."""
+        return self.in_background and problem.A.nnz >= _LONG_SOLVE
+
+
+class Backend(Protocol):
+    """One way to decide. Each method returns None if the sample is not one for this backend, and the next is asked.
+
+    Results depend on the sample and the state alone, so that a restored controller continues exactly.
+    """
+
+    def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint] | None:
+        """Set up for samples like this one."""
+
+    def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint] | None:
+        """The decision, and the state for the next step."""
+
+    def certify(self, sample: Sample, state: Checkpoint) -> Certificate | None:
+        """What is proven about its convergence."""
+
+    def close(self) -> None:
+        """End any processes."""
+
+
+def _checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"model.problem returned a {type(problem).__name__}. Return what hmpc.Builder builds.")
+    if not np.shape(problem.q) == np.shape(problem.lb) == np.shape(problem.ub) == problem.A.shape[1:]:
+        raise InputError("model.problem returned q, lb or ub of a wrong shape. Give one value per variable.")
+    if not np.shape(problem.lower) == np.shape(problem.upper) == problem.A.shape[:1]:
+        raise InputError("model.problem returned lower or upper of a wrong shape. Give one value per row.")
+    low, high = np.concatenate([problem.lower, problem.lb]), np.concatenate([problem.upper, problem.ub])
+    if not (np.isfinite(problem.q).all() and low.max() < np.inf and high.min() > -np.inf):
+        raise InputError("x, forecast or the model has a value that is too large or not finite. Give finite numbers.")
+    P, A = canonical(problem.P), canonical(problem.A)
+    return problem if P is problem.P and A is problem.A else changed(problem, P=P, A=A)
