@@ -11,6 +11,7 @@ from hmpc._base.settings import ResolvedSettings, Settings
 from hmpc._problem.problem import Problem
 from hmpc._problem.structure import has_linear_costs
 from hmpc._schemes.table import SCHEMES, names_of, scheme_spec
+from hmpc._supervisors.table import SUPERVISORS
 
 _COARSEST = 10_000  # variables; cycles add levels until one is this small
 _UNSPENT = 0.65  # the share of the least need of memory that is still to come once the problem is built
@@ -51,7 +52,7 @@ def is_central(settings: Settings, network: Links | None) -> bool:
     """Whether a step comes to one solve of the whole problem, as it also does for a lone agent without a clock."""
     spec = scheme_spec(settings.scheme)
     alone = settings.zones in (None, 1) and settings.blocks in (None, 1) and not isinstance(settings.order, tuple)
-    supervised = settings.operators is not None or settings.groups is not None or settings.slow
+    supervised = settings.operators is not None or settings.slow or SUPERVISORS[settings.supervisor].needs_zones
     supervised |= settings.fallback == "supervisor" or 0 in (settings.budget, settings.startup_budget)
     timed = network is not None or settings.wall_deadline is not None
     return spec.centralized or (spec.exact_alone and alone and not supervised and not timed)

@@ -1,5 +1,6 @@
 """Studies against single runs, and against themselves when they are spread, killed or resumed."""
 
+import contextlib
 import csv
 import json
 import logging
@@ -18,6 +19,7 @@ from six_buses import LOAD, scenario, write_case
 
 import hmpc
 import sim
+from hmpc._base.pool import open_pool
 from plants._kinds import make_plant
 from sim._cli.study import _parse_axes
 
@@ -276,11 +278,10 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(tmp_path, monkeypatch, li
     assert not (tmp_path / "out").exists()
 
 
-def test_local_workers_keep_to_loopback_and_one_thread_and_are_replaced(client):
-    pids = set(client.run(os.getpid).values())
-    sockets = [own for pid in (os.getpid(), *pids) for own in psutil.Process(pid).net_connections()]
-    assert {own.laddr.ip for own in sockets if own.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
-    assert set(client.run(lambda: os.environ["OPENBLAS_NUM_THREADS"]).values()) == {"1"}
-    before = set(client.nthreads())
-    psutil.Process(pids.pop()).kill()
-    eventually(lambda: len(now := set(client.nthreads())) == 2 and now != before)
+def test_local_workers_open_no_port_keep_to_one_thread_and_are_replaced():
+    with contextlib.closing(open_pool(2, None)) as pool:
+        pids = [pool.submit(worker, os.getpid).result() for worker in pool.workers()]
+        assert [psutil.Process(pid).net_connections() for pid in pids] == [[], []]
+        assert pool.submit(0, os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"
+        psutil.Process(pids[0]).kill()
+        assert pool.submit(0, os.getpid).result() not in pids

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import changed
 from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Point, Vectors
+from hmpc._problem.sparsity import Pattern, canonical
 from hmpc._problem.structure import barrier_curvature
 from hmpc._schemes.impedance.link_blocks import LinkBlocks
 from hmpc._solvers.kkt import Factors
@@ -60,17 +60,17 @@ class CurvatureProbe:
     ) -> tuple[Floats, ...]:
         """The curvature toward each neighbour, while all links have the impedances that make up `entries`.
 
-        A `barrier` that only roughly stands for the limits needs no `exact` factors, which take ten times as long.
+        It is found for the first links, as many as `impedance` lists. A `barrier` that only roughly stands for the
+        limits needs no `exact` factors, which take ten times as long.
         """
         of_rows = np.where(vectors.lower == vectors.upper, np.inf, barrier[self._size :])
         diagonal = np.concatenate([barrier[: self._size] + _REGULARIZATION, -1 / of_rows - _REGULARIZATION / 10])
         problem, result = self._share.problem, list(impedance)
         values = np.concatenate([problem.P.data, problem.A.data, problem.A.data])
-        for apart in set(self._apart):
-            solve = self._inverse(
-                np.concatenate([values * self._within if apart else values, entries]), diagonal, exact
-            )
-            for number, link in enumerate(self._blocks):
+        for apart in set(self._apart[: len(result)]):
+            kept = values * self._within if apart else values
+            solve = self._inverse(np.concatenate([kept, entries]), diagonal, exact, apart)
+            for number, link in enumerate(self._blocks[: len(result)]):
                 if self._apart[number] == apart:
                     result[number] = link.curvature(self._compliance(solve, link, apart), impedance[number], reach)
         return tuple(result)
@@ -83,15 +83,19 @@ class CurvatureProbe:
             compliance[chosen] = solve(forces)[variables[chosen]]
         return compliance
 
-    def _inverse(self, values: Floats, diagonal: Floats, exact: bool) -> Callable[[Floats], Floats]:
+    def _inverse(self, values: Floats, diagonal: Floats, exact: bool, apart: bool) -> Callable[[Floats], Floats]:
         """The function that solves the system for each column of a matrix."""
         if exact:
-            used, index = values != 0, np.arange(len(diagonal))
-            where = tuple(np.concatenate([indices[used], index]) for indices in self._where)
-            return splu(sp.csc_array((np.concatenate([values[used], diagonal]), where)), **_LU).solve
+            matrix = self._pattern.filled(np.concatenate([values, diagonal]))
+            return splu(canonical(matrix).tocsc() if apart else matrix, **_LU).solve
         self._factors.load(values)
         self._factors.factor(diagonal)
         return lambda forces: np.array([self._factors.solve(force) for force in forces.T]).T
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        rows, columns = (np.r_[indices, : len(self.stage)] for indices in self._where)
+        return Pattern(rows, columns, len(self.stage))
 
     @cached_property
     def _factors(self) -> Factors:

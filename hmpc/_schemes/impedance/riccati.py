@@ -81,8 +81,6 @@ class Riccati(Impedance):
         if (key := binds.tobytes() + equal.tobytes() + tuning.impedance[-1].tobytes()) not in self._curvatures:
             if len(self._curvatures) >= _REMEMBERED:
                 self._curvatures.clear()
-            barrier, entries = np.where(binds, _RIGID, 1 / _RIGID), self._entries(tuning)
-            self._curvatures[key] = self._probe.curvature(
-                state.vectors, barrier, entries, tuning.impedance, _REACH, True
-            )[0]
+            barrier, entries, before = np.where(binds, _RIGID, 1 / _RIGID), self._entries(tuning), tuning.impedance[:1]
+            (self._curvatures[key],) = self._probe.curvature(state.vectors, barrier, entries, before, _REACH, True)
         return self._curvatures[key]

@@ -1,6 +1,7 @@
 """`solve_qp` against central solvers, with qpsolvers' own residuals."""
 
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from paths import ROOT
 import hmpc
 import sim
 from hmpc._decomposition.costs import split_cost
+from hmpc._decomposition.partition import Partition
+from hmpc._qp.arguments import labels, read
 
 
 def random_qp(seed, size=16, rank=None, without=""):
@@ -210,7 +213,8 @@ def test_a_cost_splits_into_convex_parts(seed):
     factor = rng.normal(size=([5, 15, 40][seed % 3], 20)) * (rng.random(20) < 0.9)
     factor *= rng.random(factor.shape) < [0.15, 1][seed % 2]
     P = sp.block_diag([factor.T @ factor, RING.T @ RING], format="csr")
-    parts = [part.toarray() for part in split_cost(sp.csr_array(P), rng.integers(4, size=28), 4)]
+    problem = replace(read(P, *[None] * 7)[0], variables=labels(np.arange(28)))
+    parts = [part.toarray() for part in split_cost(problem, Partition(rng.integers(4, size=28), np.zeros(1, int)))]
     assert sum(parts) == pytest.approx(P.toarray(), abs=1e-9)
     assert min(np.linalg.eigvalsh(part).min() for part in parts) > -1e-9
 
