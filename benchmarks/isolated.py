@@ -5,25 +5,16 @@ import os
 import resource
 import sys
 from collections.abc import Callable
-from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 
-def isolated(
-    function: Callable[..., dict[str, Any]], *arguments: Any, limit: float | None = None, checkout: Path | None = None
-) -> dict[str, Any]:
-    """The function's result with "mib" added, or nothing if it takes more than `limit` seconds.
-
-    It runs on the hmpc in `checkout`, if that is given.
-    """
+def isolated(function: Callable[..., dict[str, Any]], *arguments: Any, limit: float | None = None) -> dict[str, Any]:
+    """The function's result with "mib" added, or nothing if it takes more than `limit` seconds."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    process, path = context.Process(target=_measure, args=(theirs, function, arguments, checkout)), sys.path[:]
-    sys.path[:0] = [str(checkout)] if checkout else []  # a spawned process starts with this path
+    process = context.Process(target=_measure, args=(theirs, function, arguments))
     process.start()
-    sys.path[:] = path
     theirs.close()
     try:
         return dict(ours.recv()) if ours.poll(limit) else {}
@@ -41,9 +32,5 @@ def peak() -> float:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _measure(
-    pipe: Any, function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...], checkout: Path | None
-) -> None:
-    if checkout and not Path(import_module("hmpc").__path__[0]).is_relative_to(checkout):
-        sys.exit(f"{checkout} is no checkout of hmpc.")
+def _measure(pipe: Any, function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...]) -> None:
     pipe.send(function(*arguments) | {"mib": peak()})

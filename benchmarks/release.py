@@ -27,7 +27,7 @@ import hmpc
 import sim
 from sim._paper.cases import BEST_IN_TIME, CYCLES, spatial, temporal
 
-COST, TIME = 1e-4, 1.2  # the largest difference, and the largest ratio
+COST, TIME = 1e-4, 1.1  # the largest difference, and the largest ratio
 ROUNDS, NOISE = 5, 2  # a miss has to last so many rounds, as a shared machine's speed varies by such a factor
 
 

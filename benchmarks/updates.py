@@ -15,8 +15,7 @@ STEPS, ROUNDS = 60, 5
 SPLITS: dict[str, dict[str, Any]] = {
     "whole": {},
     "4 blocks": {"blocks": 4},
-    "4 blocks, red and black": {"blocks": 4, "order": "red_black", "budget": 10},
-    "2 zones": {"zones": 2, "budget": 10},
+    "2 zones": {"zones": 2, "budget": 3},
 }
 
 
@@ -41,10 +40,8 @@ def main() -> None:
         for split, settings in SPLITS.items():
             rounds = [[steps(plant, states, settings, drift) for drift in (0.0, 1e-3)] for _ in range(ROUNDS)]
             ordinary, updated = 1e3 * np.median(np.min(rounds, axis=0), axis=1)
-            print(
-                f"{name:<19}{split:<25}{ordinary:7.3f} ms, after an update {updated:7.3f} ms, {updated / ordinary:.2f} x",
-                flush=True,
-            )
+            times = f"{ordinary:7.3f} ms, after an update {updated:7.3f} ms, {updated / ordinary:.2f} x"
+            print(f"{name:<19}{split:<25}{times}", flush=True)
 
 
 if __name__ == "__main__":

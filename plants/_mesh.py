@@ -97,6 +97,10 @@ class MeshModel:
         """The sources, then the stores' flows."""
         return np.concatenate([plan[name][0] for name in ("sources", "charge") if name in plan.problem.groups])
 
+    def action_places(self, problem: Problem) -> Ints:
+        first = [problem.groups[name][0] for name in ("sources", "charge") if name in problem.groups]
+        return problem.variables.place[np.concatenate(first)]
+
 
 class Mesh(Plant):
     """The plant of `kind = "mesh"`: a diffusion equation on a square, under a load field that drifts."""

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from hmpc import Builder, Decision, Plan, Problem
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.schema import Count, Number, Positive, Table
 from plants._base.context import Context
 from plants._base.events import intervals
@@ -62,6 +62,9 @@ class StorageModel:
 
     def action(self, plan: Plan) -> Floats:
         return np.asarray(plan["inputs"][0])
+
+    def action_places(self, problem: Problem) -> Ints:
+        return np.zeros(1, dtype=np.int64)
 
 
 class Storage(Plant):

@@ -6,6 +6,7 @@ import pytest
 from paths import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parser", ["matpower", "scenario", "trace"])
 def test_damaged_input_gives_a_result_or_an_error_of_hmpc(parser, tmp_path):
     attempt = runpy.run_path(str(ROOT / "benchmarks" / "fuzz.py"))["attempt"]

@@ -6,6 +6,7 @@ import re
 import shutil
 import tomllib
 import zipfile
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -19,11 +20,16 @@ from six_buses import assert_within_limits
 
 import hmpc
 import sim
+from hmpc._base.records import pack, unpack
+from hmpc._mqtt.node_file import PackedNodeFile
+from hmpc._mqtt.payloads import Description, NodeStatus, PlantStatus, Setpoints, Step, from_json
+from hmpc._mqtt.transport import MqttTransport
 from sim._loop import Loop
 from sim._scenario import Scenario
 
 SAVED, LATEST = FIXTURES / "version1", FIXTURES / "version2"
 every_release = pytest.mark.parametrize("release", [SAVED, LATEST], ids=["0.1.0", "0.2.0"])
+every_live_setup = pytest.mark.parametrize("name", [name for name in SETUPS if name != "own scheme"])
 
 
 def read(release, name):
@@ -117,6 +123,7 @@ def test_results_open_whole(release):
     assert len(result.messages.query("sender >= 0 and receiver >= 0")) == result.summary["messages_sent"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", released.RUNS)
 def test_an_interrupted_run_continues(saved, name):
     folder = Path(f"interrupted_{name}")
@@ -154,6 +161,7 @@ def test_a_saved_controller_continues_as_it_would_have(release, name):
     assert np.abs(np.subtract(released.plans(released.controller(name), [2]), expected[0])).max() > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
     files = zipfile.Path(LATEST / "setups.zip") / name
@@ -162,6 +170,43 @@ def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
     expected = np.array(json.loads((files / "next_plan.json").read_text()))
     error, cold = (np.abs(own.step(*observations[2]).plan.x - expected).max() for own in (controller, fresh))
     assert error <= 1e-3 * max(cold, 1e-3)
+
+
+def released_nodes(name):
+    files = zipfile.Path(LATEST / "setups.zip") / name
+    return {
+        file.stem: PackedNodeFile.read(file.read_bytes()).opened() for file in files.iterdir() if file.suffix == ".hmpc"
+    }
+
+
+@every_live_setup
+def test_the_nodes_in_released_files_work_as_they_did(tmp_path, name):
+    loop = Loop(Scenario.load(released.live_scenario(name, tmp_path)))
+    setup = loop.controller._backends[-1]._setups[()]
+    nodes = {node.address: node for file in released_nodes(name).values() for node in file.nodes}
+    setup.agents = [nodes.pop(agent.address) for agent in setup.agents]
+    setup.tree = replace(setup.tree, supervisors=[nodes.pop(node.address) for node in setup.tree.supervisors])
+    assert not nodes
+    expected = json.loads((zipfile.Path(LATEST / "setups.zip") / name / "costs.json").read_text())
+    assert [step.record.cost for step in loop.run()] == pytest.approx(expected, rel=1e-4)
+
+
+@every_live_setup
+def test_released_messages_are_understood(name):
+    files, kinds = released_nodes(name), set()
+    in_json = {"step": Step, "setpoints": Setpoints, "terminals": Description, "status": NodeStatus}
+    for message in (zipfile.Path(LATEST / "setups.zip") / name / "messages").iterdir():
+        (sender, receiver, kind, _), payload = message.name.split(","), message.read_bytes()
+        if kind == "mail":
+            (transport := MqttTransport(files[receiver], print)).accept(sender, payload)
+            transport.begin(unpack(payload).message.step, 0, {})
+            assert len(transport.awaited()) == 1
+        elif kind in in_json:
+            from_json(payload, PlantStatus if (sender, kind) == ("plant", "status") else in_json[kind])
+        else:
+            assert pack(unpack(payload)) == payload
+        kinds.add(kind)
+    assert kinds >= {"status", "step", "setpoints", "plan", "close", "log"}
 
 
 def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):

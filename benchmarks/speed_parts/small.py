@@ -1,7 +1,7 @@
-"""Steps on small plants: beside solvers that are used directly, and in four time blocks beside the release."""
+"""Steps on small plants: beside solvers that are used directly, and in four time blocks."""
 
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,22 +41,9 @@ def _times(seconds: np.ndarray) -> str:
     return f"median {1e6 * np.median(seconds[1:]):7.1f} us, worst {1e6 * seconds[1:].max():7.1f} us"
 
 
-def _in_blocks(plant: Plant, states: np.ndarray) -> dict[str, Any]:
-    return dict(zip(("actions", "seconds"), replay(ours(plant, blocks=4), states), strict=True))
-
-
-def blocks(release: Path) -> None:
+def blocks() -> None:
     for name, plant in PLANTS.items():
-        states = closed_loop(plant, daqp_kept(plant), BLOCK_STEPS if len(plant.A) < 30 else 5)  # the release is slow
-        exact = replay(daqp_kept(plant), states)[0]
-        rounds = [[isolated(_in_blocks, plant, states, checkout=own) for own in (None, release)] for _ in range(3)]
-        runs = list(zip(*rounds, strict=True))
-        mine, theirs = (np.min([run["seconds"][1:] for run in own], axis=0) for own in runs)
-        ratios = np.median(theirs) / np.median(mine), theirs.mean() / mine.mean()
-        print("{}, 4 blocks: {:.1f} x as fast as the release by the median, {:.1f} x by the mean".format(name, *ratios))
-        for who, seconds, (run, *_) in zip(("hmpc", "release"), (mine, theirs), runs, strict=True):
-            error = np.abs(run["actions"] - exact).max()
-            print(
-                f"  {who:<10}{1e3 * np.median(seconds):6.1f} ms, actions within {error:.0e}, {run['mib']:.0f} MiB",
-                flush=True,
-            )
+        states = closed_loop(plant, daqp_kept(plant), BLOCK_STEPS)
+        (actions, seconds), (exact, whole) = _in_turns(plant, states, [partial(ours, blocks=4), daqp_kept])["runs"]
+        ratio, error = np.median(seconds) / np.median(whole), np.abs(actions - exact).max()
+        print(f"{name}, 4 blocks: {_times(seconds)}; {ratio:.0f} x DAQP's; actions within {error:.0e}", flush=True)

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, get_args
 
-import numpy as np
-
 from hmpc._agents.config import AgentConfig
 from hmpc._agents.exchange import Exchange, Iterate
 from hmpc._agents.mailbox import GRACE
@@ -94,8 +92,7 @@ class Agent(Node):
             received = memory.shift_entries or {}
             self._shifted_plan, terms = self.shift(memory.plan, memory.neighbour_terms, received, vectors)
             self._neighbour_terms = None if memory.neighbour_terms is None else terms
-        zeros = np.zeros(len(vectors.q))
-        self._previous_plan = self._shifted_plan or Point(zeros, np.zeros(len(vectors.lower)), zeros).clipped(vectors)
+        self._previous_plan = self._shifted_plan or Point.origin(vectors)
         self._scheme_memory: Any = memory and memory.scheme
         self._crashed = bool(memory and memory.crashed)
         self._down, self._iterations, self._negotiated = False, 0, False
@@ -107,9 +104,7 @@ class Agent(Node):
 
     async def work(self) -> None:
         self._down = False
-        if (
-            self.finished or self.runtime.now > self.config.deadline
-        ):  # back from a crash, it finds its devices have acted
+        if self.finished or self.runtime.now > self.config.deadline:  # back from a crash, too late
             return super().stop("deadline")
         if self.uplink:
             await self._report(self.uplink)

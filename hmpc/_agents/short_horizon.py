@@ -4,23 +4,20 @@ The agent keeps the supervisor's last plan, and shifts it with each step. That p
 for what it leaves at the end of its stages, and a weak quadratic pull toward the planned value.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmpc._agents.agent import Agent
-from hmpc._agents.config import AgentConfig
 from hmpc._agents.scheme import Scheme
 from hmpc._agents.supervisor_link import SupervisorLink, WarmStart
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import portable, record
 from hmpc._base.statuses import Status
 from hmpc._decomposition.horizon import ShortHorizon
-from hmpc._decomposition.indexing import positions
 from hmpc._decomposition.share import Share
-from hmpc._decomposition.shift import Shift
+from hmpc._problem.indexing import positions
 from hmpc._problem.problem import Point, Vectors
 
 
@@ -86,35 +83,28 @@ class TerminalCost:
         return SupervisorPlan(start.point, by_variable, age)
 
     def shifted(self, known: SupervisorPlan) -> SupervisorPlan:
-        variables, rows, plan = self.whole.problem.variables.successor, self.whole.problem.rows.successor, known.plan
-        later = Point(plan.x[variables], plan.y[rows], plan.z[variables])
-        return SupervisorPlan(later, known.prices[variables], known.age)
+        variables, rows = self.whole.problem.variables.successor, self.whole.problem.rows.successor
+        return SupervisorPlan(known.plan.take(variables, rows), known.prices[variables], known.age)
 
     def shortened(self, start: WarmStart) -> WarmStart:
-        point = Point(start.point.x[self._variables], start.point.y[self._rows], start.point.z[self._variables])
+        point = start.point.take(self._variables, self._rows)
         return start._replace(point=point, terms=None if start.terms is None else start.terms[:, self._ends])
 
     def extended(self, short: Point, known: SupervisorPlan) -> Point:
         """The agent's plan, and the supervisor's after it."""
-        x, y, z = known.plan.x.copy(), known.plan.y.copy(), known.plan.z.copy()
-        x[self._variables], y[self._rows], z[self._variables] = short.x, short.y, short.z
-        return Point(x, y, z)
+        return known.plan.put(self._variables, self._rows, short)
 
 
 @portable("OutlookAgent")
 class ShortHorizonAgent(Agent):
-    """An agent that plans the first stages only. It measures and reports its share of the whole horizon."""
+    """An agent that plans the first stages only. It measures and reports its share of the whole horizon.
 
-    def __init__(
-        self,
-        scheme: Scheme,
-        config: AgentConfig,
-        uplink: SupervisorLink | None,
-        shift: Shift | None,
-        round_trips: Mapping[int, int],
-        terminal_cost: TerminalCost,
-    ) -> None:
-        super().__init__(scheme, config, uplink, shift, round_trips)
+    Its arguments are those of an `Agent`, and then its `TerminalCost`.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments[:-1])
+        terminal_cost: TerminalCost = arguments[-1]
         self._terminal_cost, self.measured = terminal_cost, terminal_cost.whole
 
     def update_model(self, scheme: Scheme, measured: Share, uplink: SupervisorLink | None) -> None:
@@ -125,8 +115,7 @@ class ShortHorizonAgent(Agent):
 
     @property
     def long_view(self) -> LongView:
-        zeros = np.zeros(len(self._whole.q))
-        plan = self._long_plan.plan if self._long_plan else Point(zeros, np.zeros(len(self._whole.lower)), zeros)
+        plan = self._long_plan.plan if self._long_plan else Point.zeros(len(self._whole.q), len(self._whole.lower))
         return LongView(self.vectors.q[: self.share.owned], plan)
 
     def begin(self, step: int) -> None:

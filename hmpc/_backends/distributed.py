@@ -15,9 +15,9 @@ from hmpc._base.network import Links
 from hmpc._base.records import changed
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate, exact
-from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.orders import cycle_of
 from hmpc._problem.decision import Decision
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.layout import Layout
 from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Problem, Vectors
@@ -63,16 +63,13 @@ class DistributedBackend(ABC):
         if settings.budget == 0:
             result = Certificate(False, (), (_NO_BUDGET,))
         elif not len(split.decomposition.peer) and not callable(settings.scheme):
-            result = exact(
-                "One solver takes the whole problem" if len(setup.agents) == 1 else "The agents share nothing"
-            )
+            alone = len(setup.agents) == 1
+            result = exact("One solver takes the whole problem" if alone else "The agents share nothing")
         else:
-            result = setup.spec.certify(
-                split, cycle_of(order) if order and settings.order != "parallel" else None, settings
-            )
-        return changed(
-            result, tolerance=settings.tolerance if 0 < settings.tolerance < 1 else default_tolerance(problem)
-        )
+            cycle = cycle_of(order) if order and settings.order != "parallel" else None
+            result = setup.spec.certify(split, cycle, settings)
+        tolerance = settings.tolerance if 0 < settings.tolerance < 1 else default_tolerance(problem)
+        return changed(result, tolerance=tolerance)
 
     @abstractmethod
     def close(self) -> None: ...
@@ -97,13 +94,8 @@ class DistributedBackend(ABC):
             if setup is None:  # the state was restored, or the last step failed
                 typical = changed(problem, P=typical.P, A=typical.A, **state.nominal.vectors._asdict())
                 setup = self._set_up_anew(typical, state)
-            unchanged = same_values(setup.problem, problem)
-            if unchanged or (_is_near(setup.nominal, problem) and setup.update(problem)):
-                return (
-                    setup,
-                    problem,
-                    state if state.nominal is self._nominal else changed(state, nominal=self._nominal),
-                )
+            if same_values(setup.problem, problem) or (_is_near(setup.nominal, problem) and setup.update(problem)):
+                return setup, problem, changed(state, nominal=self._nominal)
         return self._set_up_anew(problem, state), problem, changed(state, nominal=self._nominal)
 
     def _set_up_anew(self, nominal: Problem, state: Checkpoint) -> Setup:

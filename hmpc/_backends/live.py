@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from pydantic import StrictBool
 
 from hmpc._agents.agent import Action, Agent
@@ -92,18 +91,15 @@ class LiveBackend(DistributedBackend):
         self._snapshot, dropped, patience = None, client.dropped.total(), client.patience
         client.wait(sample.interrupted, self._due)
         began = time.monotonic()
-        ready = client.update_nodes(
-            deployment.packed, began + (min(pace, patience) if pace and not fresh else patience)
-        )
+        wait = min(pace, patience) if pace and not fresh else patience
+        ready = client.update_nodes(deployment.packed, began + wait)
         began = time.monotonic() if fresh else began
         # A step that is a little late does not hold up those after it.
         self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
 
         steps, members = deployment.steps(record, self._network, step, ready)
-        replies, latest = (
-            StepReplies(step, deployment.shapes, members),
-            began + setup.settings.deadline / SECOND + patience,
-        )
+        replies = StepReplies(step, deployment.shapes, members)
+        latest = began + setup.settings.deadline / SECOND + patience
         client.gather(replies, steps, min(latest, self._due) if pace else latest, sample.interrupted)
         now = time.monotonic()
         closing = max(self._due, now + (1 - DECIDING) * pace) if pace else now + patience
@@ -228,8 +224,7 @@ def _action(agent: Agent, name: str, replies: StepReplies, standing: Point) -> A
 def _long_view(agent: Agent, outcome: Outcome | None, planned: Problem) -> LongView:
     if outcome and outcome.long_view:
         return outcome.long_view
-    zeros = np.zeros(len(agent.measured.variables))
-    nothing = Point(zeros, np.zeros(len(agent.measured.rows)), zeros)
+    nothing = Point.zeros(len(agent.measured.variables), len(agent.measured.rows))
     return LongView(planned.q[agent.share.variables[: agent.share.owned]], nothing)
 
 

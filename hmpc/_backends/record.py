@@ -46,12 +46,8 @@ class StepRecord:
         watch: Callable[[Plan], None] | None,
     ) -> None:
         self.problem, self.scaled = problem, setup.parts.scaling.scale(problem)
-        self._setup, self._decomposition, self._optimality, self._watch = (
-            setup,
-            setup.parts.decomposition,
-            optimality,
-            watch,
-        )
+        self._setup, self._optimality, self._watch = setup, optimality, watch
+        self._decomposition = decomposition = setup.parts.decomposition
         self._tolerance = setup.tolerance * (tightening(magnitude(self.scaled), problem.limited) if networked else 1)
         self._history: list[Sweep] = []
         self._best = Best[Point]()  # if the scheme proves its gap
@@ -59,10 +55,7 @@ class StepRecord:
         self._sweeps: dict[int, dict[int, State]] = defaultdict(dict)
         self._counts: Counter[int] = Counter()  # of the agents that have made each iteration
         self._updates = 0
-        self._terms, self._mismatch = (
-            np.zeros((2, len(self._decomposition.peer))),
-            np.zeros(len(self._decomposition.peer)),
-        )
+        self._terms, self._mismatch = np.zeros((2, len(decomposition.peer))), np.zeros(len(decomposition.peer))
         self._stale: set[int] = set()  # the agents whose latest terms are not in those
         self._disagreement = math.inf
         self._verdicts: dict[int, bool] = {}  # on the latest plans, by sweep
@@ -77,9 +70,7 @@ class StepRecord:
         self._stale.add(agent)
         self._updates += 1
         self._counts[number] += 1
-        if (
-            self._setup.order is not None
-        ):  # sweeps overlap in time, so each is put together from iterations of one number
+        if self._setup.order is not None:  # sweeps overlap in time, so each is made of iterations of one number
             self._sweeps[number][agent] = state
         if self._counts[number] == len(self._decomposition.shares):
             del self._counts[number]
@@ -166,9 +157,8 @@ class StepRecord:
             while self._stale:
                 span, terms = decomposition.spans[agent := self._stale.pop()], self._latest[agent].terms
                 self._terms[:, span], peers = terms, decomposition.peer[span]
-                self._mismatch[span] = self._mismatch[peers] = mismatch(
-                    terms, self._terms[:, peers], decomposition.weight[span]
-                )
+                new = mismatch(terms, self._terms[:, peers], decomposition.weight[span])
+                self._mismatch[span] = self._mismatch[peers] = new
             self._disagreement = float(self._mismatch.max(initial=0.0))
         return self._disagreement
 
@@ -189,10 +179,8 @@ class StepRecord:
         """The agents' point in the problem's units. After their last stage, the supervisor's plan goes on."""
         parts, stages = self._setup.parts, None
         if horizon := parts.horizon:
-            point, stages = (
-                horizon.placed(point, parts.whole.assemble([view.plan for view in self.long_views()])),
-                horizon.stages,
-            )
+            later = parts.whole.assemble([view.plan for view in self.long_views()])
+            point, stages = later.put(horizon.variables, horizon.rows, point), horizon.stages
         return Plan(self.problem, parts.scaling.restore(point).clipped(self.problem), stages)
 
     def _status(self, actions: Sequence[Action], optimal: bool) -> Status:

@@ -139,7 +139,7 @@ def agent_arguments(
     networked: bool,
 ) -> list[Arguments]:
     """The arguments of each `Agent`. They follow from the subproblems, wherever those came from."""
-    spec, decomposition, arguments = scheme_spec(settings.scheme), split.decomposition, []
+    spec, decomposition, arguments = scheme_spec(settings.scheme), split.decomposition, list[Arguments]()
     limited = any(subproblem.problem.limited for subproblem in split.subproblems)
     first_terms, spanning = decomposition.typical_terms(split.subproblems), spanning_tree(decomposition)
     hosts = {supervisor.address: supervisor.host for supervisor in tree.supervisors}

@@ -9,7 +9,7 @@ Rows: TypeAlias = Sequence[tuple[str, str]]
 
 
 class Tabular(ABC):
-    """It shows as a short table of names and texts."""
+    """An object that shows as a short table of names and texts."""
 
     __slots__ = ()
 

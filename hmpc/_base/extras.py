@@ -6,6 +6,8 @@ from hmpc._base.errors import Error
 
 
 class MissingExtra(Error, ImportError):
+    """The error that says how to install an extra."""
+
     def __init__(self, extra: str, purpose: str = "This adapter") -> None:
         from importlib.metadata import distributions
 

@@ -1,4 +1,4 @@
-"""Lets a package load each public name when it is first used, so that a command pays only for what it needs."""
+"""Lazy loading: a package loads each public name when it is first used."""
 
 import sys
 from collections.abc import Callable, Mapping

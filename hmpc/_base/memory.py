@@ -44,7 +44,7 @@ def require(need: float, stages: int, remedy: str = "") -> None:
 def require_linear(model: Any, stages: int) -> None:
     """For a `LinearModel`, before anything is laid out over its horizon."""
     (states, inputs), matrices = model.B.shape, (model.A, model.B, model.Q, model.R)
-    entries = states + sum(own.count_nonzero() if sp.issparse(own) else np.count_nonzero(own) for own in matrices)
+    entries = states + sum(M.count_nonzero() if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
     require(stages * least_need(2 * states + inputs, entries), stages)
 
 
@@ -83,8 +83,8 @@ def _within_cgroups() -> Iterator[float]:
             root, files, prefix = _CGROUPS, ("max", "current"), ""
         else:
             continue
-        own = Path(path.lstrip("/"))
-        for group in (own, *own.parents):
+        innermost = Path(path.lstrip("/"))
+        for group in (innermost, *innermost.parents):
             with suppress(OSError, ValueError):  # it is hidden, or its limit is "max"
                 limit, used = (int((root / group / f"memory.{name}").read_text()) for name in files)
                 counts = dict(map(str.split, (root / group / "memory.stat").read_text().splitlines()))

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from hmpc._base.errors import InputError
 
+SUPERVISOR = -1  # the address of the one at the top. Agents count up from 0, and supervisors down from -1
+
 
 class Channel:
     """The links and the machines during one step, with times from its start. In this one, nothing takes time."""

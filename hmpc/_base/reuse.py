@@ -1,4 +1,4 @@
-"""Lets runs that follow each other in one thread, as in a study's worker, share what they would each make alike."""
+"""A cache for the set-up that runs in one thread have in common, as in a study's worker."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -9,32 +9,34 @@ Made = TypeVar("Made")
 _KEPT = 2  # each holds about as much memory as a controller
 
 
-class _Shelf(threading.local):
+class _Cache(threading.local):
+    """One thread's entries, the oldest first."""
+
     def __init__(self) -> None:
         self.open = False
-        self.things: dict[Hashable, Any] = {}
+        self.entries: dict[Hashable, Any] = {}
 
 
-_shelf = _Shelf()
+_cache = _Cache()
 
 
 @contextmanager
 def reusing() -> Iterator[None]:
     """Only within it is anything kept, or used again."""
-    before, _shelf.open = _shelf.open, True
+    before, _cache.open = _cache.open, True
     try:
         yield
     finally:
-        _shelf.open = before
+        _cache.open = before
 
 
 def reused(key: Callable[[], Hashable | None], make: Callable[[], Made]) -> Made:
     """What `make` gives, or gave earlier for an equal key. A key of None stands for something that cannot be shared."""
-    if not _shelf.open or (name := key()) is None:
+    if not _cache.open or (name := key()) is None:
         return make()
-    things = _shelf.things
-    made: Made = things.pop(name) if name in things else make()
-    things[name] = made
-    if len(things) > _KEPT:
-        del things[next(iter(things))]
+    entries = _cache.entries
+    made: Made = entries.pop(name) if name in entries else make()
+    entries[name] = made
+    if len(entries) > _KEPT:
+        del entries[next(iter(entries))]
     return made

@@ -32,7 +32,7 @@ def _whole_numbers(value: Any) -> tuple[int, ...] | None:
 
 
 class Settings(Table):
-    """Each key with its default. None leaves a choice to the set-up. The controller checks how they fit together."""
+    """The table of keys with their defaults. None leaves a choice to the set-up."""
 
     step: PositiveDuration = HOUR
     horizon: Annotated[Count, Field(le=1_000_000)] = 24

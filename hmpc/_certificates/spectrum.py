@@ -15,6 +15,8 @@ _KRYLOV, _RESTARTS = 60, 25
 
 
 class Radius(NamedTuple):
+    """A spectral radius."""
+
     value: float
     exact: bool = True  # else it is a rate of growth over many steps
 

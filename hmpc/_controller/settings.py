@@ -134,8 +134,7 @@ def spelled_out(function: Function) -> Function:
     defaults = {key: field.default for key, field in Settings.model_fields.items()}
     defaults["step"] = to_text(defaults["step"])
     keys = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=value) for key, value in defaults.items()]
-    plain = [
-        parameter.replace(annotation=parameter.empty) for parameter in (*named, *keys, rest)
-    ]  # `help` would print private paths
+    # With annotations, `help` would print private paths.
+    plain = [parameter.replace(annotation=parameter.empty) for parameter in (*named, *keys, rest)]
     function.__signature__ = signature.replace(parameters=plain)  # type: ignore[attr-defined]
     return function

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.records import changed, portable, record
-from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import Partition
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.problem import Point, Problem, Vectors
 
 
@@ -83,10 +83,8 @@ class Coarsening(Transfer):
         averaged = _averaging(U)
         super().__init__(sp.csr_array(T), averaged, sp.csr_array(abs(_averaging(T)).T), sp.csr_array(abs(averaged).T))
         variables, rows = problem.variables.take(_leaders(self.mean)), problem.rows.take(_leaders(self.row_mean))
-        self._stages, self._places = (
-            np.flatnonzero(np.bincount(np.r_[variables.stage, rows.stage])),
-            np.flatnonzero(np.bincount(np.r_[variables.place, rows.place])),
-        )
+        self._stages = np.flatnonzero(np.bincount(np.r_[variables.stage, rows.stage]))
+        self._places = np.flatnonzero(np.bincount(np.r_[variables.place, rows.place]))
         variables, rows = (
             replace(old, stage=np.searchsorted(self._stages, old.stage), place=np.searchsorted(self._places, old.place))
             for old in (variables, rows)

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._decomposition.indexing import members_of
 from hmpc._decomposition.partition import Partition
+from hmpc._problem.indexing import members_of
 from hmpc._problem.problem import Problem
 
 

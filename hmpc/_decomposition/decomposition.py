@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.records import changed, record
-from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.share import Share, mismatch
 from hmpc._decomposition.subproblem import Subproblem
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.problem import Labels, Point
 from hmpc._problem.structure import rows_across_stages
 

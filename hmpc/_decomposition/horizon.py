@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Sparse
 from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.subproblem import CostSplit
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.problem import Problem, Vectors
 
 _PULL = 0.1  # over the number of stages; the agents' costs resist a change of level with about 1 over that number
 
@@ -54,9 +54,3 @@ class ShortHorizon:
             sp.coo_array(sp.csr_array(part)[kept][:, kept] + sp.diags_array(self.curvature * (owner == agent)))
             for agent, part in enumerate(split_cost(self._whole, self.extended(partition)))
         ]
-
-    def placed(self, first: Point, whole: Point) -> Point:
-        """A point of the whole problem, with its first stages replaced."""
-        x, y, z = whole.x.copy(), whole.y.copy(), whole.z.copy()
-        x[self.variables], y[self.rows], z[self.variables] = first.x, first.y, first.z
-        return Point(x, y, z)

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._decomposition.indexing import entry_rows
 from hmpc._decomposition.partition import cut_graph, place_graph
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.problem import Labels, Problem
 
 _FIELD = 0.9  # a quantity is a field, which can be interpolated in space, if this share of the places has it

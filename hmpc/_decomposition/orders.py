@@ -44,10 +44,7 @@ def _spiral(decomposition: Decomposition, positions: Floats | None) -> Ints:
         layer, centres = np.zeros_like(block), np.array([block, zone])
     else:
         counts = np.bincount(partition.zone)
-        layer, centres = (
-            block,
-            np.array([(np.bincount(partition.zone, axis) / counts)[zone] for axis in positions.T]),
-        )
+        layer, centres = block, np.array([(np.bincount(partition.zone, axis) / counts)[zone] for axis in positions.T])
     row, column = (np.unique(axis.round(6), return_inverse=True)[1] for axis in centres)
     distances = np.array([row, column.max() - column, row.max() - row, column])  # to the four sides, clockwise
     side = distances.argmin(axis=0)

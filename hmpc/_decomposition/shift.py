@@ -13,8 +13,8 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.records import record
 from hmpc._decomposition.decomposition import Decomposition
-from hmpc._decomposition.indexing import columns
 from hmpc._decomposition.share import Share
+from hmpc._problem.indexing import columns
 from hmpc._problem.problem import Labels, Point, Vectors
 
 
@@ -71,10 +71,8 @@ def shifts(decomposition: Decomposition) -> list[Shift]:
     """Each agent's shift. All entries of all agents are numbered like one agent's, as if it had the whole problem."""
     (variable_labels, row_labels), prices = decomposition.labels(), decomposition.price_matrix()
     size, rows, ends = len(variable_labels), len(row_labels), len(decomposition.peer)
-    starts, (continued, successor) = (
-        np.cumsum([0, size, rows, size, ends]),
-        _continuations(variable_labels, decomposition),
-    )
+    starts = np.cumsum([0, size, rows, size, ends])
+    continued, successor = _continuations(variable_labels, decomposition)
 
     def numbered(variables: Ints, rows: Ints, ends: Ints) -> Ints:
         parts = variables, rows, variables, ends, ends

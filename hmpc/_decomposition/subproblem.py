@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.records import changed
-from hmpc._decomposition.indexing import entry_rows, members_of, positions
 from hmpc._decomposition.partition import Partition
+from hmpc._problem.indexing import entry_rows, members_of, positions
 from hmpc._problem.problem import Problem
 from hmpc._problem.sparsity import same_pattern
 

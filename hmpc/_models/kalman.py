@@ -22,7 +22,7 @@ _UNKNOWN = 1e6  # the factor on the covariance of a state that was not given
 
 
 class KalmanFilter:
-    """Estimates the state of `model`, and constant disturbances `b` that it lacks, from `y = C x + Cd b`.
+    """An estimator of the state of `model`, and of constant disturbances `b` that it lacks, from `y = C x + Cd b`.
 
     The plant is taken to move by the model plus `Bd b`. Each step, call `correct`, hand `targets` to the model's
     `update`, and call `predict` with the action. The filter follows changes of `model`, which may also be replaced.

@@ -168,10 +168,9 @@ class LinearModel:
         """
         earlier, structure = self._content
         values = checked(changes, earlier | {"rate": None} if "A" in changes else earlier)
-        self._content = (
-            values,
-            Structure(values, structure) if any(name in changes for name in STRUCTURE) else structure,
-        )
+        if any(name in changes for name in STRUCTURE):
+            structure = Structure(values, structure)
+        self._content = values, structure
 
     def problem(self, state: ArrayLike, forecast: ArrayLike | None, horizon: int, previous: Any = None) -> Problem:
         """One step's QP, as for any `Model`. Without a forecast the disturbances are 0."""

@@ -86,9 +86,8 @@ def proportions(dynamics: Sparse, weights: Floats, widths: Floats) -> Floats:
     size = np.minimum(size, backward())
     if size.max() < np.inf:
         return np.asarray(size)
-    for _ in range(
-        _PASSES * bool(np.isinf(size).all())
-    ):  # without weights, a limit far beyond the others gives no size
+    passes = _PASSES if np.isinf(size).all() else 0  # without weights, a limit far beyond the others gives no size
+    for _ in range(passes):
         size = widths
         widths = np.where(np.isfinite(size), np.minimum(size, FAR * np.minimum(backward(), forward())), np.inf)
         size = np.full(len(size), np.inf)

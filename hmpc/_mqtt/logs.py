@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
-from hmpc._base.addresses import SUPERVISOR
+from hmpc._base.network import SUPERVISOR
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import Many, like
 from hmpc._mqtt.payloads import Log, Tick

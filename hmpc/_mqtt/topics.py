@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hmpc._base.addresses import SUPERVISOR
+from hmpc._base.network import SUPERVISOR
 
 PLANT = "plant"
 LARGEST = 2**26  # bytes in a message

@@ -18,7 +18,7 @@ def with_units(problem: Problem) -> Problem:
 
     Only the first step undoes a change of units exactly. The later ones undo the pull of stray numbers on it.
     """
-    for step in (_by_logarithms, _by_size, _by_largest, _by_size):
+    for step in (_by_logarithms, _by_largest, _by_size):
         variables, rows, cost = step(Scaling(problem).scale(problem))
         units = Units.of(problem)
         problem = Units(units.variables * variables, units.rows * rows, units.cost * cost, units.origin).forced(problem)

@@ -75,10 +75,8 @@ class Optimality:
         gradient_size = terms[:count] + np.abs(problem.q) + value * self._curvature
         gradient_size += _CHEAP * min(gradient_size.max(), 1.0) * self._flat + _TINY
         price_size = 1 / (self._rows @ (1 / gradient_size) + _TINY)
-        level, multiplier = (
-            np.concatenate([x, product[count:]]),
-            np.concatenate([-product[:count] - problem.q, point.y]),
-        )
+        level = np.concatenate([x, product[count:]])
+        multiplier = np.concatenate([-product[:count] - problem.q, point.y])
         terms[:count] = magnitudes[:count]
         return Sizes(level, terms + value, multiplier, np.concatenate([gradient_size, price_size]))
 

@@ -57,7 +57,7 @@ class Vectors(NamedTuple):
 @record("Problem", unbounded=("lower", "upper", "lb", "ub"))
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimize `1/2 x'Px + q'x + offset` with `lower <= Ax <= upper` and `lb <= x <= ub`.
+    """A QP: minimize `1/2 x'Px + q'x + offset` with `lower <= Ax <= upper` and `lb <= x <= ub`.
 
     A row with `lower == upper` is an equality. Duals satisfy `Px + q + A'y + z = 0`, so the price of a row is `-y`.
     """
@@ -186,10 +186,24 @@ class Point:
     z: Floats
 
     @staticmethod
-    def origin(problem: Problem) -> "Point":
+    def zeros(variables: int, rows: int) -> "Point":
+        """The point at which everything is 0."""
+        return Point(np.zeros(variables), np.zeros(rows), np.zeros(variables))
+
+    @staticmethod
+    def origin(problem: Problem | Vectors) -> "Point":
         """The point nearest to zero within the bounds."""
-        zeros = np.zeros(len(problem.q))
-        return Point(np.clip(zeros, problem.lb, problem.ub), np.zeros(len(problem.lower)), zeros)
+        return Point.zeros(len(problem.q), len(problem.lower)).clipped(problem)
+
+    def take(self, variables: Ints | slice, rows: Ints | slice) -> "Point":
+        """Its part for some variables and rows."""
+        return Point(self.x[variables], self.y[rows], self.z[variables])
+
+    def put(self, variables: Ints, rows: Ints, part: "Point") -> "Point":
+        """A copy in which that part is replaced."""
+        x, y, z = self.x.copy(), self.y.copy(), self.z.copy()
+        x[variables], y[rows], z[variables] = part.x, part.y, part.z
+        return Point(x, y, z)
 
     def multipliers(self) -> Floats:
         """`z` and then `y`, in the order of `Problem.limits`."""
@@ -203,5 +217,4 @@ class Point:
 
     def shifted(self, problem: Problem) -> "Point":
         """This point one stage later. The last stage repeats."""
-        variables, rows = problem.variables.successor, problem.rows.successor
-        return Point(self.x[variables], self.y[rows], self.z[variables]).clipped(problem)
+        return self.take(problem.variables.successor, problem.rows.successor).clipped(problem)

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.records import changed
+from hmpc._problem.indexing import entry_rows
+
+_TINY = 100  # rows
 
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:
@@ -39,13 +42,18 @@ def canonical(matrix: Sparse) -> Sparse:
     return copy
 
 
+def quick(matrix: Sparse) -> Floats | Sparse:
+    """A square matrix in the form that multiplies fastest. For a tiny one, SciPy's checks take longer than the sums."""
+    return matrix.toarray() if matrix.shape[0] <= _TINY else matrix
+
+
 def nonzeros(matrix: Floats | Sparse) -> tuple[Ints, Ints, Floats]:
     """The row, the column and the value of each nonzero of a dense or sparse matrix, row by row."""
     if isinstance(matrix, np.ndarray):
         rows, columns = matrix.nonzero()
         return rows, columns, matrix[rows, columns]
     matrix = canonical(matrix)
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+    return entry_rows(matrix), matrix.indices, matrix.data
 
 
 class Pattern:

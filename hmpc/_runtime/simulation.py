@@ -72,10 +72,8 @@ class Simulation:
         """
         loop, working = self.loop, self._working
         self.start, self.channel, self.observer, self.traffic = max(self._end, loop.now), channel, observer, Traffic()
-        self._end, self._outages = (
-            self.start + self._period,
-            {host: channel.outages(host) for host in self._hosts.values()},
-        )
+        self._end = self.start + self._period
+        self._outages = {host: channel.outages(host) for host in self._hosts.values()}
         loop.call_at(self.start, _EVENT, lambda: None)
         while loop.now < self.start:
             loop.step()

@@ -19,15 +19,14 @@ from hmpc._certificates.certificate import TOO_LARGE, Certificate, by_radii, is_
 from hmpc._certificates.iteration import compliance, kkt_matrix, selection
 from hmpc._decomposition.costs import halve_cost
 from hmpc._decomposition.decomposition import couple
-from hmpc._decomposition.indexing import columns
 from hmpc._decomposition.orders import Order
 from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.share import Share
 from hmpc._decomposition.subproblem import Subproblem
+from hmpc._problem.indexing import columns
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.spec import SchemeOptions, SchemeSpec, Split
-from hmpc._solvers.block import BlockSolver
-from hmpc._solvers.solver import Solver
+from hmpc._solvers.solver import BlockSolver, Solver
 
 _PROJECTED = "With limits the paper's scheme has no guarantee: it may stall, or find a block infeasible."
 
@@ -43,10 +42,8 @@ class GaussSeidel(Scheme):
         super().__init__(share)
         local, owned, self.relaxed = share.problem, np.arange(share.owned), not share.links
         block = changed(local, P=columns(local.P[: share.owned], owned), A=columns(local.A, owned))
-        solver = BlockSolver(share.solver, final=not share.links)
-        self._block, self._solver = (
-            (block, solver) if known is None else known.setdefault(_fingerprint(block), (block, solver))
-        )
+        made = block, BlockSolver(share.solver, final=not share.links)
+        self._block, self._solver = made if known is None else known.setdefault(_fingerprint(block), made)
         self._copies = np.flatnonzero(share.is_copy)[np.argsort(share.ends[share.is_copy])]
         self._border = sp.vstack([local.P, local.A], format="csr")[:, share.owned :]
         self._border_transposed = self._border.T

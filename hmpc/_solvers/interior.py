@@ -6,7 +6,7 @@ suits problems with many ties, such as stores of one kind, on which an active se
 
 import numpy as np
 
-from hmpc._base.arrays import Bools, Floats
+from hmpc._base.arrays import Floats
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.bordered import BorderedKkt
 from hmpc._solvers.kkt import FROZEN, Kkt, costs
@@ -17,52 +17,14 @@ _GAP, _ERROR = 1e-9, 1e-7  # the same at the end, and the largest error of an eq
 _STUCK, _LOOSER = 0.2, 15.0  # if a rough start's first steps get less far than this share, its product grows so much
 _ITERATIONS = 50
 _SHORT = 0.995  # of the way to the nearest limit
-_FAR, _FIRM = 0.5, 3.0  # at first it leaves out a row's limit with more slack, and a variable with a larger dual
 
 
 def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
-    """The optimum, or None if it does not get there. From a `rough` guess it trusts no limit to bind, or not to."""
-    size, variable = kkt.size, kkt.is_variable
+    """The optimum, or None if it does not get there. From a `rough` guess it starts further from the limits."""
     limits = np.array(problem.limits()) * [[1], [-1]]  # each as a lower one
-    equal = limits[0] == -limits[1]
-    slack, dual = _by_limit(problem, guess, limits)
-    firm = variable & (dual > _FIRM) & (slack < _ERROR) & (not rough)
-    watched = (slack < np.where(variable | rough, np.inf, _FAR)) & ~equal
-    for _ in range(3):
-        held = firm.any(axis=0) | equal
-        at = np.where(firm[1], -limits[1], limits[0])
-        used, first = watched & ~held, _ROUGH if rough else _FIRST
-        if (point := _iterate(kkt, problem, guess, limits, used, held, at, first, (slack[used], dual[used]))) is None:
-            return None
-        new_slack, multiplier = _by_limit(problem, point, limits)[0], np.r_[point.z, np.zeros(len(equal) - size)]
-        wrong = firm & ~equal & (np.array([multiplier, -multiplier]) > _ERROR)
-        if not wrong.any() and new_slack[~watched].min(initial=0.0) >= -_ERROR:
-            return point.clipped(problem)
-        firm, watched = firm & ~wrong, watched | ((new_slack < _FAR) & ~equal)
-    return None
-
-
-def _by_limit(problem: Problem, point: Point, limits: Floats) -> tuple[Floats, Floats]:
-    """The slack and the dual of each lower limit, and of each upper one."""
-    level, multiplier = problem.levels(point.x), point.multipliers()
-    return np.array([level, -level]) - limits, np.maximum([-multiplier, multiplier], 0)
-
-
-def _iterate(
-    kkt: Kkt | BorderedKkt,
-    problem: Problem,
-    guess: Point,
-    limits: Floats,
-    watched: Bools,
-    held: Bools,
-    at: Floats,
-    first: float,
-    start: tuple[Floats, Floats],
-) -> Point | None:
-    """The optimum under the `watched` limits alone, with the `held` items `at` those levels.
-
-    It starts from the slacks and duals in `start`, moved so that each pair has the product `first`.
-    """
+    held, at, first = limits[0] == -limits[1], limits[0], _ROUGH if rough else _FIRST
+    watched, level, multiplier = np.isfinite(limits) & ~held, problem.levels(guess.x), guess.multipliers()
+    start = (np.array([level, -level]) - limits)[watched], np.maximum([-multiplier, multiplier], 0)[watched]
     size, variable, count = kkt.size, kkt.is_variable, len(held)
     side, item = np.nonzero(watched)
     if not len(item):
@@ -84,7 +46,7 @@ def _iterate(
 
     compliance = np.ones(count)
     for number in range(_ITERATIONS):
-        multiplier = np.bincount(item, -sign * dual, count)
+        multiplier = np.bincount(item, -sign * dual, count).astype(float, copy=False)
         w[ranged] = multiplier[ranged]
         product = kkt.product(w) + constant
         gap = sign * np.where(is_row, product[item], w[item]) - limit - slack
@@ -92,7 +54,7 @@ def _iterate(
         if not (mean := products.mean()) < np.inf:
             return None
         if mean <= _GAP and max(np.abs(residual * kkt.weight).max(), np.abs(gap).max()) <= _ERROR:
-            return Point(w[:size], w[size:], np.where(loose, multiplier, -product)[:size])
+            return Point(w[:size], w[size:], np.where(loose, multiplier, -product)[:size]).clipped(problem)
         added = np.bincount(item, dual / slack, count)
         compliance[ranged] = 1 / (added[ranged] + 1 / FROZEN)
         added[ranged] = -compliance[ranged]
@@ -100,10 +62,9 @@ def _iterate(
         _, slack_step, dual_step, share = direction(-products)
         share = min(share, 1.0)
         centring = ((slack + share * slack_step) @ (dual + share * dual_step) / len(item) / mean) ** 3
-        move, slack_step, dual_step, share = direction(
-            max(centring * mean, _GAP / 100) - products - slack_step * dual_step
-        )
-        if share < _STUCK and number < 2 and first == _ROUGH:
+        change = max(centring * mean, _GAP / 100) - products - slack_step * dual_step
+        move, slack_step, dual_step, share = direction(change)
+        if share < _STUCK and number < 2 and rough:
             slack, dual = _centred(mean * _LOOSER, slack, dual)
             continue
         share = _SHORT * share

@@ -13,8 +13,7 @@ import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints
 from hmpc._problem.problem import Problem
-from hmpc._problem.sparsity import Pattern, kkt_positions, same_pattern
-from hmpc._solvers.pattern import quick
+from hmpc._problem.sparsity import Pattern, kkt_positions, quick, same_pattern
 
 # Added to each pivot, as none is exchanged. Less loses all digits on grids, and more needs more rounds of refinement.
 SHIFT = 1e-6

@@ -11,14 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats
-from hmpc._problem.equilibration import with_units
 from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.sparsity import KktMatrix
 from hmpc._problem.units import Units
 
-_GROWTHS = (1e5, 1e12, 1e30, 1e75)  # over the horizon, tried in turn
 _FITS, _CHANGES, _REFINEMENTS = 12, 30, 4
 _WORK = 2_000_000  # variables times attempts, after which it gives up
 _SHRINK = 1e-7  # a solver cannot tell a smaller share of a unit from 0
@@ -29,7 +27,7 @@ def candidates(
     problem: Problem, guess: Point | None, solve: Callable[[Problem], Point | None], check: Optimality
 ) -> Iterator[Point]:
     """Points for a scaled problem, for the caller to check. `solve` takes a problem with any matrices."""
-    points = _points(problem, guess, solve, check)
+    points = _points(problem, guess or Point.origin(problem), solve, check)
     for _ in range(max(_WORK // len(problem.q), 6)):
         with np.errstate(all="ignore"):
             point = next(points, None)
@@ -39,30 +37,20 @@ def candidates(
 
 
 def _points(
-    problem: Problem, guess: Point | None, solve: Callable[[Problem], Point | None], check: Optimality
+    problem: Problem, guess: Point, solve: Callable[[Problem], Point | None], check: Optimality
 ) -> Iterator[Point]:
-    if guess is not None:
-        yield from _polished(problem, guess, check)
-    for sized in _starts(problem, guess):
-        for _ in range(_FITS):
-            scaling = Scaling(sized)
-            if (point := solve(scaling.scale(sized))) is None:
-                break
-            point, before = scaling.restore(point).clipped(problem), sized.variables.unit
-            sized = _fitted(problem, point, before)
-            yield point
-            if np.abs(np.log10(sized.variables.unit / before)).max() < 2:
-                yield from _polished(problem, point, check)
-                break
-
-
-def _starts(problem: Problem, guess: Point | None) -> Iterator[Problem]:
-    if guess is not None:
-        yield _fitted(problem, guess, problem.variables.unit)
-    yield with_units(problem)
-    lateness = (problem.variables.stage + 1) / problem.stages
-    for growth in _GROWTHS:
-        yield _in_units(problem, growth**lateness)
+    yield from _polished(problem, guess, check)
+    sized = _fitted(problem, guess, problem.variables.unit)
+    for _ in range(_FITS):
+        scaling = Scaling(sized)
+        if (point := solve(scaling.scale(sized))) is None:
+            return
+        point, before = scaling.restore(point).clipped(problem), sized.variables.unit
+        sized = _fitted(problem, point, before)
+        yield point
+        if np.abs(np.log10(sized.variables.unit / before)).max() < 2:
+            yield from _polished(problem, point, check)
+            return
 
 
 def _fitted(problem: Problem, point: Point, before: Floats) -> Problem:
@@ -72,10 +60,7 @@ def _fitted(problem: Problem, point: Point, before: Floats) -> Problem:
     table = np.zeros((track.max() + 1, problem.stages))
     np.maximum.at(table, (track, np.maximum(labels.stage - 2, 0)), sizes)
     least = np.maximum(_SHRINK * before, min(sizes.max(), 1.0))
-    return _in_units(problem, np.maximum(np.maximum.accumulate(table, axis=1)[track, labels.stage], least))
-
-
-def _in_units(problem: Problem, unit: Floats) -> Problem:
+    unit = np.maximum(np.maximum.accumulate(table, axis=1)[track, labels.stage], least)
     widest = np.maximum(np.abs(problem.lb), np.abs(problem.ub))
     unit = np.minimum(unit, np.where(widest > 0, widest, np.inf)).clip(1e-100, 1e140)
     rows = abs(problem.A) @ unit

@@ -49,7 +49,7 @@ class ReducedProblem:
             self._P, self._reduced = problem.P, changed(self._reduced, P=_within(problem.P, self._is_free))
         if guess is not None:
             known = self._last and self._last[0] is guess and self._last[1]
-            guess = known or Point(guess.x[free], guess.y[rows], guess.z[free])
+            guess = known or guess.take(free, rows)
         reduced = changed(self._reduced, q=(problem.q + problem.P @ self._origin)[free])
         point = self._once(reduced, guess) if once else self.solver.solve_from(guess, reduced)
         x = self._origin.copy()

@@ -92,6 +92,14 @@ class Solver:
         return next(filter(None, (solve(problem, equal) for solve in self._direct)), None)
 
 
+class BlockSolver(Solver):
+    """A solver for blocks that mostly have equalities only. It first tries factors without pivoting, for less fill."""
+
+    def __init__(self, name: str = "piqp", final: bool = False) -> None:
+        super().__init__(name, final)
+        self._direct.insert(0, EqualitySolver(pivoting=False))
+
+
 def _unchecked(problem: Problem) -> Point | None:
     equal, relaxed = problem.lower == problem.upper, without_remote_limits(problem, _REMOTE)
     if (first := Piqp()(relaxed, equal)).claim == "solved":

@@ -51,9 +51,7 @@ class ProblemAssembler:
         whole, aged = (problem.q, problem.lower, problem.upper, problem.lb, problem.ub), {}
         for agent, (variables, rows) in self.owned.items():
             vectors = Vectors(*(vector[index] for vector, index in zip(whole, self._positions(agent), strict=True)))
-            aged[agent] = Report(
-                vectors, reports[agent].plan and Point(later.x[variables], later.y[rows], later.z[variables])
-            )
+            aged[agent] = Report(vectors, reports[agent].plan and later.take(variables, rows))
         return aged
 
     def message_shapes(self, agent: int) -> dict[str, Any]:

@@ -17,16 +17,15 @@ from hmpc._problem.structure import barrier_curvature
 from hmpc._schemes.spec import Planner, SchemeOptions, Split
 from hmpc._schemes.sweeps import cut_for, sweep
 from hmpc._schemes.table import DEFAULT, SCHEMES, SMOOTHER, for_agents, scheme_spec
-from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.screening import ScreeningSolver, is_large_network, is_sizable_grid
+from hmpc._solvers.solver import BlockSolver
 from hmpc._supervisors.grids import CoarseGrid
 
 _NESTED_SWEEPS = 3  # on each grid between the coarsest and the finest, in a warm start
 _COARSEST_SWEEPS, _COARSEST_TOLERANCE = 500, 1e-9
 _LIMITED_SWEEPS, _LIMITED_TOLERANCE = 30, 1e-2
-_DOUBT = 1e-3  # the weight of the barrier that stands for limits in a cycle
-_SHARES = (1.0, 0.5, 0.25)  # of a correction under limits, tried in turn
+_MU = 1e-3  # the weight of the barrier that stands for limits in a cycle
 _SOFT_SHARE = 0.3  # penalized copies leave jumps between the agents, on which a full correction overshoots
 
 
@@ -142,12 +141,7 @@ class Multigrid(Planner):
         for grid in self._grids:
             grids.append(replace(grid, coarsening=Coarsening(coarse, grid.coarsening.T, grid.coarsening.U)))
             coarse = grids[-1].coarsening.coarsen(coarse)
-        change = Multigrid(linear, grids, self._config)._descend(0, linear)
-        # That holds only near `point`. A change that breaks limits or misprices them is cut back, or dropped.
-        nothing = Point(0 * point.x, 0 * point.y, 0 * point.z)
-        before = _defect(problem, point)
-        share = next((share for share in _SHARES if _defect(problem, point.plus(change, share)) <= before), 0.0)
-        return nothing.plus(change, share) if share else nothing
+        return Multigrid(linear, grids, self._config)._descend(0, linear)
 
     def _descend(self, level: int, residual: Problem) -> Point:
         coarsening = self._grids[level].coarsening
@@ -182,18 +176,10 @@ class Multigrid(Planner):
         return point
 
 
-def _defect(problem: Problem, point: Point) -> float:
-    """How far a point is from the optimality conditions. It is zero only at the optimum."""
-    x, level = point.x, problem.A @ point.x
-    gradient = problem.P @ x + problem.q + problem.A.T @ point.y
-    on_variables = x - np.clip(x - gradient, problem.lb, problem.ub)
-    return float(np.linalg.norm(np.r_[on_variables, level - np.clip(level + point.y, problem.lower, problem.upper)]))
-
-
 def _linearized(problem: Problem, point: Point) -> Problem:
     """The equality-constrained problem for a small change to `point`."""
     residual, equal = problem.residual(point), problem.lower == problem.upper
-    on_variables, on_rows = np.split(barrier_curvature(problem.A, problem, point, _DOUBT), [len(problem.q)])
+    on_variables, on_rows = np.split(barrier_curvature(problem.A, problem, point, _MU), [len(problem.q)])
     P = problem.P + sp.diags_array(on_variables) + problem.A.T @ sp.diags_array(on_rows * ~equal) @ problem.A
     free = np.full(len(problem.q), np.inf)
     lower, upper = np.where(equal, residual.lower, -np.inf), np.where(equal, residual.upper, np.inf)

@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from hmpc._agents.supervisor_link import SupervisorLink
-from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats
-from hmpc._base.network import Channel, round_trip
+from hmpc._base.network import SUPERVISOR, Channel, round_trip
 from hmpc._base.settings import ResolvedSettings
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._problem.layout import Level

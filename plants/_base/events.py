@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from hmpc import Decision
-from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats
+from hmpc._base.network import SUPERVISOR
 from hmpc._base.schema import Duration, Index, Integer, Name, NonNegative, Number, PositiveDuration, Table
 
 FOREVER = 10**30  # ticks

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc import Builder, Plan, Problem
-from hmpc._base.arrays import Bools, Floats
+from hmpc._base.arrays import Bools, Floats, Ints
 from plants._battery import shortage, stored_worth
 from plants._grid.offers import make_offers
 from plants._grid.physics import Physics
@@ -236,3 +236,7 @@ class GridModel:
         sent = x[self._sent[0]]
         sent[self._reversible] -= x[self._returned[0]]
         return np.concatenate([self._outputs @ x[self._offered[0]], stores, sent, shed, spill])
+
+    def action_places(self, problem: Problem) -> Ints:
+        system, buses = self.system, np.arange(self.system.buses)
+        return np.r_[system.case.generators.bus, system.stores.bus, system.case.dc_lines.source, buses, buses]

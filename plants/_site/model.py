@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hmpc import Builder, Plan, Problem
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from plants._battery import shortage, stored_worth
 from plants._site.directions import blocked_flows
 from plants._site.meter import Conditions, Meter
@@ -89,6 +89,9 @@ class SiteModel:
     def action(self, plan: Plan) -> Floats:
         """One net setpoint, positive for discharging, so that the battery cannot do both at once."""
         return np.asarray(plan["discharge"][0] - plan["charge"][0])
+
+    def action_places(self, problem: Problem) -> Ints:
+        return np.zeros(1, dtype=np.int64)
 
     def prices(self, plan: Plan) -> Floats:
         """What more load would cost per unit of energy, at each stage within the data."""

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field, StrictBool, field_validator
 
 from hmpc import InputError
-from hmpc._base.addresses import SUPERVISOR
+from hmpc._base.network import SUPERVISOR
 from hmpc._base.schema import SECOND, Duration, Index, Table
 from plants._base.events import Pair
 from sim._network.links import DELAY_KEYS, LinkSettings

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from hmpc import Activity
-from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats
+from hmpc._base.network import SUPERVISOR
 from sim._report import style
 from sim._report.page import Page
 from sim._report.reading import Run

@@ -48,6 +48,7 @@ def test_the_plant_follows_its_equations():
     assert most >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("latency", "cost"), [(0, 0.577), (0.1, 1.043), (0.3, 1.993), (0.6, 3.428), (1, 5.382)])
 def test_four_areas_cost_what_their_latency_costs(latency, cost):
     summary = sim.run(FOUR_AREAS, {"control.zones": 1, "network.solve_time": f"{latency}s"}).summary
@@ -55,6 +56,7 @@ def test_four_areas_cost_what_their_latency_costs(latency, cost):
     assert summary["decision_seconds"] == latency
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "cost"), [(1, 0.7), (3, 1.1), (10, 2.4), (20, 4.4)])
 def test_weakly_coupled_areas_lose_by_more_sweeps(budget, cost):
     assert sim.run(FOUR_AREAS, {"control.budget": budget}).summary["cost"] == pytest.approx(cost, abs=0.05)

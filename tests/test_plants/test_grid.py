@@ -100,6 +100,7 @@ def test_the_forecast_is_neither_early_nor_late(tmp_path):
     assert forecast.sum(axis=1) / grid.loads.sum() * 20 == pytest.approx([13, 54, 55])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("actuation", ["when_ready", "instant"])
 def test_any_run_keeps_energy_balanced_and_devices_within_limits(tmp_path, seed, actuation):

@@ -21,6 +21,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PATHS)
 def test_a_store_leaks_and_keeps_its_minimum_on_every_path(path, tmp_path):
     tables = six_buses.scenario(tmp_path, steps=10)

@@ -71,6 +71,7 @@ def test_cycles_leave_a_tenth_of_the_gap_in_closed_loop(scheme):
     assert abs(cycles - central) < (alone - central) / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cycle", "budget"), [("v", 3), ("v", 1), ("start", 1)])
 def test_corrections_do_not_build_up_under_the_default_scheme(tmp_path, cycle, budget):
     (path := tmp_path / "mesh.toml").write_text('[plant]\nkind = "mesh"\nsize = 40\ndiffusion = 100\n')

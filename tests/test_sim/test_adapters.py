@@ -71,6 +71,7 @@ def gym():
     return importlib.import_module("sim.adapters.gymnasium")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric and normalized|values are equal)")
 @pytest.mark.parametrize("kind", KINDS)
 def test_plants_pass_check_env_and_cost_what_a_run_does(gym, kind):

@@ -66,6 +66,7 @@ def tables(folder):
     return [(folder / name).read_bytes() for name in ("steps.csv", "devices.csv", "prices.csv")]
 
 
+@pytest.mark.slow
 def test_run_prints_what_it_writes(command, scenario, tmp_path):
     status, out, _ = command("run", scenario, "--out", tmp_path / "out", "--compare", "--json", "--set", "run.steps=2")
     summary, steps = json.loads(out), pd.read_csv(tmp_path / "out" / "steps.csv")
@@ -109,6 +110,7 @@ def test_a_seed_decides_a_run_and_earlier_results_are_kept(scenario, tmp_path, c
     assert "earlier-2" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -135,6 +137,7 @@ def test_a_run_resumes_from_any_step_to_the_same_files(scenario, tmp_path, monke
     assert parts.summary | {"step_seconds": 0} == whole.summary | {"step_seconds": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
 def test_a_killed_run_keeps_its_steps_and_resumes(scenario, tmp_path, name):
@@ -173,6 +176,7 @@ def test_a_full_disk_gives_a_message(command, scenario, tmp_path, monkeypatch):
     assert "--resume" in err
 
 
+@pytest.mark.slow
 def test_compare_names_the_default_order_that_the_scenario_overrides(scenario):
     options = ["--schemes", "impedance,admm", "--workers", "1", "--set", "control.order=async", "--set", "run.steps=1"]
     command = [sys.executable, "-m", "sim", "compare", str(scenario), *options]

@@ -137,6 +137,7 @@ def test_the_limit_of_a_container_counts(tmp_path, monkeypatch, membership, fold
     assert memory.at_hand() == (4700, "the container's limit")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces both limits")
 @pytest.mark.parametrize("flag", ["-v", "-d"])
 def test_the_limit_of_the_process_counts(tmp_path, flag):

@@ -15,6 +15,8 @@ import hmpc
 import sim
 from hmpc._base.settings import Settings
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_example_runs_and_shows_tables_figures_and_bars():
     pytest.importorskip("pypsa")

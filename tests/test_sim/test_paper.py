@@ -55,6 +55,7 @@ def in_time():
     return run_study(temporal())
 
 
+@pytest.mark.slow
 def test_the_temporal_optimum(in_time):
     assert in_time.summary()["objective"] == to_digits("8205.324643794")
     assert in_time.case.optimum[99] == to_digits("-0.28110983606")
@@ -101,6 +102,7 @@ def test_the_spatial_values(diffusion, objective, expected):
     assert [errors[sweep - 1] for sweep in (1, 5, 10)] == list(map(to_digits, expected.split()))
 
 
+@pytest.mark.slow
 def test_cycles_need_no_more_sweeps_with_four_times_the_agents():
     needed = []
     for partitions in (5, 10):
@@ -112,6 +114,7 @@ def test_cycles_need_no_more_sweeps_with_four_times_the_agents():
     assert needed[1] <= 1.5 * needed[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("partitions", "points"), [(3, 7), (4, 12), (5, 1), (1, 6)])
 def test_other_temporal_sizes_agree_with_the_naive_scheme(partitions, points):
     size, up = partitions * points, list(range(partitions))
@@ -132,6 +135,7 @@ def test_other_temporal_sizes_agree_with_the_naive_scheme(partitions, points):
         assert summary["errors"][run] == pytest.approx(errors, rel=1e-6, abs=1e-9), run
 
 
+@pytest.mark.slow
 def test_another_mesh_agrees_with_the_naive_scheme():
     result = hmpc_paper("spatial", "--partitions", 3, "--points", 3, "--diffusion", 7.5, "--json")
     summary, n = json.loads(result.stdout), 9
@@ -155,6 +159,7 @@ def test_another_mesh_agrees_with_the_naive_scheme():
         assert summary["errors"][run] == pytest.approx(errors, rel=1e-6, abs=1e-9), run
 
 
+@pytest.mark.slow
 def test_both_cases_write_figures_and_keep_earlier_results(tmp_path):
     (tmp_path / "claims.md").write_text("mine")
     result = hmpc_paper("--partitions", 2, "--points", 4, "--out", tmp_path, "--json")

@@ -148,6 +148,7 @@ def either(request):
     return request.getfixturevalue("grid")[1] if request.param == "run" else request.getfixturevalue("study")
 
 
+@pytest.mark.slow
 def test_a_grid_report_has_every_figure_with_its_units(grid):
     figures = Document(grid[1]).figures
     expected = {
@@ -224,6 +225,7 @@ def test_a_report_is_one_file_that_needs_nothing_else(either):
         assert imread(path.with_suffix(".png")).shape[1] == 1400
 
 
+@pytest.mark.slow
 def test_a_report_opens_in_chromium(either, tmp_path):
     if not (browser := shutil.which("chromium")):
         pytest.skip("chromium is not on PATH")
@@ -268,6 +270,7 @@ def test_a_users_own_columns_are_grouped_and_stay_text(tmp_path):
     assert "Updates and messages in step 0" in page.figures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "title", "words"),
     [
@@ -354,6 +357,7 @@ def trade_off_rows():
     return pd.DataFrame(rows), ["control.budget", "network.delay", "control.supervisor"]
 
 
+@pytest.mark.slow
 def test_a_study_marks_the_best_budget_for_each_delay(tmp_path):
     write_study_report(*trade_off_rows(), tmp_path, "s", 0.1)
     page = Document(tmp_path)
@@ -370,12 +374,14 @@ def test_a_budget_that_wins_by_chance_has_rivals():
     assert (best["best_budget"], best["not_clearly_worse"], best["at_an_end"]) == (2, [3], False)
 
 
+@pytest.mark.slow
 def test_a_study_never_shows_a_mean_over_two_kinds(tmp_path):
     write_study_report(*trade_off_rows(), tmp_path, "s", 0.1)
     cells = set(Document(tmp_path).figures["Gap by budget and delay"])
     assert {"Supervisor: time", "Supervisor: none", "30", "0.003"} <= cells  # at budget 1 and 1 s; their mean is 15
 
 
+@pytest.mark.slow
 def test_a_step_shows_the_kinds_of_messages_and_when_each_zone_acts(grid):
     words = set(Document(grid[1]).figures["Updates and messages in step 1"])
     assert {"Offer", "Report or answer", "Lost message", "Its zone acts", "New action"} <= words

@@ -201,6 +201,8 @@ SCRIPT = """
 import asyncio, sim
 from plants._storage import Storage
 
+pytestmark = pytest.mark.slow
+
 class Own(Storage):
     def notes(self):
         return ["NOTE"]

@@ -15,6 +15,7 @@ def said(summary):
     return " ".join(" ".join(line) for line in summary_lines(summary))
 
 
+@pytest.mark.slow
 def test_a_run_without_messages_says_so_and_advises_no_larger_budget(tmp_path):
     tables = six_buses.scenario(tmp_path)
     lost, heard = (

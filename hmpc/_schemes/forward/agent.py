@@ -5,7 +5,6 @@ bound. The totals then pass forward as the "verdict", from which every block dra
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmpc._agents.agent import Agent
-from hmpc._agents.config import AgentConfig
 from hmpc._agents.exchange import Exchange
 from hmpc._agents.message import point_shape
 from hmpc._agents.scheme import Scheme, State
@@ -24,10 +22,9 @@ from hmpc._base.records import changed, portable, record
 from hmpc._base.shapes import NUMBER, OneOf, like
 from hmpc._base.statuses import Status
 from hmpc._decomposition.decomposition import Decomposition
-from hmpc._decomposition.indexing import positions
 from hmpc._decomposition.share import Share
-from hmpc._decomposition.shift import Shift
 from hmpc._problem.best import Best
+from hmpc._problem.indexing import positions
 from hmpc._problem.problem import Point, Vectors
 from hmpc._schemes.forward.update import Forward
 
@@ -68,22 +65,17 @@ def block_neighbours(decomposition: Decomposition) -> list[BlockNeighbours]:
 
 @portable("ForwardAgent")
 class ForwardAgent(Agent):
-    """The agent of one time block. `search` is the scheme that improves its prices, if the budget has room for that."""
+    """The agent of one time block.
+
+    Its arguments are those of an `Agent`, its `BlockNeighbours`, and any scheme that is to improve its prices.
+    """
 
     scheme: Forward
 
-    def __init__(
-        self,
-        scheme: Scheme,
-        config: AgentConfig,
-        uplink: SupervisorLink | None,
-        shift: Shift | None,
-        round_trips: Mapping[int, int],
-        neighbours: BlockNeighbours,
-        search: Scheme | None,
-    ) -> None:
-        super().__init__(scheme, config, uplink, shift, round_trips)
-        self._neighbours, self.search = neighbours, search
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments[:-2])
+        self._neighbours: BlockNeighbours = arguments[-2]
+        self.search: Scheme | None = arguments[-1]
         variables, rows = slice(len(self.share.variables)), slice(len(self.share.rows))
         self._local_parts = variables, rows, rows, variables, variables  # of the vectors, without those ahead
 
@@ -109,7 +101,7 @@ class ForwardAgent(Agent):
         if self._iterations:  # back from a crash, it has lost track of the phases
             return "budget"
         exchange = Exchange(self.scheme, self, config)
-        await self.mail.wait(lambda: exchange.awaited(config.budget), config.latest_start, config.reply_time)
+        await self._wait_for_turn(exchange, config.latest_start)
         self._exchange, start = exchange, self._warm_start.point if self._warm_start else self._previous_plan
         exchange.warm_started = self._warm_start is not None
         while True:
@@ -149,7 +141,7 @@ class ForwardAgent(Agent):
         state = State(self.vectors, start, held, held, floors, exchange.state.retries if self._iterations else 0)
         exchange.scheme, exchange.state, failure = self.scheme, self.scheme.start(state, "own"), None
         until = self.config.deadline if self._iterations else self.config.latest_start
-        await self.mail.wait(lambda: exchange.awaited(self.config.budget), until, self.config.reply_time)
+        await self._wait_for_turn(exchange, until)
         try:
             await exchange.update(False, self.config.deadline)
         except SolveError as error:
@@ -169,9 +161,7 @@ class ForwardAgent(Agent):
         else:
             exchange.state = state
         for _ in range(SEARCH):
-            await self.mail.wait(
-                lambda: exchange.awaited(self.config.budget), self.config.deadline, self.config.reply_time
-            )
+            await self._wait_for_turn(exchange, self.config.deadline)
             if any(exchange.iterations_of(other) < self._iterations for other in exchange.neighbours):
                 return None
             try:
@@ -188,17 +178,13 @@ class ForwardAgent(Agent):
         """The totals over all blocks, and the plan for all that it sees, or None if a block is out of step."""
         neighbours, plan = self._neighbours, exchange.state.point
         await self.mail.wait(exchange.lagging, self.config.deadline, self.config.reply_time)
-        later = (
-            SweepTotals(self._iterations, 0.0, 0.0, 0.0, 0.0)
-            if neighbours.after is None
-            else await self._heard(neighbours.after, "review")
-        )
+        later: SweepTotals | None = SweepTotals(self._iterations, 0.0, 0.0, 0.0, 0.0)
+        if neighbours.after is not None:
+            later = await self._heard(neighbours.after, "review")
         if later is None or exchange.lagging():
             return None
         if later.ahead:
-            plan = Point(
-                *map(np.concatenate, ((plan.x, later.ahead.x), (plan.y, later.ahead.y), (plan.z, later.ahead.z)))
-            )
+            plan = Point(np.r_[plan.x, later.ahead.x], np.r_[plan.y, later.ahead.y], np.r_[plan.z, later.ahead.z])
         local, vectors = exchange.state.point, self._local()
         problem = self.share.problem.with_vectors(vectors)
         priced = vectors.q + np.bincount(self.share.ends, self.scheme.terms(plan)[1], len(vectors.q))
@@ -211,13 +197,14 @@ class ForwardAgent(Agent):
         )
         exchange.skip_offers()
         if neighbours.before is not None and verdict:
-            variables, rows = neighbours.seen
-            ahead = Point(plan.x[variables], plan.y[rows], plan.z[variables])
-            self.mail.send(neighbours.before, "review", verdict._replace(ahead=ahead))
+            self.mail.send(neighbours.before, "review", verdict._replace(ahead=plan.take(*neighbours.seen)))
             verdict = await self._heard(neighbours.before, "verdict")
         if neighbours.after is not None and verdict:
             self.mail.send(neighbours.after, "verdict", verdict)
         return (verdict, plan) if verdict else None
+
+    async def _wait_for_turn(self, exchange: Exchange, until: int) -> None:
+        await self.mail.wait(lambda: exchange.awaited(self.config.budget), until, self.config.reply_time)
 
     async def _heard(self, sender: int, kind: str) -> SweepTotals | None:
         def current() -> SweepTotals | None:

@@ -17,10 +17,10 @@ from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.records import portable, record
 from hmpc._decomposition.decomposition import couple
-from hmpc._decomposition.indexing import columns, members_of
 from hmpc._decomposition.partition import Partition
 from hmpc._decomposition.share import Share
 from hmpc._decomposition.subproblem import Subproblem
+from hmpc._problem.indexing import columns, members_of
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._problem.structure import is_causal
 from hmpc._schemes.spec import SchemeOptions, Split
@@ -101,7 +101,7 @@ class Forward(Scheme):
         kept, rows, start, (q, lower, upper, lb, ub) = self._in_window, slice(self._rows), state.point, state.vectors
         q = q[kept] + self._handed_on @ start.y[self._rows :] - self._pull * start.x[kept]
         vectors, held = Vectors(q, lower[rows], upper[rows], lb[kept], ub[kept]), self.terms(start)
-        guess = Point(start.x[kept], start.y[rows], start.z[kept])
+        guess = start.take(kept, rows)
         return State(vectors, self.share.without_ahead(start), held, held, (guess, state.memory), state.retries)
 
     def terms(self, view: Point) -> Floats:

@@ -67,7 +67,7 @@ class ImpedanceSpec(SchemeSpec):
             schemes.append(kind(share, typical, flat, prices[span], limited, relaxation, rounds, None))
         split = Split(subproblems, decomposition, list(schemes))
         if (options.tuned and kind is Impedance) or not limited:
-            zero = Point(*map(np.zeros_like, (neutral.x, neutral.y, neutral.z)))
+            zero = Point.zeros(len(neutral.x), len(neutral.y))
             vectors = [Vectors(local.q, local.lower, local.upper, local.lb, local.ub) for local in problems]
             for scheme, state in zip(schemes, first_states(split, vectors, zero), strict=True):
                 scheme.tune(state.memory)

@@ -45,10 +45,8 @@ class LinkBlocks:
         root = np.linalg.cholesky(impedance)
         portion = root.mT @ np.where(self.pairs, compliance, self.unit / 2) @ root
         ratio = spectral(portion, lambda w: np.clip(1 / np.maximum(w, 1e-12) - 1, 1 / reach, reach))
-        return (
-            spectral(root @ ratio @ root.mT / self._weights, lambda w: np.clip(w, _SOFTEST, self._stiffest))
-            * self._weights
-        )
+        unweighted = root @ ratio @ root.mT / self._weights
+        return spectral(unweighted, lambda w: np.clip(w, _SOFTEST, self._stiffest)) * self._weights
 
 
 def spectral(matrices: Floats, function: Callable[[Floats], Floats]) -> Floats:

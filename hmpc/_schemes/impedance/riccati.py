@@ -69,7 +69,7 @@ class Riccati(Impedance):
 
     def _newton(self, state: State) -> State:
         tuning = state.memory
-        state = self._planned(state, tuning, 1.0, 1.0, False)
+        state = self._planned(state, tuning, proximal=False)
         if self._before is None or (curvature := self._curvature(state)) is tuning.curvature[0]:
             return state
         return changed(state, memory=changed(tuning, curvature=(curvature, *tuning.curvature[1:])))

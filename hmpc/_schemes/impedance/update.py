@@ -15,32 +15,26 @@ import numpy as np
 
 from hmpc._agents.scheme import MIRROR, Offer, Origin, Probing, State
 from hmpc._base.arrays import Bools, Floats, Sparse
-from hmpc._base.errors import SolveError
 from hmpc._base.records import changed, portable, record
 from hmpc._base.shapes import Array, OneOf
 from hmpc._decomposition.share import Share, mismatch
 from hmpc._problem.problem import Point, Problem, Vectors
-from hmpc._problem.sparsity import Pattern
+from hmpc._problem.sparsity import Pattern, quick
 from hmpc._schemes.impedance.curvature import CurvatureProbe
 from hmpc._schemes.impedance.link_blocks import LinkBlocks
-from hmpc._solvers.pattern import quick
 
 RELAXATION = 0.8
-ROUNDS = 4  # of measuring, from unit impedances: each stiffness depends on the impedances of the agent's other links
-_SETTLING = 1000.0  # the factor on the first stage's impedance, where neighbours hold it firm
-# Without a supervisor's schedule, the factor grows to that, as values that were never agreed on may not be possible.
-_GROWTH, _AT_ONCE = 3.0, 10.0  # with each update; and the factor for a first update that has to settle
-_NET = 30.0  # until then, a stiffness on the net exchange, whose mismatch is the dearest
-_CLOSING, _LONG = 30.0, 100  # the factor on the other stages, if settling goes on beyond this many updates
-_SOFTENINGS = (1.0, 1e-2, 1e-4)  # factors on M, for as long as it is too stiff for every solver
-_REACH = 10.0  # how far one measurement may move a stiffness from the impedance
-_PERIOD = 6  # updates between measurements, at first
-_LAST_MEASUREMENT = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
-_MEMORY = 0.7  # the share of the old curvature that an update keeps, at first
-_DOUBT_COLD, _DOUBT_GUIDED, _LEAST_DOUBT, _MOST_DOUBT = 0.3, 0.01, 1e-4, 1.0
-# A curvature on the moves of variables with linear costs, which leaves the solution where it is. Without it, devices
-# whose costs nearly tie trade places in every update. At 1e-2, case118 needs twice the sweeps.
-_DRAG, _EXACT = 1e-3, 1e-9
+ROUNDS = 4  # of probing, from unit impedances: each curvature depends on the impedances of the agent's other links
+_SETTLING = 1000.0  # the factor on the first stage's impedance, once neighbours are to agree on that stage
+_GROWTH = 3.0  # without a supervisor's schedule, the factor grows by this in each update, as targets may be infeasible
+_NET = 30.0  # while it grows, a penalty on each link's net exchange, whose mismatch costs most
+_REACH = 10.0  # how far one probe may move a curvature from the impedance
+_PERIOD = 6  # updates between two probes, at first
+_LAST_PROBE = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
+_SMOOTHING = 0.3  # the share by which an update moves the barrier's curvature
+_MU_COLD, _MU_WARM, _MU_RANGE = 0.3, 0.01, (1e-4, 1.0)  # the barrier's weight: at a start, and later
+# A proximal term on variables with linear costs. Without it, devices whose costs nearly tie swap in every update.
+_PROXIMAL, _EXACT = 1e-3, 1e-9
 _BALANCE = 0.2
 _BALANCE_RANGE = (0.1, 1e4)  # shedding and spilling put prices far above the typical one
 
@@ -51,19 +45,19 @@ class Tuning:
     """The impedances of an agent's links, and what they are learned from. Tuples have one entry per link."""
 
     impedance: tuple[Floats, ...]
-    curvature: tuple[Floats, ...]  # its own
+    curvature: tuple[Floats, ...]  # the agent's
     heard: tuple[Floats, ...]  # the neighbour's
-    log_barrier: Floats  # the logarithm, for each variable and then each row
-    balance: Floats  # a factor on the curvature at each stage
-    anchor: Floats  # the agent's terms when it last measured its stiffness
+    log_barrier: Floats  # the logarithm of the barrier's curvature, for each variable and then each row
+    balance: Floats  # a factor on that at each stage, from residual balancing
+    anchor: Floats  # the agent's terms at its last probe
     age: int = 0  # updates since then
-    settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held firm
-    trip: int = 1  # the longest round trip of the offers last heard
+    settled: frozenset[int] = frozenset()  # the neighbours toward which the first stage is held
+    trip: int = 1  # unused; stored files have it
     unheard: frozenset[int] = frozenset()  # the neighbours whose terms it has lost in a crash
-    settling: bool = False  # whether it asks its neighbours to hold the first stage firm
-    firmness: float = _SETTLING  # the factor by which it does so itself
-    rounds: int = 0  # of measuring, still to come before its first update
-    scheduled: bool = False  # held from its first update on, it has too few of them to gain from measuring again
+    settling: bool = False  # whether it asks its neighbours to hold the first stage
+    factor: float = _SETTLING  # on the impedance of a first stage that is held
+    rounds: int = 0  # of probing, still to come before its first update
+    scheduled: bool = False  # held from its first update on, it has too few of them to gain from probing again
     exact: bool = False  # whether the impedance toward the next time block is its cost to go
 
 
@@ -103,10 +97,10 @@ class Impedance(Probing):
         columns = np.concatenate([none, *(link.columns for link in self._blocks)])
         self._probe = CurvatureProbe(share, self._blocks, (rows, columns))
         self._has_unlinked_stages = not np.isin(self._probe.stage, self._end_stage).all()
-        P, ends, dragged = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
-        self._drag, self._dragged = np.where(flat, _DRAG, 0.0) if len(dragged) else None, len(dragged)
+        P, ends, flats = share.problem.P.tocoo(), share.ends, np.flatnonzero(flat)
+        self._proximal, self._flats = np.where(flat, _PROXIMAL, 0.0), len(flats)
         self._on_links = Pattern(rows, columns, len(ends))
-        self._with_links = Pattern(np.r_[P.row, dragged, ends[rows]], np.r_[P.col, dragged, ends[columns]], P.shape[0])
+        self._with_links = Pattern(np.r_[P.row, flats, ends[rows]], np.r_[P.col, flats, ends[columns]], P.shape[0])
         self._loaded: tuple[object, tuple[Floats, ...], Sparse, Sparse] | None = None
 
     def tune(self, first: Tuning) -> None:
@@ -121,13 +115,13 @@ class Impedance(Probing):
     def start(self, state: State, origin: Origin) -> State:
         carried = state.memory if self._adaptive and state.memory and not state.memory.exact else None
         if origin == "supervisor" and self._adaptive:
-            tuning = self._unmeasured(state.vectors, state.point, _DOUBT_GUIDED, carried and self._shifted(carried))
+            tuning = self._unprobed(state.vectors, state.point, _MU_WARM, carried and self._shifted(carried))
         elif carried:
             tuning = self._shifted(carried)
         else:
-            tuning = self.first or self._unmeasured(state.vectors, self._neutral(state.vectors), _DOUBT_COLD, None)
+            tuning = self.first or self._unprobed(state.vectors, self._neutral(state.vectors), _MU_COLD, None)
         if origin != "supervisor":
-            tuning = changed(tuning, firmness=_GROWTH)
+            tuning = changed(tuning, factor=_GROWTH)
         if origin == "crash":
             tuning = changed(tuning, unheard=frozenset(self.share.links))
         return changed(state, memory=tuning)
@@ -137,7 +131,7 @@ class Impedance(Probing):
 
     def probe(self, state: State) -> dict[int, Floats]:
         reach = _REACH if self._adaptive else _REACH**2
-        return dict(zip(self.share.links, self._measure(state.vectors, state.memory, reach), strict=True))
+        return dict(zip(self.share.links, self._curvatures_of(state.vectors, state.memory, reach), strict=True))
 
     def learn(self, state: State, probed: Mapping[int, Floats], heard: Mapping[int, Floats]) -> State:
         tuning, neighbours = state.memory, self.share.links
@@ -151,16 +145,16 @@ class Impedance(Probing):
         tuning, held = state.memory, state.held.copy()
         heard, impedance, settled = list(tuning.heard), list(tuning.impedance), set(tuning.settled)
         for neighbour, offer in offers.items():
-            (curvature, firm, blank), lost = offer.extra, neighbour in tuning.unheard
-            if blank and not lost:  # an offer made from nothing would undo what this agent still knows
+            (curvature, holds, has_crashed), lost = offer.extra, neighbour in tuning.unheard
+            if has_crashed and not lost:  # an offer made from nothing would undo what this agent still knows
                 continue
             span, link = self.share.links[neighbour], self._link_of[neighbour]
+            if holds:
+                settled.add(neighbour)
             # With many offers under way at once, they must together move no further than one would in a sweep.
             portion = 1.0 if lost else 1 - (1 - self.relaxation) ** min(1, 2 / offer.trip)
-            if firm:
-                settled.add(neighbour)
             change = offer.terms * MIRROR - held[:, span]
-            if neighbour in settled and tuning.firmness < _SETTLING and not lost:
+            if neighbour in settled and tuning.factor < _SETTLING and not lost:
                 # Both ends must come to one value: each adopts the other's, unless they would only swap.
                 crossed = offer.trip > 1 and self.share.agent < neighbour
                 change[0, self._end_stage[span] == 0] *= 0.0 if crossed else 1 / portion
@@ -168,38 +162,22 @@ class Impedance(Probing):
             if curvature is not None and curvature is not heard[link] and not np.array_equal(curvature, heard[link]):
                 heard[link] = curvature
                 impedance[link] = self._mean(neighbour, tuning.curvature[link], curvature)
-        tuning = changed(
-            tuning,
-            heard=tuple(heard),
-            impedance=tuple(impedance),
-            settled=frozenset(settled),
-            trip=max(offer.trip for offer in offers.values()),
-            unheard=tuning.unheard.difference(offers),
-        )
-        return changed(state, held=held, memory=tuning)
+        tuning = changed(tuning, heard=tuple(heard), impedance=tuple(impedance), settled=frozenset(settled))
+        return changed(state, held=held, memory=changed(tuning, unheard=tuning.unheard.difference(offers)))
 
     def update(self, state: State, number: int, settle: bool) -> State:
         tuning = state.memory
         if settle and self._holds_first_stage:
             tuning = self._settling(tuning, number)
-        retries = state.retries - self._solver.retries
-        for softening in _SOFTENINGS:
-            try:
-                state = self._planned(state, tuning, softening, _CLOSING if number > _LONG else 1.0, number > 1)
-                break
-            except SolveError as error:
-                if error.status != "failed" or softening == _SOFTENINGS[-1]:
-                    raise
-        if tuning.settled and tuning.firmness < _SETTLING:
-            tuning = changed(tuning, firmness=min(tuning.firmness * _GROWTH, _SETTLING))
-        if self._adaptive and number < _LAST_MEASUREMENT and self.share.links and not tuning.scheduled:
-            moved, repriced = state.terms - state.held
-            mu = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).astype(float)
-            tuning = self._adapted(tuning, state.vectors, state.point, state.terms, mu, number)
-        return State(state.vectors, state.point, state.held, state.terms, tuning, retries + self._solver.retries)
+        state = self._planned(state, tuning, proximal=number > 1)
+        if tuning.settled and tuning.factor < _SETTLING:
+            tuning = changed(tuning, factor=min(tuning.factor * _GROWTH, _SETTLING))
+        if self._adaptive and number < _LAST_PROBE and self.share.links and not tuning.scheduled:
+            tuning = self._adapted(tuning, state, number)
+        return changed(state, memory=tuning)
 
     def offer(self, state: State, neighbour: int) -> Offer:
-        """It adds its stiffness, whether it holds the first stage firm, and whether it speaks without a memory."""
+        """The terms, with the curvature, whether it holds the first stage, and whether it has lost its memory."""
         tuning = state.memory
         curvature = tuning.curvature[self._link_of[neighbour]] if self._adaptive else None
         extra = curvature, tuning.settling or neighbour in tuning.settled, neighbour in tuning.unheard
@@ -216,43 +194,41 @@ class Impedance(Probing):
         curvature = Array(*self._blocks[self._link_of[neighbour]].pairs.shape)
         return (OneOf(None, curvature), bool, bool), curvature
 
-    def _planned(self, state: State, tuning: Tuning, softening: float, closing: float, dragged: bool) -> State:
-        """With a new plan. Drag must not leave an error that neighbours cannot see."""
-        # While stores have directions to choose, drag would keep them from ever coming to rest.
-        if dragged and self._drag is not None and not self._complementarity.are_held(state.vectors, state.point):
-            M, P = self._load(tuning, softening, closing, _DRAG)
-            last, state = state.point.x, self._solved(state, P, state.held[0], state.held[1], M, self._drag)
+    def _planned(self, state: State, tuning: Tuning, proximal: bool) -> State:
+        """The state with a new plan. A proximal term must not leave an error that the neighbours cannot see."""
+        # While stores have directions to choose, that term would keep them from ever coming to rest.
+        if proximal and self._flats and not self._complementarity.are_held(state.vectors, state.point):
+            M, P = self._load(tuning, _PROXIMAL)
+            last, state = state.point.x, self._solved(state, P, state.held[0], state.held[1], M, self._proximal)
             seen = mismatch(state.terms, state.held * MIRROR, self.share.weight).max(initial=_EXACT)
-            if np.abs(self._drag * (state.point.x - last)).max() <= seen:
+            if np.abs(self._proximal * (state.point.x - last)).max() <= seen:
                 return state
-        M, P = self._load(tuning, softening, closing, 0.0)
+        M, P = self._load(tuning, 0.0)
         return self._solved(state, P, state.held[0], state.held[1], M)
 
     def _settling(self, tuning: Tuning, number: int) -> Tuning:
         """In a first update without a schedule, it is free to move an exchange with those who have yet to speak."""
-        if number == 1 and tuning.firmness < _SETTLING:
-            return changed(tuning, settling=True, firmness=_AT_ONCE)
-        return changed(
-            tuning, settling=True, settled=frozenset(self.share.links), scheduled=tuning.scheduled or number == 1
-        )
+        if number == 1 and tuning.factor < _SETTLING:
+            return changed(tuning, settling=True)
+        scheduled = tuning.scheduled or number == 1
+        return changed(tuning, settling=True, settled=frozenset(self.share.links), scheduled=scheduled)
 
     def _neutral(self, vectors: Vectors) -> Point:
         point, copies = neutral_point(vectors), slice(self.share.owned, None)
         point.x[copies] = self._typical[copies]
         return point
 
-    def _unmeasured(self, vectors: Vectors, start: Point, mu: float, carried: Tuning | None) -> Tuning:
-        """The tuning from which the rounds of measuring begin."""
+    def _unprobed(self, vectors: Vectors, start: Point, mu: float, carried: Tuning | None) -> Tuning:
+        """The tuning from which the rounds of probing begin."""
         M = carried.impedance if carried else tuple(link.unit for link in self._blocks)
         known, log_barrier = carried or self.first, self._probe.log_barrier(vectors, start, mu)
         balance, anchor = np.ones(self._probe.stage.max() + 1), np.zeros((2, len(self.share.ends)))
-        return Tuning(
-            M, M, known.heard if known else M, log_barrier, balance, anchor, rounds=1 if carried else self._rounds
-        )
+        heard, rounds = known.heard if known else M, 1 if carried else self._rounds
+        return Tuning(M, M, heard, log_barrier, balance, anchor, rounds=rounds)
 
     def _resumed(self, vectors: Vectors, point: Point, exact: Tuning) -> Tuning:
-        """The tuning that goes on from an exact one in the middle of a step. It measures after the next update."""
-        return changed(self._unmeasured(vectors, point, _DOUBT_GUIDED, exact), rounds=0, age=_PERIOD)
+        """The tuning that goes on from an exact one in the middle of a step. It probes after the next update."""
+        return changed(self._unprobed(vectors, point, _MU_WARM, exact), rounds=0, age=_PERIOD)
 
     def _shifted(self, tuning: Tuning) -> Tuning:
         """A tuning one stage later."""
@@ -268,35 +244,29 @@ class Impedance(Probing):
         pair = (ours, heard) if self.share.agent < neighbour else (heard, ours)
         return self._blocks[self._link_of[neighbour]].impedance(*pair)
 
-    def _measure(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
+    def _curvatures_of(self, vectors: Vectors, tuning: Tuning, reach: float) -> tuple[Floats, ...]:
         barrier = np.exp(tuning.log_barrier) * tuning.balance[self._probe.stage]
         entries = self._entries(changed(tuning, settled=frozenset(), settling=False))
         return self._probe.curvature(vectors, barrier, entries, tuning.impedance, reach, not self._adaptive)
 
-    def _adapted(
-        self, tuning: Tuning, vectors: Vectors, point: Point, terms: Floats, mu: Floats, number: int
-    ) -> Tuning:
-        """Follow which limits bind, ever more slowly, and now and then measure the stiffness again."""
-        pace = max(1, tuning.trip / 2)
+    def _adapted(self, tuning: Tuning, state: State, number: int) -> Tuning:
+        """Follow which limits bind, and every few updates probe the curvature again."""
+        moved, repriced = state.terms - state.held
+        mu = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).clip(*_MU_RANGE)
         if self._has_unlinked_stages:  # a link between time blocks speaks for all their stages
             mu = np.full(len(mu), mu.max())
-        fresh = self._probe.log_barrier(
-            vectors, point, np.minimum(np.maximum(mu, _LEAST_DOUBT), _MOST_DOUBT)[self._probe.stage]
-        )
-        rate = (1 - _MEMORY) * min(1, 50 * pace / number) ** 0.5 / pace
-        tuning = changed(
-            tuning, log_barrier=tuning.log_barrier + rate * (fresh - tuning.log_barrier), age=tuning.age + 1
-        )
-        if tuning.age < max(_PERIOD * pace, number // 40):
+        change = self._probe.log_barrier(state.vectors, state.point, mu[self._probe.stage]) - tuning.log_barrier
+        tuning = changed(tuning, log_barrier=tuning.log_barrier + _SMOOTHING * change, age=tuning.age + 1)
+        if tuning.age < max(_PERIOD, number // 40):
             return tuning
-        if number > tuning.age:
-            tuning = changed(tuning, balance=self._balanced(tuning, terms - tuning.anchor))
-        curvature = self._measure(vectors, tuning, _REACH)
+        balance = self._balanced(tuning, state.terms - tuning.anchor) if number > tuning.age else tuning.balance
+        tuning = changed(tuning, balance=balance, anchor=state.terms, age=0)
+        curvature = self._curvatures_of(state.vectors, tuning, _REACH)
         impedance = tuple(map(self._mean, self.share.links, curvature, tuning.heard))
-        return changed(tuning, impedance=impedance, curvature=curvature, anchor=terms, age=0)
+        return changed(tuning, impedance=impedance, curvature=curvature)
 
     def _balanced(self, tuning: Tuning, movement: Floats) -> Floats:
-        """Stiffen the stages in which prices creep while values stand still, and soften those with the opposite."""
+        """Residual balancing: raise the penalty in stages where prices move and values do not, and vice versa."""
         values, prices = np.full((2, len(tuning.balance)), 1e-14)
         for link, M in zip(self._blocks, tuning.impedance, strict=True):
             value, price = link.gather(movement[0]), link.gather(movement[1])
@@ -304,24 +274,22 @@ class Impedance(Probing):
             prices[link.stages] += (price * np.linalg.solve(M, price)).sum(axis=(1, 2))
         return np.clip(tuning.balance**0.9 * np.clip((prices / values) ** _BALANCE, 1 / 3, 3), *_BALANCE_RANGE)
 
-    def _entries(self, tuning: Tuning, closing: float = 1.0) -> Floats:
+    def _entries(self, tuning: Tuning) -> Floats:
         entries = [np.zeros(0)]
         for neighbour, link, net, M in zip(self.share.links, self._blocks, self._net, tuning.impedance, strict=True):
             if tuning.settling or neighbour in tuning.settled:
-                M = M * np.where(link.stages == 0, tuning.firmness, closing)[:, None, None]
-            if neighbour in tuning.settled and tuning.firmness < _SETTLING:
+                M = M * np.where(link.stages == 0, tuning.factor, 1.0)[:, None, None]
+            if neighbour in tuning.settled and tuning.factor < _SETTLING:
                 M = M + _NET * net * net.mT
             entries.append(((M + M.mT) / 2)[link.pairs])
         return np.concatenate(entries)
 
-    def _load(self, tuning: Tuning, softening: float, closing: float, drag: float) -> tuple[Sparse, Sparse]:
-        """The impedance on all ends, and the problem with it added. The solver keeps its factors while they stay."""
-        how = softening, closing, drag, tuning.settled, tuning.settling, tuning.firmness
+    def _load(self, tuning: Tuning, proximal: float) -> tuple[Sparse, Sparse]:
+        """The impedance `M`, and the cost matrix with it added. The solver keeps its factors while they stay."""
+        how = proximal, tuning.settled, tuning.settling, tuning.factor
         if not (self._loaded and self._loaded[0] == how and all(map(is_, self._loaded[1], tuning.impedance))):
-            entries = softening * self._entries(tuning, closing)
-            P = self._with_links.filled(
-                np.concatenate([self.share.problem.P.data, np.full(self._dragged, drag), entries])
-            )
+            entries, costs = self._entries(tuning), self.share.problem.P.data
+            P = self._with_links.filled(np.concatenate([costs, np.full(self._flats, proximal), entries]))
             self._loaded = how, tuning.impedance, quick(self._on_links.filled(entries)), P
         return self._loaded[2:]
 

@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._agents.supervisor_link import SupervisorLink
-from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Bools, Ints
 from hmpc._base.errors import InputError
-from hmpc._base.network import round_trip
+from hmpc._base.network import SUPERVISOR, round_trip
 from hmpc._base.settings import ResolvedSettings
 from hmpc._decomposition.coarsening import Coarsening
 from hmpc._decomposition.costs import halve_cost

@@ -19,8 +19,8 @@ from hmpc._base.errors import SolveError
 from hmpc._base.records import portable, record
 from hmpc._base.shapes import Array, OneOf, like
 from hmpc._decomposition.coarsening import Transfer
-from hmpc._decomposition.indexing import positions
 from hmpc._decomposition.share import Share
+from hmpc._problem.indexing import positions
 from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._supervisors.assembler import ProblemAssembler
 from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig

@@ -38,7 +38,7 @@ class JoinedSummaries:
 
     def split(self, point: Point) -> dict[int, Point]:
         """A point of the joined problem, as one of each summary."""
-        return {key: Point(point.x[at], point.y[rows], point.z[at]) for key, (at, rows) in self._positions.items()}
+        return {key: point.take(at, rows) for key, (at, rows) in self._positions.items()}
 
 
 def solve_softly(problem: Problem, solver: str) -> Point:

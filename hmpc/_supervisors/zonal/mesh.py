@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from hmpc._agents.message import point_shape, vectors_shape
 from hmpc._agents.supervisor_link import Progress, SupervisorLink, WarmStart
-from hmpc._base.addresses import SUPERVISOR
 from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.network import SUPERVISOR
 from hmpc._base.records import portable, record
 from hmpc._base.shapes import NUMBER, like
 from hmpc._decomposition.coarsening import Coarsening, Transfer
@@ -130,10 +130,7 @@ class MeshSupervisor(Supervisor):
             for vector, part, index in zip(whole, sums, (variables, rows, rows, variables, variables), strict=True):
                 vector[index] += part
         point = self.multigrid.plan(self._matrices.with_vectors(whole), None, None, lambda point: None)
-        return {
-            agent: Point(point.x[variables], point.y[rows], point.z[variables])
-            for agent, (variables, rows) in enumerate(self.reaches)
-        }
+        return {agent: point.take(variables, rows) for agent, (variables, rows) in enumerate(self.reaches)}
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
         sums = vectors_shape(*map(len, self.reaches[sender]))

@@ -55,6 +55,7 @@ def ignores_the_others(tables, cut=True):
     return usual.any() and all(np.array_equal(usual, first_agents_plans(tables, load, cut)) for load in (0.7, 30))
 
 
+@pytest.mark.slow
 @every_setup
 def test_an_agent_that_is_cut_off_acts_the_same_whatever_the_others_measure(tmp_path, seed, name):
     tables = setup_scenario(name, tmp_path, seed)
@@ -93,6 +94,7 @@ def needs_no_observer(tables, monkeypatch):
     return outcome(tables) == watched
 
 
+@pytest.mark.slow
 @every_setup
 def test_a_run_is_the_same_without_its_observer(tmp_path, monkeypatch, seed, name):
     assert needs_no_observer(setup_scenario(name, tmp_path, seed, steps=2), monkeypatch)
@@ -132,6 +134,7 @@ def ignores_the_future(tables, monkeypatch):
     return True
 
 
+@pytest.mark.slow
 @every_setup
 def test_no_node_uses_a_message_before_it_has_arrived(tmp_path, monkeypatch, seed, name):
     assert ignores_the_future(setup_scenario(name, tmp_path, seed, steps=1), monkeypatch)
@@ -173,6 +176,7 @@ def replays_alone(tables, monkeypatch):
     return sent == together
 
 
+@pytest.mark.slow
 @every_setup
 def test_each_machine_does_the_same_when_it_runs_alone(tmp_path, monkeypatch, seed, name):
     assert replays_alone(setup_scenario(name, tmp_path, seed), monkeypatch)

@@ -45,6 +45,7 @@ def test_a_report_has_the_bytes_of_its_numbers():
     assert decision.bytes_sent == sum(own.bytes for own in decision.transmissions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("links", "word"), [(None, "ideal"), ("same", "same"), ({"delay": "1s"}, "own")])
 def test_the_summary_and_the_report_say_if_the_supervisors_links_are_ideal(tmp_path, links, word):
     result = sim.run(scenario(tmp_path, steps=1), {"network.supervisor": links}, out=tmp_path / "out")
@@ -110,6 +111,7 @@ def test_an_offer_that_is_still_on_its_way_does_not_jump_into_the_next_step(tmp_
     assert slow.devices.equals(dead.devices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_saved_controller_keeps_its_nodes_and_the_messages_on_their_way(tmp_path, name):
     tables = setup_scenario(name, tmp_path, steps=4, distribution="exponential", delay="400ms")
@@ -126,6 +128,7 @@ def test_a_saved_controller_keeps_its_nodes_and_the_messages_on_their_way(tmp_pa
         assert restored.plan.x.tolist() == kept.plan.x.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0, 10**9])
 def test_a_wrong_guess_at_the_round_trip_is_corrected_by_measuring(tmp_path, monkeypatch, guess):
     changes = SAME | {"control.order": "red_black", "control.tolerance": 0, "control.budget": 10}
@@ -164,6 +167,7 @@ def test_finding_agreement_takes_time_and_messages():
     assert {own.kind for own in decision.transmissions} >= {"offer", "agreement", "shift"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["async", "red_black"])
 @pytest.mark.parametrize("name", SETUPS)
 def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order):

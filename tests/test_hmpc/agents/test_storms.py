@@ -44,6 +44,7 @@ def storm(random, control):
     return {"control": control | {"tolerance": pick(0, 1e-2, None)}, "network": network, "event": events}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_storm_ends_with_every_device_within_its_limits(tmp_path, seed):
     grid, control = random_grid(seed, tmp_path, buses=12), GRID_TEAMS[seed % len(GRID_TEAMS)]
@@ -62,6 +63,7 @@ def test_a_storm_ends_with_every_device_within_its_limits(tmp_path, seed):
     assert stores.level_mwh.between(-1e-6, 50 + 1e-6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_after_short_faults_nobody_waits_for_the_deadline(tmp_path, seed):
     random = np.random.default_rng(seed)

@@ -165,6 +165,7 @@ def test_instant_actions_cost_the_same_however_late():
     assert (quick["decision_seconds"], slow["decision_seconds"]) == (0.001, 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.parametrize(("first", "later"), [(12, 2), (0, 2), (2, 0)])
 def test_step_0_has_its_own_budget(tmp_path, name, first, later):

@@ -214,6 +214,7 @@ def test_a_tolerance_must_shrink_the_error():
         certificate(store(8), blocks=2).sweeps(0)
 
 
+@pytest.mark.slow
 def test_check_prints_the_certificate(tmp_path):
     file = tmp_path / "mesh.toml"
     file.write_text('[plant]\nkind = "mesh"\nsize = 8\n[control]\nhorizon = 1\nzones = 4\nscheme = "paper"\n')

@@ -139,6 +139,7 @@ def test_a_lossy_network_reaches_the_central_answer():
     assert_allclose(decision.plan.x, make().step(X).plan.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "settings"),
     [

@@ -37,6 +37,7 @@ def action(seed, way, origin=0.0, units=1.0, order=slice(None), far=None):
     return np.r_[(decision.action - lift) / t, decision.plan.cost]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("seed", range(4))
 def test_origin_units_order_and_idle_limits_change_nothing(seed, way):
@@ -172,6 +173,7 @@ def test_the_sampling_time_of_a_system_is_the_step():
         hmpc.Controller(hmpc.LinearModel.from_system(system, "250ms"), step="1s")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_forward_scheme_follows_ramps(tmp_path, seed):
     grid = random_grid(seed, tmp_path)
@@ -219,6 +221,7 @@ def night_surplus(tmp_path, peak, **control):
     return {"plant": {"kind": "grid", "case": "pglib:case24_ieee_rts", "fleet": 4}, "load": load, "control": control}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zones", "horizon"), [(2, 6), (3, 8)])
 def test_zones_agree_though_their_stores_must_choose_directions(tmp_path, zones, horizon):
     tables = night_surplus(tmp_path, 0.9, zones=zones, horizon=horizon, budget=300)

@@ -10,9 +10,8 @@ import hmpc
 from hmpc._problem.problem import Vectors
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units
-from hmpc._solvers.block import BlockSolver
 from hmpc._solvers.screening import ScreeningSolver
-from hmpc._solvers.solver import Solver
+from hmpc._solvers.solver import BlockSolver, Solver
 
 MATRICES = {
     "A": np.array([[1, 0.1, 0], [0, 0.9, 0.2], [0, 0, 0.8]]),

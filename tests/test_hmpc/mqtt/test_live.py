@@ -19,6 +19,8 @@ from setups import SETUPS, setup_scenario
 import hmpc
 import sim
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 EXACT = {"control.order": "red_black", "control.tolerance": 0, "control.actuation": "instant"}
 

@@ -18,6 +18,8 @@ import sim
 from hmpc._base.records import pack, unpack
 from hmpc._mqtt.topics import LARGEST
 
+pytestmark = pytest.mark.slow
+
 EXACT = {"control.order": "red_black", "control.tolerance": 0, "control.actuation": "instant"}
 
 

@@ -44,6 +44,7 @@ def assert_solves(qp, solution):
     assert solution.z.min(initial=0) >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rank", "without"),
     [(None, ""), (0, ""), (4, ""), (None, "G h"), (None, "A b lb"), (None, "G h lb ub"), (None, "G h A b lb ub")],

@@ -11,6 +11,8 @@ import sim
 from sim._loop import Loop
 from sim._scenario import Scenario
 
+pytestmark = pytest.mark.slow
+
 SPLIT = {"control.zones": 3, "control.blocks": 2, "control.budget": 6, "run.steps": 2}
 LOSSY = {"network.delay": "200ms", "network.jitter": "100ms", "network.loss": 0.2}
 

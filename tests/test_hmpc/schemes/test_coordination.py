@@ -17,6 +17,7 @@ DAY = {
 LOSSY = {"network.delay": "300ms", "network.jitter": "250ms", "network.loss": 0.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_any_split_and_network_ends_at_the_optimum(tmp_path, seed):
     grid, random = random_grid(seed, tmp_path), np.random.default_rng(seed)
@@ -36,6 +37,7 @@ def test_any_split_and_network_ends_at_the_optimum(tmp_path, seed):
     assert plan["violation"] < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["case30_ieee", "case89_pegase", "case118_ieee__api"])
 def test_zones_alone_solve_an_hour_of_a_congested_grid(case):
     tables = {"plant": {"kind": "grid", "case": f"pglib:{case}"}, "control": {"horizon": 1}}
@@ -90,6 +92,7 @@ def test_free_running_agents_stay_close_under_delay_and_loss():
     assert 0.1 < summary["messages_lost"] / summary["messages_sent"] < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 6])
 def test_plans_stay_bounded_at_budget_one_without_the_supervisor(tmp_path, horizon):
     changes = {"control.zones": 3, "control.budget": 1, "control.supervisor": "none", "control.horizon": horizon}

@@ -19,6 +19,7 @@ def pglib(case, **control):
     return {"plant": plant, "load": {"shape": "daily"}, "control": {"horizon": 8, **control}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlap", [0, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_every_budget_gives_a_feasible_plan_between_the_bound_and_the_last_one(tmp_path, seed, overlap):

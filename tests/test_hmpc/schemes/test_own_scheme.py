@@ -27,6 +27,7 @@ def test_it_reaches_the_central_plan(order, network):
     np.testing.assert_allclose(decision.plan.x, step("central").plan.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supervisor", ["time", "zonal", "none"])
 def test_it_dispatches_a_grid_through_a_crash(tmp_path, supervisor):
     crash = {"kind": "agent_crash", "agent": 1, "at": "1h", "duration": "1h"}
@@ -39,6 +40,7 @@ def test_it_dispatches_a_grid_through_a_crash(tmp_path, supervisor):
     np.testing.assert_allclose(result.devices.setpoint_mw[-3:], economic_dispatch(LOAD.sum()), atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_study_tells_variants_apart_and_reuses_them(tmp_path):
     vary = {"control.scheme": [partial(Springs, stiffness=own) for own in (1, 30)] + ["impedance"]}
     first, again = (sim.study(scenario(tmp_path, steps=1), vary, out=tmp_path / "out", workers=own) for own in (2, 1))

@@ -69,6 +69,7 @@ def test_admm_reaches_the_central_plan(order, network):
     np.testing.assert_allclose(decision.plan.x, hmpc.Controller(CHAIN, horizon=4).step(START).plan.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_balancing_mends_a_poor_penalty(tmp_path):
     grid = random_grid(0, tmp_path)
     changes = {"control.zones": 3, "control.scheme": "admm", "control.supervisor": "none", "control.budget": 1500}
@@ -114,6 +115,7 @@ def test_their_certificates(scheme, guaranteed):
     assert hmpc.Controller(CHAIN, horizon=4, zones=3, scheme=scheme).certify(START).guaranteed == guaranteed
 
 
+@pytest.mark.slow
 def test_the_command_gives_each_schemes_own_run(tmp_path):
     file = tmp_path / "store.toml"
     file.write_text('[plant]\nkind = "storage"\n[run]\nsteps = 3\n[network]\ndelay = "1s"\nsupervisor = "same"\n')

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 import hmpc
 import sim
 from hmpc._base.settings import ORDERS
-from hmpc._solvers.block import BlockSolver
-from hmpc._solvers.solver import Solver
+from hmpc._solvers.solver import BlockSolver, Solver
 from plants._base.paper import load_parts, paper_signal
 from plants._mesh import MeshModel, MeshSettings
 from plants._storage import StorageModel, StorageSettings
@@ -67,6 +66,7 @@ def test_a_users_order_is_kept():
         decide(*on_mesh(zones=4, order=[0, 1, 1, 2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("interpolation", ["constant", "linear"])
 @pytest.mark.parametrize("coarsen", ["time", "space", "both"])

@@ -39,6 +39,7 @@ def test_it_keeps_most_of_what_a_long_horizon_gains():
     assert short - cost(2 * WEEK, agent_horizon=DAY, supervisor_every=DAY) > 0.9 * (short - long) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
@@ -72,6 +73,7 @@ def grid(folder, supervisor, *events):
     return tables | {"network": {"delay": "10ms", "supervisor": "same"}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supervisor", ["time", "zonal"])
 def test_the_supervisor_hears_and_says_nothing_between_its_plans(tmp_path, supervisor):
     result = sim.run(grid(tmp_path, supervisor), compare=True, out=tmp_path / "out")
@@ -79,6 +81,7 @@ def test_the_supervisor_hears_and_says_nothing_between_its_plans(tmp_path, super
     assert abs(result.summary["gap_percent"]) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supervisor", ["time", "zonal"])
 def test_agents_go_on_with_an_old_plan_and_say_so(tmp_path, supervisor):
     result = sim.run(

@@ -34,6 +34,7 @@ ALONE = {"control.zones": 3, "control.supervisor": "zonal", "control.budget": 0,
 TIERS = {"control.zones": 4, "control.groups": [[0, 0, 1, 1]]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, TIERS, {"control.blocks": 2}], ids=["flat", "tiers", "blocks"])
 @pytest.mark.parametrize("ramp", [None, 0.15])
 @pytest.mark.parametrize("seed", range(5))
@@ -45,6 +46,7 @@ def test_its_rounds_alone_find_the_optimum_of_a_congested_grid(tmp_path, seed, r
     assert plan["violation"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"control.zones": 6, "control.groups": [[0, 0, 1, 1, 2, 2], [0, 0, 1]]}])
 def test_it_is_better_than_none_also_on_lossy_links(changes):
     changes = changes | {"network.delay": "100ms", "network.loss": 0.3, "network.supervisor": "same"}
@@ -90,6 +92,7 @@ def two_chains(folder, buses):
     return {"plant": plant, "load": {"shape": "daily"}, "run": {"steps": 2}, "control": control}
 
 
+@pytest.mark.slow
 def test_a_summary_does_not_grow_with_its_zone(tmp_path):
     def largest(buses, supervisor):
         changes = {"control.supervisor": supervisor}

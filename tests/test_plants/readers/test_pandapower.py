@@ -11,7 +11,7 @@ import sim
 
 pp = pytest.importorskip("pandapower")
 bundled = pytest.importorskip("pandapower.networks")
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def run(case, **tables):

@@ -8,7 +8,7 @@ import hmpc
 import sim
 
 networks = pytest.importorskip("networks")
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def scenario(case, **control):

@@ -451,6 +451,7 @@ KEYS = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=250, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(text=st.sampled_from(SEEDS), edits=EDITS, keys=KEYS)
 def test_any_input_gives_a_result_or_an_input_error(read, text, edits, keys):

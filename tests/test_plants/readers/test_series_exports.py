@@ -258,6 +258,7 @@ def code(time):
     return 10000 * time.month + 100 * time.day + time.hour
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", TYPICAL)
 def test_a_typical_year_is_matched_by_month_day_and_time(file, layout):
     header, cell = TYPICAL[layout]

@@ -1,0 +1,1 @@
+"""The workloads and the table of `heuristics.py`."""
