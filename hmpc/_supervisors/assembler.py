@@ -10,6 +10,7 @@ from hmpc._agents.message import point_shape, vectors_shape
 from hmpc._agents.supervisor_link import Progress, Report
 from hmpc._base.arrays import Ints
 from hmpc._base.shapes import NUMBER, OneOf, like
+from hmpc._decomposition.decomposition import Decomposition
 from hmpc._problem.problem import Point, Problem, Vectors
 
 
@@ -19,6 +20,12 @@ class ProblemAssembler:
 
     matrices: Problem
     owned: dict[int, tuple[Ints, Ints]]
+
+    @staticmethod
+    def of(matrices: Problem, decomposition: Decomposition) -> "ProblemAssembler":
+        """The assembler for the reports of all agents."""
+        owned = {share.agent: (share.variables[: share.owned], share.rows) for share in decomposition.shares}
+        return ProblemAssembler(matrices, owned)
 
     def problem(self, reports: Mapping[int, Report]) -> Problem:
         rows, size = self.matrices.A.shape

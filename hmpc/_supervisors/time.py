@@ -41,8 +41,8 @@ class TimeSupervisor(Supervisor):
         self.update_model(matrices, decomposition, planner)
 
     def update_model(self, matrices: Problem, decomposition: Decomposition, planner: Planner) -> None:
-        owned = {share.agent: (share.variables[: share.owned], share.rows) for share in decomposition.shares}
-        self._assembler, self._decomposition, self.planner = ProblemAssembler(matrices, owned), decomposition, planner
+        self._assembler = ProblemAssembler.of(matrices, decomposition)
+        self._decomposition, self.planner = decomposition, planner
         self._arguments = self.config, matrices, decomposition, planner, self._damping
 
     async def advise(self, reports: Mapping[int, Report]) -> dict[int, WarmStart]:
