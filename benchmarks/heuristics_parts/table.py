@@ -42,7 +42,7 @@ HEURISTICS = {
     "no_probes_on_schedule": Heuristic("ten500", editing(f"{SCHEME}.update", " and not tuning.scheduled", "")),
     "recovery_after_crash": Heuristic("crash24", editing(f"{SCHEME}.start", 'origin == "crash"', "False")),
     "cost_to_go": Heuristic("masses", returning("_schemes.impedance._suits_riccati", False)),
-    "cost_to_go_cache": Heuristic("masses", setting(RICCATI, _REMEMBERED=0)),
+    "cost_to_go_cache": Heuristic("masses", editing(f"{RICCATI}.Riccati._curvature", " not in self._curvatures", "")),
     "cost_to_go_penalty": Heuristic("masses", setting(RICCATI, _INHERITED=1.0)),
     "penalty_across_stages": Heuristic("areas", setting("_decomposition.decomposition", _WIDEST=1)),
     "admm_over_relaxation": Heuristic("admm24", setting("_schemes.admm", _OVER_RELAXATION=1.0)),

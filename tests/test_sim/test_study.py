@@ -23,6 +23,8 @@ from hmpc._base.pool import open_pool
 from plants._kinds import make_plant
 from sim._cli.study import _parse_axes
 
+pytestmark = pytest.mark.slow
+
 TIMES = ["step_seconds", "central_step_seconds"]
 SCENARIO = """
 [plant]
@@ -200,8 +202,6 @@ def test_a_seed_that_a_plant_reads_late_gets_its_own_baselines(study, file):
 SCRIPT = """
 import asyncio, sim
 from plants._storage import Storage
-
-pytestmark = pytest.mark.slow
 
 class Own(Storage):
     def notes(self):
