@@ -90,6 +90,8 @@ HEURISTICS = {
     # Complementarity pairs.
     "staggered_phases": Heuristic("central24 surplus24", setting("_solvers.complementarity", _GOLDEN=0.0)),
     "reversed_idle_pairs": Heuristic("central24", editing(f"{PAIRS}._reversed", "_ROUNDS", "0")),
+    "second_phase": Heuristic("plan200", editing(f"{PAIRS}.solve", "0.25, 0.75,", "0.25, 0.25,")),
+    "new_directions_at_rest": Heuristic("plan200", setting("_solvers.complementarity", _REST=0.0)),
     "branch_and_bound": Heuristic("central24", setting("_backends.central", _BRANCHES=0)),
     "kept_directions": Heuristic("surplus24", editing(f"{PAIRS}.solve_again", "not (wanted :=", "True or (wanted :=")),
     # Recovery and scaling.

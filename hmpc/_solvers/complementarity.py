@@ -16,6 +16,8 @@ from hmpc._problem.problem import Point, Problem, Vectors
 
 _TRACE = 1e-6  # in units; a solver leaves less than this on a variable that is not in use
 _GAIN = 1e-4  # in typical prices
+_REST = 1e-3  # in units; an agent that moves less than this may try other directions
+_BETTER = 0.01  # in the cost's unit, what those must gain
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread any number of phases evenly
 _ROUNDS = 4  # of barring what is used both ways, before all pairs get a direction
 
@@ -49,7 +51,7 @@ class ComplementarityPairs:
         if not self._burning(problem, point).any():
             return self._netted(problem, point)
         options = []
-        for phase in (0.25, self._staggered)[: len(self._staggered)]:
+        for phase in (0.25, 0.75, self._staggered)[: 1 + min(len(self._staggered), 2)]:
             with suppress(SolveError):
                 options.append(self._directed(solve, problem, point, phase, problem.ub))
             if options and problem.objective(options[0].x) <= problem.objective(point.x) + _TRACE:
@@ -64,7 +66,8 @@ class ComplementarityPairs:
     def solve_again(self, solve: Callable[[Problem], Point], problem: Problem, last: Point) -> Point:
         """Like `solve`, but it keeps the directions of the `last` solution, and reverses only what stands idle.
 
-        Neighbours cannot come to agree with an agent that chooses its directions anew in each update.
+        Neighbours cannot come to agree with an agent that chooses its directions anew in each update. So it does that
+        only once it has come to rest.
         """
         if not self.pairs.size:
             return solve(problem)
@@ -76,9 +79,15 @@ class ComplementarityPairs:
         ub[barred] = problem.lb[barred]
         try:
             kept = solve(changed(problem, ub=ub))
-            return self._netted(problem, self._directed(solve, problem, kept, self._staggered, ub))
+            point = self._netted(problem, self._directed(solve, problem, kept, self._staggered, ub))
         except SolveError:
             return self.solve(solve, problem)
+        if np.abs(point.x - last.x).max() < _REST:
+            with suppress(SolveError):
+                fresh = self.solve(solve, problem)
+                if problem.objective(fresh.x) < problem.objective(point.x) - _BETTER:
+                    return fresh
+        return point
 
     def are_held(self, limits: Problem | Vectors, point: Point) -> bool:
         """Whether some pair was given a direction in this solution, and would gain from using both."""
