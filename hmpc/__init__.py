@@ -18,10 +18,13 @@ if TYPE_CHECKING:
     from hmpc._models.kalman import KalmanFilter
     from hmpc._mqtt.node_process import run_node
     from hmpc._problem.builder import Builder
-    from hmpc._problem.decision import Activity, Decision, Plan, Sweep, Transmission
+    from hmpc._problem.decision import Activity, Decision, LimitStatus, Plan, Sweep, Transmission
     from hmpc._problem.layout import Hierarchy, Layout
     from hmpc._problem.problem import Point, Problem
     from hmpc._qp import Solution, solve_qp
+    from hmpc._systems.subsystem import Subsystem
+    from hmpc._systems.system import System
+    from hmpc._systems.transition import Transition
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
@@ -34,12 +37,15 @@ else:
             "._controller.live": "LiveController",
             "._mqtt.node_process": "run_node",
             "._problem.builder": "Builder",
-            "._problem.decision": "Activity Decision Plan Sweep Transmission",
+            "._problem.decision": "Activity Decision LimitStatus Plan Sweep Transmission",
             "._problem.layout": "Hierarchy Layout",
             "._problem.problem": "Point Problem",
             "._qp": "Solution solve_qp",
             "._agents.scheme": "Offer Scheme State",
             "._decomposition.share": "Share",
+            "._systems.subsystem": "Subsystem",
+            "._systems.system": "System",
+            "._systems.transition": "Transition",
         },
     )
 
@@ -54,6 +60,7 @@ __all__ = [
     "InputError",
     "KalmanFilter",
     "Layout",
+    "LimitStatus",
     "LinearModel",
     "LiveController",
     "Model",
@@ -66,7 +73,10 @@ __all__ = [
     "Solution",
     "SolveError",
     "State",
+    "Subsystem",
     "Sweep",
+    "System",
+    "Transition",
     "Transmission",
     "run_node",
     "solve_qp",

@@ -15,6 +15,7 @@ KINDS = {  # only the one that is used gets loaded
     "site": "plants._site:Site",
     "linear": "plants._linear:Linear",
     "frequency": "plants._frequency.plant:Frequency",
+    "neighbourhood": "plants._neighbourhood.plant:Neighbourhood",
 }
 
 

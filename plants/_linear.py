@@ -157,7 +157,7 @@ class Linear(Plant):
         parts = intervals(self._events, step * period, (step + 1) * period)
         d = sum(share * self._disturbance(step, time) for time, share in parts)
         drift = (real.E @ d if self._count else 0.0) + (0.0 if real.c is None else _window(real.c, step, 1)[0])
-        x = self._state
+        x = before = self._state
         if self._continuous:
             for share, u in decision.pieces():
                 free, forced = self._sampled_real(round(share * period))
@@ -175,6 +175,8 @@ class Linear(Plant):
         for share, u in decision.pieces() if self._continuous else [(1.0, decision.mean_action)]:
             cost += share * ((u - now["u_ref"]) @ model.R @ (u - now["u_ref"]) + now["u_cost"] @ u)
         cost += np.where(np.isfinite(now["soft_cost"]), now["soft_cost"], 0) @ excess
+        if model.h_soft_cost is not None:
+            cost += _row_penalty(model, now, before, decision.mean_action, x)
         shown = {"x": x, "u": decision.action, "d": d}
         if self._filter is not None:
             shown |= {"y": self._C @ x, "reference": _window(self._reference, step, 1)[0]}
@@ -237,6 +239,14 @@ def _sample(model: LinearModel, seconds: float) -> None:
     rate = seconds * model.A
     model.update(A=A, B=forced @ model.B, E=E, c=c)
     model._sampled_from(rate)
+
+
+def _row_penalty(model: LinearModel, now: Mapping[str, Floats], before: Floats, u: Floats, after: Floats) -> float:
+    """What the excess over the soft rows of `F` and `G` costs."""
+    rows = model._content[1]
+    level = rows.F_before @ before + rows.F_after @ after + rows.G @ u
+    excess = np.maximum(np.maximum(now["h_min"] - level, level - now["h_max"]), 0)
+    return float(np.where(np.isfinite(now["h_soft_cost"]), now["h_soft_cost"], 0) @ excess)
 
 
 def _window(rows: Floats, step: int, horizon: int) -> Floats:

@@ -11,14 +11,12 @@ import numpy as np
 from hmpc import Controller, SolveError
 from sim._files.names import make_room, plain
 from sim._loop import Loop
-from sim._scenario import PlantFactory, Scenario, Source
+from sim._scenario import OwnPlant, Scenario, Source
 
 _TRIAL = 1_000_000  # variables times sweeps
 
 
-def plan(
-    scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
-) -> dict[str, Any]:
+def plan(scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: OwnPlant = None) -> dict[str, Any]:
     """Solve the first horizon alone.
 
     Args:
@@ -62,7 +60,7 @@ def check(
     scenario: Source,
     changes: Mapping[str, Any] | None = None,
     *,
-    plant: PlantFactory | None = None,
+    plant: OwnPlant = None,
     out: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Say how the inputs were read, how the problem is split, and whether the agents will converge.
@@ -134,7 +132,7 @@ def export(
     changes: Mapping[str, Any] | None = None,
     *,
     out: str | os.PathLike[str],
-    plant: PlantFactory | None = None,
+    plant: OwnPlant = None,
 ) -> list[Path]:
     """Set up a scenario's nodes, and write one file for each, with its subproblem alone.
 

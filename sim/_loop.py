@@ -77,8 +77,14 @@ class Loop:
         return "real" if links == "ideal" and self.live is not None else links
 
     @property
-    def is_site(self) -> bool:
-        return self.scenario.factory is make_plant and self.tables.plant["kind"] == "site"
+    def has_unit(self) -> bool:
+        """Whether the plant's facts name the unit of its powers."""
+        return self.scenario.factory is make_plant and self.tables.plant["kind"] in ("site", "neighbourhood")
+
+    @property
+    def shares_limits(self) -> bool:
+        """Whether the plant's model is a system with shared limits."""
+        return bool(getattr(self.plant.model, "_subsystems", None) and self.plant.model._limits)
 
     @cached_property
     def market(self) -> Market | None:

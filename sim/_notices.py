@@ -40,6 +40,12 @@ def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("messages", f"In {count(steps, 'step')}, {_SILENT}."))
     if steps := summary.get("held_steps"):
         found.append(("held", f"In {count(steps, 'step')}, {_HELD}. Those show its work more than the agents'."))
+    if steps := summary.get("exceeded_steps"):
+        found.append(
+            ("limits", f"In {count(steps, 'step')}, a member could not keep within its allowance. limits.csv names it.")
+        )
+    if cars := summary.get("missed_departures"):
+        found.append(("cars", f"{count(round(cars), 'car')} left before being charged."))
     if summary.get("supervisor_links") == "ideal":
         found.append(("links", _IDEAL_LINKS))
     if missed := summary.get("reports_missed"):

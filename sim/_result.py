@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hmpc._base.display import Rows, Tabular
-from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES
+from sim._files.names import DETAILS, DEVICES, EXCHANGES, LIMITS, MESSAGES, PRICES
 from sim._files.reader import RunFiles, read_summary
 from sim._summary import summary_lines
 
@@ -58,6 +58,11 @@ class Result(RunFiles, Tabular):
         return self._table(EXCHANGES)
 
     @cached_property
+    def limits(self) -> pd.DataFrame:
+        """One row per step and shared limit."""
+        return self._table(LIMITS)
+
+    @cached_property
     def messages(self) -> pd.DataFrame:
         """One row per message, if they were logged."""
         return pd.DataFrame(list(self._objects(MESSAGES)))
@@ -72,8 +77,9 @@ class Result(RunFiles, Tabular):
 
         Args:
             what: For a grid, `"dispatch"`, `"storage"`, `"load"`, `"prices"`, `"network"`, `"line_loading"` or
-                `"exchanges"`. For any run, a column of `steps`, and with several agents `"disagreement"`. By default
-                it shows what the plant did.
+                `"exchanges"`. With shared limits, `"limits"`, and for a neighbourhood `"allowances"` and `"bills"`.
+                For any run, a column of `steps`, and with several agents `"disagreement"`. By default it shows what
+                the plant did.
             ax: Matplotlib axes to draw on, or several for a figure of several panels. Panels beyond them are left out.
 
         Returns:

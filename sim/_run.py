@@ -23,9 +23,10 @@ from sim._files.tally import STORES, Tally, gap_percent, stored_credit
 from sim._loop import Loop
 from sim._progress import Progress, shown
 from sim._result import Result
-from sim._scenario import PlantFactory, Scenario, Source
+from sim._scenario import OwnPlant, Scenario, Source
 
 _CHECKPOINT_SECONDS = 1.0
+_NO_GAIN = 1e-3  # percent of the cost
 _LIVE_KEYS = ("broker", "external", "pace", "patience", "wait")
 _log = logging.getLogger("hmpc")
 
@@ -39,7 +40,7 @@ def run(
     resume: bool = False,
     log_messages: bool = False,
     report: bool = True,
-    plant: PlantFactory | None = None,
+    plant: OwnPlant = None,
     progress: Progress | bool | None = None,
     live: bool | Mapping[str, Any] = False,
     replay: str | os.PathLike[str] | None = None,
@@ -50,11 +51,13 @@ def run(
         scenario: A TOML file, or its tables as a dictionary.
         changes: Dotted keys to change, as in `{"control.budget": 5}`. None removes a key.
         out: The folder for the result files and the report. Without it, nothing is written.
-        compare: Whether to run centralized MPC and the supervisor alone as well, on the same disturbances.
+        compare: Whether to run centralized MPC and the supervisor alone as well, on the same disturbances. Under a
+            system's shared limits, equal shares take the place of the supervisor alone.
         resume: Whether to continue the interrupted run in `out`.
         log_messages: Whether to record every message.
         report: Whether to write the report to `out`.
-        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own.
+        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own, or an `hmpc.System`,
+            which is then its own plant.
         progress: True shows bars, in a terminal or a notebook. A function gets a name, the steps done, and all steps.
         live: True runs each node as a process of its own. A dictionary does so with these arguments of
             `hmpc.LiveController`: `broker`, `external`, `pace`, `patience` and `wait`.
@@ -94,8 +97,9 @@ def run(
                     show("run", tally.steps, loop.steps)
         summary = tally.summary(loop)
         if compare:
-            alone = summarize(supervisor_alone(loaded), show, "supervisor alone")
-            summary |= comparison(summary, summarize(centralized(loaded), show, "centralized MPC"), alone)
+            central, simple = baselines(loaded, loop.shares_limits)
+            alone = summarize(simple, show, "equal shares" if loop.shares_limits else "supervisor alone")
+            summary |= comparison(summary, summarize(central, show, "centralized MPC"), alone)
     summary.pop(STORES, None)
     result = Result(plain(summary), folder or journal.contents())
     if folder is not None:
@@ -142,17 +146,29 @@ def supervisor_alone(scenario: Scenario) -> Scenario:
     return _baseline(scenario, kept, {"budget": 0})
 
 
+def baselines(scenario: Scenario, shares_limits: bool) -> tuple[Scenario, Scenario]:
+    """Centralized MPC, and a controller without coordination: equal shares of the limits, or the supervisor alone."""
+    if shares_limits:
+        return centralized(scenario), _baseline(scenario, ("step", "horizon", "solver"), {"supervisor": "none"})
+    return centralized(scenario), supervisor_alone(scenario)
+
+
 def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str, Any]) -> dict[str, Any]:
     """The keys that the two baselines add to a summary."""
-    credits = {"stored_credit": summary, "supervisor_stored_credit": alone}
-    return {
+    name = "equal_shares" if alone.get("equal_shares") else "supervisor"
+    credits = {"stored_credit": summary, f"{name}_stored_credit": alone}
+    gap, other_gap = gap_percent(summary, central), gap_percent(alone, central)
+    keys = {
         **{key: stored_credit(outcome, central) for key, outcome in credits.items() if "stored_mwh" in central},
         "central_cost": central["cost"],
-        "gap_percent": gap_percent(summary, central),
+        "gap_percent": gap,
         "central_step_seconds": central["step_seconds"],
-        "supervisor_cost": alone["cost"],
-        "supervisor_gap_percent": gap_percent(alone, central),
+        f"{name}_cost": alone["cost"],
+        f"{name}_gap_percent": other_gap,
     }
+    if name == "equal_shares":
+        keys["gain_percent"] = 100 * (1 - gap / other_gap) if gap is not None and (other_gap or 0) > _NO_GAIN else None
+    return keys
 
 
 def _baseline(scenario: Scenario, kept: Sequence[str], control: dict[str, Any]) -> Scenario:

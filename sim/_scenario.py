@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from pydantic import Field, field_validator
 
@@ -26,11 +26,15 @@ from sim._nesting import check_text, check_value
 from sim._network.channel import Network
 from sim._network.settings import SAME
 
+if TYPE_CHECKING:
+    from hmpc import System
+
 VERSION = 1
 MAX_STEPS = 10_000_000
 SPREADING = ("workers", "scheduler")  # keys of [control] that say where a run is computed, and change no result
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 PlantFactory: TypeAlias = Callable[[dict[str, Any], Context], Plant]
+OwnPlant: TypeAlias = "PlantFactory | System | None"
 
 
 class _Run(Table):
@@ -80,7 +84,8 @@ class Scenario:
     factory: PlantFactory = make_plant
 
     @staticmethod
-    def load(source: Source, changes: Mapping[str, Any] | None = None, plant: PlantFactory | None = None) -> "Scenario":
+    def load(source: Source, changes: Mapping[str, Any] | None = None, plant: OwnPlant = None) -> "Scenario":
+        plant = factory_of(plant)
         if isinstance(source, Mapping):
             name, folder, values = "scenario", Path.cwd(), dict(source)
         else:
@@ -168,6 +173,18 @@ class Scenario:
             ]
             error.args = ("\n".join(lines),)
             raise error from None
+
+
+def factory_of(plant: OwnPlant) -> PlantFactory | None:
+    """A system is its own plant."""
+    if plant is None or callable(plant):
+        return plant
+    from hmpc import System
+    from plants._system import SystemFactory
+
+    if not isinstance(plant, System):
+        raise InputError(f"plant is a {type(plant).__name__}. Give an hmpc.System, or a function that builds a plant.")
+    return SystemFactory(copy.copy(plant))
 
 
 def parse_value(text: str) -> Any:

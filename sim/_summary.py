@@ -11,6 +11,8 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if {"bill", "bill_without_battery"} <= set(summary):
         without = money(summary["bill_without_battery"])
         lines.append(("bill", f"{money(summary['bill'])}, against {without} without the battery"))
+    if "largest_overload_percent" in summary:
+        lines.append(("overload", f"{summary['largest_overload_percent']:.3g}% of a limit at most, at any moment"))
     energies = {key[:-4].replace("_", " "): energy(summary, mwh) for key, mwh in summary.items() if key[-4:] == "_mwh"}
     if energies:
         listed = ", ".join(f"{name} {round(value, 5):,.6g}" for name, (value, _) in energies.items())
@@ -47,4 +49,8 @@ def _comparison(summary: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("", f"after a {word} of {money(abs(credit))} for the difference in energy left in store"))
     if has_baseline_supervisor(summary) and summary["supervisor_gap_percent"] is not None:
         lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone, without a network"))
+    if summary.get("equal_shares_gap_percent") is not None:
+        lines.append(("", f"{summary['equal_shares_gap_percent']:+.4f}% for equal shares, without a network"))
+    if summary.get("gain_percent") is not None:
+        lines.append(("gain", f"{summary['gain_percent']:.2f}% of what centralized MPC saves over equal shares"))
     return lines

@@ -56,8 +56,8 @@ def grid(buses: int, steps: int = 8, changes: dict[str, Any] | None = None, **co
     return source
 
 
-def large(case: str, steps: int = 1, **control: Any) -> Source:
-    return lambda load, seed: _varied(scenario(load, case, 1.0, **control).changed({"run.steps": steps}), seed)
+def large(case: str, steps: int = 1, peak: float = 1.0, **control: Any) -> Source:
+    return lambda load, seed: _varied(scenario(load, case, peak, **control).changed({"run.steps": steps}), seed)
 
 
 def template(name: str, steps: int, changes: dict[str, Any] | None = None, **control: Any) -> Source:
@@ -254,6 +254,7 @@ WORKLOADS: dict[str, Callable[[Trial], Measures]] = {
     "programs": partial(programs, 6),
     # Larger or harder cases.
     "plan89": partial(plan, large("case89_pegase", horizon=8, zones=4, budget=300)),
+    "plan200": partial(plan, large("case200_activ", 1, 1.15, zones=4, budget=300)),
     "congested118": partial(plan, large("case118_ieee__api", horizon=6, zones=4, budget=300)),
     "shedding39": partial(plan, grid(39, 1, SHEDDING, horizon=12, budget=300)),
     "blocks118": partial(plan, grid(118, zones=1, blocks=4, budget=300)),

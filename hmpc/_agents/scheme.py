@@ -81,6 +81,7 @@ class Scheme(ABC):
 
     relaxed = True
     talks = True
+    _runs_on_workers = True
     _holds_first_stage = False  # whether `settle` keeps the first stage where it is
 
     def __init__(self, share: Share) -> None:

@@ -86,6 +86,8 @@ class Checkpoint:
     matrices: int | None = None  # the digest of a linear model's
     guess: Point | None = None  # the last central solution, scaled
     duals: Floats | None = None  # of the last condensed one
+    roster: dict[str, int] | None = None  # the address of each member under shared limits
+    enrolled: int = 0  # the members that have ever had an address
 
     def advanced(self, action: Floats, **fields: Any) -> "Checkpoint":
         """The state after a step with this action. Of the backends' warm starts, it keeps those given as `fields`."""

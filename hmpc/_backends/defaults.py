@@ -28,7 +28,7 @@ def resolve(settings: Settings, problem: Problem, network: Links | None) -> Reso
     spatial, cycling = problem.positions is not None and settings.zones not in (None, 1), settings.cycle == "v"
     quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))
     values: dict[str, Any] = {
-        "zones": 1,
+        "zones": "area" if problem.composed and problem.places > 1 and not scheme_spec(scheme).centralized else 1,
         "blocks": 1,
         "order": "async" if delays else "red_black",
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,

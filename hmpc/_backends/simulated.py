@@ -1,5 +1,6 @@
 """The simulated backend, whose nodes are coroutines in this process, in virtual time."""
 
+from hmpc._agents.node import Node
 from hmpc._agents.short_horizon import ShortHorizonAgent
 from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
@@ -16,19 +17,42 @@ from hmpc._runtime.simulation import Simulation, Snapshot
 from hmpc._runtime.workers import Workers
 
 
-class SimulatedBackend(DistributedBackend):
-    """The backend that keeps one simulation of its nodes going from step to step.
+class Simulated:
+    """The part of a backend that keeps one simulation of its nodes going from step to step.
 
     It runs on `loop`, which a caller may share with its plant, or else on an event loop of its own.
     """
 
     loop: EventLoop | None = None
 
-    def __init__(self, settings: Settings, network: Links | None) -> None:
-        super().__init__(settings, network)
-        self._workers = Workers(settings.workers, settings.scheduler)
+    def __init__(self, settings: Settings) -> None:
+        self._workers, self._period = Workers(settings.workers, settings.scheduler), settings.step
         self._simulation: Simulation | None = None
         self._snapshot: Snapshot | None = None  # at which that simulation stands
+
+    def close(self) -> None:
+        self._workers.close()
+
+    def _simulation_from(self, nodes: list[Node], before: Snapshot | None) -> Simulation:
+        """The running simulation, or a new one if the nodes are new, a state was restored, or the last step failed."""
+        simulation, goes_on, self._snapshot = self._simulation, before is not None and before is self._snapshot, None
+        if simulation and goes_on and simulation.nodes == nodes and self.loop in (None, simulation.loop):
+            return simulation
+        if simulation:
+            simulation.close()
+        if sum(node.address >= 0 for node in nodes) > 1:
+            self._workers.start()
+        hosts = {node.address: node.host for node in nodes}
+        self._simulation = Simulation(nodes, hosts, self.loop or HeapLoop(), self._period, self._workers, before)
+        return self._simulation
+
+
+class SimulatedBackend(Simulated, DistributedBackend):
+    """The backend for agents that are neighbours in one problem."""
+
+    def __init__(self, settings: Settings, network: Links | None) -> None:
+        Simulated.__init__(self, settings)
+        DistributedBackend.__init__(self, settings, network)
 
     def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint]:
         layout, state = super().prepare(sample, state)
@@ -36,13 +60,10 @@ class SimulatedBackend(DistributedBackend):
             self._workers.start()
         return layout, state
 
-    def close(self) -> None:
-        self._workers.close()
-
     def _run_step(
         self, setup: Setup, record: StepRecord, sample: Sample, step: int, before: Snapshot | None
     ) -> tuple[Decision, Snapshot]:
-        settings, simulation = setup.settings, self._simulation_from(setup, before)
+        settings, simulation = setup.settings, self._simulation_from(setup.nodes, before)
         for agent in setup.agents:
             agent.measure(agent.measured.vectors(record.scaled), setup.offset(record.scaled, agent.address))
         short = [agent for agent in setup.agents if isinstance(agent, ShortHorizonAgent)]
@@ -60,16 +81,3 @@ class SimulatedBackend(DistributedBackend):
         actions, missed = [agent.action for agent in setup.agents], sum(node.missed for node in simulation.nodes)
         self._snapshot = simulation.snapshot()
         return record.decision(actions, sample.model.action, traffic, missed), self._snapshot
-
-    def _simulation_from(self, setup: Setup, before: Snapshot | None) -> Simulation:
-        """The running simulation, or a new one if the nodes are new, a state was restored, or the last step failed."""
-        simulation, goes_on, self._snapshot = self._simulation, before is not None and before is self._snapshot, None
-        if simulation and goes_on and simulation.nodes == setup.nodes and self.loop in (None, simulation.loop):
-            return simulation
-        if simulation:
-            simulation.close()
-        if len(setup.agents) > 1:
-            self._workers.start()
-        loop = self.loop or HeapLoop()
-        self._simulation = Simulation(setup.nodes, setup.hosts, loop, setup.settings.step, self._workers, before)
-        return self._simulation

@@ -26,6 +26,7 @@ SCHEDULES = {
     "h_min": ("row of F and G", -np.inf),
     "h_max": ("row of F and G", np.inf),
     "soft_cost": ("state", np.inf),
+    "h_soft_cost": ("row of F and G", np.inf),
 }
 STRUCTURE = ("A", "B", "E", "Q", "R", "terminal", "F", "G", "x_subsystems", "u_subsystems")
 KEYS = (*STRUCTURE, *SCHEDULES)

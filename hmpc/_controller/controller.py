@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, Self, TypeVar, Unpack
+from typing import IO, TYPE_CHECKING, Any, Self, TypeVar, Unpack, cast
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from hmpc._backends.central import CentralBackend
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.condensed import CondensedBackend
 from hmpc._backends.defaults import is_central
-from hmpc._backends.simulated import SimulatedBackend
-from hmpc._base.errors import InputError
+from hmpc._backends.sharing import SharingBackend
+from hmpc._backends.simulated import Simulated, SimulatedBackend
+from hmpc._base.errors import InputError, SolveError
 from hmpc._base.network import Links, check_network
 from hmpc._base.schema import SECOND, to_text
 from hmpc._base.settings import Settings
@@ -28,6 +29,11 @@ from hmpc._models import LinearModel
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
 from hmpc._runtime.event_loop import EventLoop
+from hmpc._schemes.table import scheme_spec
+
+if TYPE_CHECKING:
+    from hmpc._systems.model import SystemModel
+    from hmpc._systems.system import System
 
 Answer = TypeVar("Answer")
 
@@ -39,14 +45,16 @@ class Controller:
     after the other. A duration is a text such as `"250ms"`, or a `timedelta`.
 
     Args:
-        model: What it believes of the plant: a `LinearModel`, or a `Model` of your own. It may change between steps.
+        model: What it believes of the plant: a `LinearModel`, a `System`, or a `Model` of your own. It may change
+            between steps.
         network: A `sim.Network` that delays and loses the messages. Without one, nothing takes any time.
         **settings: Those below, which are also the keys of a scenario's `[control]` table.
 
     Keyword Args:
         step (duration): The length of a step, and of a stage. Default: `"1h"`, or the model's sampling time.
         horizon (int): The number of stages. Default: 24.
-        zones (int | str | list): A count, `"area"` for the model's own areas, or the zone of each place. Default: 1.
+        zones (int | str | list): A count, `"area"` for the model's own areas, or the zone of each place. Default: 1,
+            or one for each subsystem of a `System`.
         blocks (int): The number of parts into which the horizon is cut. Default: 1.
         scheme (str | type): `"auto"`, `"impedance"`, `"forward"`, `"paper"`, `"admm"`, `"decentralized"`, `"central"`,
             or a subclass of `Scheme`. Default: `"auto"`.
@@ -84,8 +92,10 @@ class Controller:
         InputError: An argument is wrong. The message names it, and the remedy.
     """
 
+    _system: "SystemModel | None" = None  # the last `System`, as a model
+
     @spelled_out
-    def __init__(self, model: Model, *, network: Links | None = None, **settings: Unpack[Options]) -> None:
+    def __init__(self, model: "Model | System", *, network: Links | None = None, **settings: Unpack[Options]) -> None:
         check_network(network)
         sampled = model._step if isinstance(model, LinearModel) else None
         self._settings = given = CheckedSettings.read(
@@ -101,14 +111,20 @@ class Controller:
         self._changing = threading.Lock()  # held only while the state is replaced
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model. It may be replaced between steps."""
-        return self._model
+        return self._system.system if self._system else self._model
 
     @model.setter
-    def model(self, model: Model) -> None:
+    def model(self, model: Any) -> None:
+        system = None
+        if any(kind.__module__.startswith("hmpc._systems.") for kind in type(model).__mro__):
+            from hmpc._systems.model import SystemModel  # CasADi is loaded only for a system
+
+            model = system = SystemModel.of(model, self.period / SECOND, self._system)
         if isinstance(model, type) or not (hasattr(model, "problem") and hasattr(model, "action")):
-            raise InputError(f"model is a {type(model).__name__}. Give an hmpc.LinearModel, or your own hmpc.Model.")
+            kinds = "an hmpc.LinearModel, an hmpc.System, or your own hmpc.Model"
+            raise InputError(f"model is a {type(model).__name__}. Give {kinds}.")
         if self._settings.compensate and getattr(model.problem, "__func__", None) is not LinearModel.problem:
             raise InputError(
                 "compensate predicts the state with an hmpc.LinearModel, as the linear and frequency plants have. "
@@ -119,7 +135,8 @@ class Controller:
                 f"The model was sampled at {to_text(model._step[0])}, but the controller's step is "
                 f'{to_text(self.period)}. Set step = "{to_text(model._step[0])}", or sample the model again.'
             )
-        self._model = model
+        self._model: Model = model
+        self._system = system
 
     @property
     def horizon(self) -> int:
@@ -167,9 +184,10 @@ class Controller:
         The arguments, the result and the errors are those of `step`.
         """
         # The caller's other tasks go on, and may change what was handed in.
-        model = copy.copy(self._model) if isinstance(self._model, LinearModel) else self._model
+        model = copy.copy(self._model) if self._system or isinstance(self._model, LinearModel) else self._model
+        mutable = np.ndarray | list | dict if self._system else np.ndarray | list
         x, forecast, previous = (
-            copy.deepcopy(value) if isinstance(value, np.ndarray | list) else value for value in (x, forecast, previous)
+            copy.deepcopy(value) if isinstance(value, mutable) else value for value in (x, forecast, previous)
         )
         cancelled, is_late = threading.Event(), self._wall_timer()
         sample = Sample(model, x, forecast, previous, None, lambda: cancelled.is_set() or is_late(), in_background=True)
@@ -301,14 +319,26 @@ class Controller:
             if "solver" not in settings.model_fields_set:
                 backends.append(CondensedBackend(settings, network))
             backends.append(CentralBackend(settings, network))
+        if not scheme_spec(settings.scheme).centralized and settings.zones != 1:
+            backends.insert(len(backends) == 2, SharingBackend(settings, network))
         return [*backends, SimulatedBackend(settings, network)]
 
     def _decide(self, sample: Sample) -> tuple[Decision, Checkpoint]:
         state = self._state_for(sample.model)
+        if self._system:
+            return self._decide_for_system(sample, state)
         for backend in self._backends:  # as in `_ask`, which would add a tenth to a small plant's step
             if outcome := backend.decide(sample, state):
                 return outcome
         raise AssertionError
+
+    def _decide_for_system(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint]:
+        model = cast("SystemModel", sample.model)
+        try:
+            decision, state = self._ask(lambda backend: backend.decide(sample, state))
+        except SolveError as error:
+            raise model.blamed(error, sample.x, sample.forecast, self.horizon) from None
+        return model.named(decision), state
 
     def _ask(self, question: Callable[[Backend], Answer | None]) -> Answer:
         return next(answer for answer in map(question, self._backends) if answer is not None)
@@ -325,8 +355,9 @@ class Controller:
 
     def _share_loop(self, loop: EventLoop) -> None:
         """Simulate the nodes on the event loop of the caller's plant."""
-        if isinstance(backend := self._backends[-1], SimulatedBackend):
-            backend.loop = loop
+        for backend in self._backends:
+            if isinstance(backend, Simulated):
+                backend.loop = loop
 
 
 def _describe(model: Model) -> str:

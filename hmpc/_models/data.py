@@ -32,8 +32,9 @@ def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str,
             _check_range(name, values[f"{name}_min"], values[f"{name}_max"])
     if count["row of F and G"] and values["h_min"] is None and values["h_max"] is None:
         raise InputError("F and G need a limit. Give h_min or h_max.")
-    if "soft_cost" in changes and values["soft_cost"] is not None and (values["soft_cost"] <= 0).any():
-        raise InputError("soft_cost is not positive. Give a cost above 0, or inf for a hard limit.")
+    for name in ("soft_cost", "h_soft_cost"):
+        if name in changes and values[name] is not None and (values[name] <= 0).any():
+            raise InputError(f"{name} is not positive. Give a cost above 0, or inf for a hard limit.")
     return values
 
 

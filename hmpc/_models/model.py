@@ -47,6 +47,7 @@ class Terms(TypedDict, total=False):
     G: Matrix | None
     h_min: Limit
     h_max: Limit
+    h_soft_cost: Limit
     x_subsystems: Sequence[str | int] | ArrayLike | None
     u_subsystems: Sequence[str | int] | ArrayLike | None
 
@@ -93,6 +94,7 @@ class LinearModel:
         G (matrix): In the same rows.
         h_min (array): Their lower limits.
         h_max (array): Their upper limits.
+        h_soft_cost (array): It makes those rows soft, as `soft_cost` does for states.
         x_subsystems (list): A label for each state, for a controller with `zones="area"`.
         u_subsystems (list): A label for each input.
 

@@ -14,14 +14,14 @@ _PLUS, _MINUS = 1, 2  # their numbers
 
 
 class Pattern:
-    """The QP without its vectors, as `template`, given which states have `soft` limits and which inputs are `ramped`.
+    """The QP without its vectors, as `template`, given which states and rows are soft, and which inputs are `ramped`.
 
     The builder gets the number of each constraint coefficient in place of its value, which shows where each one goes.
     """
 
-    def __init__(self, horizon: int, structure: Structure, soft: Bools, ramped: Bools) -> None:
+    def __init__(self, horizon: int, structure: Structure, soft: Bools, ramped: Bools, soft_rows: Bools) -> None:
         self._horizon = horizon
-        self._key, self._weights, coefficients = _entries(structure, soft, ramped)
+        self._key, self._weights, coefficients = _entries(structure, soft, ramped, soft_rows)
         A, B, *of_general = _numbered(_constraint_matrices(structure))
         at_state, at_input = np.split(structure.place, [structure.states])
         builder = Builder(horizon)
@@ -48,20 +48,32 @@ class Pattern:
                 rows = builder.rows(at_state[soft], 0, 0)
                 builder.couple(rows, states[:, soft], _PLUS)
                 builder.couple(rows, excess, sign)
+        self._softened = softened_rows = np.flatnonzero(soft_rows)
+        if soft_rows.any():
+            excess = builder.variables("row_excess", np.tile(structure.row_place[soft_rows], 2))
+            for sign, side in zip((_MINUS, _PLUS), np.split(excess, 2, axis=1), strict=True):
+                builder.couple(general[:, soft_rows], side, sign)
         built = builder.build(areas=np.arange(structure.place.max() + 1) if structure.labelled else None)
         self._source, self._coefficients = built.A.data.astype(np.int32) - 1, coefficients
         self.template = changed(built, A=changed(built.A, data=coefficients[self._source]))
         # Where each variable and row finds its unit among those of the items and then of the general rows.
         softened, ramping = np.flatnonzero(soft), structure.states + np.flatnonzero(ramped)
         items, limited = np.arange(len(structure.place)), len(structure.place) + np.arange(general.shape[1])
-        self.variable_item = np.r_[items, softened][built.variables.track]
+        self.variable_item = np.r_[items, softened, limited[softened_rows], limited[softened_rows]][
+            built.variables.track
+        ]
         self.row_item = np.r_[items[: structure.states], limited, ramping, softened, softened][built.rows.track]
 
-    def updated(self, structure: Structure, soft: Bools, ramped: Bools) -> "Pattern":
+    def excess_of(self, row: int) -> Ints:
+        """The variables for a general row's excess: those above it in each stage, and then those below."""
+        excess = self.template.groups.get("row_excess", self.general[:, :0])
+        return np.ravel(excess[:, np.tile(self._softened == row, 2)].T)
+
+    def updated(self, structure: Structure, soft: Bools, ramped: Bools, soft_rows: Bools) -> "Pattern":
         """The pattern for these arguments. It shares with this one all that has not changed."""
-        key, weights, coefficients = _entries(structure, soft, ramped)
+        key, weights, coefficients = _entries(structure, soft, ramped, soft_rows)
         if key != self._key:
-            return Pattern(self._horizon, structure, soft, ramped)
+            return Pattern(self._horizon, structure, soft, ramped, soft_rows)
         P, A = self.template.P, self.template.A
         if any(new.tobytes() != old.tobytes() for new, old in zip(weights, self._weights, strict=True)):
             Q, terminal, R = weights
@@ -78,11 +90,13 @@ def _constraint_matrices(structure: Structure) -> list[Floats | Sparse]:
     return [-structure.A, -structure.B, *general]
 
 
-def _entries(structure: Structure, soft: Bools, ramped: Bools) -> tuple[list[object], list[Floats], Floats]:
+def _entries(
+    structure: Structure, soft: Bools, ramped: Bools, soft_rows: Bools
+) -> tuple[list[object], list[Floats], Floats]:
     """A key for all that decides the pattern, the values of the Hessian's three blocks, and the coefficients of `A`."""
     hessians = [nonzeros(weight + weight.T) for weight in (structure.Q, structure.terminal, structure.R)]
     constraints = [nonzeros(matrix) for matrix in _constraint_matrices(structure)]
-    indices: list[Ints | Bools] = [structure.place, structure.row_place, soft, ramped]
+    indices: list[Ints | Bools] = [structure.place, structure.row_place, soft, ramped, soft_rows]
     indices += [index for rows, columns, _ in hessians + constraints for index in (rows, columns)]
     key = [structure.labelled, *(index.tobytes() for index in indices)]
     return key, [values for *_, values in hessians], np.concatenate([_SIGNS, *(values for *_, values in constraints)])

@@ -33,16 +33,25 @@ class Schedules:
         x_min, x_max = np.where(soft, -np.inf, rows["x_min"]), np.where(soft, np.inf, rows["x_max"])
         soft_min, soft_max, soft_cost = (rows[name][:, soft] for name in ("x_min", "x_max", "soft_cost"))
         hard, zeros, infinite = np.isinf(soft_cost), np.zeros(soft_cost.shape), np.full(soft_cost.shape, np.inf)
+        self.soft_rows = np.isfinite(rows["h_soft_cost"]).any(axis=0)
+        row_cost = np.tile(rows["h_soft_cost"][:, self.soft_rows], 2)  # of the excess above, and of that below
+        hard_row, no_excess = np.isinf(row_cost), np.zeros(row_cost.shape)
         self.vectors = Vectors(
-            q=_flat(rows["x_cost"], rows["u_cost"], np.where(hard, 0, soft_cost)),
+            q=_flat(rows["x_cost"], rows["u_cost"], np.where(hard, 0, soft_cost), np.where(hard_row, 0, row_cost)),
             lower=_flat(rows["c"], rows["h_min"], rows["du_min"][1:, ramped], soft_min, -infinite),
             upper=_flat(rows["c"], rows["h_max"], rows["du_max"][1:, ramped], infinite, soft_max),
-            lb=_flat(x_min, rows["u_min"], zeros),
-            ub=_flat(x_max, rows["u_max"], np.where(hard, 0, np.inf)),
+            lb=_flat(x_min, rows["u_min"], zeros, no_excess),
+            ub=_flat(x_max, rows["u_max"], np.where(hard, 0, np.inf), np.where(hard_row, 0, np.inf)),
         )
-        reference = _flat(rows["x_ref"], rows["u_ref"], zeros)
+        reference = _flat(rows["x_ref"], rows["u_ref"], zeros, no_excess)
         self.reference = reference if reference.any() else None
-        hard_limits = _flat(x_min, x_max, soft_min[hard], soft_max[hard], rows["h_min"], rows["h_max"])
+        hard_limits = _flat(
+            x_min,
+            x_max,
+            soft_min[hard],
+            soft_max[hard],
+            *(rows[name][np.isinf(rows["h_soft_cost"])] for name in ("h_min", "h_max")),
+        )
         self.always_feasible = not ramped.any() and not np.isfinite(hard_limits).any()
 
         lower, upper, wanted, prices = (

@@ -23,7 +23,7 @@ class Staged:
         schedules, pattern = structure.parts.get(horizon, (None, None))
         if schedules is None or not schedules.are_of(values):
             schedules = Schedules(values, horizon)
-        arguments = structure, schedules.soft, schedules.ramped
+        arguments = structure, schedules.soft, schedules.ramped, schedules.soft_rows
         self.structure, self.values = structure, values
         self.schedules: Schedules = schedules
         self.pattern: Pattern = pattern.updated(*arguments) if pattern else Pattern(horizon, *arguments)
@@ -81,7 +81,9 @@ class Staged:
     def _origin(self, centre: Floats) -> Floats | None:
         if centre is not self._centred[0]:
             pattern = self.pattern
-            origin = centre[pattern.variable_item] * (pattern.template.variables.track < len(centre))
+            origin = np.take(centre, pattern.variable_item, mode="clip") * (
+                pattern.template.variables.track < len(centre)
+            )
             self._centred = centre, origin if centre.any() else None
         return self._centred[1]
 

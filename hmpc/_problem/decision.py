@@ -1,8 +1,9 @@
 """What a control step returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -92,6 +93,27 @@ class Transmission(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class LimitStatus:
+    """What a decision says of one shared limit. Arrays have an entry for each stage.
+
+    Attributes:
+        total: The planned sum over its members.
+        min: The limit's least sum.
+        max: Its greatest.
+        price: What the members would save if `max` were a unit higher. It is negative where `min` binds.
+        allowances: By member, the least and the most that it may use. A central solve has none.
+        exceeded_by: By member, how far it cannot keep within its allowance in this step. Only such members are listed.
+    """
+
+    total: Floats
+    min: Floats
+    max: Floats
+    price: Floats
+    allowances: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict, repr=False)
+    exceeded_by: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Decision(Tabular):
     """The action for one step, and how it came about. It prints as a short table.
 
@@ -120,6 +142,8 @@ class Decision(Tabular):
         held: Whether the zones only kept to the supervisor's schedule for their present exchanges.
         lateness: For each entry of the action, the share of the step after which it holds. None if all hold at once.
         meanwhile: What is in force until then.
+        inputs: For a `System`, the action by subsystem and input.
+        limits: The state of each shared limit, by its name.
     """
 
     action: Floats
@@ -144,6 +168,8 @@ class Decision(Tabular):
     held: bool = False
     lateness: Floats | None = field(default=None, repr=False)
     meanwhile: Floats | None = field(default=None, repr=False)
+    inputs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False)
+    limits: Mapping[str, LimitStatus] = field(default_factory=dict, repr=False)
 
     def _rows(self) -> Rows:
         action = np.array2string(np.asarray(self.action), precision=4, threshold=8, suppress_small=True)
@@ -192,4 +218,17 @@ class Decision(Tabular):
         stores = pairs is not None and len(pairs) > 0
         text = explain(self.status, self.updates, silent, self.lateness is not None, stores)
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
+        for name, limit in self.limits.items():
+            for member, excess in limit.exceeded_by.items():
+                text += f" {member!r} cannot keep within its allowance of {name!r}, and passes it by {excess:.3g}."
         return text + breach * bool(self.breach)
+
+
+def by_name(vector: Floats, sizes: Mapping[str, Mapping[str, int]]) -> dict[str, dict[str, Any]]:
+    """A vector in parts, by subsystem and item. A part of size 1 is a float."""
+    entries = iter(vector.tolist())
+
+    def part(size: int) -> Any:
+        return next(entries) if size == 1 else np.fromiter(entries, float, size)
+
+    return {subsystem: {name: part(size) for name, size in items.items()} for subsystem, items in sizes.items()}

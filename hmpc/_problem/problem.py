@@ -84,6 +84,7 @@ class Problem:
     always_feasible: bool = False  # whatever the measurements are
     typical_duals: Floats | None = None  # of the rows; agents that know nothing of each other begin from these, or 0
     row_names: tuple[str, ...] = ()  # of each kind of row; some may be empty
+    composed: bool = False  # whether its areas are subsystems, which by default each get an agent
 
     @property
     def stages(self) -> int:

@@ -9,12 +9,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from hmpc._agents.scheme import Scheme
 from hmpc._base.pool import Pool, open_pool
 
 Result = TypeVar("Result")
 _KEPT = 10_000
-_schemes: OrderedDict[str, Scheme] = OrderedDict()  # in a worker: those that it was sent
+_objects: OrderedDict[str, Any] = OrderedDict()  # in a worker: those that it was sent
 
 
 class Workers:
@@ -24,7 +23,7 @@ class Workers:
         self._count, self._scheduler = count, scheduler
         self._pool: Pool | None = None
         self._pending: dict[Hashable, list[Future[Any]]] = {}  # by worker
-        self._sent: weakref.WeakKeyDictionary[Scheme, tuple[str, set[Hashable]]] = weakref.WeakKeyDictionary()
+        self._sent: weakref.WeakKeyDictionary[Any, tuple[str, set[Hashable]]] = weakref.WeakKeyDictionary()
 
     def start(self) -> None:
         if self._pool is None and (self._count > 1 or self._scheduler):
@@ -32,20 +31,18 @@ class Workers:
             weakref.finalize(self, self._pool.close)
 
     def submit(self, method: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-        """Start a call of a scheme's method. The result is a function that waits for it. Other calls run here."""
-        here, scheme = partial(method, *arguments), getattr(method, "__self__", None)
-        if self._pool is None or not isinstance(scheme, Scheme):
+        """Start a call, on a worker if its object `_runs_on_workers`. The result is a function that waits for it."""
+        here, owner = partial(method, *arguments), getattr(method, "__self__", None)
+        if self._pool is None or not hasattr(owner, "_runs_on_workers"):
             return here
         self._pending = {name: [job for job in jobs if not job.done()] for name, jobs in self._pending.items()}
         if not any(self._pending.values()):
             self._pending = {name: [] for name in self._pool.workers()}
         if not self._pending:
             return here
-        key, holders = self._sent.setdefault(scheme, (uuid.uuid4().hex, set()))
+        key, holders = self._sent.setdefault(owner, (uuid.uuid4().hex, set()))
         worker = min(self._pending, key=lambda name: (len(self._pending[name]), name not in holders))
-        future = self._pool.submit(
-            worker, _call, key, None if worker in holders else scheme, method.__name__, arguments
-        )
+        future = self._pool.submit(worker, _call, key, None if worker in holders else owner, method.__name__, arguments)
         holders.add(worker)
         self._pending[worker].append(future)
 
@@ -69,14 +66,14 @@ class Workers:
         self._sent.clear()
 
 
-def _call(key: str, scheme: Scheme | None, method: str, arguments: tuple[Any, ...]) -> Any:
-    if scheme is not None:
-        _schemes[key] = scheme
-        if len(_schemes) > _KEPT:
-            _schemes.popitem(last=False)
-    return getattr(_schemes[key], method)(*arguments)
+def _call(key: str, owner: Any, method: str, arguments: tuple[Any, ...]) -> Any:
+    if owner is not None:
+        _objects[key] = owner
+        if len(_objects) > _KEPT:
+            _objects.popitem(last=False)
+    return getattr(_objects[key], method)(*arguments)
 
 
 def _forget(keys: list[str]) -> None:
     for key in keys:
-        _schemes.pop(key, None)
+        _objects.pop(key, None)

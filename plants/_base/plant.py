@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hmpc import Decision, Model, Plan
+from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import to_text
 
@@ -23,6 +23,7 @@ class Record:
         devices: Rows for `devices.csv`.
         details: Numbers and lists for the report.
         stores: Each one's level after the step, and the plan's worth of a unit more.
+        peaks: The summary has the largest of each over the run.
     """
 
     cost: float
@@ -31,6 +32,7 @@ class Record:
     devices: Sequence[dict[str, Any]] = ()
     details: dict[str, Any] = field(default_factory=dict)
     stores: Sequence[tuple[float, float]] = ()
+    peaks: dict[str, float] = field(default_factory=dict)
 
 
 class Plant(ABC):
@@ -39,7 +41,7 @@ class Plant(ABC):
     Subclasses give `model`, `observe` and `apply`. Steps count from 0.
     """
 
-    model: Model  # read again at every step, so `observe` may replace it
+    model: Any  # a `Model` or a `System`; it is read again at every step, so `observe` may replace it
     steps: int | None = None  # how many the run has, if the plant's data decides that
     has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
     follows_timing = False  # whether `apply` goes by `decision.pieces()` or `mean_action`; if not, actions are instant

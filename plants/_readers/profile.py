@@ -212,6 +212,11 @@ def synthetic(timeline: Timeline, load: Load, signal: Callable[[Floats], Floats]
     return 0.62 + 0.26 * bump(10, 2.5) + 0.37 * bump(19, 4)
 
 
+def clear_day(timeline: Timeline) -> Floats:
+    """The sun's power on a made-up day, with a peak of 1 at noon."""
+    return np.asarray(np.maximum(-np.cos(2 * np.pi * middle_hours(timeline) / 24), 0) ** 1.5)
+
+
 def middle_hours(timeline: Timeline) -> Floats:
     """The hour of the day in the middle of each step."""
     return np.asarray((timeline.times_of_day()[:, 0] / HOUR + timeline.context.hours / 2) % 24)

@@ -11,18 +11,14 @@ from plants._base.events import pieces
 from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
 from plants._readers.conversion import power_in, price_per
-from plants._readers.profile import Load, ProfileSource, middle_hours, synthetic
+from plants._readers.profile import Load, ProfileSource, clear_day, synthetic
 from plants._readers.timeline import Timeline
 from plants._site.meter import Conditions, Meter
 from plants._site.model import SiteModel
 from plants._site.settings import WATTS, SiteSettings
-from plants._site.tariff import read_tariffs
+from plants._tariff import read_tariffs
 
 _SHED_PRICES = 100  # shedding costs this many times the highest price, unless the scenario says
-
-
-def _clear_day(timeline: Timeline) -> Floats:
-    return np.asarray(np.maximum(-np.cos(2 * np.pi * middle_hours(timeline) / 24), 0) ** 1.5)
 
 
 class Site(Plant):
@@ -46,7 +42,7 @@ class Site(Plant):
         unsized = load.peak is None and load.scale is None
         self._profiles = (
             load_source.profile(lambda: synthetic(timeline, load, np.zeros_like if unsized else np.ones_like)),
-            solar_source.profile(lambda: _clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
+            solar_source.profile(lambda: clear_day(timeline) if settings.solar else np.zeros(timeline.length)),
             *(tariff() for tariff in tariffs),
         )
         self.steps, self._level = timeline.steps, battery.levels[0]

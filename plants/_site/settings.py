@@ -1,31 +1,14 @@
 """The `[plant]` table of a site."""
 
-import re
-from datetime import time
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
 
-from hmpc._base.schema import HOUR, SECOND, NonNegative, Number, Positive, Table
+from hmpc._base.schema import NonNegative, Positive, Table
 from plants._battery import Battery
 from plants._readers.profile import Load
 
 WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
-
-
-def _time_of_day(value: object) -> int:
-    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(value))
-    if not isinstance(value, str | time) or not found:
-        raise ValueError('give a time of day from "00:00" to "23:59"')
-    return int(found[1]) * HOUR + (60 * int(found[2]) + int(found[3] or 0)) * SECOND
-
-
-class Rate(Table):
-    """A price that holds every day from its time until the next rate's."""
-
-    start: Annotated[int, BeforeValidator(_time_of_day)] = Field(alias="from")
-    price: Number
 
 
 class SiteSettings(Table):

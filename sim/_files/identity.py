@@ -20,6 +20,7 @@ def identity(scenario: Scenario) -> str:
     """Equal for scenarios that give the same run. Where it is computed makes no difference."""
     values = scenario.without(SPREADING).values
     files = [digest for path in named_paths(scenario) if (digest := file_digest(path))]
+    files += [repr(scenario.factory)] if hasattr(scenario.factory, "system") else []
     return hashlib.sha256(json.dumps([plain(values), files], sort_keys=True, default=_text).encode()).hexdigest()
 
 

@@ -9,9 +9,9 @@ from hmpc import InputError
 
 STEPS, DEVICES, DETAILS, MESSAGES = "steps.csv", "devices.csv", "details.jsonl", "messages.jsonl"
 SUMMARY, CHECKPOINT, REPORT, FIGURES = "summary.json", "checkpoint.zip", "report.html", "figures"
-PRICES, EXCHANGES = "prices.csv", "exchanges.csv"
+PRICES, EXCHANGES, LIMITS = "prices.csv", "exchanges.csv", "limits.csv"
 DELAYS, SUPERVISOR_DELAYS = "delays.txt", "supervisor_delays.txt"
-_RECORDS = (STEPS, DEVICES, PRICES, EXCHANGES, DETAILS, MESSAGES, DELAYS, SUPERVISOR_DELAYS)
+_RECORDS = (STEPS, DEVICES, PRICES, EXCHANGES, LIMITS, DETAILS, MESSAGES, DELAYS, SUPERVISOR_DELAYS)
 RUN_FILES = (*_RECORDS, SUMMARY, CHECKPOINT, REPORT, FIGURES)
 
 

@@ -14,9 +14,10 @@ import pandas as pd
 
 from hmpc import InputError
 from sim._files.journal import uncell
-from sim._files.names import DETAILS, DEVICES, PRICES, STEPS, SUMMARY
+from sim._files.names import DETAILS, DEVICES, LIMITS, PRICES, STEPS, SUMMARY
 
 FORMAT = 1
+_USERS_NAMES = ("home", "feeder", "subsystem", "limit", "exceeded_by")
 _NAME_COLUMNS = {"pandapower": ("id", "name"), "PyPSA": ("id", "bus")}  # of devices and prices, by the grid's library
 
 
@@ -50,6 +51,7 @@ class RunFiles:
     def _chunks(self, name: str, rows: int) -> Iterator[pd.DataFrame]:
         """A CSV file, so many rows at a time. A user's name stays text, even if it reads like a number or like "NA"."""
         converters = dict.fromkeys(self._name_columns if name in (DEVICES, PRICES) else (), uncell)
+        converters |= dict.fromkeys(_USERS_NAMES if name in (DEVICES, LIMITS) else (), uncell)
         with self._open(name) as file, suppress(pd.errors.EmptyDataError):
             yield from pd.read_csv(file, converters=converters, chunksize=rows, low_memory=False)
 

@@ -6,7 +6,7 @@ from typing import Any
 from hmpc._base.schema import SECOND
 from sim._files.journal import Journal
 from sim._files.live import record_delays
-from sim._files.names import DETAILS, DEVICES, EXCHANGES, MESSAGES, PRICES, STEPS
+from sim._files.names import DETAILS, DEVICES, EXCHANGES, LIMITS, MESSAGES, PRICES, STEPS
 from sim._loop import Loop, Step
 from sim._market import exchange_rows
 
@@ -38,6 +38,7 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         row |= {"absent": "; ".join(step.readings.absent), "messages_dropped": step.readings.dropped}
     record_delays(journal, step)
     journal.rows(DEVICES, ({"step": number, **device} for device in step.record.devices))
+    journal.rows(LIMITS, _limits(step))
     if number == 0:
         journal.lines(DETAILS, [_header(loop)])
     details = {"step": number, **step.record.details, "sources": decision.sources, "history": decision.history}
@@ -55,6 +56,12 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
     if log_messages:
         journal.lines(MESSAGES, _messages(step))
     journal.rows(STEPS, [row])
+
+
+def _limits(step: Step) -> Iterator[dict[str, Any]]:
+    for name, limit in step.decision.limits.items():
+        values = {key: float(getattr(limit, key)[0]) for key in ("total", "min", "max", "price")}
+        yield {"step": step.number, "limit": name, **values, "exceeded_by": "; ".join(limit.exceeded_by)}
 
 
 def _messages(step: Step) -> Iterator[dict[str, Any]]:

@@ -58,6 +58,10 @@ class Tally:
             "held_steps": decision.held,
             "solver_retries": decision.retries,
         }
+        if decision.limits:
+            counts["exceeded_steps"] = any(limit.exceeded_by for limit in decision.limits.values())
+            self.totals["limits"] = len(decision.limits)
+        self.totals |= {key: max(self.totals.get(key, value), value) for key, value in step.record.peaks.items()}
         if readings := step.readings:
             counts["messages_dropped"] = readings.dropped
             self.absences |= {name: self.absences.get(name, 0) + 1 for name in readings.absent}
@@ -89,7 +93,8 @@ class Tally:
             "step_seconds": statistics.median(self.seconds),
             **self.totals,
             **({} if stored is None else energies),
-            **({"unit": loop.plant.facts()["unit"]} if loop.is_site else {}),
+            **({"unit": loop.plant.facts()["unit"]} if loop.has_unit else {}),
+            **({"equal_shares": True} if loop.shares_limits and loop.layout.settings["supervisor"] == "none" else {}),
             **({"unused_steps": unused} if (unused := loop.plant._unused_steps) else {}),
             **{key: "\n".join(dict.fromkeys(lines)) for key, lines in inputs.items() if lines},
             **(leftover if self.stores else {}),

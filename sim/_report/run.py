@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sim._files.reader import RunFiles
-from sim._report import columns, coordination, frequency, grid, network, step, summary
+from sim._report import columns, coordination, frequency, grid, limits, network, step, summary
 from sim._report.page import Page, report
 from sim._report.reading import Run
 
@@ -47,6 +47,11 @@ def _grid(page: Page, run: Run) -> None:
 def _other_plant(page: Page, run: Run) -> None:
     page.section("Operation")
     kind, forecast = run.header["kind"], "forecast" in run.details[0]
+    if limits.has_limits(run):
+        limits.limits(page, run)
+    if limits.is_neighbourhood(run):
+        limits.neighbourhood(page, run)
+        return
     if kind == "site" and forecast and columns.is_site(run):
         columns.site(page, run)
         grid.load(page, run, "load", f"Load ({run.header['plant']['unit']})")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from hmpc import InputError
 from hmpc._base.errors import suggest
 from sim._files.reader import RunFiles
-from sim._report import columns, coordination, frequency, grid, network, study, style
+from sim._report import columns, coordination, frequency, grid, limits, network, study, style
 from sim._report.page import Page
 from sim._report.reading import Run
 
@@ -41,10 +41,14 @@ def plot_run(files: RunFiles, what: str | None, ax: Canvas) -> Figure:
         others = {"load": grid.load, "prices": grid.prices, "network": network.zone_map}
         others |= {"line_loading": network.line_loading, "exchanges": network.exchanges}
         figures |= {name: partial(draw, run=run) for name, draw in others.items()}
+    elif limits.is_neighbourhood(run):
+        figures |= {draw.__name__: partial(draw, run=run) for draw in (limits.limits, limits.allowances, limits.bills)}
     elif frequency.has_traces(run):
         figures["frequency"] = partial(frequency.traces, run=run)
     else:
         figures["plant"] = partial(columns.site if columns.is_site(run) else columns.plant_columns, run=run)
+    if limits.has_limits(run):
+        figures["limits"] = partial(limits.limits, run=run)
     if run.header["agents"] > 1 and run.summary["updates"]:
         figures["disagreement"] = partial(coordination.disagreement, run=run)
     for name in run.steps.select_dtypes("number").columns.drop("step"):

@@ -21,6 +21,8 @@ _UPDATES, _MESSAGES = 20, 300  # that it shows: updates of an agent, and message
 _MESSAGES_BY_KIND = {  # the last takes all other kinds
     "Offer": (("offer",), "#555555"),
     "Report or answer": (("report", "answer", "progress", "correction"), style.ORANGE),
+    "Proposal or prices": (("proposal", "prices"), "#555555"),
+    "Grant or confirmation": (("grant", "confirmation", "dismissal"), style.ORANGE),
     "Query or standby": (("query", "standby"), style.COLOURS[3]),
     "Other message": ((), style.COLOURS[6]),
 }

@@ -60,6 +60,10 @@ def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     numbers = {"Cost": number(summary["cost"], 6)}
     if "gap_percent" in summary:
         numbers["Gap to centralized"] = percent(summary["gap_percent"])
+    if summary.get("gain_percent") is not None:
+        numbers["Of the possible gain"] = percent(summary["gain_percent"])
+    if "largest_overload_percent" in summary:
+        numbers["Largest overload"] = percent(summary["largest_overload_percent"])
     numbers["Steps converged"] = f"{summary['steps'] - summary['unconverged_steps']:,} of {summary['steps']:,}"
     if {"bill", "bill_without_battery"} <= set(summary):
         numbers["Bill"] = number(summary["bill"])
@@ -93,6 +97,7 @@ def _baselines(page: Page, summary: dict[str, Any]) -> None:
 
     rows = [row("This run", ""), ["Centralized MPC", summary["central_cost"], 0, 0]]
     rows += [row("Supervisor alone", "supervisor_")] * has_baseline_supervisor(summary)
+    rows += [row("Equal shares", "equal_shares_")] * ("equal_shares_cost" in summary)
     rows.insert(0, ["Controller", "Cost", "Credit for stored energy", "Gap (%)"])
     header, *rows = rows if "stored_credit" in summary else [[*cells[:2], cells[3]] for cells in rows]
     page.table("On the same disturbances. The baselines have no network, and act at once", header, rows, digits=6)

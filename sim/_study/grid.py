@@ -17,8 +17,8 @@ from hmpc._base.settings import scheme_name
 from plants._base.foreign import as_plain_data, library_of
 from sim._loop import Loop
 from sim._nesting import check_value
-from sim._run import centralized, supervisor_alone
-from sim._scenario import SPREADING, PlantFactory, Scenario, Source
+from sim._run import baselines
+from sim._scenario import SPREADING, OwnPlant, Scenario, Source, factory_of
 from sim._study.job import Job, JobFactory
 
 MAX_RUNS = 100_000
@@ -39,7 +39,7 @@ def expand(
     vary: Mapping[str, Sequence[Any]],
     changes: Mapping[str, Any],
     seeds: int,
-    plant: PlantFactory | None,
+    plant: OwnPlant,
 ) -> list[PlannedRun]:
     """The first key changes slowest, and the seed fastest."""
     if not isinstance(vary, Mapping):
@@ -53,20 +53,21 @@ def expand(
         raise InputError("run.seed is varied, and there are several seeds as well. Use one of the two.")
     if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"That makes {count:,} runs, and the limit is {MAX_RUNS:,}. Use fewer values or seeds.")
+    plant = factory_of(plant)
     jobs, runs = JobFactory(plant), []
-    agents: dict[str, int] = {}
+    known: dict[str, tuple[int, bool]] = {}
     for values in itertools.product(*axes.values()):
         setting = dict(zip(axes, values, strict=True))
         labels = {key: _label(value) for key, value in setting.items()}
         try:
             scenario = Scenario.load(source, copy.deepcopy({**changes, **setting}), plant).without(SPREADING)
-            _check(scenario, jobs, agents)
+            shares = _check(scenario, jobs, known)
         except InputError as error:
             where = ", ".join(f"{key} = {label}" for key, label in labels.items())
             raise InputError(f"{error}\nNothing was run. This was found at {where}." if where else str(error)) from None
         job, first = jobs(scenario), scenario.tables.run.seed
         start = 0 if "run.seed" in axes else first
-        central, alone = (jobs(baseline(scenario)).with_seed(start) for baseline in (centralized, supervisor_alone))
+        central, alone = (jobs(baseline).with_seed(start) for baseline in baselines(scenario, shares))
         runs += [
             PlannedRun(labels | {"seed": k}, job.with_seed(k), (central, alone)) for k in range(first, first + seeds)
         ]
@@ -105,17 +106,20 @@ def _label(value: Any) -> Any:
     return value if isinstance(value, int | float) else "unset" if value is None else str(value)
 
 
-def _check(scenario: Scenario, jobs: JobFactory, agents: dict[str, int]) -> None:
-    """Set up each distinct plant and controller once. `agents` remembers those that are done."""
+def _check(scenario: Scenario, jobs: JobFactory, known: dict[str, tuple[int, bool]]) -> bool:
+    """Set up each distinct plant and controller once. The result says whether the plant is a system with limits."""
     bare = scenario.without(_STOPPING)
     key = jobs(replace(bare, values=bare.values | {"network": None})).key
-    if key not in agents:
+    if key not in known:
         try:
-            agents[key] = Loop(scenario).layout.agents
+            loop = Loop(scenario)
+            known[key] = loop.layout.agents, loop.shares_limits
         except InputError:
             raise
         except Exception:  # it is no fault of the input, so the run will meet it again and record it
-            agents[key] = 0
-    if agents[key] and (network := scenario.network()):
+            known[key] = 0, False
+    agents, shares_limits = known[key]
+    if agents and (network := scenario.network()):
         with scenario.blamed():
-            network.connect(agents[key], 0, scenario.tables.control.step)
+            network.connect(agents, 0, scenario.tables.control.step)
+    return shares_limits

@@ -105,6 +105,8 @@ def _version(package: str) -> str:
 
 def _code_digest(code: Callable[..., Any]) -> str:
     """A plant or a scheme from a script or a notebook is pickled with its code. One from a module is only named."""
+    if hasattr(code, "system"):
+        return repr(code)
     inner, source = getattr(code, "func", code), None
     module = inspect.getmodule(inner)
     if module is not None and module.__name__ != "__main__" and getattr(module, "__file__", None):

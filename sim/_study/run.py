@@ -13,7 +13,7 @@ from pydantic import Field
 from hmpc._base.schema import Count, NonNegative, Table
 from sim._notices import study_notices
 from sim._progress import Progress, shown
-from sim._scenario import PlantFactory, Source
+from sim._scenario import OwnPlant, Source
 from sim._study.dispatch import dispatch
 from sim._study.grid import expand
 from sim._study.statistics import best_budget_rows
@@ -44,7 +44,7 @@ def study(
     scheduler: str | None = None,
     gap: float = 0.1,
     report: bool = True,
-    plant: PlantFactory | None = None,
+    plant: OwnPlant = None,
     progress: Progress | bool | None = None,
 ) -> pd.DataFrame:
     """Run a scenario for every combination of some keys' values, and compare each run with centralized MPC.
@@ -59,7 +59,8 @@ def study(
         scheduler: The address of a Dask cluster to use in place of local processes.
         gap: The gap, in percent, for which the report seeks the smallest budget.
         report: Whether to write the report to `out`.
-        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own.
+        plant: A function `plant(table, context)` that builds a `plants.Plant` of your own, or an `hmpc.System`,
+            which is then its own plant.
         progress: True shows a bar, in a terminal or a notebook. A function gets `"study"`, the runs done, and all runs.
 
     Returns:

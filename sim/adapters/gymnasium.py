@@ -10,7 +10,7 @@ from hmpc import Controller, Decision, InputError, Plan, Point
 from hmpc._base.arrays import Floats
 from hmpc._base.extras import MissingExtra
 from plants import Plant
-from sim._scenario import PlantFactory, Scenario, Source
+from sim._scenario import OwnPlant, Scenario, Source
 
 try:
     import gymnasium
@@ -35,9 +35,7 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
     _steps: int
     _advised: Decision | None  # by a `Policy` for this step, whose action keeps its timing
 
-    def __init__(
-        self, scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: PlantFactory | None = None
-    ) -> None:
+    def __init__(self, scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: OwnPlant = None) -> None:
         self._scenario = Scenario.load(scenario, changes, plant)
         self._horizon, self._seeded = self._scenario.tables.control.horizon, False
         self._begin()

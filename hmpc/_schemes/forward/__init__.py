@@ -47,7 +47,7 @@ class ForwardSpec(SchemeSpec):
     def is_best_for(self, settings: Settings, problem: Problem) -> bool:
         """Whether the problem is a network with large stages, and it was left open how to solve that."""
         unset = settings.blocks is None and settings.order is None and settings.operators is None
-        usual = settings.zones in (None, 1) and not settings.slow and settings.cycle == "start"
+        usual = settings.zones in (None, 1) and not (settings.slow or problem.composed) and settings.cycle == "start"
         if not (unset and usual and settings.supervisor == Settings.model_fields["supervisor"].default):
             return False
         return problem.stages > 1 and is_large_network(problem) and has_linear_costs(problem) and is_causal(problem)

@@ -1,21 +1,37 @@
 """Prices over a run: constant, by the time of day, or from a file."""
 
+import re
 from collections.abc import Callable
+from datetime import time
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats
-from hmpc._base.schema import HOUR, SECOND
+from hmpc._base.schema import HOUR, SECOND, Number, Table
 from plants._readers.profile import Profile, ProfileSource, Signal
 from plants._readers.series.units import Unit
 from plants._readers.timeline import DAY, Timeline
-from plants._site.settings import Rate
 
 
-def read_tariffs(timeline: Timeline, values: dict[str, Any], unit: Unit) -> list[Callable[[], Profile]]:
+def _time_of_day(value: object) -> int:
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(value))
+    if not isinstance(value, str | time) or not found:
+        raise ValueError('give a time of day from "00:00" to "23:59"')
+    return int(found[1]) * HOUR + (60 * int(found[2]) + int(found[3] or 0)) * SECOND
+
+
+class Rate(Table):
+    """A price that holds every day from its time until the next rate's."""
+
+    start: Annotated[int, BeforeValidator(_time_of_day)] = Field(alias="from")
+    price: Number
+
+
+def read_tariffs(timeline: Timeline, values: dict[str, Any], unit: Unit | None) -> list[Callable[[], Profile]]:
     """Checks the keys and opens their files. Call the results once the timeline has all its files."""
     tables = {key: Signal.read(value, key) for key, value in values.items() if isinstance(value, dict)}
     sources = {key: ProfileSource(timeline, key, keys, unit=unit) for key, keys in tables.items()}

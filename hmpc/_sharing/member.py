@@ -1,0 +1,242 @@
+"""The member: an agent that plans for one owner, and always acts within its allowance."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmpc._agents.node import OutOfTimeError
+from hmpc._base.arrays import Floats
+from hmpc._base.errors import SolveError
+from hmpc._base.records import record
+from hmpc._base.shapes import Array, like
+from hmpc._base.statuses import Source, Status
+from hmpc._problem.problem import Point
+from hmpc._problem.units import Units
+from hmpc._sharing.allowances import shifted
+from hmpc._sharing.messages import Columns, Confirmation, Grant, Prices, Proposal
+from hmpc._sharing.node import SharingConfig, SharingNode
+from hmpc._sharing.planner import ROUNDING, PlannerCache
+from hmpc._sharing.problem import MemberProblem
+from hmpc._sharing.tiers import Row
+
+_NEWEST = 5  # plans in a proposal, beside the first
+_CAUTIOUS = 2  # grants, after which a member gives even if it has not got all that it needs
+
+
+@record("MemberMemory")
+class MemberMemory(NamedTuple):
+    """What a member keeps for the next step. Its devices hold this, so it outlasts a crash."""
+
+    plan: Floats | None
+    deviations: dict[str, Floats]  # of its allowances from the equal shares
+    units: Units | None
+
+
+@record("MemberOutcome", unbounded=("residual",))
+class Outcome(NamedTuple):
+    """What others learn of a member's step. Arrays go by row and stage."""
+
+    status: Status
+    source: Source
+    time: int  # of acting
+    cost: float  # of its plan
+    usage: Floats
+    allowance: Floats
+    excess: Floats  # by row: the most by which it has passed its allowance
+    supervised: bool  # whether it got a grant
+    residual: float  # how far its first plan is from its best one without limits, as a relative price
+
+
+class _Action(NamedTuple):
+    """The scaled plan whose first stage a member has applied."""
+
+    x: Floats
+    source: Source
+    time: int
+    mixed: bool  # whether it is the supervisor's mixture
+
+
+class Member(SharingNode):
+    """An agent under shared limits. After `end`, it has an `outcome`, its `plan`, and what was in force `meanwhile`.
+
+    Its first solve of a step keeps within its allowance, and each further one is an update of sharing ADMM. It then
+    follows the mixture of those plans that its supervisor picks.
+    """
+
+    memory: MemberMemory | None
+
+    def __init__(self, name: str, address: int, config: SharingConfig, planners: PlannerCache) -> None:
+        super().__init__(address, config)
+        self.name, self._planners = name, planners
+
+    def measure(self, given: MemberProblem, rows: Sequence[Row], shares: Mapping[str, Floats]) -> None:
+        """Take the next step's problem, and the equal share of each row that it is under."""
+        self._given, self._rows = given, tuple(rows)
+        self._share = np.array([shares[row.name] for row in rows]).reshape(len(rows), given.offsets.shape[1])
+
+    def message_shapes(self, sender: int) -> dict[str, Any]:
+        rows = Array(*self._share.shape)
+        grant = like(Grant, int, (Array(1, None),), rows, bool, bool)
+        return super().message_shapes(sender) | {
+            "prices": like(Prices, int, rows, float),
+            "grant": grant,
+            "dismissal": None,
+        }
+
+    def begin(self, step: int) -> None:
+        super().begin(step)
+        plan, deviations, units = self.memory or MemberMemory(None, {}, None)
+        self._planner, self._data = self._planners(self._given, self._rows, units)
+        self._held = self._share.copy()
+        for held, row in zip(self._held, self._rows, strict=True):
+            held += deviations.get(row.name, 0.0)
+        self._plans: list[tuple[Point, Floats, float]] = []  # each with its usage and cost
+        self._acted: _Action | None = None
+        self._mixture: Floats | None = None
+        self._status: Status = "budget"
+        self._residual, self.units = np.inf, self._planner.units
+        self._last = plan if plan is not None and len(plan) == len(self._data.vectors.q) else None
+        self._standing = self._following() if self.config.late and step else None
+        self._excess = np.zeros(len(self._rows)) if self._standing is None else self._excess_of(self._standing)
+
+    async def _work(self) -> None:
+        config, planner = self.config, self._planner
+        try:
+            point, price = await self.runtime.solve(config.deadline, planner.within, self._data, self._held)
+        except SolveError as error:
+            if error.status != "failed":
+                raise SolveError(f"Subsystem {self.name!r}: {error}", error.status) from None
+            self._status = "failed"
+            return
+        self._add(point)
+        self._residual = price
+        if config.parent is None:
+            self._status = "converged" if price <= config.tolerance else "budget"
+            return
+        self._propose(1, price)
+        while order := await self._next_order(config.deadline if self._acted else config.wait) or await self._overdue():
+            if isinstance(order, Prices):
+                await self._update(order)
+            else:
+                self._take(order)
+                if order.final:
+                    return
+
+    async def _overdue(self) -> Prices | Grant | None:
+        """Act without the supervisor. The trade in later stages may still go on."""
+        if self._acted or not self._expects_orders():
+            return None
+        self._act()
+        return await self._next_order(self.config.deadline)
+
+    def stop(self, status: Status) -> None:
+        if not self.finished:
+            self._status = status if status == "deadline" else self._status
+            self._act()
+        super().stop(status)
+
+    def crash(self) -> None:
+        super().crash()
+        self._plans, self._mixture = [], self._mixture if self._acted else None
+
+    def end(self) -> None:
+        super().end()
+        self._act()
+        assert self._acted
+        (first, source, time, _), planner, problem = self._acted, self._planner, self._given.problem
+        x = np.where(problem.variables.stage == 0, first, first if self._mixture is None else self._mixture)
+        duals = self._plans[-1][0] if self._plans else Point.zeros(*problem.A.shape[::-1])
+        self.plan = planner.scaling.restore(Point(x, duals.y, duals.z)).clipped(problem)
+        self.meanwhile = (
+            None if self._standing is None else planner.restored(self._standing).clip(problem.lb, problem.ub)
+        )
+        excess = np.maximum(self._excess, self._excess_of(x))
+        usage, cost = planner.usage(self._data, x), problem.cost(self.plan.x)
+        status = "budget" if self._status == "converged" and excess.any() else self._status
+        self.outcome = Outcome(
+            status, source, time, cost, usage, self._held, excess, self._mixture is not None, self._residual
+        )
+        deviations = dict(zip((row.name for row in self._rows), shifted(self._held - self._share), strict=True))
+        self.memory = MemberMemory(self.plan.x, deviations, planner.units)
+
+    def _following(self) -> Floats:
+        """What its devices do without a new plan: the last one, with the inputs at rest after its end."""
+        labels, planner = self._given.problem.variables, self._planner
+        if self._last is None:
+            return planner.limited(self._data, planner.at_rest(self._data, np.zeros(len(labels))), self._held)
+        last = planner.scaled(self._last)
+        x = np.where(
+            labels.successor == np.arange(len(last)), planner.at_rest(self._data, last), last[labels.successor]
+        )
+        if self.config.holds:
+            x = np.where(labels.stage == 0, last, x)
+        return planner.limited(self._data, x, self._held)
+
+    def _add(self, point: Point) -> None:
+        self._plans.append((point, self._planner.usage(self._data, point.x), self._planner.cost(self._data, point.x)))
+        del self._plans[1:-_NEWEST]
+
+    async def _update(self, order: Prices) -> None:
+        planner, (point, last, _), moved = self._planner, self._plans[-1], 1.0
+        with suppress(SolveError, OutOfTimeError):  # it then proposes its last plan again
+            arguments = self._data, order.prices, last, order.stiffness
+            point = await self.runtime.solve(self.config.deadline, planner.priced, *arguments)
+            moved = float((np.abs(planner.usage(self._data, point.x) - last) / planner.size[:, None]).max())
+        self._add(point)
+        self._propose(order.number, moved * order.stiffness)
+
+    def _propose(self, number: int, residual: float) -> None:
+        planner, (points, usage, costs) = self._planner, zip(*self._plans, strict=True)
+        if number == 1:
+            self._idle = planner.usage(self._data, planner.at_rest(self._data, points[0].x))
+        columns = Columns(tuple(row.name for row in self._rows), np.array([usage]), np.array([costs]) - costs[0])
+        held, scales = self._held, (planner.size, planner.compliance)
+        self._report("proposal", Proposal(number, (columns,), held, 0 * held, self._idle, *scales, residual, True, {}))
+
+    def _take(self, grant: Grant) -> None:
+        """Take an allowance. It acts as soon as that covers the first stage of its mixture."""
+        planner, self._held = self._planner, np.maximum(grant.allowance, self._held)
+        self._mixture = grant.weights[0][0] @ np.array([point.x for point, _, _ in self._plans])
+        lack = ((planner.usage(self._data, self._mixture) - self._held) / planner.size[:, None])[np.isinf(planner.soft)]
+        if grant.final or not (lack[:, 0] > ROUNDING).any():
+            self._act()
+        if not grant.final:
+            kept = self._kept(cautious=grant.number <= _CAUTIOUS and bool((lack > ROUNDING).any()))
+            self._held = np.maximum(grant.allowance, np.minimum(self._held, kept))
+            self._report("confirmation", Confirmation(grant.number, self._held))
+        elif (
+            grant.optimal and self._acted and self._acted.mixed and lack.max(initial=0.0) <= 100 * self.config.tolerance
+        ):
+            self._status = "converged"
+
+    def _kept(self, cautious: bool) -> Floats:
+        """What it cannot give up yet: what it is using now, and if `cautious`, what it needs should the trade fail."""
+        planner, held = self._planner, self._held
+        kept = np.full(held.shape, -np.inf)
+        if cautious:
+            # An allowance below the idle usage can only be kept with what earlier stages have stored up.
+            short = (held < self._idle - ROUNDING * planner.size[:, None]).any(axis=0)
+            kept = np.where(np.arange(len(short)) < np.flatnonzero(short).max(initial=0), held, self._idle)
+        if (in_force := self._acted.x if self._acted else self._standing) is not None:
+            kept[:, 0] = np.maximum(kept[:, 0], planner.usage(self._data, in_force)[:, 0])
+        return kept
+
+    def _act(self) -> None:
+        """Apply the first stage of its best plan, limited to its allowance. It does so once in a step."""
+        if self._acted:
+            return
+        if self._plans:
+            x = self._plans[0][0].x if self._mixture is None else self._mixture
+            if self._excess_of(x).any():
+                x = self._planner.limited(self._data, x, self._held)
+            self._acted = _Action(x, "agent", min(self.runtime.now, self.config.deadline), self._mixture is not None)
+        else:
+            x = self._following() if self._standing is None else self._standing
+            self._acted = _Action(x, "previous", self.config.deadline, False)
+
+    def _excess_of(self, x: Floats) -> Floats:
+        planner = self._planner
+        excess = planner.usage(self._data, x)[:, 0] - self._held[:, 0]
+        return np.where((excess > 2 * ROUNDING * planner.size) & np.isinf(planner.soft), excess, 0.0)

@@ -1,0 +1,126 @@
+"""A system as the model of one controller."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hmpc._base.arrays import Floats, Ints
+from hmpc._base.errors import InputError, SolveError, shown
+from hmpc._base.records import changed
+from hmpc._base.settings import Settings
+from hmpc._problem.decision import Decision, LimitStatus, Plan, by_name
+from hmpc._problem.problem import Problem
+from hmpc._problem.scaling import Scaling
+from hmpc._sharing.outcome import unmeetable
+from hmpc._sharing.problem import SharingProblem
+from hmpc._solvers.proofs import is_infeasible, no_solution
+from hmpc._systems.assembly import Assembly, structure_of
+from hmpc._systems.local import LocalData
+from hmpc._systems.subsystem import Subsystem
+from hmpc._systems.system import System
+from hmpc._systems.units import natural_units
+
+
+class SystemModel:
+    """The adapter from a `System` to the `Model` protocol, for steps of so many seconds. It follows the system's changes."""
+
+    def __init__(self, system: System, seconds: float) -> None:
+        self.system, self._seconds = system, seconds
+        self._kept: list[Assembly] = []  # the latest, which copies of this model share
+
+    @staticmethod
+    def of(given: System | Subsystem, seconds: float, earlier: "SystemModel | None") -> "SystemModel":
+        system = System([given]) if isinstance(given, Subsystem) else given
+        return changed(earlier, system=system) if earlier else SystemModel(system, seconds)
+
+    def __copy__(self) -> "SystemModel":
+        return changed(self, system=copy.copy(self.system))
+
+    def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
+        assembly = self._assembly(horizon)
+        return _in_units(assembly.whole(self.system, self._data(state, forecast, horizon)))
+
+    def sharing_problem(
+        self, x: Any, forecast: Any, settings: Settings, unsupported: str | None
+    ) -> SharingProblem | None:
+        """The step's problem as members under limits, or None if the agents are to be coordinated as neighbours."""
+        assembly = self._assembly(settings.horizon)
+        if settings.zones not in (None, "area", len(self.system._subsystems)):
+            unsupported = unsupported or "zones"
+        if not assembly.limit_places and (unsupported or not 1 < len(assembly.groups) == len(self.system._subsystems)):
+            return None
+        if unsupported:
+            raise InputError(f"{unsupported} has no meaning for subsystems under shared limits. Remove that setting.")
+        return assembly.sharing(self.system, self._data(x, forecast, settings.horizon))
+
+    def action(self, plan: Plan) -> Floats:
+        return plan.x[self._kept[0].composition.inputs[0]]
+
+    def action_places(self, problem: Problem) -> Ints:
+        return problem.variables.place[self._kept[0].composition.inputs[0]]
+
+    def named(self, decision: Decision) -> Decision:
+        """The decision with its inputs by name, and with the state of each limit."""
+        sizes = {name: subsystem._input_sizes() for name, subsystem in self.system._subsystems.items()}
+        assembly, plan, limits = self._kept[0], decision.plan, dict(decision.limits)
+        if assembly.limit_places and not limits:
+            problem = plan.problem
+            level = problem.A @ np.where(np.arange(len(plan.x)) < assembly.composition.starts[-1], plan.x, 0.0)
+            for limit, (_, rows) in zip(assembly.limits(self.system), assembly.limit_places, strict=True):
+                given, shifted = (
+                    (limit.upper, problem.upper) if limit.upper[0] < np.inf else (limit.lower, problem.lower)
+                )
+                limits[limit.name] = LimitStatus(
+                    level[rows] + given - shifted[rows], limit.lower, limit.upper, plan.y[rows]
+                )
+        return changed(decision, inputs=by_name(decision.action, sizes), limits=limits)
+
+    def blamed(self, error: SolveError, x: Any, forecast: Any, horizon: int) -> SolveError:
+        """The error for a problem without a solution, with the name of the subsystem or the limit at fault."""
+        if error.status == "failed" or "cannot meet the limit" in str(error):
+            return error
+        shared = self._assembly(horizon).sharing(self.system, self._data(x, forecast, horizon))
+        for name, member in shared.members.items():
+            problem = _in_units(member.problem)
+            found = no_solution(scaled := Scaling(problem).scale(problem))
+            if found and found.status == error.status:
+                items = _conflicting(scaled) if found.status == "infeasible" else []
+                detail = f" It would be feasible without the limits of {' or '.join(map(repr, items[:5]))}." * bool(
+                    items
+                )
+                return SolveError(f"Subsystem {name!r}: {found}{detail}", found.status)
+        return unmeetable(shared, _in_units(shared.whole)) or error
+
+    def _assembly(self, horizon: int) -> Assembly:
+        if not self._kept or self._kept[0].key != structure_of(self.system, horizon):
+            self._kept[:] = [Assembly(self.system, self._seconds, horizon, self._kept[0] if self._kept else None)]
+        return self._kept[0]
+
+    def _data(self, x: Any, forecast: Any, horizon: int) -> dict[str, LocalData]:
+        for name, given in (("x", x), ("forecast", forecast)):
+            if given is not None and not isinstance(given, Mapping):
+                raise InputError(f"{name} is {shown(given):.60}. Give a dictionary, with one for each subsystem in it.")
+        return self._assembly(horizon).data(self.system, x, forecast)
+
+
+def _in_units(problem: Problem) -> Problem:
+    return natural_units(problem).forced(problem)
+
+
+def _conflicting(problem: Problem) -> list[str]:
+    """The states, inputs and constraints of which any one makes the difference to an infeasible problem."""
+    relaxed = {}
+    for name, index in problem.groups.items():
+        if np.isfinite([problem.lb[index], problem.ub[index]]).any() and ".excess over " not in name:
+            lb, ub = problem.lb.copy(), problem.ub.copy()
+            lb[index], ub[index] = -np.inf, np.inf
+            relaxed[name] = changed(problem, lb=lb, ub=ub)
+    for kind, name in enumerate(problem.row_names):
+        if ".constraint " in name:
+            free = np.where(problem.rows.kind == kind, np.inf, 0.0)
+            relaxed[name.replace(".constraint ", ".")] = changed(
+                problem, lower=problem.lower - free, upper=problem.upper + free
+            )
+    return [name for name, without in relaxed.items() if not is_infeasible(without)]

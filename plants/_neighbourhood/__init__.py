@@ -1,0 +1,1 @@
+"""The neighbourhood plant: homes under feeders and a transformer."""
