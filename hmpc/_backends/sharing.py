@@ -26,7 +26,7 @@ from hmpc._sharing.node import SharingConfig
 from hmpc._sharing.outcome import limit_statuses, status_of, unmeetable
 from hmpc._sharing.planner import PlannerCache
 from hmpc._sharing.problem import SharingProblem
-from hmpc._sharing.setup import SIGNATURE, SharingSetup, after_cut, enrolled
+from hmpc._sharing.setup import SIGNATURE, SharingSetup, after_changes, enrolled
 
 _BUDGET, _TOLERANCE = 100, 1e-5
 _HOLDS = (
@@ -89,7 +89,9 @@ def decision_of(
     setup: SharingSetup,
 ) -> Decision:
     status, acted = status_of(outcomes), tuple(outcome.time / SECOND for outcome in outcomes.values())
-    residuals = [node.residual for node in setup.supervisors] or [outcome.residual for outcome in outcomes.values()]
+    residuals = [node.residual for node in setup.supervisors if node.rounds] or [
+        outcome.residual for outcome in outcomes.values()
+    ]
     disagreement = max(residuals) if all(outcome.source == "agent" for outcome in outcomes.values()) else np.inf
     sweeps = max((node.rounds for node in setup.supervisors), default=1)
     return Decision(
@@ -144,8 +146,8 @@ class SharingBackend(Simulated):
             return None
         (setup, count, channel), settings, step = self._set_up(shared, state), self._settings, state.steps
         members = self._members
-        simulation = self._simulation_from([*members.values(), *setup.supervisors], self._memory(setup, state))
         shares = setup.begin(shared.limits, settings.budget if step else settings.startup_budget)
+        simulation = self._simulation_from([*members.values(), *setup.supervisors], self._memory(setup, state, shares))
         for name, member in members.items():
             member.measure(shared.members[name], setup.tiers.rows[name], shares)
 
@@ -185,7 +187,7 @@ class SharingBackend(Simulated):
             }
         return self._setup, count, channel
 
-    def _memory(self, setup: SharingSetup, state: Checkpoint) -> Snapshot | None:
+    def _memory(self, setup: SharingSetup, state: Checkpoint, shares: dict[str, Floats]) -> Snapshot | None:
         """The nodes' memories. Members keep theirs when others join or leave."""
         if not (isinstance(state.memory, Snapshot) and state.signature.startswith(SIGNATURE)):
             return None
@@ -193,14 +195,14 @@ class SharingBackend(Simulated):
             return state.memory
         earlier = {address: node[0] for address, node in state.memory.nodes.items()}
         supervisors = [memory for address, memory in earlier.items() if address < 0]
-        memories, cuts = setup.carried(supervisors, self._settings.horizon)
-        nodes: dict[int, object] = {**memories}
-        for name, address in setup.addresses.items():
-            memory = earlier.get(address)
-            if memory and not (supervisors and setup.supervisors):
-                memory = memory._replace(deviations={})
-            nodes[address] = after_cut(memory, {row.name: cuts[row.name] for row in setup.tiers.rows[name]})
-        return Snapshot({address: (memory, {}, {}) for address, memory in nodes.items()}, ())
+        memories, changes = setup.carried(supervisors, shares)
+        changes = changes if supervisors and setup.supervisors else {}
+        stay = {
+            address: after_changes(earlier[address], changes)
+            for address in setup.addresses.values()
+            if address in earlier
+        }
+        return Snapshot({address: (memory, {}, {}) for address, memory in (stay | memories).items()}, ())
 
     def _decision(
         self, shared: SharingProblem, setup: SharingSetup, sample: Sample, step: int, traffic: Traffic

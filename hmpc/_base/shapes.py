@@ -1,6 +1,6 @@
 """Shapes, against which a value that has arrived from another process is checked.
 
-A shape is a type, None, an `Array`, a `OneOf`, a `Many`, or a tuple or record with a shape in each field.
+A shape is a type, None, an `Array`, a `OneOf`, a `Many`, or a tuple, dictionary or record with a shape in each field.
 """
 
 from dataclasses import dataclass
@@ -59,6 +59,8 @@ def fits(value: Any, shape: Any) -> bool:
         return given_kind is shape.collection and all(fits(item, shape.shape) for item in value)
     if given_kind is not kind:
         return False
+    if kind is dict:
+        return value.keys() == shape.keys() and all(fits(value[key], shape[key]) for key in shape)
     if kind in FIELDS:
         return all(map(fits, FIELDS[kind](value), FIELDS[kind](shape)))
     return len(value) == len(shape) and all(map(fits, value, shape)) if kind is tuple else bool(value == shape)

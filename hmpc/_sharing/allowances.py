@@ -1,8 +1,10 @@
 """The arithmetic of allowances. Arrays end in the axes of rows and stages.
 
 Between steps an allowance is kept as its deviation from the equal share. So a new last stage starts with equal shares,
-and all allowances follow at once when a limit changes or a member joins.
+and all allowances follow at once when a limit changes.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,15 +18,37 @@ def shifted(deviations: Floats) -> Floats:
     return later
 
 
-def targets(capacity: Floats, need: Floats, idle: Floats, members: Floats) -> tuple[Floats, Floats, Floats]:
-    """Three rising levels of allowance for each child: its need, a margin for its idle usage, and an equal part."""
-    spare, margin = np.maximum(capacity - need.sum(axis=0), 0), np.maximum(idle - need, 0)
-    margin = _part(margin, spare)
-    rest = (spare - margin.sum(axis=0)) * (members / np.maximum(members.sum(axis=0), 1))[..., None]
-    return need, need + margin, need + margin + rest
+def divided(capacity: Floats, levels: Sequence[Floats], members: Floats) -> list[Floats]:
+    """The children's parts of a capacity, after each of some rising levels and then after an equal part of the rest.
+
+    All get the first level, and the same share of each further rise as far as there is enough.
+    """
+    parts = [levels[0]]
+    for level in levels[1:]:
+        spare = np.maximum(capacity - parts[-1].sum(axis=0), 0)
+        parts.append(parts[-1] + _part(np.maximum(level - parts[-1], 0), spare))
+    spare = np.maximum(capacity - parts[-1].sum(axis=0), 0)
+    return [*parts, parts[-1] + spare * (members / np.maximum(members.sum(axis=0), 1))[..., None]]
 
 
-def grants(capacity: Floats, counted: Floats, levels: tuple[Floats, ...]) -> Floats:
+def priorities(need: Floats, idle: Floats) -> tuple[Floats, Floats, Floats]:
+    """The levels of an allowance, in the order in which they are filled.
+
+    In the present stage a child's need comes first. In later ones its idle usage does, as a promise to use less than
+    that depends on a state which may not come about.
+    """
+    least, second = np.minimum(need, idle), idle.copy()
+    least[..., 0] = second[..., 0] = need[..., 0]
+    return least, second, np.maximum(need, idle)
+
+
+def carried(deviations: Floats, rise: Floats, kept: Floats) -> Floats:
+    """Deviations after members have joined or left. They `rise`, and of any above 0 only a share is `kept`."""
+    risen = deviations + rise
+    return np.where(risen > 0, kept * risen, risen)
+
+
+def grants(capacity: Floats, counted: Floats, levels: Sequence[Floats]) -> Floats:
     """The allowances nearest to the last level that cannot overload, whichever of them arrive.
 
     `counted` is the most that each child may be using. A rise comes only out of what none of them may be using. This is

@@ -22,7 +22,6 @@ from hmpc._sharing.problem import MemberProblem
 from hmpc._sharing.tiers import Row
 
 _NEWEST = 5  # plans in a proposal, beside the first
-_CAUTIOUS = 2  # grants, after which a member gives even if it has not got all that it needs
 
 
 @record("MemberMemory")
@@ -31,6 +30,7 @@ class MemberMemory(NamedTuple):
 
     plan: Floats | None
     deviations: dict[str, Floats]  # of its allowances from the equal shares
+    planned: dict[str, Floats]  # the same for the part of the limits that its last mixture came with
     units: Units | None
 
 
@@ -61,7 +61,7 @@ class _Action(NamedTuple):
 class Member(SharingNode):
     """An agent under shared limits. After `end`, it has an `outcome`, its `plan`, and what was in force `meanwhile`.
 
-    Its first solve of a step keeps within its allowance, and each further one is an update of sharing ADMM. It then
+    Its first solve of a step keeps within its part of the limits, and each further one is an update of sharing ADMM. It then
     follows the mixture of those plans that its supervisor picks.
     """
 
@@ -78,20 +78,16 @@ class Member(SharingNode):
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
         rows = Array(*self._share.shape)
-        grant = like(Grant, int, (Array(1, None),), rows, bool, bool)
-        return super().message_shapes(sender) | {
-            "prices": like(Prices, int, rows, float),
-            "grant": grant,
-            "dismissal": None,
-        }
+        prices = {row.name: Array(rows.lengths[1]) for row in self._rows}
+        grant = like(Grant, int, (Array(1, None),), rows, rows, bool, bool, {})
+        return super().message_shapes(sender) | {"prices": like(Prices, int, prices), "grant": grant, "dismissal": None}
 
     def begin(self, step: int) -> None:
         super().begin(step)
-        plan, deviations, units = self.memory or MemberMemory(None, {}, None)
+        plan, deviations, planned, units = self.memory or MemberMemory(None, {}, {}, None)
         self._planner, self._data = self._planners(self._given, self._rows, units)
-        self._held = self._share.copy()
-        for held, row in zip(self._held, self._rows, strict=True):
-            held += deviations.get(row.name, 0.0)
+        self._held, self._planned = self._absolute(deviations), None
+        self._start = self._absolute(planned) if planned else self._held
         self._plans: list[tuple[Point, Floats, float]] = []  # each with its usage and cost
         self._acted: _Action | None = None
         self._mixture: Floats | None = None
@@ -104,7 +100,7 @@ class Member(SharingNode):
     async def _work(self) -> None:
         config, planner = self.config, self._planner
         try:
-            point, price = await self.runtime.solve(config.deadline, planner.within, self._data, self._held)
+            point, price = await self.runtime.solve(config.deadline, planner.within, self._data, self._start)
         except SolveError as error:
             if error.status != "failed":
                 raise SolveError(f"Subsystem {self.name!r}: {error}", error.status) from None
@@ -158,8 +154,18 @@ class Member(SharingNode):
         self.outcome = Outcome(
             status, source, time, cost, usage, self._held, excess, self._mixture is not None, self._residual
         )
-        deviations = dict(zip((row.name for row in self._rows), shifted(self._held - self._share), strict=True))
-        self.memory = MemberMemory(self.plan.x, deviations, planner.units)
+        planned = {} if self._planned is None else self._relative(self._planned)
+        self.memory = MemberMemory(self.plan.x, self._relative(self._held), planned, planner.units)
+
+    def _absolute(self, deviations: Mapping[str, Floats]) -> Floats:
+        allowance = self._share.copy()
+        for own, row in zip(allowance, self._rows, strict=True):
+            own += deviations.get(row.name, 0.0)
+        return allowance
+
+    def _relative(self, allowance: Floats) -> dict[str, Floats]:
+        """Its deviations from the equal shares, for the next step."""
+        return dict(zip((row.name for row in self._rows), shifted(allowance - self._share), strict=True))
 
     def _following(self) -> Floats:
         """What its devices do without a new plan: the last one, with the inputs at rest after its end."""
@@ -181,11 +187,11 @@ class Member(SharingNode):
     async def _update(self, order: Prices) -> None:
         planner, (point, last, _), moved = self._planner, self._plans[-1], 1.0
         with suppress(SolveError, OutOfTimeError):  # it then proposes its last plan again
-            arguments = self._data, order.prices, last, order.stiffness
+            arguments = self._data, np.array([order.prices[row.name] for row in self._rows]), last
             point = await self.runtime.solve(self.config.deadline, planner.priced, *arguments)
             moved = float((np.abs(planner.usage(self._data, point.x) - last) / planner.size[:, None]).max())
         self._add(point)
-        self._propose(order.number, moved * order.stiffness)
+        self._propose(order.number, moved)
 
     def _propose(self, number: int, residual: float) -> None:
         planner, (points, usage, costs) = self._planner, zip(*self._plans, strict=True)
@@ -196,32 +202,20 @@ class Member(SharingNode):
         self._report("proposal", Proposal(number, (columns,), held, 0 * held, self._idle, *scales, residual, True, {}))
 
     def _take(self, grant: Grant) -> None:
-        """Take an allowance. It acts as soon as that covers the first stage of its mixture."""
-        planner, self._held = self._planner, np.maximum(grant.allowance, self._held)
+        """Take an allowance. It acts as soon as that covers its mixture, and gives up what it is using only then."""
+        planner, self._held, self._planned = self._planner, np.maximum(grant.allowance, self._held), grant.planned
         self._mixture = grant.weights[0][0] @ np.array([point.x for point, _, _ in self._plans])
-        lack = ((planner.usage(self._data, self._mixture) - self._held) / planner.size[:, None])[np.isinf(planner.soft)]
-        if grant.final or not (lack[:, 0] > ROUNDING).any():
+        lack = (self._excess_of(self._mixture) / planner.size).max()
+        if grant.final or not lack:
             self._act()
         if not grant.final:
-            kept = self._kept(cautious=grant.number <= _CAUTIOUS and bool((lack > ROUNDING).any()))
-            self._held = np.maximum(grant.allowance, np.minimum(self._held, kept))
+            kept = grant.allowance.copy()
+            if (in_force := self._acted.x if self._acted else self._standing) is not None:
+                kept[:, 0] = np.maximum(kept[:, 0], planner.usage(self._data, in_force)[:, 0])
+            self._held = np.minimum(self._held, kept)
             self._report("confirmation", Confirmation(grant.number, self._held))
-        elif (
-            grant.optimal and self._acted and self._acted.mixed and lack.max(initial=0.0) <= 100 * self.config.tolerance
-        ):
+        elif grant.optimal and self._acted and self._acted.mixed and lack <= 100 * self.config.tolerance:
             self._status = "converged"
-
-    def _kept(self, cautious: bool) -> Floats:
-        """What it cannot give up yet: what it is using now, and if `cautious`, what it needs should the trade fail."""
-        planner, held = self._planner, self._held
-        kept = np.full(held.shape, -np.inf)
-        if cautious:
-            # An allowance below the idle usage can only be kept with what earlier stages have stored up.
-            short = (held < self._idle - ROUNDING * planner.size[:, None]).any(axis=0)
-            kept = np.where(np.arange(len(short)) < np.flatnonzero(short).max(initial=0), held, self._idle)
-        if (in_force := self._acted.x if self._acted else self._standing) is not None:
-            kept[:, 0] = np.maximum(kept[:, 0], planner.usage(self._data, in_force)[:, 0])
-        return kept
 
     def _act(self) -> None:
         """Apply the first stage of its best plan, limited to its allowance. It does so once in a step."""

@@ -32,7 +32,8 @@ class Capacity(NamedTuple):
     available: Floats  # by stage
     soft: float
     size: float  # of all its members' outputs together
-    price: float  # a typical one
+    typical: float  # price
+    price: Floats  # the present one, by stage
 
 
 @record("Proposal")
@@ -53,11 +54,10 @@ class Proposal(NamedTuple):
 
 @record("Prices")
 class Prices(NamedTuple):
-    """The prices for the solve with this number. `stiffness` is a factor on every member's penalty."""
+    """The prices for the solve with this number, by the name of each row that concerns the child."""
 
     number: int
-    prices: Floats
-    stiffness: float
+    prices: dict[str, Floats]
 
 
 @record("Grant")
@@ -67,8 +67,10 @@ class Grant(NamedTuple):
     number: int
     weights: tuple[Floats, ...]  # for each of the last proposal's `columns`, by group and plan
     allowance: Floats
+    planned: Floats  # its part of the limits if all follow the mixture. Its next plan starts within this
     final: bool
     optimal: bool  # whether the mixture is
+    prices: dict[str, Floats]  # for a lower supervisor to keep
 
 
 @record("Confirmation")

@@ -70,7 +70,6 @@ class Planner:
         self._sides = [[k for k, other in enumerate(sides) if other == side] for side in dict.fromkeys(sides)]
         self._first = np.array([side[0] for side in self._sides], dtype=np.int64)
         self._solvers: dict[str, Solver] = {}
-        self._priced: tuple[float, Problem] | None = None
 
     def data(self, given: MemberProblem) -> Data:
         scaled = self.scaling.scale(given.problem)
@@ -105,16 +104,12 @@ class Planner:
         rows = len(vectors.lower)
         return point.take(slice(len(vectors.q)), slice(rows)), float(point.y[rows:].max(initial=0.0))
 
-    def priced(self, data: Data, prices: Floats, last: Floats, stiffness: float) -> Point:
+    def priced(self, data: Data, prices: Floats, last: Floats) -> Point:
         """The best plan at these prices, with a penalty on moving away from the `last` usage."""
-        if self._priced is None or self._priced[0] != stiffness:
-            weights = sp.diags_array(stiffness * self._penalty.repeat(self.stages))
-            P = sp.csr_array(self._template.P + self._transposed @ weights @ self._usage)
-            self._priced = stiffness, changed(self._template, P=P)
         size = self.size[:, None]
-        slope = prices * size / self.cost_unit - stiffness * self._penalty * (last - data.offsets) / size
+        slope = prices * size / self.cost_unit - self._penalty * (last - data.offsets) / size
         vectors = data.vectors._replace(q=data.vectors.q + self._transposed @ slope.ravel())
-        return self._solved("priced", self._priced[1].with_vectors(vectors))
+        return self._solved("priced", self._penalized.with_vectors(vectors))
 
     def limited(self, data: Data, x: Floats, allowance: Floats) -> Floats:
         """A plan with its first inputs moved as little as possible, to keep that stage's constraints and allowance."""
@@ -145,6 +140,11 @@ class Planner:
             return self._solvers[kind].solve(problem)
         except SolveError as error:
             raise no_solution(problem) or SolveError(str(error)) from None
+
+    @cached_property
+    def _penalized(self) -> Problem:
+        curvature = self._transposed @ sp.diags_array(self._penalty.repeat(self.stages)) @ self._usage
+        return changed(self._template, P=sp.csr_array(self._template.P + curvature))
 
     @cached_property
     def _whole(self) -> Problem:

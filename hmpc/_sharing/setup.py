@@ -1,13 +1,16 @@
 """The set-up of the nodes under shared limits, and how their memories carry over when members or limits change."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.network import Channel, round_trip
+from hmpc._sharing.allowances import carried
 from hmpc._sharing.member import MemberMemory
 from hmpc._sharing.node import SharingConfig
 from hmpc._sharing.problem import SharedLimit
@@ -15,6 +18,7 @@ from hmpc._sharing.supervisor import LimitMemory, LimitSupervisor
 from hmpc._sharing.tiers import Tiers
 
 SIGNATURE = "sharing "
+Changes = dict[str, tuple[Floats, Floats]]  # by row, the arguments of `allowances.carried`
 
 
 class SharingSetup:
@@ -46,9 +50,7 @@ class SharingSetup:
             for name, address in addresses.items()
         }
         self.supervisors = [
-            LimitSupervisor(
-                tier, self.tiers.soft, config(tier.address, tier.parent and tier.parent.address, [*tier.counts])
-            )
+            LimitSupervisor(tier, self.tiers, config(tier.address, tier.parent and tier.parent.address, [*tier.counts]))
             for tier in tiers
         ]
 
@@ -58,7 +60,7 @@ class SharingSetup:
     def begin(self, limits: Sequence[SharedLimit], budget: int) -> dict[str, Floats]:
         """Tell the supervisors this step's limits and budget. The result is the equal share of each row."""
         sides = (side for limit in limits for side in limit.sides().items())
-        shares = {row: capacity / self.tiers.members[row] for row, (_, capacity) in sides}
+        shares = {row: capacity / len(self.tiers.names[row]) for row, (_, capacity) in sides}
         for supervisor in self.supervisors:
             supervisor.measure(shares, budget)
         return shares
@@ -66,41 +68,49 @@ class SharingSetup:
     def prices(self) -> dict[str, Floats]:
         """The price of each row, after a step."""
         own = {tier.address: tier.own for tier in self.tiers.supervisors}
-        return {row: node.prices[node.rows.index(row)] for node in self.supervisors for row in own[node.address]}
+        return {row: node.prices[row] for node in self.supervisors for row in own[node.address]}
 
-    def carried(self, earlier: Sequence[LimitMemory], stages: int) -> tuple[dict[int, LimitMemory], dict[str, Floats]]:
-        """The memories for these supervisors from those of another set-up, and a cut for each row.
+    def carried(
+        self, earlier: Sequence[LimitMemory], shares: Mapping[str, Floats]
+    ) -> tuple[dict[int, LimitMemory], Changes]:
+        """The memories for these supervisors from those of another set-up, and what each row's members have to do.
 
-        A member that has left may have lent to those who stay. Each of them then has its allowance cut by an equal part.
+        A member that joins gets an equal share. That, and whatever one that has left had lent, is taken from those who
+        have more than an equal share.
         """
-        zeros, known, prices = np.zeros(stages), {}, {}
+        known: dict[str, dict[int, Floats]] = defaultdict(dict)
+        prices, counts, changes = {}, {}, Changes()
         for memory in reversed(earlier):
             prices |= dict(zip(memory.rows, memory.prices, strict=True))
-            for child, deviations in zip(memory.children, memory.deviations, strict=True):
-                known[child] = dict(zip(memory.rows, deviations, strict=True))
-        held = {
-            address: {row.name: known.get(address, {}).get(row.name, zeros) for row in self.tiers.rows[name]}
-            for name, address in self.addresses.items()
-        }
-        totals = dict.fromkeys(self.tiers.members, zeros)
-        for rows in held.values():
-            totals |= {row: totals[row] + deviation for row, deviation in rows.items()}
-        cuts = {row: total.clip(0) / self.tiers.members[row] for row, total in totals.items()}
-        held = {address: {row: rows[row] - cuts[row] for row in rows} for address, rows in held.items()}
+            counts |= dict(zip(memory.rows, memory.members, strict=True))
+            for child, deviations, under in zip(memory.children, memory.deviations, memory.under, strict=True):
+                for row in compress(range(len(under)), under * (child >= 0)):
+                    known[memory.rows[row]][child] = deviations[row]
+        held: dict[int, dict[str, Floats]] = defaultdict(dict)
+        for row, names in self.tiers.names.items():
+            share, stay = shares[row], [address for name in names if (address := self.addresses[name]) in known[row]]
+            rise = np.maximum(share * (len(names) / counts.get(row, len(names)) - 1), 0)
+            risen = np.reshape([known[row][address] + rise for address in stay], (-1, len(share)))
+            above, below = risen.clip(0).sum(axis=0), -risen.clip(max=0).sum(axis=0)
+            changes[row] = rise, np.divide(below, above, out=np.ones(len(share)), where=above > below)
+            for address in stay:
+                held[address][row] = carried(known[row][address], *changes[row])
         memories = {}
         for node in reversed(self.supervisors):
-            deviations = np.array([[held[child].get(row, zeros) for row in node.rows] for child in node.children])
+            deviations = np.array(
+                [[held[child].get(row, 0 * shares[row]) for row in node.rows] for child in node.children]
+            )
             held[node.address] = dict(zip(node.rows, deviations.sum(axis=0), strict=True))
-            known_prices = np.array([prices.get(row, zeros) for row in node.rows])
-            stiffness = earlier[0].stiffness if earlier else 1.0
-            memories[node.address] = LimitMemory(node.children, node.rows, deviations, known_prices, stiffness)
-        return memories, cuts
+            memories[node.address] = node.remembering(
+                deviations, np.array([prices.get(row, 0 * shares[row]) for row in node.rows])
+            )
+        return memories, changes
 
 
-def after_cut(memory: MemberMemory | None, cuts: Mapping[str, Floats]) -> MemberMemory:
-    """A member's memory with the allowances for these rows, each lowered by its cut."""
-    plan, deviations, units = memory or MemberMemory(None, {}, None)
-    return MemberMemory(plan, {row: deviations.get(row, 0.0) - cut for row, cut in cuts.items()}, units)
+def after_changes(memory: MemberMemory, changes: Changes) -> MemberMemory:
+    """A member's memory in another set-up."""
+    deviations = {row: carried(given, *changes[row]) for row, given in memory.deviations.items() if row in changes}
+    return memory._replace(deviations=deviations, planned={})
 
 
 def enrolled(names: Sequence[str], roster: Mapping[str, int], count: int) -> tuple[dict[str, int], int]:

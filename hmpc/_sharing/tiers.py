@@ -45,6 +45,7 @@ class Tiers:
     def __init__(self, addresses: Mapping[str, int], limits: Sequence[SharedLimit]) -> None:
         self.rows: dict[str, list[Row]] = {name: [] for name in addresses}
         self.soft = {row: limit.soft for limit in limits for row in limit.sides()}
+        self.names = {row: list(limit.members) for limit in limits for row in limit.sides()}  # of each row's members
         root = Tier(None, len(addresses))
         tiers, lowest = [root], dict.fromkeys(addresses, root)
         for limit in sorted((limit for limit in limits if limit.sides()), key=lambda limit: -len(limit.members)):
@@ -65,4 +66,3 @@ class Tiers:
             for tier in reversed(parent.path):
                 tier.counts.setdefault(child, Counter()).update(rows)
                 rows, child = [row for row in rows if row not in tier.own], tier.address
-        self.members = Counter(row.name for rows in self.rows.values() for row in rows)  # under each row

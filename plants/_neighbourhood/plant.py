@@ -13,7 +13,7 @@ from plants._base.plant import Plant, Record
 from plants._jumps import jumped, load_jumps
 from plants._neighbourhood.cars import Cars
 from plants._neighbourhood.homes import read_homes
-from plants._neighbourhood.limits import limits_of, peak
+from plants._neighbourhood.limits import TRANSFORMER, limits_of, peak
 from plants._neighbourhood.model import COMFORT, EFFICIENCY, LIFT, WEAR, kept_heat, subsystem
 from plants._neighbourhood.settings import NeighbourhoodSettings
 from plants._readers.conversion import power_in, price_per
@@ -168,7 +168,9 @@ class Neighbourhood(Plant):
             {"home": home.name, "feeder": home.feeder, **dict(zip(per_home, values, strict=True))}
             for home, *values in rows
         ]
-        worth = 1e3 * float(self._series["import_price"].forecast(step).min())
+        following = min(1, self._context.horizon - 1)  # energy in store saves what it would cost in the next step
+        congestion = decision.limits[TRANSFORMER].price[following] / hours if decision.limits else 0.0
+        worth = 1e3 * float(self._series["import_price"].forecast(step)[following] + congestion)
         return Record(
             float(cost.sum()),
             {key: float(value) for key, value in columns.items()},
