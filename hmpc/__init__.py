@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hmpc._decomposition.share import Share
     from hmpc._models import LinearModel
     from hmpc._models.kalman import KalmanFilter
+    from hmpc._mqtt.member_process import run_member
     from hmpc._mqtt.node_process import run_node
     from hmpc._problem.builder import Builder
     from hmpc._problem.decision import Activity, Decision, LimitStatus, Plan, Sweep, Transmission
@@ -35,6 +36,7 @@ else:
             "._models": "LinearModel",
             "._models.kalman": "KalmanFilter",
             "._controller.live": "LiveController",
+            "._mqtt.member_process": "run_member",
             "._mqtt.node_process": "run_node",
             "._problem.builder": "Builder",
             "._problem.decision": "Activity Decision LimitStatus Plan Sweep Transmission",
@@ -78,6 +80,7 @@ __all__ = [
     "System",
     "Transition",
     "Transmission",
+    "run_member",
     "run_node",
     "solve_qp",
 ]

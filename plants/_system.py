@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import Field, StrictBool
 
 from hmpc import Decision, InputError
 from hmpc._base.arrays import Floats
@@ -24,12 +25,13 @@ _COLUMNS = 150  # states, inputs and outputs in steps.csv
 class SystemKeys(Table):
     """The `[plant]` table for a system. A key is a subsystem with a table of items, or an item of all that have it."""
 
-    initial: dict[str, Any] = {}
-    forecast: dict[str, Any] = {}
+    initial: dict[str, Any] = Field(default_factory=dict)
+    forecast: dict[str, Any] = Field(default_factory=dict)
+    persistence: StrictBool = False  # whether the controller takes a list's present value to last
 
 
 class SystemPlant(Plant):
-    """The plant that does just what a `System` says. A forecast with several rows has one per step, and its last row lasts."""
+    """The plant that does just what a `System` says. A listed forecast has a row per step, and its last row lasts."""
 
     follows_timing = True
 
@@ -49,12 +51,12 @@ class SystemPlant(Plant):
                 raise InputError(
                     f"{key} is missing. Give a number, a list with one for each step, or a table with a file."
                 )
-            sources[subsystem, name] = self._source(key, value, size)
+            sources[subsystem, name] = self._source(key, value, size, keys.persistence)
         self._profiles = {item: source() for item, source in sources.items()}
         self.steps, self._unused_steps = timeline.steps, timeline.unused_steps
         self._series_lines, self._input_cautions = timeline.readings, timeline.cautions()
 
-    def _source(self, key: str, value: Any, size: int) -> Callable[[], Profile]:
+    def _source(self, key: str, value: Any, size: int, persistence: bool) -> Callable[[], Profile]:
         timeline = self._timeline
         if isinstance(value, dict):
             return ProfileSource(timeline, key, Signal.read(value, key)).profile
@@ -62,7 +64,7 @@ class SystemPlant(Plant):
 
         def listed() -> Profile:
             values = np.broadcast_to(rows, (len(rows), size))[np.minimum(np.arange(timeline.length), len(rows) - 1)]
-            return Profile(timeline, values, values, key=key)
+            return Profile(timeline, values, None if persistence else values, key=key)
 
         return listed
 
@@ -81,7 +83,7 @@ class SystemPlant(Plant):
             name: {key: np.asarray(value).tolist() for key, value in items.items()}
             for name, items in moved.state.items()
         }
-        columns = {}
+        columns: dict[str, float] = {}
         for subsystem, state in self._state.items():
             for name, value in (state | dict(decision.inputs.get(subsystem, {})) | moved.outputs[subsystem]).items():
                 entries = np.ravel(value).tolist()
@@ -136,6 +138,6 @@ def _items(system: "System", table: str, kind: str, given: dict[str, Any]) -> li
         for name, item in own.items():
             common = name not in specific and name in given
             key = f"plant.{table}.{name}" if common else f"plant.{table}.{subsystem}.{name}"
-            size = (item.value if isinstance(item, tuple) else item).numel()
+            size = (item[0] if kind == "_states" else item).numel()
             items.append((subsystem, name, size, key, given[name] if common else specific.get(name)))
     return items

@@ -27,7 +27,7 @@ from sim._scenario import OwnPlant, Scenario, Source
 
 _CHECKPOINT_SECONDS = 1.0
 _NO_GAIN = 1e-3  # percent of the cost
-_LIVE_KEYS = ("broker", "external", "pace", "patience", "wait")
+_LIVE_KEYS = ("broker", "external", "pace", "patience", "team", "wait")
 _log = logging.getLogger("hmpc")
 
 
@@ -60,7 +60,7 @@ def run(
             which is then its own plant.
         progress: True shows bars, in a terminal or a notebook. A function gets a name, the steps done, and all steps.
         live: True runs each node as a process of its own. A dictionary does so with these arguments of
-            `hmpc.LiveController`: `broker`, `external`, `pace`, `patience` and `wait`.
+            `hmpc.LiveController`: `broker`, `external`, `pace`, `patience`, `team` and `wait`.
         replay: The folder of a live run. Its delays and solve times take the place of the scenario's `[network]`.
 
     Returns:
@@ -167,7 +167,9 @@ def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str
         f"{name}_gap_percent": other_gap,
     }
     if name == "equal_shares":
-        keys["gain_percent"] = 100 * (1 - gap / other_gap) if gap is not None and (other_gap or 0) > _NO_GAIN else None
+        keys["gain_percent"] = None
+        if gap is not None and other_gap is not None and other_gap > _NO_GAIN:
+            keys["gain_percent"] = 100 * (1 - gap / other_gap)
     return keys
 
 

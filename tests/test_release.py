@@ -198,7 +198,7 @@ def test_released_messages_are_understood(name):
     for message in (zipfile.Path(LATEST / "setups.zip") / name / "messages").iterdir():
         (sender, receiver, kind, _), payload = message.name.split(","), message.read_bytes()
         if kind == "mail":
-            (transport := MqttTransport(files[receiver], print)).accept(sender, payload)
+            (transport := MqttTransport(files[receiver].nodes, files[receiver].hosts, print)).accept(sender, payload)
             transport.begin(unpack(payload).message.step, 0, {})
             assert len(transport.awaited()) == 1
         elif kind in in_json:

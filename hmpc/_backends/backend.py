@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
 from hmpc._problem.problem import Problem
 from hmpc._problem.sparsity import canonical
+
+if TYPE_CHECKING:
+    from hmpc._systems.model import SystemModel
 
 _LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of milliseconds
 
@@ -74,6 +77,11 @@ class Sample:
             else:
                 self._problem = _checked(self.model.problem(self.x, self.forecast, horizon, previous))
         return self._problem
+
+    @property
+    def system(self) -> "SystemModel | None":
+        """The model, if it is that of a `System`. Unlike a test of its class, this does not load CasADi."""
+        return cast("SystemModel", self.model) if hasattr(self.model, "sharing_problem") else None
 
     def would_block(self, problem: Problem) -> bool:
         """Whether one solve by PIQP would hold up the caller's event loop. Unlike Clarabel, it keeps Python's lock."""

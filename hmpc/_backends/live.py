@@ -19,7 +19,7 @@ from hmpc._backends.distributed import DistributedBackend
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
-from hmpc._base.network import Links
+from hmpc._base.network import Channel, Links
 from hmpc._base.schema import SECOND, PositiveDuration, Table
 from hmpc._base.settings import Settings
 from hmpc._base.shapes import Array, Many, OneOf, like
@@ -37,7 +37,7 @@ from hmpc._problem.problem import Point, Problem
 from hmpc._runtime.simulation import Snapshot
 
 DECIDING = 0.9  # of a paced step; the rest is for the setpoints to arrive, and for the records
-_STARTUP = 5.0  # seconds more to wait for each node that has to be started, as they may all share one core
+STARTUP = 5.0  # seconds more to wait for each node that has to be started, as they may all share one core
 _DRAWS, _PER_UPDATE, _MOST_DRAWS = 32, 4, 1000  # of delays for each link; a node that sends more begins with them again
 
 
@@ -49,6 +49,12 @@ class LiveOptions(Table):
     pace: PositiveDuration | None
     patience: PositiveDuration
     wait: PositiveDuration
+    team: Any = None
+
+
+def draws(channel: Channel, sender: int, receiver: int, budget: int) -> list[list[int]]:
+    """For each message on a link in turn, the delays that the scenario adds to its copies."""
+    return [list(channel.transit(sender, receiver)) for _ in range(min(_DRAWS + _PER_UPDATE * budget, _MOST_DRAWS))]
 
 
 class LiveBackend(DistributedBackend):
@@ -127,7 +133,7 @@ class LiveBackend(DistributedBackend):
             if new := [name for name in deployment.files if name not in self._seen]:
                 if self._local:
                     self._local.start_nodes(deployment.packed, self._url)
-                self._client.await_nodes(new, options.wait / SECOND + _STARTUP * len(new) * bool(self._local))
+                self._client.await_nodes(new, options.wait / SECOND + STARTUP * len(new) * bool(self._local))
                 self._seen.update(new)
         except BaseException:
             self.close()
@@ -196,12 +202,11 @@ class Deployment:
         steps, members = {name: Step(step) for name in ready}, set(ready)
         if network is not None:
             channel = network.connect(len(self.agents), step, setup.settings.step)
-            draws = range(min(_DRAWS + _PER_UPDATE * setup.settings.budget, _MOST_DRAWS))
             for name in ready:
                 if any(down <= 0 < up for down, up in channel.outages(hosts[name])):
                     members.remove(name)
                 for peer in self.files[name].peers:
-                    steps[name].links[peer] = [list(channel.transit(hosts[name], hosts[peer])) for _ in draws]
+                    steps[name].links[peer] = draws(channel, hosts[name], hosts[peer], setup.settings.budget)
         for name, message in steps.items():
             file = self.files[name]
             message.absent = [peer for peer in (name, *file.peers) if peer not in members]

@@ -6,6 +6,7 @@ from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.simulated import Simulated
 from hmpc._base.arrays import Floats
+from hmpc._base.memory import without_collection
 from hmpc._base.network import Channel, Links, connect
 from hmpc._base.records import changed
 from hmpc._base.schema import SECOND
@@ -114,6 +115,27 @@ def decision_of(
     )
 
 
+def memory_for(setup: SharingSetup, state: Checkpoint, shares: dict[str, Floats]) -> Snapshot | None:
+    """The nodes' memories. Members keep theirs when others join or leave."""
+    if not (isinstance(state.memory, Snapshot) and state.signature.startswith(SIGNATURE)):
+        return None
+    if state.signature == setup.signature:
+        return state.memory
+    earlier = {address: node[0] for address, node in state.memory.nodes.items()}
+    supervisors = [memory for address, memory in earlier.items() if address < 0]
+    memories, changes = setup.carried(supervisors, shares)
+    changes = changes if supervisors and setup.supervisors else {}
+    stay = {
+        address: after_changes(earlier[address], changes) for address in setup.addresses.values() if address in earlier
+    }
+    return Snapshot({address: (memory, {}, {}) for address, memory in (stay | memories).items()}, ())
+
+
+def certificate(settings: ResolvedSettings) -> Certificate:
+    alone = () if settings.supervised else ("Without a supervisor, the members keep to equal shares.",)
+    return Certificate(not alone, _HOLDS[: 2 - len(alone)], alone, tolerance=settings.tolerance or _TOLERANCE)
+
+
 class SharingBackend(Simulated):
     """The backend for a system with shared limits or without neighbours, and for a linear model that can be cut so."""
 
@@ -125,6 +147,7 @@ class SharingBackend(Simulated):
         self._planners: dict[str, PlannerCache] = {}
         self._cut: tuple[object, Cut] | None = None
 
+    @without_collection()
     def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint] | None:
         if (shared := self._problem(sample, state)) is None:
             return None
@@ -138,16 +161,16 @@ class SharingBackend(Simulated):
             return None
         if not shared.limits:
             return exact("The agents share nothing")
-        alone = () if self._settings.supervised else ("Without a supervisor, the members keep to equal shares.",)
-        return Certificate(not alone, _HOLDS[: 2 - len(alone)], alone, tolerance=self._settings.tolerance or _TOLERANCE)
+        return certificate(self._settings)
 
+    @without_collection()
     def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint] | None:
         if (shared := self._problem(sample, state)) is None:
             return None
         (setup, count, channel), settings, step = self._set_up(shared, state), self._settings, state.steps
         members = self._members
         shares = setup.begin(shared.limits, settings.budget if step else settings.startup_budget)
-        simulation = self._simulation_from([*members.values(), *setup.supervisors], self._memory(setup, state, shares))
+        simulation = self._simulation_from([*members.values(), *setup.supervisors], memory_for(setup, state, shares))
         for name, member in members.items():
             member.measure(shared.members[name], setup.tiers.rows[name], shares)
 
@@ -163,8 +186,8 @@ class SharingBackend(Simulated):
 
     def _problem(self, sample: Sample, state: Checkpoint) -> SharingProblem | None:
         model, settings = sample.model, self._given
-        if hasattr(model, "sharing_problem"):
-            return model.sharing_problem(sample.x, sample.forecast, settings, unsupported(settings))  # type: ignore[no-any-return]
+        if system := sample.system:
+            return system.sharing_problem(sample.x, sample.forecast, settings, unsupported(settings))
         plain = isinstance(model, LinearModel) and model._is_plain() and (model.F is not None or model.G is not None)
         if not (plain and settings.zones and settings.scheme == "auto") or unsupported(settings):
             return None
@@ -187,27 +210,12 @@ class SharingBackend(Simulated):
             }
         return self._setup, count, channel
 
-    def _memory(self, setup: SharingSetup, state: Checkpoint, shares: dict[str, Floats]) -> Snapshot | None:
-        """The nodes' memories. Members keep theirs when others join or leave."""
-        if not (isinstance(state.memory, Snapshot) and state.signature.startswith(SIGNATURE)):
-            return None
-        if state.signature == setup.signature:
-            return state.memory
-        earlier = {address: node[0] for address, node in state.memory.nodes.items()}
-        supervisors = [memory for address, memory in earlier.items() if address < 0]
-        memories, changes = setup.carried(supervisors, shares)
-        changes = changes if supervisors and setup.supervisors else {}
-        stay = {
-            address: after_changes(earlier[address], changes)
-            for address in setup.addresses.values()
-            if address in earlier
-        }
-        return Snapshot({address: (memory, {}, {}) for address, memory in (stay | memories).items()}, ())
-
     def _decision(
         self, shared: SharingProblem, setup: SharingSetup, sample: Sample, step: int, traffic: Traffic
     ) -> Decision:
         members, whole, model = self._members, shared.whole, sample.model
+        if error := next(filter(None, (member.error for member in members.values())), None):
+            raise error
         outcomes = {name: member.outcome for name, member in members.items()}
         limits = limit_statuses(shared.limits, setup.tiers.rows, outcomes, setup.prices())
         point, meanwhile = Point.zeros(*whole.A.shape[::-1]), np.zeros(len(whole.q))
@@ -215,10 +223,10 @@ class SharingBackend(Simulated):
             np.ones(len(whole.q)), np.ones(len(whole.lower)), float(np.median([m.units.cost for m in members.values()]))
         )
         for name, member in members.items():
-            (variables, rows), plan = shared.member_places[name], member.plan
-            point.x[variables], point.y[rows], point.z[variables] = plan.x, plan.y, plan.z
+            (variables, rows), own = shared.member_places[name], member.plan
+            point.x[variables], point.y[rows], point.z[variables] = own.x, own.y, own.z
             units.variables[variables], units.rows[rows] = member.units.variables, member.units.rows
-            meanwhile[variables] = plan.x if member.meanwhile is None else member.meanwhile
+            meanwhile[variables] = own.x if member.meanwhile is None else member.meanwhile
         sizes, overloaded = abs(whole.A) @ units.variables, False
         for limit, (variables, rows) in zip(shared.limits, shared.limit_places, strict=True):
             status = limits[limit.name]

@@ -1,7 +1,8 @@
 """The memory that a problem will need, and the memory at hand."""
 
+import gc
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -93,3 +94,15 @@ def _within_cgroups() -> Iterator[float]:
 
 def _size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause the search for cycles. Among many objects without any, its time grows faster than their number."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -7,8 +7,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, Unpack
 
-from hmpc._backends.backend import Backend, Model, Sample
+from hmpc._backends.backend import Backend, Sample
 from hmpc._backends.live import DECIDING, Deployment, LiveBackend, LiveOptions
+from hmpc._backends.live_sharing import LiveSharingBackend
 from hmpc._base.errors import InputError
 from hmpc._base.network import Links
 from hmpc._base.settings import Settings
@@ -16,6 +17,7 @@ from hmpc._controller.controller import Controller
 from hmpc._controller.settings import Options, spelled_out
 from hmpc._mqtt.connection import Broker
 from hmpc._mqtt.logs import Readings
+from hmpc._mqtt.member_payloads import checked_team
 from hmpc._mqtt.node_file import SUFFIX, team_name
 from hmpc._schemes.table import scheme_spec
 
@@ -30,7 +32,9 @@ class LiveController(Controller):
         model: As for `Controller`.
         network: A `sim.Network`, whose delays and losses are added to those of the real links.
         broker: Its URL, as `mqtt://HOST:PORT`, or `mqtts://HOST:PORT` for TLS. None starts one on loopback.
-        external: Whether you start the nodes yourself, from the files that `export` writes.
+        external: Whether you start the nodes yourself, from the files that `export` writes. The members of a
+            `System` are started with `run_member`, and each name in a step's `x` is then one of them.
+        team: The name under which those members find this controller on the broker. Default: `"system"`.
         pace: The wall time from one step to the next. None takes each as soon as the last is decided.
         patience: For how long a node or the broker may be silent before a step goes on without it.
         wait: For how long the first step waits for the broker and the nodes.
@@ -44,11 +48,12 @@ class LiveController(Controller):
     @spelled_out
     def __init__(
         self,
-        model: Model,
+        model: Any,
         *,
         network: Links | None = None,
         broker: str | None = None,
         external: bool = False,
+        team: str | None = None,
         pace: str | timedelta | None = None,
         patience: str | timedelta = "10s",
         wait: str | timedelta = "30s",
@@ -56,18 +61,20 @@ class LiveController(Controller):
     ) -> None:
         self._options = LiveOptions.read(
             {"broker": broker, "external": external, "pace": pace, "patience": patience, "wait": wait}
+            | {"team": None if team is None else checked_team(team)}
         )
         if broker is not None:
             Broker.read(broker)
         elif external:
             raise InputError("external nodes need a broker that they can reach. Give its URL as broker.")
         super().__init__(model, network=network, **settings)
-        weakref.finalize(self, self._live.close)
+        for backend in self._backends:
+            weakref.finalize(self, backend.close)
 
     @property
     def readings(self) -> Readings:
         """What was measured in the last step."""
-        return self._live.readings
+        return self._members.readings if self._members.readings.work else self._live.readings
 
     def export(self, folder: str | os.PathLike[str], x: Any, forecast: Any = None) -> list[Path]:
         """Set the nodes up for a typical state, and write one file for each, with its subproblem alone.
@@ -83,6 +90,8 @@ class LiveController(Controller):
         Raises:
             InputError: The folder cannot be written to.
         """
+        if self._system and self._members.certify(Sample(self._model, x, forecast), self._state):
+            raise InputError("The members of this system need no files. Start each with hmpc.run_member.")
         with self._busy:
             setup, _, self._state = self._live.set_up(Sample(self._model, x, forecast), self._state_for(self._model))
         packed = Deployment(setup, team_name(setup.signature, setup.hosts)).packed
@@ -108,4 +117,5 @@ class LiveController(Controller):
             deadline = min(math.ceil(DECIDING * pace), settings.deadline or settings.step)
             settings = settings.model_copy(update={"deadline": deadline})
         self._live = LiveBackend(settings, network, self._options)
-        return [self._live]
+        self._members = LiveSharingBackend(settings, network, self._options)
+        return [self._members, self._live]

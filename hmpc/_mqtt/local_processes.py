@@ -15,14 +15,16 @@ from hmpc._base.processes import ENDS_WITH_PARENT, child, end
 from hmpc._mqtt.connection import AUTHORITY, PASSWORD_FILE
 from hmpc._mqtt.node_file import SUFFIX, PackedNodeFile
 
-_NODE = """
-import logging, sys, hmpc
+_RUNS = """
+import logging, pickle, sys, hmpc
 logging.basicConfig(format="%(message)s")
 try:
-    hmpc.run_node(*sys.argv[1:])
+    {}
 except hmpc.Error as error:
-    sys.exit(f"error: {error}")
+    sys.exit(f"error: {{error}}")
 """
+_NODE = _RUNS.format("hmpc.run_node(*sys.argv[1:])")
+_MEMBER = _RUNS.format('hmpc.run_member(pickle.load(open(sys.argv[1], "rb")), sys.argv[2], team=sys.argv[3])')
 _BROKER = "import sys; from hmpc._mqtt.broker import serve; serve(int(sys.argv[1]))"
 _LOOK = 0.2  # seconds between two looks at the processes
 _log = logging.getLogger("hmpc")
@@ -52,7 +54,15 @@ class LocalProcesses:
         for name in [name for name in files if name not in self._running]:
             (folder := Path(self._folder.name) / name).mkdir()
             (folder / f"{name}{SUFFIX}").write_bytes(bytes(files[name]))
-            self._start_node(name, broker)
+            self._start(name, folder, _NODE, f"{name}{SUFFIX}", broker)
+
+    def start_member(self, name: str, subsystem: bytes, broker: str, team: str) -> None:
+        """Start the process of a pickled subsystem."""
+        (folder := Path(tempfile.mkdtemp(dir=self._folder.name))).joinpath("subsystem").write_bytes(subsystem)
+        self._start(name, folder, _MEMBER, "subsystem", broker, team)
+
+    def stop(self, name: str) -> None:
+        end(self._running.pop(name)[0])
 
     def restart_killed(self) -> None:
         if time.monotonic() < self._next_look:
@@ -73,8 +83,7 @@ class LocalProcesses:
             end(self._running.popitem()[1][0])
         self._folder.cleanup()
 
-    def _start_node(self, name: str, broker: str) -> None:
+    def _start(self, name: str, folder: Path, code: str, *arguments: str) -> None:
         paths = {key: os.path.abspath(path) for key in (PASSWORD_FILE, AUTHORITY) if (path := os.environ.get(key))}
-        folder = Path(self._folder.name) / name
-        process = child(ENDS_WITH_PARENT + _NODE, f"{name}{SUFFIX}", broker, variables=paths, cwd=folder)
-        self._running[name] = process, partial(self._start_node, name, broker)
+        process = child(ENDS_WITH_PARENT + code, *arguments, variables=paths, cwd=folder)
+        self._running[name] = process, partial(self._start, name, folder, code, *arguments)

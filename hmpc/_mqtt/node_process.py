@@ -1,14 +1,8 @@
 """One node's process. It follows whichever run the plant announces, until it is stopped."""
 
-import asyncio
-import logging
-import math
 import os
-import selectors
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from hmpc._agents.short_horizon import ShortHorizonAgent
@@ -16,7 +10,6 @@ from hmpc._base.errors import InputError
 from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import check, like
-from hmpc._mqtt.client import HEARTBEAT, MqttClient
 from hmpc._mqtt.connection import Broker, Publication
 from hmpc._mqtt.node_file import NodeFile, PackedNodeFile
 from hmpc._mqtt.payloads import (
@@ -32,13 +25,10 @@ from hmpc._mqtt.payloads import (
     from_json,
     from_wire,
 )
+from hmpc._mqtt.serving import NodeHost, serve_until_interrupted
 from hmpc._mqtt.topics import LARGEST, PLANT
-from hmpc._mqtt.transport import MqttTransport
-from hmpc._runtime.realtime import RealtimeRuntime
 
 _REMEMBERED = 100  # missed steps, after which its last plan is of no more use
-_UNREACHED = 3.0  # seconds without a broker before it says so
-_log = logging.getLogger("hmpc")
 
 
 def run_node(file: str | os.PathLike[str], broker: str) -> None:
@@ -61,19 +51,10 @@ def run_node(file: str | os.PathLike[str], broker: str) -> None:
         if error.reason == "version":
             raise InputError(f"Cannot read {file}: {error}. Upgrade hmpc, or export it again.") from None
         raise InputError(f"{file} is damaged, or is no node's file. Give one that `hmpc export` wrote.") from None
-    stop = threading.Event()
-    with ThreadPoolExecutor(1) as thread:  # this one may have an event loop running, as in a notebook
-        try:
-            serving = thread.submit(NodeProcess(opened, packed.edition, address).serve, stop.is_set)
-            serving.add_done_callback(lambda _: stop.set())
-            while not stop.wait(HEARTBEAT):  # on Windows, Ctrl-C cannot break an endless wait
-                pass
-            serving.result()
-        finally:
-            stop.set()
+    serve_until_interrupted(NodeProcess(opened, packed.edition, address))
 
 
-class NodeProcess(MqttClient):
+class NodeProcess(NodeHost):
     """The nodes of one file, on asyncio. It takes the plant's messages, and publishes what its agent decides."""
 
     def __init__(self, file: NodeFile, edition: str, broker: Broker) -> None:
@@ -85,42 +66,15 @@ class NodeProcess(MqttClient):
         self._in_step = self._takes_part = self._has_published = False
         self._reported_drops = 0
 
-    def serve(self, is_over: Callable[[], bool] = lambda: False) -> None:
-        # Unlike the default loops, this one watches sockets on Windows too, and keeps time to less than a millisecond.
-        with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
-            runner.run(self._serve(is_over))
-
-    async def _serve(self, is_over: Callable[[], bool]) -> None:
+    async def work(self, is_over: Callable[[], bool]) -> None:
         self._load(self._file)
-        try:
-            self._connect(is_over)
-            while not is_over():
-                # A message that finds the process idle was held up by its link alone.
-                due = min(self._transport.due(), self.next_heartbeat())
-                idle = not self.attend(0.0) and due > 0 and await self.connection.wait(due)
-                if idle:
-                    self.attend(0.0)
-                self._deliver(idle)
-                await asyncio.sleep(0)  # the nodes' turn
-                self._publish_action()
-        finally:
-            self._runtime.close()
-            self.connection.close()
+        self.connect(is_over)
+        while not is_over():
+            await self.turn()
+            self._publish_action()
 
     def _load(self, file: NodeFile) -> None:
-        self._file, self._transport = file, MqttTransport(file, self.publish)
-        self._runtime = RealtimeRuntime(file.nodes, self._transport.send, self.connection.end_wait)
-
-    def _connect(self, is_over: Callable[[], bool]) -> None:
-        warning, connection = time.monotonic() + _UNREACHED, self.connection
-        while not connection.is_up:
-            self.attend(HEARTBEAT)
-            if is_over():
-                return
-            if time.monotonic() > warning:
-                warning = math.inf
-                _log.warning("%s waits for the broker at %s: %s.", self.name, connection.broker, connection.trouble)
-        _log.info("%s of team %s is connected to %s. Ctrl-C stops it.", self.name, self.team, connection.broker)
+        self._file, (self._runtime, self._transport) = file, self.take(file.nodes, file.hosts)
 
     def _status(self) -> bytes:
         dropped = dict(self.dropped)
@@ -191,7 +145,6 @@ class NodeProcess(MqttClient):
             self.present |= dict.fromkeys(set(file.peers) - set(self._file.peers), time.monotonic())
             self.watch([PLANT, self.name, *file.peers])
             self._edition = packed.edition
-            self._runtime.close()
             self._load(file)
         self.announce()
 
@@ -234,14 +187,12 @@ class NodeProcess(MqttClient):
 
     def _end_step(self) -> None:
         if self._in_step:
-            self._deliver(False)
+            self.deliver(False)
             self._runtime.end_step()
         self._in_step = False
 
-    def _deliver(self, idle: bool) -> None:
-        for message in self._transport.arrivals(idle):
-            if self._in_step and self._takes_part:
-                self._runtime.tasks[message.receiver].deliver(message)
+    def _listens(self) -> bool:
+        return self._in_step and self._takes_part
 
     def _publish_action(self) -> None:
         agent, io_map = self._file.agent, self._file.io_map
@@ -262,7 +213,7 @@ class NodeProcess(MqttClient):
         if not (self._in_step and self._takes_part and close.step == log.step):
             return
         asked = time.monotonic_ns() - log.origin
-        self._deliver(False)
+        self.deliver(False)
         self._runtime.stop()
         self._publish_action()
         updates, log.updates = log.updates, []

@@ -4,13 +4,13 @@ import heapq
 import itertools
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hmpc._agents.message import Message
+from hmpc._agents.node import Node
 from hmpc._base.records import DecodeError, pack, unpack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import Many, OneOf, check, like
-from hmpc._mqtt.node_file import NodeFile
 from hmpc._mqtt.payloads import Envelope
 
 _HELD = 10_000  # messages that may wait for their time or their step
@@ -21,9 +21,11 @@ _ENVELOPE = like(Envelope, like(Message, *_HEADER), int)
 class MqttTransport:
     """A transport that logs each message. A delayed one waits at its receiver. Times are on the monotonic clock."""
 
-    def __init__(self, file: NodeFile, publish: Callable[[str, str, bytes], None]) -> None:
-        self._hosts, self._publish = file.hosts, publish
-        self._shapes = {(peer, node.address): node.message_shapes(peer) for node in file.nodes for peer in node.peers}
+    def __init__(
+        self, nodes: Sequence[Node], hosts: Mapping[int, str], publish: Callable[[str, str, bytes], None]
+    ) -> None:
+        self._hosts, self._publish = hosts, publish
+        self._shapes = {(peer, node.address): node.message_shapes(peer) for node in nodes for peer in node.peers}
         self._order = itertools.count()
         self.clear()
 
@@ -62,7 +64,7 @@ class MqttTransport:
         check(envelope, _ENVELOPE, "header")
         message = envelope.message
         shapes = self._shapes.get((message.sender, message.receiver))
-        if shapes is None or self._hosts[message.sender] != sender:
+        if shapes is None or self._hosts.get(message.sender) != sender:
             raise DecodeError("malformed", "it is not from a node that this one has a link with")
         shape = shapes.get(message.kind, OneOf())
         check(message.body, shape.get(message.part, OneOf()) if isinstance(shape, dict) else shape, "body")

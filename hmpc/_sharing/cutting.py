@@ -26,7 +26,7 @@ class Cut:
         self._shared = shared = np.flatnonzero(uses.sum(axis=1) > 1)
         owner, row_owner = zone[template.variables.place], zone[template.rows.place]
         row_owner[general[:, shared]] = -1
-        self._excess = [staged.pattern.excess_of(row) for row in shared]
+        self._excess = [staged.pattern.excess_of(row) for row in shared.tolist()]
         for excess in self._excess:
             owner[excess] = -1
         A, P = template.A.tocoo(), template.P.tocoo()

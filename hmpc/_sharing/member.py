@@ -61,8 +61,8 @@ class _Action(NamedTuple):
 class Member(SharingNode):
     """An agent under shared limits. After `end`, it has an `outcome`, its `plan`, and what was in force `meanwhile`.
 
-    Its first solve of a step keeps within its part of the limits, and each further one is an update of sharing ADMM. It then
-    follows the mixture of those plans that its supervisor picks.
+    Its first solve of a step keeps within its part of the limits, and each further one is at its supervisor's prices.
+    It then follows the mixture of those plans that its supervisor picks.
     """
 
     memory: MemberMemory | None
@@ -86,12 +86,14 @@ class Member(SharingNode):
         super().begin(step)
         plan, deviations, planned, units = self.memory or MemberMemory(None, {}, {}, None)
         self._planner, self._data = self._planners(self._given, self._rows, units)
-        self._held, self._planned = self._absolute(deviations), None
+        self._held = self._absolute(deviations)
+        self._planned: Floats | None = None
         self._start = self._absolute(planned) if planned else self._held
         self._plans: list[tuple[Point, Floats, float]] = []  # each with its usage and cost
         self._acted: _Action | None = None
         self._mixture: Floats | None = None
         self._status: Status = "budget"
+        self.error: SolveError | None = None  # if its own problem has no solution
         self._residual, self.units = np.inf, self._planner.units
         self._last = plan if plan is not None and len(plan) == len(self._data.vectors.q) else None
         self._standing = self._following() if self.config.late and step else None
@@ -103,7 +105,7 @@ class Member(SharingNode):
             point, price = await self.runtime.solve(config.deadline, planner.within, self._data, self._start)
         except SolveError as error:
             if error.status != "failed":
-                raise SolveError(f"Subsystem {self.name!r}: {error}", error.status) from None
+                self.error = SolveError(f"Subsystem {self.name!r}: {error}", error.status)
             self._status = "failed"
             return
         self._add(point)
@@ -156,6 +158,11 @@ class Member(SharingNode):
         )
         planned = {} if self._planned is None else self._relative(self._planned)
         self.memory = MemberMemory(self.plan.x, self._relative(self._held), planned, planner.units)
+
+    def applied(self) -> Floats | None:
+        """The plan whose first stage it has applied in this step, if it has acted."""
+        problem = self._given.problem
+        return self._acted and self._planner.restored(self._acted.x).clip(problem.lb, problem.ub)
 
     def _absolute(self, deviations: Mapping[str, Floats]) -> Floats:
         allowance = self._share.copy()

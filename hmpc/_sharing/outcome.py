@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed
 from hmpc._base.statuses import Status
@@ -63,15 +63,13 @@ def unmeetable(shared: SharingProblem, whole: Problem) -> SolveError | None:
     limits = [shared.limits[number] for number in needed]
     members = list(dict.fromkeys(member for limit in limits for member in limit.members))
     named = ", ".join(map(repr, members[:8])) + f" and {len(members) - 8:,} more" * (len(members) > 8)
-    return SolveError(
-        f"The problem is infeasible: {named} cannot meet the limit {' together with '.join(repr(limit.name) for limit in limits)}. "
-        "Relax it, or make it soft.",
-        "infeasible",
-    )
+    which = " together with ".join(repr(limit.name) for limit in limits)
+    message = f"The problem is infeasible: {named} cannot meet the limit {which}. Relax it, or make it soft."
+    return SolveError(message, "infeasible")
 
 
-def _without(problem: Problem, rows: Sequence[object]) -> Problem:
+def _without(problem: Problem, rows: Sequence[Ints | slice]) -> Problem:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     for index in rows:
-        lower[index], upper[index] = -np.inf, np.inf  # type: ignore[index]
+        lower[index], upper[index] = -np.inf, np.inf
     return changed(problem, lower=lower, upper=upper)

@@ -62,7 +62,7 @@ class Planner:
         self._transposed = sp.csr_array(self._usage.T)
         # Sharing ADMM converges if the compliance is counted once for each limit on the same output.
         same_output = np.equal.outer(self._outputs, self._outputs)
-        limits = np.maximum(*((same_output & (self._signs.T == sign)).sum(axis=1) for sign in (1, -1)))
+        limits = np.maximum(*((same_output & (sign == self._signs.T)).sum(axis=1) for sign in (1, -1)))
         self.compliance = limits * reach**2 / (_PENALTY * self.cost_unit)
         self._penalty = _PENALTY / same_output.sum(axis=1)[:, None]
         # Of the allowances on one side of an output, only the least matters.

@@ -36,7 +36,7 @@ class SharedLimit(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """The positions of a member's or a limit's variables and rows in the whole QP. A limit's variables are its excess."""
+    """Where a member's or a limit's variables and rows are in the whole QP. A limit's variables are its excess."""
 
     variables: Ints | slice
     rows: Ints | slice

@@ -3,7 +3,6 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -50,7 +49,9 @@ class SharingSetup:
             for name, address in addresses.items()
         }
         self.supervisors = [
-            LimitSupervisor(tier, self.tiers, config(tier.address, tier.parent and tier.parent.address, [*tier.counts]))
+            LimitSupervisor(
+                tier, self.tiers, config(tier.address, tier.parent.address if tier.parent else None, [*tier.counts])
+            )
             for tier in tiers
         ]
 
@@ -79,13 +80,13 @@ class SharingSetup:
         have more than an equal share.
         """
         known: dict[str, dict[int, Floats]] = defaultdict(dict)
-        prices, counts, changes = {}, {}, Changes()
+        prices, counts, changes = dict[str, Floats](), dict[str, float](), Changes()
         for memory in reversed(earlier):
             prices |= dict(zip(memory.rows, memory.prices, strict=True))
             counts |= dict(zip(memory.rows, memory.members, strict=True))
-            for child, deviations, under in zip(memory.children, memory.deviations, memory.under, strict=True):
-                for row in compress(range(len(under)), under * (child >= 0)):
-                    known[memory.rows[row]][child] = deviations[row]
+            for child, rows in memory.by_child().items():
+                for row in rows if child >= 0 else ():
+                    known[row][child] = rows[row]
         held: dict[int, dict[str, Floats]] = defaultdict(dict)
         for row, names in self.tiers.names.items():
             share, stay = shares[row], [address for name in names if (address := self.addresses[name]) in known[row]]

@@ -1,6 +1,7 @@
 """The supervisor of shared limits. It knows no member's model, only what their plans would use and cost."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,12 +35,19 @@ class LimitMemory(NamedTuple):
     members: Floats  # under each row, in all
     under: Floats  # how many of them each child has
 
+    def by_child(self) -> dict[int, dict[str, Floats]]:
+        """The deviations of each child, for the rows that it is under."""
+        return {
+            child: dict(compress(zip(self.rows, deviations, strict=True), under))
+            for child, deviations, under in zip(self.children, self.deviations, self.under, strict=True)
+        }
+
 
 class LimitSupervisor(SharingNode):
     """The node that keeps some limits. It gathers its children's plans, and moves their allowances safely.
 
-    To its own parent it looks like one member. The one at the top sets all prices and mixes the plans. So does one whose
-    parent is silent, within the allowance that it has.
+    To its own parent it looks like one member. The one at the top sets all prices and mixes the plans. So does one
+    whose parent is silent, within the allowance that it has.
     """
 
     memory: LimitMemory | None
@@ -158,9 +166,9 @@ class LimitSupervisor(SharingNode):
 
     def _proposal(self, number: int) -> Proposal:
         outer = self._outer
-        totals = (part[:, outer].sum(axis=0) for part in (self._counted, self._reserved, self._idle))
+        held, reserved, idle = (part[:, outer].sum(axis=0) for part in (self._counted, self._reserved, self._idle))
         scales, inner = (self._size[outer], self._compliance[outer]), self._capacities(outer.stop)
-        return Proposal(number, self._pool.columns, *totals, *scales, self._moved, self._complete, inner)
+        return Proposal(number, self._pool.columns, held, reserved, idle, *scales, self._moved, self._complete, inner)
 
     async def _decide(self, number: int, goes_on: bool) -> Prices | Grant:
         """The order that a parent would give: the next prices, or else the mixture."""
@@ -182,7 +190,8 @@ class LimitSupervisor(SharingNode):
             return Prices(number + 1, self._asked)
         weights = await self.runtime.solve(until, master.mixture, tolerance if converged else None)
         optimal = converged and self._complete and self.config.parent is None
-        return Grant(1, weights, *[self._capacity[self._outer].copy()] * 2, True, optimal, self.prices)
+        allowance = self._capacity[self._outer].copy()
+        return Grant(1, weights, allowance, allowance, True, optimal, self.prices)
 
     async def _grant(self, order: Grant) -> None:
         """Move the allowances to what the mixture needs. A child gets more only after others have confirmed less."""

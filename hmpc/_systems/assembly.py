@@ -200,9 +200,5 @@ def _extended(labels: Labels, places: Ints, horizon: int) -> Labels:
     new = np.arange(len(places)).repeat(horizon)
     kind, track = (values.max(initial=-1) + 1 + new for values in (labels.kind, labels.track))
     added = np.tile(np.arange(horizon), len(places)), places.repeat(horizon), kind, track, np.ones(len(new))
-    return Labels(
-        *map(
-            np.concatenate,
-            zip((labels.stage, labels.place, labels.kind, labels.track, labels.unit), added, strict=True),
-        )
-    )
+    given: Sequence[Any] = labels.stage, labels.place, labels.kind, labels.track, labels.unit
+    return Labels(*(np.r_[old, new] for old, new in zip(given, added, strict=True)))

@@ -84,7 +84,7 @@ class LocalProblem:
         self._squarable = self._maxima[[maximum.nonnegative for maximum in stage.maxima]]
 
     def data(self, x: Any, forecast: Any, neighbours: Mapping[str, Subsystem]) -> LocalData:
-        """This step's numbers. Like a sensor on a tie line, it measures those of its neighbours' states that it uses."""
+        """This step's numbers. Like a sensor on a tie line, it measures the neighbours' states that it uses."""
         subsystem, states = self.subsystem, self._states
         start, rows = np.zeros((self.horizon, states)), forecast_rows(subsystem, forecast, self.horizon)
         for name in subsystem._states:
@@ -156,7 +156,7 @@ class LocalProblem:
         return matrix
 
     def _require_convex(self, pattern: Ints, values: Floats) -> None:
-        """Test the Hessian of each stage's cost. A maximum may only be squared by itself, and only if it is never negative."""
+        """Test the Hessian of each stage's cost. Only a maximum that is never negative may be squared."""
         used = pattern[:, values.any(axis=0)] - self._states
         misused = np.isin(used[0], self._maxima) & ((used[0] != used[1]) | ~np.isin(used[0], self._squarable))
         curved, index = np.unique(pattern, return_inverse=True)

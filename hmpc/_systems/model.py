@@ -1,7 +1,7 @@
 """A system as the model of one controller."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from hmpc._problem.decision import Decision, LimitStatus, Plan, by_name
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._sharing.outcome import unmeetable
-from hmpc._sharing.problem import SharingProblem
+from hmpc._sharing.problem import SharedLimit, SharingProblem
 from hmpc._solvers.proofs import is_infeasible, no_solution
-from hmpc._systems.assembly import Assembly, structure_of
+from hmpc._systems.assembly import Assembly, shared_limit, structure_of
 from hmpc._systems.local import LocalData
 from hmpc._systems.subsystem import Subsystem
 from hmpc._systems.system import System
@@ -24,7 +24,7 @@ from hmpc._systems.units import natural_units
 
 
 class SystemModel:
-    """The adapter from a `System` to the `Model` protocol, for steps of so many seconds. It follows the system's changes."""
+    """The adapter from a `System` to the `Model` protocol, for steps of so many seconds. It follows its changes."""
 
     def __init__(self, system: System, seconds: float) -> None:
         self.system, self._seconds = system, seconds
@@ -55,6 +55,23 @@ class SystemModel:
             raise InputError(f"{unsupported} has no meaning for subsystems under shared limits. Remove that setting.")
         return assembly.sharing(self.system, self._data(x, forecast, settings.horizon))
 
+    def limits_over(
+        self, offered: Mapping[str, Sequence[str] | None], horizon: int
+    ) -> tuple[list[SharedLimit], dict[str, tuple[str, ...]]]:
+        """The limits on members that offer these outputs, or any if None, and each member's outputs under them."""
+        limits, outputs = [], {name: dict[str, int]() for name in offered}
+        for name, limit in self.system._limits.items():
+            members = {}
+            for member in offered if limit.members is None else filter(offered.__contains__, limit.members):
+                if (names := offered[member]) is None or limit.output in names:
+                    members[member] = outputs[member].setdefault(limit.output, len(outputs[member]))
+                elif limit.members is not None:
+                    raise InputError(
+                        f"Subsystem {member!r}: limit {name!r} needs its output {limit.output!r}. Give it one."
+                    )
+            limits += [shared_limit(name, limit, horizon, members)] if members else []
+        return limits, {name: tuple(own) for name, own in outputs.items()}
+
     def action(self, plan: Plan) -> Floats:
         return plan.x[self._kept[0].composition.inputs[0]]
 
@@ -63,6 +80,8 @@ class SystemModel:
 
     def named(self, decision: Decision) -> Decision:
         """The decision with its inputs by name, and with the state of each limit."""
+        if decision.inputs:  # a live backend has them from the members
+            return decision
         sizes = {name: subsystem._input_sizes() for name, subsystem in self.system._subsystems.items()}
         assembly, plan, limits = self._kept[0], decision.plan, dict(decision.limits)
         if assembly.limit_places and not limits:
@@ -79,7 +98,7 @@ class SystemModel:
 
     def blamed(self, error: SolveError, x: Any, forecast: Any, horizon: int) -> SolveError:
         """The error for a problem without a solution, with the name of the subsystem or the limit at fault."""
-        if error.status == "failed" or "cannot meet the limit" in str(error):
+        if error.status == "failed" or not self._kept or "cannot meet the limit" in str(error):
             return error
         shared = self._assembly(horizon).sharing(self.system, self._data(x, forecast, horizon))
         for name, member in shared.members.items():

@@ -24,7 +24,7 @@ class Link(NamedTuple):
 
 
 class Stage:
-    """The stage of one subsystem. `state` is the symbol of the state at its start, and the variables have that at its end.
+    """The stage of one subsystem. `state` stands for the state at its start, and the variables have that at its end.
 
     Rows and variables come in named groups. `stages` holds those of all subsystems that are linked with this one.
     """

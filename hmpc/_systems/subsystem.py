@@ -228,6 +228,11 @@ class Subsystem:
     def _input_sizes(self) -> dict[str, int]:
         return {name: item.value.numel() for name, item in self._inputs.items()}
 
+    def _scalars(self) -> list[str]:
+        """The outputs, inputs and states that a shared limit could be on."""
+        items = {name: item.value for name, item in (self._states | self._inputs).items()} | self._outputs
+        return [name for name, value in items.items() if value.numel() == 1]
+
     def _used(self, expression: Expression, kind: str) -> list[str]:
         """The names of its symbols of one kind in an expression."""
         symbols = (self._symbols[symbol.element_hash()] for symbol in ca.symvar(expression))

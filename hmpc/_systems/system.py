@@ -95,7 +95,7 @@ class System:
         lower, upper = np.where(lower > -NO_LIMIT, lower, -np.inf), np.where(upper < NO_LIMIT, upper, np.inf)
         limit = Limit(output, lower, upper, None if listed is None else tuple(dict.fromkeys(listed)), float(cost))
         for member in listed or ():
-            if member not in self._subsystems:
+            if self._subsystems and member not in self._subsystems:
                 raise InputError(f"{label}: there is no subsystem {member!r}. {suggest(str(member), self._subsystems)}")
         if self._subsystems and not self._members(name, limit._replace(upper=np.zeros(1))) and listed != []:
             outputs = dict.fromkeys(key for subsystem in self.subsystems for key in subsystem._outputs)

@@ -1,4 +1,4 @@
-"""The units of a system's QP: a typical size for each quantity, from its limits, its costs and the rows that it is in."""
+"""The units of a system's QP: a typical size for each quantity, from its limits, its costs and its rows."""
 
 import numpy as np
 

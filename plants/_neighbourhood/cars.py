@@ -23,7 +23,7 @@ class Cars:
         self.needed, self.leaves = np.zeros(len(energies)), np.zeros(len(energies), dtype=np.int64)
         self._env, self._hours, self._first_hour = simpy.Environment(), hours, first_hour
         self._missed = np.zeros(len(energies))
-        for number in np.flatnonzero(energies):
+        for number in np.flatnonzero(energies).tolist():
             self._env.process(self._drive(number, energies[number], np.random.default_rng([seed, number, 1])))
         self.advance(0)
 

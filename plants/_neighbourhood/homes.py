@@ -24,7 +24,7 @@ def read_homes(settings: NeighbourhoodSettings, context: Context) -> list[Home]:
     given = settings.homes
     if isinstance(given, int | np.integer) and not isinstance(given, bool) and 1 <= given <= MAX_AGENTS:
         feeders = settings.feeders or max(-(-given // _PER_FEEDER), min(given // 8, 3), 1)
-        return [_drawn(context.seed, number, number * feeders // given) for number in range(given)]
+        return [_drawn(context.seed, number, int(number * feeders // given)) for number in range(given)]
     if settings.feeders:
         raise InputError("plant.feeders divides homes that come from a count. Give each home a feeder instead.")
     if isinstance(given, str | Path):
@@ -56,7 +56,7 @@ def _drawn(seed: int, number: int, feeder: int) -> Home:
 
 
 def _from_file(path: Path) -> list[Home]:
-    source = Source(path, *[None] * 7)
+    source = Source(path, None, None, None, None, None, None, None)
     everything, separator = read_rows(source)
     rows = [(line, cells) for line, cells in everything if any(cells) and not cells[0].startswith("#")]
     if not 1 < len(rows) <= MAX_AGENTS + 1:

@@ -41,8 +41,9 @@ def limits_of(homes: Sequence[Home], settings: NeighbourhoodSettings) -> list[Li
     return limits
 
 
-def peak(before: Floats, after: Floats, switch: Floats, start: float, end: float) -> float:
-    """The highest sum between two times, of powers that each change at their `switch` time."""
+def peak(powers: Floats, start: float, end: float) -> float:
+    """The highest sum between two times, of powers that each change once. The rows are: before, after, and when."""
+    before, after, switch = powers
     first, later = np.where(switch <= start, after, before).sum(), (start < switch) & (switch < end)
     _, moment = np.unique(switch[later], return_inverse=True)
     return float(first + np.cumsum(np.bincount(moment, (after - before)[later])).max(initial=0.0))

@@ -71,12 +71,12 @@ class Neighbourhood(Plant):
         self._series = dict(zip(("import_price", "export_price", "outside"), (read() for read in series), strict=True))
         self.steps, self._unused_steps = timeline.steps, timeline.unused_steps
         self._series_lines, self._input_cautions = timeline.readings, timeline.cautions()
-        for step in range(0, self.steps):
+        for step in range(self.steps):
             bought, sold = (self._series[key].forecast(step) for key in ("import_price", "export_price"))
             if (sold > bought).any() or (sold < 0).any():
                 raise InputError(
-                    f"plant.export_price is below 0 or above the import price within the horizon of {timeline.label(step)}. "
-                    "A home's cost must be convex, so keep it between the two."
+                    f"plant.export_price is below 0 or above the import price, in the horizon from "
+                    f"{timeline.label(step)} on. A home's cost must be convex, so keep it between the two."
                 )
 
     def observe(self, step: int, horizon: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -128,10 +128,8 @@ class Neighbourhood(Plant):
                     * (fixed + power)
                     * np.where(fixed + power > 0, now["import_price"], now["export_price"])
                 )
-            parts = fixed + flexible[0], fixed + flexible[1], switch
-            peaks = np.maximum(
-                peaks, [peak(*(part[limit.homes] for part in parts), start, start + share) for limit in self._limits]
-            )
+            parts = np.array([fixed + flexible[0], fixed + flexible[1], switch])
+            peaks = np.maximum(peaks, [peak(parts[:, limit.homes], start, start + share) for limit in self._limits])
 
         self._level = self._level + hours * (EFFICIENCY * mean[:, 0] - mean[:, 1] / EFFICIENCY)
         self._cars.needed = np.maximum(self._cars.needed - hours * mean[:, 2], 0)

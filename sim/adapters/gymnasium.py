@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hmpc import Controller, Decision, InputError, Plan, Point
+from hmpc import Controller, Decision, InputError, Model, Plan, Point
 from hmpc._base.arrays import Floats
 from hmpc._base.extras import MissingExtra
+from hmpc._base.schema import to_text
 from plants import Plant
 from sim._scenario import OwnPlant, Scenario, Source
 
@@ -28,7 +29,8 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
 
     An episode is one run, and a reward is minus the step's cost.
 
-    An observation has the measured "state" and, if the plant has one, the "forecast". A seed stands for `run.seed`.
+    An observation has the measured "state" and, if the plant has one, the "forecast". Those of a system
+    are flat, subsystem after subsystem. A seed stands for `run.seed`.
     """
 
     observation_space: Any
@@ -44,7 +46,7 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         self.observation_space = spaces.Dict(
             {key: spaces.Box(-np.inf, np.inf, value.shape, np.float64) for key, value in observation.items()}
         )
-        shape = np.shape(self._plant.model.action(self._no_plan()))
+        shape = np.shape(self._model().action(self._no_plan()))
         low, high = self._plant.action_limits() or (-np.inf, np.inf)
         self.action_space = spaces.Box(np.full(shape, low, float), np.full(shape, high, float), dtype=np.float64)
 
@@ -93,22 +95,35 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         self._step, self._steps = 0, self._scenario.steps(self._plant)
         self._horizon = self._scenario.tables.control.horizon
         self._advised = None
+        self._controller: Controller | None = None
         self._blank: tuple[object, Plan] | None = None
 
     def _observe(self, step: int) -> Observation:
         state, forecast = self._seen = self._plant.observe(step, self._horizon)
-        packed = self._plant.pack(state)
+        packed, forecast = (_flat(state), _flat(forecast)) if self._is_system else (self._plant.pack(state), forecast)
         self._state_shape = packed.shape
         observation = {"state": np.array(packed, dtype=float, ndmin=1)}
         if forecast is not None and np.size(forecast):
             observation["forecast"] = np.array(forecast, dtype=float, ndmin=1)
         return observation
 
+    @property
+    def _is_system(self) -> bool:
+        return not hasattr(self._plant.model, "problem")
+
+    def _model(self) -> Model:
+        """The plant's model as a controller uses it."""
+        if not self._is_system:
+            return self._plant.model
+        control = self._scenario.tables.control
+        self._controller = self._controller or Controller(self._plant.model, step=to_text(control.step))
+        return self._controller._model
+
     def _no_plan(self) -> Plan:
         """Plants look at the plan for their records alone. An action from outside comes with an empty one."""
         model = self._plant.model
         if self._blank is None or self._blank[0] is not model:
-            problem = model.problem(*self._seen, self._horizon, None)
+            problem = self._model().problem(*self._seen, self._horizon, None)
             self._blank = model, Plan(problem, Point.origin(problem))
         return self._blank[1]
 
@@ -130,8 +145,16 @@ class Policy:
         env, plant = self._env, self._env._plant
         if not isinstance(observation, Mapping) or not env.observation_space.contains(dict(observation)):
             raise InputError("observation is not in the environment's own space. Undo any wrapper that changes it.")
-        state = plant.unpack(np.reshape(observation["state"], env._state_shape))
-        forecast = observation.get("forecast", env._seen[1])
+        state: Any
+        forecast: Any
+        if env._is_system:
+            state, forecast = (
+                _like(seen, observation.get(key, ()))
+                for seen, key in zip(env._seen, ("state", "forecast"), strict=True)
+            )
+        else:
+            state = plant.unpack(np.reshape(observation["state"], env._state_shape))
+            forecast = observation.get("forecast", env._seen[1])
         if self._episode is None or self._episode[0] is not plant:
             self.close()
             settings = env._scenario.values.get("control", {})
@@ -147,6 +170,22 @@ class Policy:
         if self._episode is not None:
             self._episode[1].close()
         self._episode = None
+
+
+def _flat(values: Mapping[str, Mapping[str, Any]] | None) -> Floats:
+    """A system's states or forecasts as one vector."""
+    return np.concatenate([[], *(np.ravel(value) for items in (values or {}).values() for value in items.values())])
+
+
+def _like(values: Mapping[str, Mapping[str, Any]] | None, flat: Any) -> dict[str, dict[str, Floats]]:
+    """The same with the numbers of that vector."""
+    entries = iter(flat)
+    return {
+        subsystem: {
+            name: np.fromiter(entries, float, np.size(value)).reshape(np.shape(value)) for name, value in items.items()
+        }
+        for subsystem, items in (values or {}).items()
+    }
 
 
 gymnasium.register("hmpc/Plant-v0", f"{__name__}:PlantEnv")

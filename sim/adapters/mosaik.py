@@ -46,7 +46,10 @@ class Simulator(mosaik_api_v3.Simulator):
         actions: Sequence[str] = (),
         **unknown: Any,
     ) -> Any:
-        """`states` and `actions` name the entries of those vectors, which makes each an attribute of its own."""
+        """`states` and `actions` name the entries of those vectors, which makes each an attribute of its own.
+
+        The states of a system are named as in "north.level".
+        """
         if unknown:
             raise InputError(f"{sid}: {next(iter(unknown))} is not a known parameter. Use states or actions.")
         attributes = [*_INPUTS, *_OUTPUTS, *states, *actions]
@@ -102,7 +105,12 @@ class Simulator(mosaik_api_v3.Simulator):
         for attribute in self._states or ["state"]:
             if values.get(attribute) is None:
                 raise InputError(f"{name}.{attribute} has no value. Connect it, with initial data if time-shifted.")
-        state = [values[attribute] for attribute in self._states] if self._states else values["state"]
+        state: Any = [values[attribute] for attribute in self._states] if self._states else values["state"]
+        if self._states and not hasattr(controller.model, "problem"):
+            state = {}
+            for attribute in self._states:
+                subsystem, _, item = attribute.rpartition(".")
+                state.setdefault(subsystem, {})[item] = values[attribute]
         decision = controller.step(state, values.get("forecast"))
         action = np.ravel(decision.action).tolist()
         if self._actions and len(action) != len(self._actions):

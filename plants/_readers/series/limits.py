@@ -1,9 +1,5 @@
 """Limits that refuse a file which is too large to read, before the time and the memory are spent."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from hmpc import InputError
 from hmpc._base.memory import at_hand
 from plants._readers.series.source import Source
@@ -35,18 +31,6 @@ def require_memory(need: float, source: Source) -> None:
         if need > room:
             problem = f"reading it needs at least {need / 1e9:.1f} GB of memory, and {cause} leaves room for"
             raise source.error(f"{problem} {room / 1e9:.1f} GB. {_REMEDY}")
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Rows hold no cycles, and searching them for some makes the time grow faster than the file."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def out_of_memory(source: Source) -> InputError:

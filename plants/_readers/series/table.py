@@ -15,12 +15,13 @@ import pandas as pd
 
 from hmpc import InputError
 from hmpc._base.arrays import Ints
+from hmpc._base.memory import without_collection
 from plants._readers.series import years, zones
 from plants._readers.series.axis import Axis, DuplicateTimeError, build_axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.dates import ORDERS, YEARS
 from plants._readers.series.layout import ALL_PERIODS, take_times
-from plants._readers.series.limits import out_of_memory, without_collection
+from plants._readers.series.limits import out_of_memory
 from plants._readers.series.numbers import is_missing, is_number, read_numbers
 from plants._readers.series.selection import ask_for_where, select
 from plants._readers.series.series import Series

@@ -1,0 +1,243 @@
+"""The live backend for members, each of which is a process with its own model. This process has the supervisors."""
+
+import os
+import pickle
+import time
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hmpc._backends.backend import Sample
+from hmpc._backends.checkpoint import Checkpoint
+from hmpc._backends.live import DECIDING, STARTUP, LiveOptions, draws
+from hmpc._backends.sharing import certificate, common_config, decision_of, layout_of, memory_for, resolved, unsupported
+from hmpc._base.arrays import Floats
+from hmpc._base.checks import numbers
+from hmpc._base.errors import InputError, SolveError
+from hmpc._base.network import SUPERVISOR, Channel, Links, connect
+from hmpc._base.records import changed
+from hmpc._base.schema import SECOND
+from hmpc._base.settings import Settings
+from hmpc._certificates.certificate import Certificate
+from hmpc._mqtt.connection import Broker
+from hmpc._mqtt.coordinator import Coordinator
+from hmpc._mqtt.local_processes import LocalProcesses
+from hmpc._mqtt.logs import Readings
+from hmpc._mqtt.member_payloads import TEAM, MemberFailure, MemberReport, MemberStep, client_name
+from hmpc._mqtt.serving import runner
+from hmpc._problem.decision import Decision, LimitStatus, Plan, by_name
+from hmpc._problem.layout import Layout, Level
+from hmpc._problem.problem import Labels, Point, Problem
+from hmpc._runtime.simulation import Snapshot
+from hmpc._runtime.traffic import Traffic
+from hmpc._sharing.member import Outcome
+from hmpc._sharing.outcome import limit_statuses
+from hmpc._sharing.problem import SharedLimit
+from hmpc._sharing.setup import SharingSetup, enrolled
+
+if TYPE_CHECKING:
+    from hmpc._systems.model import SystemModel
+
+
+class LiveSharingBackend:
+    """The backend for a system without neighbours. Its members are the system's subsystems, and any others in `x`."""
+
+    def __init__(self, settings: Settings, network: Links | None, options: LiveOptions) -> None:
+        self._given, self._settings, self._network, self._options = settings, resolved(settings), network, options
+        self.readings, self._stack, self._due = Readings(), ExitStack(), 0.0
+        self._client: Coordinator | None = None
+        self._last: dict[str, MemberReport] = {}
+        self._running: dict[str, tuple[object, int]] = {}  # the subsystem of each process that it has started
+
+    def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint] | None:
+        if (names := self._names(sample)) is None:
+            return None
+        system = _model(sample).system
+        offered = {name: system._subsystems[name]._scalars() if name in system._subsystems else None for name in names}
+        setup = self._set_up(sample, state, offered)[0]
+        level = Level(0, 0, self._settings.horizon, len(names), len(names))  # the sizes of their problems are private
+        return layout_of(setup, self._settings, level, np.arange(len(names))), state
+
+    def certify(self, sample: Sample, state: Checkpoint) -> Certificate | None:
+        return None if self._names(sample) is None else certificate(self._settings)
+
+    def close(self) -> None:
+        self._stack.close()
+        self._client = None
+        self._running.clear()
+
+    def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint] | None:
+        if (names := self._names(sample)) is None:
+            return None
+        settings, client, pace = self._settings, self._connected(sample, names), (self._options.pace or 0) / SECOND
+        statuses = {name: client.statuses[client_name(name)] for name in names}
+        setup, count, channel, limits, outputs = self._set_up(
+            sample, state, {n: s.outputs for n, s in statuses.items()}
+        )
+        budget = settings.budget if state.steps else settings.startup_budget
+        shares = setup.begin(limits, budget)
+        memory, held = memory_for(setup, state, shares), dict[int, dict[str, Floats]]()
+        for node in setup.supervisors:
+            node.resume(memory.nodes.get(node.address) if memory else None)
+            held |= node.memory.by_child() if node.memory else {}
+        client.serial += 1
+        steps, links = {}, {}
+        for name, address in setup.addresses.items():
+            rows, config = tuple(setup.tiers.rows[name]), setup.configs[name]
+            links[name], upward = (
+                draws(channel, *ends, budget) for ends in ((SUPERVISOR, address), (address, SUPERVISOR))
+            )
+            where = client.serial, state.steps, address, settings.step / SECOND, settings.horizon, outputs[name], rows
+            allowances = {row.name: shares[row.name] for row in rows}, held.get(address, {})
+            measured = _own(sample.x, "x", name), _own(sample.forecast, "forecast", name)
+            steps[name] = MemberStep(*where, *allowances, config, *measured, upward, _is_down(channel, address))
+        while time.monotonic() < self._due and not sample.interrupted():
+            client.attend(min(self._due - time.monotonic(), 0.05))
+        began, dropped = time.monotonic(), client.dropped.total()
+        self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
+        until = self._due if pace else began + settings.deadline / SECOND + client.patience
+        leading = client.lead(steps, setup.supervisors, links, until, sample.interrupted, _is_down(channel, SUPERVISOR))
+        replies = self._thread.submit(self._loop.run, leading).result()
+        for reply in replies.values():
+            if isinstance(reply, MemberFailure):
+                raise SolveError(reply.message, reply.status) if reply.status else InputError(reply.message)
+        reports: dict[str, Any] = replies
+        self._last |= reports
+        work = {
+            name: (sum(end - start for start, end in r.solves) / SECOND, len(r.solves)) for name, r in reports.items()
+        }
+        absent = tuple(name for name in names if name not in reports)
+        self.readings = Readings(work=work, absent=absent, dropped=client.dropped.total() - dropped)
+        sizes = {name: status.inputs for name, status in statuses.items()}
+        reports = {
+            name: reports.get(name) or self._silent(name, steps[name], sum(sizes[name].values())) for name in names
+        }
+        decision = self._decision(
+            setup, limits, reports, sizes, late=bool(state.steps) and setup.configs[names[0]].late
+        )
+        snapshot = Snapshot({node.address: node.snapshot() for node in setup.supervisors}, ())
+        fields = {"signature": setup.signature, "memory": snapshot, "roster": setup.addresses, "enrolled": count}
+        return decision, state.advanced(np.array(decision.action), **fields)
+
+    def _names(self, sample: Sample) -> list[str] | None:
+        """The members of this step, or None if the model is no system of members."""
+        if not sample.system:
+            return None
+        system = _model(sample).system
+        if linked := next((subsystem for subsystem in system.subsystems if subsystem._imports), None):
+            if system._limits:
+                raise linked._error("it has neighbours. With those, a system with shared limits cannot run live.")
+            return None
+        others = sample.x if self._options.external and isinstance(sample.x, Mapping) else ()
+        if not (names := list(dict.fromkeys([*system._subsystems, *map(str, others)]))):
+            raise InputError("The system has no members. Add subsystems, or set external=True and name them in x.")
+        if key := unsupported(self._given):
+            raise InputError(f"{key} has no meaning for subsystems that share only limits. Remove that setting.")
+        return names
+
+    def _connected(self, sample: Sample, names: list[str]) -> Coordinator:
+        """The client, once every member has been seen on the broker."""
+        options, stack = self._options, self._stack
+        if self._client is None:
+            self._local = None if options.external else LocalProcesses()
+            if self._local:
+                stack.callback(self._local.close)
+            self._url = options.broker or self._local.start_broker()  # type: ignore[union-attr]
+            team = options.team or (TEAM if options.external else os.urandom(6).hex())
+            tend = self._local.restart_killed if self._local else lambda: None
+            self._client = Coordinator(Broker.read(self._url), team, options.patience / SECOND, tend)
+            self._thread, self._loop = stack.enter_context(ThreadPoolExecutor(1)), runner()
+            stack.callback(self._client.connection.close)
+            stack.callback(lambda: self._thread.submit(self._loop.close).result())
+            stack.callback(self._client.unload)
+        client, started = self._client, 0
+        if self._local:
+            wanted = {s.name: (s, s._version) for s in _model(sample).system.subsystems}
+            for name in [name for name in self._running if self._running[name] != wanted.get(name)]:
+                self._local.stop(client_name(name))
+                client.forget(client_name(name))
+                del self._running[name]
+            for name in [name for name in wanted if name not in self._running]:
+                self._local.start_member(client_name(name), pickle.dumps(wanted[name][0]), self._url, client.team)
+                self._running[name], started = wanted[name], started + 1
+        client.await_members(names, options.wait / SECOND + STARTUP * started)
+        return client
+
+    def _set_up(
+        self, sample: Sample, state: Checkpoint, offered: Mapping[str, list[str] | None]
+    ) -> tuple[SharingSetup, int, Channel, list[SharedLimit], dict[str, tuple[str, ...]]]:
+        """The set-up for members that offer these outputs, with the limits and each member's outputs under them."""
+        settings = self._settings
+        limits, outputs = _model(sample).limits_over(offered, settings.horizon)
+        addresses, count = enrolled([*offered], state.roster or {}, state.enrolled)
+        channel = connect(self._network, count, state.steps, settings.step)
+        setup = SharingSetup(addresses, limits, settings.supervised, common_config(settings, True), channel)
+        return setup, count, channel, limits, outputs
+
+    def _silent(self, name: str, step: MemberStep, inputs: int) -> MemberReport:
+        """What stands in for a member's report: its inputs are at rest, and it may be using all its allowance."""
+        last = self._last.get(name)
+        rest = last.rest if last and len(last.rest) == inputs else np.zeros(inputs)
+        held = np.reshape(
+            [step.shares[r.name] + step.deviations.get(r.name, 0.0) for r in step.rows], (-1, step.horizon)
+        )
+        outcome = Outcome("deadline", "previous", 0, 0.0, held, held, np.zeros(len(held)), False, np.inf)
+        return MemberReport(step.serial, outcome, rest, rest, rest, [], [])
+
+    def _decision(
+        self,
+        setup: SharingSetup,
+        limits: list[SharedLimit],
+        reports: dict[str, MemberReport],
+        sizes: dict[str, dict[str, int]],
+        late: bool,
+    ) -> Decision:
+        outcomes, traffic = {name: report.outcome for name, report in reports.items()}, Traffic()
+        assert self._client
+        assert self._client.transport
+        sent = [entry[-1] for entry in self._client.transport.sent]
+        for name, report in reports.items():
+            sent += report.sent
+            for solve in report.solves:
+                traffic.solved(setup.addresses[name], *solve)
+        traffic.supervisory, traffic.bytes = len(sent), sum(sent)
+        statuses = limit_statuses(limits, setup.tiers.rows, outcomes, setup.prices())
+        action, meanwhile = (np.concatenate([report[part] for report in reports.values()]) for part in (2, 3))
+        plan = _public_plan(statuses, sum(outcome.cost for outcome in outcomes.values()), self._settings.horizon)
+        decision = changed(decision_of(action, plan, outcomes, statuses, traffic, setup), inputs=by_name(action, sizes))
+        acted = np.minimum([outcome.time / self._settings.step for outcome in outcomes.values()], 1.0)
+        lateness = acted.repeat([len(report.action) for report in reports.values()])
+        return changed(decision, lateness=lateness, meanwhile=meanwhile) if late else decision
+
+
+def _model(sample: Sample) -> "SystemModel":
+    assert sample.system
+    return sample.system
+
+
+def _own(given: Any, label: str, name: str) -> dict[str, Floats]:
+    """One member's part of the measurements or the forecasts."""
+    values = given.get(name, {}) if isinstance(given, Mapping) else {} if given is None else given
+    if not isinstance(values, Mapping):
+        raise InputError(f"Subsystem {name!r}: its part of {label} is no dictionary. Give its items by name.")
+    return {str(key): numbers(f"Subsystem {name!r}: {key!r} in {label}", value) for key, value in values.items()}
+
+
+def _is_down(channel: Channel, host: int) -> bool:
+    return any(down <= 0 < up for down, up in channel.outages(host))
+
+
+def _public_plan(limits: Mapping[str, LimitStatus], cost: float, horizon: int) -> Plan:
+    """As much of the plan as is known outside the members: its cost, and the sum under each limit."""
+    nothing = np.zeros(horizon)
+    statuses = list(limits.values()) or [LimitStatus(nothing, nothing, nothing, nothing)]
+    total, lb, ub = (np.concatenate([getattr(status, key) for status in statuses]) for key in ("total", "min", "max"))
+    track, stage = np.divmod(np.arange(len(total)), horizon)
+    labels, none, zeros = Labels(stage, 0 * stage, track, track, np.ones(len(total))), np.zeros(0), 0 * total
+    P, A, rows = sp.csr_array((len(total),) * 2), sp.csr_array((0, len(total))), labels.take(stage[:0])
+    groups = {name: np.flatnonzero(track == number)[:, None] for number, name in enumerate(limits)}
+    return Plan(Problem(P, zeros, A, none, none, lb, ub, labels, rows, cost, groups=groups), Point(total, none, zeros))
