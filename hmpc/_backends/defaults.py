@@ -45,7 +45,7 @@ def resolve(settings: Settings, problem: Problem, network: Links | None) -> Reso
 
 def default_tolerance(problem: Problem) -> float:
     """The tolerance for agreement. Linear costs make plans degenerate, so that the last digits come slowly."""
-    return 1e-4 if has_linear_costs(problem) else 1e-6
+    return 1e-4 if has_linear_costs(problem) and not problem.composed else 1e-6
 
 
 def is_central(settings: Settings, network: Links | None) -> bool:

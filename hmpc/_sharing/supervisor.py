@@ -72,6 +72,8 @@ class LimitSupervisor(SharingNode):
         self._budget, self._share = budget, self._members[:, :, None] * np.array([shares[row] for row in self.rows])
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
+        if sender < 0:  # supervisors share a process
+            return {}
         rows = self._names[self.children.index(sender)]
         each, scale = Array(len(rows), self._share.shape[2]), Array(len(rows))
         columns = like(Columns, rows, Array(1, None, *each.lengths), Array(1, None))

@@ -18,7 +18,6 @@ from hmpc._systems.composition import Composition
 from hmpc._systems.local import LocalData, LocalProblem
 from hmpc._systems.stage import linked_stages
 from hmpc._systems.system import Limit, System
-from hmpc._systems.units import natural_units
 
 
 class Group:
@@ -47,7 +46,7 @@ class Group:
                 C if same else sp.csr_array(sp.kron(weights, sp.eye_array(offsets.shape[1])) @ C),
             )
         return MemberProblem(
-            problem, self._summed[3], self._summed[2] @ offsets, self._composition.inputs.ravel(), natural_units
+            problem, self._summed[3], self._summed[2] @ offsets, self._composition.inputs.ravel(), self._composition.units
         )
 
 

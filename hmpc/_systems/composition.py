@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Ints, Sparse
 from hmpc._base.records import changed
 from hmpc._problem.problem import Labels, Problem, Vectors
+from hmpc._problem.units import Units
 from hmpc._systems.local import LocalData, LocalProblem
+from hmpc._systems.units import natural_units
 
 
 class Composition:
@@ -36,6 +38,8 @@ class Composition:
                 rows.append((start + stage * part.height + part.rows[link.group])[link.lagged :].ravel())
                 columns.append(groups[link.neighbour, link.source][: horizon - link.lagged].ravel())
         self._linked = np.concatenate(rows), np.concatenate(columns)
+        tracks = zip(parts, self.starts // horizon, strict=False)
+        self._defined = np.concatenate([np.where(part.defined < 0, -1, first + part.defined) for part, first in tracks])
         empty = np.zeros(0)
         self._template = Problem(
             *(None, empty, None, empty, empty, empty, empty),
@@ -58,6 +62,10 @@ class Composition:
             self._template, self._matrices = changed(self._template, P=P, A=A), matrices
         vectors = Vectors(*map(np.concatenate, zip(*(local.vectors for local in data), strict=True)))
         return changed(self._template, **vectors._asdict(), offset=sum(local.constant for local in data)), self._C
+
+    def units(self, problem: Problem) -> Units:
+        """Units for its QP, which may have further variables and rows at its end."""
+        return natural_units(problem, self._defined, self._defined[problem.rows.track[self._linked[0]]])
 
 
 def _diagonal(blocks: Sequence[Sparse]) -> Sparse:

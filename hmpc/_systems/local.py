@@ -56,12 +56,16 @@ def _entry(subsystem: Subsystem, given: Any, kind: str, name: str) -> Any:
 class LocalProblem:
     """A stage, repeated over a horizon. Variables and rows are laid out stage by stage, and the states come first.
 
-    `variables` and `rows` have each group's positions within a stage.
+    `variables` and `rows` have each group's positions within a stage. `defined` has the variable whose value each row
+    gives, or -1.
     """
 
     def __init__(self, stage: Stage, horizon: int) -> None:
         self.subsystem, self.links, self.outputs, self.horizon = stage.subsystem, stage.links, [*stage.outputs], horizon
         self.variables, self.rows = _positions(stage.variables), _positions(stage.rows)
+        self.defined = np.full(sum(map(len, self.rows.values())), -1)
+        for group, names in stage.defines.items():
+            self.defined[self.rows[group]] = [position for name in names for position in self.variables[name]]
         z, lb, ub = (column(item[part] for item in stage.variables.values()) for part in range(3))
         rows, lower, upper = (column(item[part] for item in stage.rows.values()) for part in range(3))
         self.width, self.height, self._states = z.numel(), rows.numel(), stage.state.numel()

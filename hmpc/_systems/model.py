@@ -20,7 +20,6 @@ from hmpc._systems.assembly import Assembly, shared_limit, structure_of
 from hmpc._systems.local import LocalData
 from hmpc._systems.subsystem import Subsystem
 from hmpc._systems.system import System
-from hmpc._systems.units import natural_units
 
 
 class SystemModel:
@@ -40,7 +39,8 @@ class SystemModel:
 
     def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
         assembly = self._assembly(horizon)
-        return _in_units(assembly.whole(self.system, self._data(state, forecast, horizon)))
+        whole = assembly.whole(self.system, self._data(state, forecast, horizon))
+        return assembly.composition.units(whole).forced(whole)
 
     def sharing_problem(
         self, x: Any, forecast: Any, settings: Settings, unsupported: str | None
@@ -102,7 +102,7 @@ class SystemModel:
             return error
         shared = self._assembly(horizon).sharing(self.system, self._data(x, forecast, horizon))
         for name, member in shared.members.items():
-            problem = _in_units(member.problem)
+            problem = member.units(member.problem).forced(member.problem)
             found = no_solution(scaled := Scaling(problem).scale(problem))
             if found and found.status == error.status:
                 items = _conflicting(scaled) if found.status == "infeasible" else []
@@ -110,7 +110,7 @@ class SystemModel:
                     items
                 )
                 return SolveError(f"Subsystem {name!r}: {found}{detail}", found.status)
-        return unmeetable(shared, _in_units(shared.whole)) or error
+        return unmeetable(shared, self._kept[0].composition.units(shared.whole).forced(shared.whole)) or error
 
     def _assembly(self, horizon: int) -> Assembly:
         if not self._kept or self._kept[0].key != structure_of(self.system, horizon):
@@ -122,10 +122,6 @@ class SystemModel:
             if given is not None and not isinstance(given, Mapping):
                 raise InputError(f"{name} is {shown(given):.60}. Give a dictionary, with one for each subsystem in it.")
         return self._assembly(horizon).data(self.system, x, forecast)
-
-
-def _in_units(problem: Problem) -> Problem:
-    return natural_units(problem).forced(problem)
 
 
 def _conflicting(problem: Problem) -> list[str]:

@@ -37,6 +37,7 @@ class Stage:
         self._symbols = column([self.state, *inputs, *subsystem._imports.values()])
         self.variables: dict[str, Bounded] = {}
         self.rows: dict[str, Bounded] = {}
+        self.defines: dict[str, list[str]] = {"dynamics": list(subsystem._states)}  # the variables that rows give
         self.links: list[Link] = []
         self.maxima: list[Maximum] = []
         self.outputs: dict[str, Expression] = {}  # those under shared limits
@@ -93,6 +94,7 @@ class Stage:
 
     def _equation(self, group: str, residual: Expression) -> None:
         self.rows[group] = Bounded(residual, *[ca.SX.zeros(residual.numel())] * 2)
+        self.defines.setdefault(group, [group])
 
     def _limit(self, group: str, limited: Bounded) -> None:
         if limited.soft is None:
@@ -107,7 +109,8 @@ class Stage:
             (limited.upper, Bounded(limited.value - excess, -free, limited.upper)),
         ):
             if not (side.is_constant() and np.isinf(ca.DM(side).full()).all()):
-                self.rows[f"{group} ({'min' if side is limited.lower else 'max'})"] = row
+                name = f"{group} ({'min' if side is limited.lower else 'max'})"
+                self.rows[name], self.defines[name] = row, [f"excess over {group}"]
 
     def _linear(self, item: str, expression: Expression) -> Expression:
         if degree(expression, self._symbols, self.forecasts) > 1:
@@ -126,6 +129,7 @@ class Stage:
             for number, (group, maximum) in enumerate(zip(groups, maxima, strict=True)):
                 room = variables[number] - self._at(ca.substitute(maximum.pieces, symbols, variables), time)
                 self.rows[group] = Bounded(room, ca.SX.zeros(2), ca.SX(ca.DM.inf(2)))
+                self.defines[group] = [group, group]
                 self.maxima.append(maximum._replace(symbol=variables[number]))
             total += weight * self._at(ca.substitute(cost, symbols, variables) if maxima else cost, time)
         return total
