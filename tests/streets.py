@@ -50,7 +50,9 @@ def storm(seed, steps=8, horizon=6):
     count, period = int(random.integers(2, 9)), float(random.choice([3, 10, 3600]))
     system, most = hmpc.System(home(f"home {k}", random.uniform(2, 12)) for k in range(count)), random.uniform(1.5, 2.5)
     feeders = [range(0, count // 2), range(count // 2, count)] if random.random() < 0.6 else []
-    limits = {"transformer": (None, -random.uniform(0, 2) * count if random.random() < 0.4 else None, most * (count + 1))}
+    limits = {
+        "transformer": (None, -random.uniform(0, 2) * count if random.random() < 0.4 else None, most * (count + 1))
+    }
     for number, members in enumerate(feeders):
         limits[f"feeder {number}"] = [f"home {k}" for k in members], None, random.uniform(1.5, 3) * len(members)
     for name, (members, least, greatest) in limits.items():

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from hmpc._agents.agent import AgentMemory
 from hmpc._backends.identity import digest
+from hmpc._backends.named_plan import NamedPlan
 from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
@@ -48,7 +49,7 @@ class NominalProblem(NamedTuple):
 
 @record("Memory")
 class SharedMemory(NamedTuple):
-    """The memory in version 1: one plan for all agents, with the terms that each held, and each scheme's memory."""
+    """One plan for all agents, with the terms that each held and each scheme's memory. Version 1 stored this."""
 
     point: Point
     terms: Floats
@@ -88,6 +89,7 @@ class Checkpoint:
     duals: Floats | None = None  # of the last condensed one
     roster: dict[str, int] | None = None  # the address of each member under shared limits
     enrolled: int = 0  # the members that have ever had an address
+    plan: NamedPlan | None = None  # the last one of subsystems that are neighbours
 
     def advanced(self, action: Floats, **fields: Any) -> "Checkpoint":
         """The state after a step with this action. Of the backends' warm starts, it keeps those given as `fields`."""
@@ -104,13 +106,18 @@ class Checkpoint:
 
     def memory_for(self, setup: Setup) -> Snapshot | None:
         """The memory, if these nodes can take it over."""
-        if self.signature == setup.signature:
+        if self.signature == setup.signature and self.memory:
             return self.memory.handed_out(setup) if isinstance(self.memory, SharedMemory) else self.memory
         if isinstance(self.memory, SharedMemory):
             stages, zone = setup.nominal.stages, setup.parts.decomposition.partition.zone
             block = np.arange(stages) * -(-stages // _FIRST_BLOCK) // stages
             if self.signature == setup.signature_with(Partition(zone, block)):
                 return self.memory._replace(schemes=[]).handed_out(setup)  # other blocks can only use the plan
+        if self.plan and setup.problem.composed and not setup.parts.horizon:
+            point = setup.parts.scaling.scale_point(self.plan.point(setup.problem))
+            return SharedMemory(point, setup.parts.decomposition.terms(point), [None] * len(setup.agents)).handed_out(
+                setup
+            )
         return None
 
     def to_bytes(self) -> bytes:
@@ -141,7 +148,7 @@ class Checkpoint:
         raise InputError(f"{name} has format version {header['version']}. Upgrade hmpc to read it.")
 
 
-_NO_WARM_START = dict.fromkeys(("memory", "guess", "duals"))
+_NO_WARM_START = dict.fromkeys(("memory", "guess", "duals", "plan"))
 
 
 def _from_json(value: Any, numbers: bytes) -> Any:

@@ -9,6 +9,7 @@ from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint, NominalProblem
 from hmpc._backends.defaults import default_tolerance, require_room, resolve
 from hmpc._backends.identity import digest, same_structure, same_values
+from hmpc._backends.named_plan import NamedPlan
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
 from hmpc._base.network import Links
@@ -55,7 +56,8 @@ class DistributedBackend(ABC):
             raise error
         decision, state = self._actuation.timed(decision, setup.parts.whole, sample, state)
         action = np.array(decision.action, dtype=float)
-        return decision, state.advanced(action, zone=setup.zone, signature=setup.signature, memory=memory)
+        plan = NamedPlan.of(decision.plan) if problem.composed else None
+        return decision, state.advanced(action, zone=setup.zone, signature=setup.signature, memory=memory, plan=plan)
 
     def certify(self, sample: Sample, state: Checkpoint) -> Certificate:
         setup, problem, _ = self.set_up(sample, state)

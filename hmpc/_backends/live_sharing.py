@@ -94,7 +94,15 @@ class LiveSharingBackend:
             where = client.serial, state.steps, address, settings.step / SECOND, settings.horizon, outputs[name], rows
             allowances = {row.name: shares[row.name] for row in rows}, held.get(address, {})
             measured = _own(sample.x, "x", name), _own(sample.forecast, "forecast", name)
-            steps[name] = MemberStep(*where, *allowances, config, *measured, upward, _is_down(channel, address))
+            steps[name] = MemberStep(
+                *where,
+                *allowances,
+                config,
+                *measured,
+                upward,
+                _is_down(channel, address),
+                setup.signature != state.signature,
+            )
         while time.monotonic() < self._due and not sample.interrupted():
             client.attend(min(self._due - time.monotonic(), 0.05))
         began, dropped = time.monotonic(), client.dropped.total()

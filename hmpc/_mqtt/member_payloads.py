@@ -53,6 +53,7 @@ class MemberStep(NamedTuple):
     forecast: dict[str, Floats]
     links: list[list[int]]  # for each of its messages in turn, the delays that the scenario adds
     down: bool  # whether the scenario has it crashed
+    regrouped: bool  # whether members or limits have changed since the last step
 
 
 @record("MemberReport")

@@ -144,7 +144,7 @@ class MemberProcess(NodeHost):
         data = group.parts[0].data({subsystem.name: state}, {subsystem.name: forecast}, {})
         self._given = group.member([data], tuple(((subsystem.name, output),) for output in step.outputs))
         member = Member(subsystem.name, step.address, step.config, planners)
-        member.memory = memory._replace(deviations=step.deviations)
+        member.memory = memory._replace(deviations=step.deviations, planned={} if step.regrouped else memory.planned)
         member.measure(self._given, step.rows, step.shares)
         self.load([member], dict.fromkeys(member.peers, PLANT), step.serial, origin, {PLANT: step.links})
         self._member = member

@@ -15,6 +15,7 @@ from hmpc._sharing.pool import usage_of
 from hmpc._solvers.external import Piqp
 
 _EXCESS = 1e4  # the cost of passing a hard limit, in typical prices
+_NOISE = 1e-7  # in a scaled price
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "presolve": False}
 
 
@@ -60,8 +61,8 @@ class Master:
         """How far two sets of prices are apart, in typical prices."""
         return float((np.abs(first - second) / self._typical).max())
 
-    def bundle_prices(self, step: float) -> Floats:
-        """The prices after a proximal bundle step, which is at most `step` times as long as ADMM's."""
+    def bundle_step(self, step: float) -> tuple[Floats, tuple[Floats, ...]]:
+        """The prices after a proximal bundle step, at most `step` times as long as ADMM's, and the mixture for them."""
         program, scale = self._program, (self._unit / self._cost_unit + 0 * self.prices).ravel()
         prices, gain = (
             self.prices.ravel() * scale,
@@ -76,9 +77,10 @@ class Master:
             np.r_[np.zeros(weights), -free[weights:]],
         )
         problem = Problem(P, np.r_[program.cost, prices[kept]], A, upper - np.inf, upper, lb, free, None, None)  # type: ignore[arg-type]
-        if count and (point := Piqp()(problem, np.zeros(len(upper), dtype=bool)).point):
-            prices[kept] = np.where(point.y[:count] > 1e-7, point.y[:count], 0.0)
-        return np.asarray((prices / scale).reshape(self.prices.shape).clip(0, self._soft))
+        if (point := Piqp()(problem, np.zeros(len(upper), dtype=bool)).point) is None:
+            return self.prices, self.only(-1)
+        prices[kept] = np.where(point.y[:count] > _NOISE, point.y[:count], 0.0)
+        return (prices / scale).reshape(self.prices.shape).clip(0, self._soft), self._weights(point.x)
 
     def mixture(self, tolerance: float | None) -> tuple[Floats, ...]:
         """The weights of the plans. They pass no hard limit by more than the first plans do.
@@ -104,10 +106,16 @@ class Master:
         )
         if not result.success:
             return self.only(0)
-        weights = result.x[: len(program.cost)].clip(0).reshape(self._groups, -1)
-        newest = program.cost.reshape(weights.shape)[:, -1].sum()
-        if tolerance is not None and program.cost @ weights.ravel() > newest + 100 * tolerance * self._groups:
+        newest = program.cost.reshape(self._groups, -1)[:, -1].sum()
+        if (
+            tolerance is not None
+            and program.cost @ result.x[: len(program.cost)] > newest + 100 * tolerance * self._groups
+        ):
             return self.only(-1)
+        return self._weights(result.x)
+
+    def _weights(self, solution: Floats) -> tuple[Floats, ...]:
+        weights = solution[: len(self._program.cost)].clip(0).reshape(self._groups, -1)
         weights = np.c_[np.maximum(1 - weights.sum(axis=1), 0), weights]
         ends = np.cumsum([len(given.costs) for given in self._columns])
         return tuple(np.split(weights / weights.sum(axis=1, keepdims=True), ends[:-1]))

@@ -10,7 +10,7 @@ from hmpc._agents.node import OutOfTimeError
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
 from hmpc._base.records import record
-from hmpc._base.shapes import Array, like
+from hmpc._base.shapes import Array, Many, like
 from hmpc._base.statuses import Source, Status
 from hmpc._problem.problem import Point
 from hmpc._problem.units import Units
@@ -21,7 +21,7 @@ from hmpc._sharing.planner import ROUNDING, PlannerCache
 from hmpc._sharing.problem import MemberProblem
 from hmpc._sharing.tiers import Row
 
-_NEWEST = 5  # plans in a proposal, beside the first
+_NEWEST = 30  # plans in a proposal, beside the first
 
 
 @record("MemberMemory")
@@ -80,7 +80,11 @@ class Member(SharingNode):
         rows = Array(*self._share.shape)
         prices = {row.name: Array(rows.lengths[1]) for row in self._rows}
         grant = like(Grant, int, (Array(1, None),), rows, rows, bool, bool, {})
-        return super().message_shapes(sender) | {"prices": like(Prices, int, prices), "grant": grant, "dismissal": None}
+        return super().message_shapes(sender) | {
+            "prices": like(Prices, int, prices, Many(tuple, Array(1, None))),
+            "grant": grant,
+            "dismissal": None,
+        }
 
     def begin(self, step: int) -> None:
         super().begin(step)
@@ -193,6 +197,8 @@ class Member(SharingNode):
 
     async def _update(self, order: Prices) -> None:
         planner, (point, last, _), moved = self._planner, self._plans[-1], 1.0
+        if order.weights:
+            last = np.tensordot(order.weights[0][0], [usage for _, usage, _ in self._plans], 1)
         with suppress(SolveError, OutOfTimeError):  # it then proposes its last plan again
             arguments = self._data, np.array([order.prices[row.name] for row in self._rows]), last
             point = await self.runtime.solve(self.config.deadline, planner.priced, *arguments)

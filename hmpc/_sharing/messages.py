@@ -58,6 +58,7 @@ class Prices(NamedTuple):
 
     number: int
     prices: dict[str, Floats]
+    weights: tuple[Floats, ...] = ()  # of the mixture to start from, as in a grant. By default it is the newest plan
 
 
 @record("Grant")

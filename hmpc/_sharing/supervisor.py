@@ -18,8 +18,10 @@ from hmpc._sharing.pool import Pool, usage_of
 from hmpc._sharing.tiers import Tier, Tiers
 
 _GROUPS, _TOP_GROUPS = 16, 256  # of members under the same rows, in a proposal and in the master problem
-_BUNDLE_ROUNDS = 3  # whose prices come from the master problem. ADMM's own update follows, as it is sure to converge
-_STEP, _LAST_STEP = 50.0, 15.0  # of those prices, in ADMM's steps: before another solve, and for the next control step
+# Prices follow ADMM's update, which is sure to converge. In the first rounds, and in some later ones, a bundle step on
+# the master problem takes its place. That step is at most so many times as long.
+_FIRST_ROUNDS, _STEP, _LAST_STEP = 3, 50.0, 15.0  # before another solve, and for the next control step
+_RESTARTS, _RESTART_STEP = range(6, 150, 3), 3000.0  # members then go on from the mixture
 _GRANTS = 5  # in a step, at most
 _PATIENCE = 0.6  # the share of the remaining time for which it waits for a child, at the top
 
@@ -109,8 +111,10 @@ class LimitSupervisor(SharingNode):
                 return
             number, began = order.number, self.runtime.now
             self.prices = order.prices if self._parent is not None else self.prices
+            starts = self._pool.split(order.weights) if order.weights else {}
             for k in self._active:
-                self.mail.send(self.children[k], "prices", Prices(number, self._part(order.prices, k)), important=True)
+                prices = Prices(number, self._part(order.prices, k), starts.get(k, ()))
+                self.mail.send(self.children[k], "prices", prices, important=True)
 
     async def _from_parent(self, kind: str, report: Proposal | Confirmation) -> Prices | Grant | None:
         """Report, and wait for the next order. Without one, it goes on alone."""
@@ -181,15 +185,18 @@ class LimitSupervisor(SharingNode):
         prices, asked = master.admm_prices(), np.array([self._asked.get(row, 0 * known[row].price) for row in known])
         residual = max(self._moved, master.distance(prices, master.prices), master.distance(prices, asked))
         self.rounds, self.residual, converged = number, residual, residual <= tolerance
-        if converged or number > _BUNDLE_ROUNDS:
+        start: tuple[Floats, ...] = ()
+        if converged or (number > _FIRST_ROUNDS and number not in _RESTARTS):
             asked = 2 * prices - master.prices
         elif number == 1:  # plans within the allowances say nothing of prices
             asked = prices = master.prices
         else:
-            asked = prices = await self.runtime.solve(until, master.bundle_prices, _STEP if goes_on else _LAST_STEP)
+            step = _RESTART_STEP if number in _RESTARTS and goes_on else _STEP if goes_on else _LAST_STEP
+            prices, mixed = await self.runtime.solve(until, master.bundle_step, step)
+            asked, start = prices, mixed if number in _RESTARTS else ()
         self.prices, self._asked = (dict(zip(known, values, strict=True)) for values in (prices, asked))
         if goes_on and not converged:
-            return Prices(number + 1, self._asked)
+            return Prices(number + 1, self._asked, start)
         weights = await self.runtime.solve(until, master.mixture, tolerance if converged else None)
         optimal = converged and self._complete and self.config.parent is None
         allowance = self._capacity[self._outer].copy()

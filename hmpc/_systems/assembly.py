@@ -46,7 +46,11 @@ class Group:
                 C if same else sp.csr_array(sp.kron(weights, sp.eye_array(offsets.shape[1])) @ C),
             )
         return MemberProblem(
-            problem, self._summed[3], self._summed[2] @ offsets, self._composition.inputs.ravel(), self._composition.units
+            problem,
+            self._summed[3],
+            self._summed[2] @ offsets,
+            self._composition.inputs.ravel(),
+            self._composition.units,
         )
 
 

@@ -21,7 +21,10 @@ def natural_units(problem: Problem, defined: Ints, copies: Ints) -> Units:
     bound, given = _largest(variables, problem.lb, problem.ub), _largest(rows, problem.lower, problem.upper)
     price, curvature = _largest(variables, problem.q), _largest(variables, problem.P.diagonal())
     graph, curved = _Graph(problem, np.pad(defined, (0, len(given) - len(defined)), constant_values=-1)), curvature > 0
-    wanted, limit = np.divide(price, curvature, out=np.zeros(len(price)), where=curved), np.where(bound > 0, bound, np.inf)
+    wanted, limit = (
+        np.divide(price, curvature, out=np.zeros(len(price)), where=curved),
+        np.where(bound > 0, bound, np.inf),
+    )
     wanted[copies] = 0.0
     size, level = np.where(bound > 0, bound, wanted), 0.0
     if curved.any() and not (price > 0)[~curved & (bound > 0)].any():
@@ -46,7 +49,9 @@ def natural_units(problem: Problem, defined: Ints, copies: Ints) -> Units:
     paid = costs[(costs > 0) & (curved | (bound > 0))]
     paid = paid if len(paid) else costs[costs > 0]
     cost = float(paid.max() if level else np.median(paid)) if len(paid) else 1.0
-    return Units(size[variables.track], np.where(row_size > 0, row_size, np.where(given > 0, given, 1.0))[rows.track], cost)
+    return Units(
+        size[variables.track], np.where(row_size > 0, row_size, np.where(given > 0, given, 1.0))[rows.track], cost
+    )
 
 
 def _largest(labels: Labels, *vectors: Floats) -> Floats:

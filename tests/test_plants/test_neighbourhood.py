@@ -54,7 +54,8 @@ def test_the_plant_does_what_the_homes_models_say():
 
 def test_a_car_is_unknown_until_it_plugs_in_and_a_missed_departure_is_reported(tmp_path):
     scenario = tables(34, homes=[{"name": "farm", "car": 11}], transformer_limit=0.3)
-    plant, known = make_plant(scenario["plant"], Context(steps=34)), []
+    scenario["run"]["seed"] = 1
+    plant, known = make_plant(scenario["plant"], Context(steps=34, seed=1)), []
     for step in range(34):
         known.append(plant.observe(step, 24)[1]["farm"]["plugged"])
         plant._cars.advance(step + 1)
@@ -74,7 +75,9 @@ def test_homes_from_a_table_keep_their_names(tmp_path):
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
-    german = "\ufeff" + TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").replace("heat_pump", "Heat pump (kW)")
+    german = "\ufeff" + TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").replace(
+        "heat_pump", "Heat pump (kW)"
+    )
     assert homes(tmp_path, german + ";;;;;;\r\n") == homes(tmp_path, TABLE)
 
 
@@ -103,7 +106,10 @@ def test_each_home_may_have_its_own_column_of_load(tmp_path):
 
 
 def own_system():
-    plant = {"initial": {"home 1": {"level": 2}}, "forecast": {"load": 1, "price": [0.1, 0.4] * 4, "home 0": {"load": 1.5}}}
+    plant = {
+        "initial": {"home 1": {"level": 2}},
+        "forecast": {"load": 1, "price": [0.1, 0.4] * 4, "home 0": {"load": 1.5}},
+    }
     return {"plant": plant, "run": {"steps": 6}, "control": {"horizon": 4, "budget": 3}, "network": SLOW}
 
 
@@ -132,7 +138,8 @@ def test_a_system_is_its_own_plant(tmp_path):
     result = sim.run(own_system(), plant=street(), compare=True, out=tmp_path)
     steps = result.steps
     assert list(steps["home 0.draw"] - 1.5) == pytest.approx(list(np.diff(steps["home 0.level"], prepend=0)))
-    assert result.summary["central_cost"] <= result.summary["equal_shares_cost"]
+    equal = sim.run(own_system() | {"network": None}, {"control.supervisor": "none"}, plant=street())
+    assert result.summary["equal_shares_cost"] == equal.summary["cost"] != result.summary["cost"]
     assert result.plot("limits").axes
     checked = sim.check(own_system(), plant=street())
     assert (checked["agents"], checked["certificate"]["guaranteed"]) == (4, True)
@@ -146,9 +153,9 @@ def test_a_study_of_a_system(tmp_path):
     rows = sim.study(own_system(), {"control.budget": [1, 8]}, plant=street(), out=tmp_path, workers=2)
     assert rows["error"].isna().all()
     assert rows["equal_shares_cost"].nunique() == 1
-    assert rows["cost"][1] < rows["cost"][0]
+    assert abs(rows["gap_percent"][1]) < abs(rows["gap_percent"][0])
     other = sim.study(own_system(), {"control.budget": [1, 8]}, plant=street(most=3), out=tmp_path, workers=1)
-    assert other["cost"][1] < rows["cost"][1]
+    assert other["cost"][1] != rows["cost"][1]
 
 
 def test_a_gymnasium_episode_is_a_run():

@@ -12,6 +12,8 @@ from paths import ROOT
 
 import hmpc
 import sim
+from plants import Context, make_plant
+from sim._scenario import Scenario
 
 HORIZON = 6
 
@@ -64,7 +66,7 @@ def test_converged_plans_are_the_central_optimum(seed, settings):
     assert decision.converged
     assert len(decision.sources) == (1 if "scheme" in settings else 4)
     assert decision.plan.cost == pytest.approx(cost, rel=1e-5)
-    assert decision.plan["s2.u"][:, 0] == pytest.approx(inputs[2], abs=1e-4)
+    assert decision.plan["s2.u"][:, 0] == pytest.approx(inputs[2], abs=2e-5)
     assert [decision.inputs[f"s{k}"]["u"] for k in range(4)] == list(decision.action)
 
 
@@ -147,10 +149,40 @@ def test_a_restored_controller_continues_exactly():
     assert np.array_equal(first.step(state, forecast).plan.x, second.step(state, forecast).plan.x)
 
 
+def frequency_plant():
+    tables = tomllib.loads((ROOT / "examples" / "frequency.toml").read_text())
+    return tables | {"network": None, "control": {"step": "1s", "horizon": 15, "scheme": "central"}}
+
+
 @pytest.mark.slow
-def test_four_areas_cost_what_the_frequency_plant_does():
-    changes = {"network": None, "control": {"step": "1s", "horizon": 15, "scheme": "central"}}
-    tables = tomllib.loads((ROOT / "examples" / "frequency.toml").read_text()) | changes
-    built_in = sim.run(tables).summary["cost"]
-    assert sim.run(scenario, plant=system).summary["cost"] == pytest.approx(built_in, rel=0.01)
+def test_four_areas_cost_no_more_than_the_frequency_plant():
+    """They cost a little less, as their model has the neighbours' angles move within a step."""
+    built_in = sim.run(frequency_plant()).summary["cost"]
+    assert 0.95 * built_in < sim.run(scenario, plant=system).summary["cost"] < built_in
     assert len((ROOT / "examples" / "frequency_system.py").read_text().splitlines()) < 40
+
+
+@pytest.mark.slow
+def test_four_sampled_areas_cost_what_the_frequency_plant_does():
+    tables = frequency_plant()
+    plant = make_plant(tables["plant"], Context(period=10**9, horizon=15, events=Scenario.load(tables).tables.event))
+    A, B, E = (matrix.toarray() for matrix in (plant.model.A, plant.model.B, plant.model.E))
+    areas, cost = hmpc.System(), 0
+    for k in range(4):
+        s, own = hmpc.Subsystem(str(k)), slice(4 * k, 4 * k + 4)
+        x, u, load = s.state("x", size=4), s.input("u", min=-0.5, max=0.5), s.forecast("load")
+        s.output("angle", x[0])
+        pull = sum(A[own, 4 * j] * s.neighbour(str(j), "angle") for j in (k - 1, k + 1) if 0 <= j < 4)
+        s.next(x, A[own, own] @ x + B[own, k] * u + E[own, k] * load + pull)
+        error = ca.dot(ca.DM([500, 0.01, 0.01, 10]), (x - ca.DM([0, 0, 1, 1]) * load) ** 2)
+        s.cost(error + 10 * (u - load) ** 2)
+        s.terminal_cost(error)
+        areas.add(s)
+    controller = hmpc.Controller(areas, step="1s", horizon=15, budget=3)
+    for step in range(60):
+        x, loads = plant.observe(step, 15)
+        state, forecast = (
+            {str(k): {key: rows[k]} for k in range(4)} for key, rows in (("x", x.reshape(4, 4)), ("load", loads.T))
+        )
+        cost += plant.apply(step, controller.step(state, forecast)).cost
+    assert cost == pytest.approx(sim.run(tables).summary["cost"], rel=1e-3)

@@ -47,14 +47,14 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("kind", LIMITS)
-@pytest.mark.parametrize("settings", [{"scheme": "central"}, {"budget": 3000}])
+@pytest.mark.parametrize("settings", [{"scheme": "central"}, {}])
 def test_it_converges_to_the_central_optimum(kind, settings):
     system = hmpc.System(street(6).subsystems)
     for number, (members, least, most) in enumerate(LIMITS[kind]):
         system.limit(f"limit {number}", "draw", least, most, [f"home {k}" for k in members])
     decision = controller_for(system, **settings).step(*measured(system))
     assert decision.converged
-    assert decision.plan.cost == pytest.approx(optimum(system, LIMITS[kind]), rel=1e-4)
+    assert decision.plan.cost == pytest.approx(optimum(system, LIMITS[kind]), rel=1e-5)
     (draws,) = drawn(system, decision, measured(system)[1])
     for status, (members, least, most) in zip(decision.limits.values(), LIMITS[kind], strict=True):
         assert status.total[0] == pytest.approx(sum(draws[f"home {k}"] for k in members), abs=1e-6)
@@ -87,7 +87,9 @@ def test_a_sum_that_must_be_met_exactly():
 def test_a_soft_limit_is_passed_where_that_pays():
     system = street()
     system.limit("transformer", "draw", max=5, soft=0.05)
-    central, shared = (controller_for(system, **keys).step(*measured(system)) for keys in ({"scheme": "central"}, {"budget": 2000}))
+    central, shared = (
+        controller_for(system, **keys).step(*measured(system)) for keys in ({"scheme": "central"}, {"budget": 2000})
+    )
     assert shared.plan.cost == pytest.approx(central.plan.cost, rel=1e-4)
     assert shared.limits["transformer"].total.max() > 6
     assert shared.limits["transformer"].price.max() == pytest.approx(0.05)
@@ -101,7 +103,9 @@ def test_a_member_that_has_heard_nothing_has_an_equal_share(settings):
     alone = [hmpc.System([subsystem]) for subsystem in system.subsystems]
     for one in alone:
         one.limit("own", "draw", max=2)
-    assert decision.plan.cost == pytest.approx(sum(controller_for(one, zones=1).step(*measured(one)).plan.cost for one in alone))
+    assert decision.plan.cost == pytest.approx(
+        sum(controller_for(one, zones=1).step(*measured(one)).plan.cost for one in alone)
+    )
     assert all((most == 2).all() for _, most in decision.limits["transformer"].allowances.values())
     assert not decision.converged
 
@@ -169,7 +173,9 @@ def test_units_change_nothing(unit):
     decision = controller_for(system, budget=4).step(state, forecast)
     state = {name: {"level": unit * own["level"]} for name, own in state.items()}
     forecast = {name: {"load": unit * own["load"], "price": own["price"]} for name, own in forecast.items()}
-    assert controller_for(scaled, budget=4).step(state, forecast).plan.cost / unit == pytest.approx(decision.plan.cost, rel=1e-5)
+    assert controller_for(scaled, budget=4).step(state, forecast).plan.cost / unit == pytest.approx(
+        decision.plan.cost, rel=1e-5
+    )
 
 
 def test_saving_workers_and_threads_give_the_same_plans():
@@ -196,7 +202,9 @@ def test_saving_workers_and_threads_give_the_same_plans():
 
 def test_a_number_of_one_model_is_in_no_message(monkeypatch):
     mark, messages, send = 7.123456789, [], Simulation.send
-    monkeypatch.setattr(Simulation, "send", lambda self, message, size: (messages.append(message), send(self, message, size)))
+    monkeypatch.setattr(
+        Simulation, "send", lambda self, message, size: (messages.append(message), send(self, message, size))
+    )
     system = street()
     system.add(home("home 4", capacity=mark))
     controller_for(system, budget=3).step(*measured(system))
@@ -211,7 +219,9 @@ def test_neighbours_under_a_limit_keep_it_together():
     follower.cost(0.1 * (follower._item("power") - follower.neighbour("home 1", "power")) ** 2)
     system.add(follower)
     system.limit("transformer", "draw", max=6)
-    central, shared = (controller_for(system, **keys).step(*measured(system)) for keys in ({"scheme": "central"}, {"budget": 2000}))
+    central, shared = (
+        controller_for(system, **keys).step(*measured(system)) for keys in ({"scheme": "central"}, {"budget": 2000})
+    )
     assert shared.plan.cost == pytest.approx(central.plan.cost, rel=1e-4)
 
 
@@ -219,7 +229,9 @@ def batteries(count=6, **terms):
     """The street as one linear model, without loads."""
     cost = np.array([prices(k % 2, HORIZON) for k in range(count)]).T
     limits = {"x_min": 0, "x_max": 5 + 2.0 * np.arange(count), "u_min": -5, "u_max": 5, "x_subsystems": list("abcdef")}
-    return hmpc.LinearModel(np.eye(count), np.eye(count), Q=0, R=0, u_cost=cost, G=np.ones((1, count)), **limits, **terms)
+    return hmpc.LinearModel(
+        np.eye(count), np.eye(count), Q=0, R=0, u_cost=cost, G=np.ones((1, count)), **limits, **terms
+    )
 
 
 @pytest.mark.parametrize("budget", [1, 3, 1000])
@@ -235,7 +247,9 @@ def test_a_linear_models_shared_row_holds_at_any_budget(budget):
     assert budget < 1000 or best[0] == pytest.approx(best[1], rel=1e-4)
 
 
-@pytest.mark.parametrize("settings", [{}, {"zones": "area", "budget": 2000}, {"zones": "area", "scheme": "impedance", "budget": 2000}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"zones": "area", "budget": 2000}, {"zones": "area", "scheme": "impedance", "budget": 2000}]
+)
 def test_a_linear_models_rows_can_be_soft(settings):
     system = hmpc.System(street(6).subsystems)
     system.limit("transformer", "draw", min=-3, max=4, soft=0.05)
@@ -258,4 +272,7 @@ def test_rows_with_states_are_shared_too():
 
 def test_casadi_is_loaded_only_for_a_system():
     code = "import sys, hmpc, sim; hmpc.Controller(hmpc.LinearModel([[1]], [[1]]), blocks=2).step([1]); sim.run"
-    assert subprocess.run([sys.executable, "-c", f"{code}; sys.exit('casadi' in sys.modules)"], check=False).returncode == 0
+    assert (
+        subprocess.run([sys.executable, "-c", f"{code}; sys.exit('casadi' in sys.modules)"], check=False).returncode
+        == 0
+    )
