@@ -21,7 +21,7 @@ SLOW = {"delay": "300ms", "jitter": "150ms", "loss": 0.3, "supervisor": "same"}
 
 
 def optimum(system, limits):
-    """The least cost, by a linear program in the homes' powers. A limit is its homes' numbers, its least and its most."""
+    """The least cost, by a linear program in the homes' powers. A limit is its homes, its least and its most."""
     (state, forecast), count = measured(system), len(system.subsystems)
     price, load = (np.concatenate([own[key] for own in forecast.values()]) for key in ("price", "load"))
     levels = np.repeat([own["level"] for own in state.values()], HORIZON)
@@ -137,7 +137,7 @@ def test_devices_keep_to_the_allowance_before_their_agent_acts():
         own["load"][0] += 0.2
     decision = controller.step(state, forecast)
     assert decision.sources[0] == "previous"
-    assert [sum(draws.values()) for draws in drawn(system, decision, forecast)][0] == pytest.approx(8, abs=1e-5)
+    assert sum(drawn(system, decision, forecast)[0].values()) == pytest.approx(8, abs=1e-5)
 
 
 def test_nested_limits_give_tiers():
