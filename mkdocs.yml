@@ -40,6 +40,7 @@ nav:
   - How to:
       - runs.md
       - embedding.md
+      - street.md
       - studies.md
       - comparing.md
       - notebooks.md
@@ -55,7 +56,9 @@ nav:
       - series.md
       - site.md
       - frequency.md
+      - neighbourhood.md
       - models.md
+      - systems.md
       - network.md
       - timing.md
       - outputs.md
@@ -65,6 +68,7 @@ nav:
   - Background:
       - method.md
       - supervisors.md
+      - sharing.md
       - multigrid.md
       - certificates.md
       - benchmarks.md
