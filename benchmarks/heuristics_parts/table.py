@@ -100,6 +100,7 @@ HEURISTICS = {
     "ruiz_scaling": Heuristic("programs", editing("_qp.solve.with_units", PASSES, "_by_logarithms, _by_size")),
     # Speed alone.
     "block_solver": Heuristic("cycles500", setting("_solvers.solver.BlockSolver", __init__=Solver.__init__)),
+    "schur_complement": Heuristic("smallmesh", setting("_solvers.equality", _FILL=0)),
     "shared_factors": Heuristic("mesh", editing("_schemes.paper.PaperSpec.split", "None if limited else {}", "None")),
     "bordered_kkt": Heuristic("large1354", setting("_solvers.reduced", _DENSE=inf)),
     "repeated_factors": Heuristic("large1354", returning("_solvers.repeated._repeats", False)),

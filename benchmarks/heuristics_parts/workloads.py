@@ -254,6 +254,7 @@ WORKLOADS: dict[str, Callable[[Trial], Measures]] = {
     "programs": partial(programs, 6),
     # Larger or harder cases.
     "plan89": partial(plan, large("case89_pegase", horizon=8, zones=4, budget=300)),
+    "smallmesh": partial(cost, template("mesh", 12, scheme="paper", supervisor="none", cycle="start")),
     "plan200": partial(plan, large("case200_activ", 1, 1.15, zones=4, budget=300)),
     "congested118": partial(plan, large("case118_ieee__api", horizon=6, zones=4, budget=300)),
     "shedding39": partial(plan, grid(39, 1, SHEDDING, horizon=12, budget=300)),

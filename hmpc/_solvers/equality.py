@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Bools, Floats, Sparse
@@ -12,6 +13,7 @@ from hmpc._problem.sparsity import KktMatrix
 Inverse = Callable[[Floats], Floats]
 _RESIDUAL = 1e-11  # without pivoting, relative to the right-hand side
 _PIVOTED_RESIDUAL = 1e-9
+_FILL = 16  # the mean length of a column of A above which eliminating the variables makes the rows too dense
 _SHIFT = 1e-13  # gives the rows a diagonal to pivot on
 _PIVOTED_SHIFT = 1e-11  # makes a KKT matrix with dependent rows regular; refinement takes its effect out again
 
@@ -52,7 +54,25 @@ class EqualitySolver:
                 return splu(self._assemble(P, A, np.repeat([_PIVOTED_SHIFT, -_PIVOTED_SHIFT], [size, rows]))).solve
             if not (rows and size and (P.diagonal() > 0).all()):
                 return None
-            kkt = self._assemble(P, A, np.repeat([0.0, -_SHIFT], [size, rows]))
-            return splu(kkt, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+            if P.nnz == size and (np.bincount(A.tocsr().indices) ** 2).sum() <= _FILL * A.nnz:
+                return _by_schur_complement(P.diagonal(), A)
+            return _unpivoted(self._assemble(P, A, np.repeat([0.0, -_SHIFT], [size, rows])))
         except RuntimeError:
             return None
+
+
+def _by_schur_complement(diagonal: Floats, A: Sparse) -> Inverse:
+    """For a diagonal `P`, only `A inv(P) A'` has to be factored."""
+    spread, size = sp.csr_array(sp.diags_array(1 / diagonal) @ A.T), len(diagonal)
+    solve_rows = _unpivoted(sp.csc_array(A @ spread))
+
+    def solve(target: Floats) -> Floats:
+        free = target[:size] / diagonal
+        y = solve_rows(A @ free - target[size:])
+        return np.concatenate([free - spread @ y, y])
+
+    return solve
+
+
+def _unpivoted(matrix: Sparse) -> Inverse:
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
