@@ -49,7 +49,7 @@ BUDGET = 3
 def street(number: int, steps: int = 48) -> Scenario:
     homes, each, keys = STREETS[number]
     plant = {"kind": "neighbourhood", "homes": homes, "transformer_limit": each * homes, **keys}
-    return Scenario.load({"plant": plant, "run": {"steps": steps, "seed": number + 1}, "control": {"budget": BUDGET}})
+    return Scenario.load({"plant": plant, "run": {"steps": steps, "seed": number + 11}, "control": {"budget": BUDGET}})
 
 
 def admm(scenario: Scenario, penalty: float) -> dict[str, Any]:

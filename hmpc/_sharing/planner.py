@@ -20,7 +20,7 @@ from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.solver import Solver
 
 ROUNDING = 1e-7  # in units
-_PENALTY = 0.5  # on the squared change of an output, in typical costs
+_PENALTY = 1.0  # on the squared change of an output, in typical costs
 _EXCESS = 1e3  # the cost of passing a hard allowance, in the largest other cost
 _SMALLEST, _LARGEST = 1e-2, 1e5  # of the scaled measurements, beyond which a member chooses new units
 
