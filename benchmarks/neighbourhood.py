@@ -48,7 +48,13 @@ BUDGET = 3
 
 def street(number: int, steps: int = 48) -> Scenario:
     homes, each, keys = STREETS[number]
-    plant = {"kind": "neighbourhood", "homes": homes, "transformer_limit": each * homes, **keys}
+    plant = {
+        "kind": "neighbourhood",
+        "homes": homes,
+        "homes_seed": number + 11,
+        "transformer_limit": each * homes,
+        **keys,
+    }
     return Scenario.load({"plant": plant, "run": {"steps": steps, "seed": number + 11}, "control": {"budget": BUDGET}})
 
 

@@ -60,7 +60,7 @@ class SystemPlant(Plant):
         timeline = self._timeline
         if isinstance(value, dict):
             return ProfileSource(timeline, key, Signal.read(value, key)).profile
-        rows = np.atleast_2d(schedule(key, value, size, "entry"))
+        rows = np.atleast_2d(schedule(key, value, size, "entry", infinite=True))
 
         def listed() -> Profile:
             values = np.broadcast_to(rows, (len(rows), size))[np.minimum(np.arange(timeline.length), len(rows) - 1)]

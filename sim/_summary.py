@@ -14,13 +14,16 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if "largest_overload_percent" in summary:
         lines.append(("overload", f"{summary['largest_overload_percent']:.3g}% of a limit at most, at any moment"))
     energies = {key[:-4].replace("_", " "): energy(summary, mwh) for key, mwh in summary.items() if key[-4:] == "_mwh"}
-    if energies:
+    if energies and "limits" not in summary:  # a neighbourhood's stored energy serves only comparisons
         listed = ", ".join(f"{name} {round(value, 5):,.6g}" for name, (value, _) in energies.items())
         lines.append((energy(summary, 0)[1], listed))
-    work = f"{summary['updates']:,} updates, {summary['messages_sent']:,} messages ({summary['messages_lost']:,} lost)"
+    supervisory, work = summary.get("supervisor_messages"), f"{summary['updates']:,} updates"
+    if between := summary["messages_sent"] or not supervisory:
+        work += f", {summary['messages_sent']:,} messages ({summary['messages_lost']:,} lost)"
     lines.append(("work", f"{work}, {summary['step_seconds']:.3g} s of wall time per step"))
-    if supervisory := summary.get("supervisor_messages"):
-        lines.append(("", f"{supervisory:,} more to and from the supervisor, {summary['bytes_sent']:,} bytes in all"))
+    if supervisory:
+        which = f"{supervisory:,} {'more' if between else 'messages'} to and from the supervisor"
+        lines.append(("", f"{which}, {summary['bytes_sent']:,} bytes in all"))
     if seconds := summary["decision_seconds"]:
         clock = "real" if summary.get("live") else "simulated"
         lines.append(("decision", f"{duration(seconds)} of {clock} time until the last agent acted, on average"))

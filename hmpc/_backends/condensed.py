@@ -75,7 +75,7 @@ class _LazyDecision(Decision):
 
     __qualname__ = "Decision"
     status, disagreement = "converged", 0.0
-    inputs = limits = property(lambda self: {})  # type: ignore[assignment]
+    inputs, limits = cached_property(lambda self: {}), cached_property(lambda self: {})  # type: ignore[assignment]
     _law: ControlLaw
     _outcome: Outcome
 

@@ -232,7 +232,10 @@ def _own(given: Any, label: str, name: str) -> dict[str, Floats]:
     values = given.get(name, {}) if isinstance(given, Mapping) else {} if given is None else given
     if not isinstance(values, Mapping):
         raise InputError(f"Subsystem {name!r}: its part of {label} is no dictionary. Give its items by name.")
-    return {str(key): numbers(f"Subsystem {name!r}: {key!r} in {label}", value) for key, value in values.items()}
+    return {
+        str(key): numbers(f"Subsystem {name!r}: {key!r} in {label}", value, label != "x")
+        for key, value in values.items()
+    }
 
 
 def _is_down(channel: Channel, host: int) -> bool:

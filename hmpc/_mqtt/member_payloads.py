@@ -35,7 +35,7 @@ class MemberStatus(_Json):
     outputs: list[str]  # that a limit could be on
 
 
-@record("MemberStep")
+@record("MemberStep", unbounded=("forecast",))
 class MemberStep(NamedTuple):
     """All that a member is told as a step begins."""
 

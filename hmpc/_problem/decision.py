@@ -14,6 +14,7 @@ from hmpc._base.statuses import Source, Status, explain
 from hmpc._problem.problem import Point, Problem
 
 _ROUNDING = 1e-7  # in units
+_NOTABLE = 1e-3  # share of a sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ class LimitStatus:
         min: The limit's least sum.
         max: Its greatest.
         price: What the members would save if `max` were a unit higher. It is negative where `min` binds.
+        soft: The cost of a unit of excess, or inf for a hard limit.
         allowances: By member, the least and the most that it may use. A central solve has none.
         exceeded_by: By member, how far it cannot keep within its allowance in this step. Only such members are listed.
     """
@@ -109,6 +111,7 @@ class LimitStatus:
     min: Floats
     max: Floats
     price: Floats
+    soft: float = np.inf
     allowances: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict, repr=False)
     exceeded_by: Mapping[str, float] = field(default_factory=dict)
 
@@ -221,6 +224,9 @@ class Decision(Tabular):
         for name, limit in self.limits.items():
             for member, excess in limit.exceeded_by.items():
                 text += f" {member!r} cannot keep within its allowance of {name!r}, and passes it by {excess:.3g}."
+            passed = np.maximum(limit.total - limit.max, limit.min - limit.total)[1:]
+            if limit.soft == np.inf and passed.max(initial=0.0) > _NOTABLE * np.abs(limit.total).max():
+                text += f" The plan passes {name!r} in a later stage, by {passed.max():.3g}, so it may not hold then."
         return text + breach * bool(self.breach)
 
 

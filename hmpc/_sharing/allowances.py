@@ -31,15 +31,15 @@ def divided(capacity: Floats, levels: Sequence[Floats], members: Floats) -> list
     return [*parts, parts[-1] + spare * (members / np.maximum(members.sum(axis=0), 1))[..., None]]
 
 
-def priorities(need: Floats, idle: Floats) -> tuple[Floats, Floats, Floats]:
-    """The levels of an allowance, in the order in which they are filled.
+def priorities(need: Floats, idle: Floats) -> tuple[list[Floats], list[Floats]]:
+    """The levels of an allowance in the order in which they are filled, and those of a planned part.
 
     In the present stage a child's need comes first. In later ones its idle usage does, as a promise to use less than
     that depends on a state which may not come about.
     """
-    least, second = np.minimum(need, idle), idle.copy()
-    least[..., 0] = second[..., 0] = need[..., 0]
-    return least, second, np.maximum(need, idle)
+    least, most, second = np.minimum(need, idle), np.maximum(need, idle), idle.copy()
+    second[..., 0] = need[..., 0]
+    return [least, second, most], [least, need, most]
 
 
 def carried(deviations: Floats, rise: Floats, kept: Floats) -> Floats:

@@ -32,6 +32,7 @@ class MemberMemory(NamedTuple):
     deviations: dict[str, Floats]  # of its allowances from the equal shares
     planned: dict[str, Floats]  # the same for the part of the limits that its last mixture came with
     units: Units | None
+    drift: float = 0.0  # how far its late actions may have taken it past its own limits, in units
 
 
 @record("MemberOutcome", unbounded=("residual",))
@@ -88,7 +89,7 @@ class Member(SharingNode):
 
     def begin(self, step: int) -> None:
         super().begin(step)
-        plan, deviations, planned, units = self.memory or MemberMemory(None, {}, {}, None)
+        plan, deviations, planned, units, self._drift = self.memory or MemberMemory(None, {}, {}, None)
         self._planner, self._data = self._planners(self._given, self._rows, units)
         self._held = self._absolute(deviations)
         self._planned: Floats | None = None
@@ -98,15 +99,15 @@ class Member(SharingNode):
         self._mixture: Floats | None = None
         self._status: Status = "budget"
         self.error: SolveError | None = None  # if its own problem has no solution
-        self._residual, self.units = np.inf, self._planner.units
+        self._residual, self._widened, self.units = np.inf, 0.0, self._planner.units
         self._last = plan if plan is not None and len(plan) == len(self._data.vectors.q) else None
         self._standing = self._following() if self.config.late and step else None
         self._excess = np.zeros(len(self._rows)) if self._standing is None else self._excess_of(self._standing)
 
     async def _work(self) -> None:
-        config, planner = self.config, self._planner
+        config = self.config
         try:
-            point, price = await self.runtime.solve(config.deadline, planner.within, self._data, self._start)
+            point, price = await self._first_plan()
         except SolveError as error:
             if error.status != "failed":
                 self.error = SolveError(f"Subsystem {self.name!r}: {error}", error.status)
@@ -125,6 +126,17 @@ class Member(SharingNode):
                 self._take(order)
                 if order.final:
                     return
+
+    async def _first_plan(self) -> tuple[Point, float]:
+        """Its best plan within its part of the limits. A late action is no reason to have none."""
+        planner, until = self._planner, self.config.deadline
+        try:
+            return await self.runtime.solve(until, planner.within, self._data, self._start)
+        except SolveError:
+            if not (self._drift and (found := await self.runtime.compute(planner.widened, self._data, self._drift))):
+                raise
+        self._data, self._widened = found
+        return await self.runtime.solve(until, planner.within, self._data, self._start)
 
     async def _overdue(self) -> Prices | Grant | None:
         """Act without the supervisor. The trade in later stages may still go on."""
@@ -156,12 +168,13 @@ class Member(SharingNode):
         )
         excess = np.maximum(self._excess, self._excess_of(x))
         usage, cost = planner.usage(self._data, x), problem.cost(self.plan.x)
-        status = "budget" if self._status == "converged" and excess.any() else self._status
+        status = "budget" if self._status == "converged" and (excess.any() or self._widened) else self._status
         self.outcome = Outcome(
             status, source, time, cost, usage, self._held, excess, self._mixture is not None, self._residual
         )
         planned = {} if self._planned is None else self._relative(self._planned)
-        self.memory = MemberMemory(self.plan.x, self._relative(self._held), planned, planner.units)
+        drift = self._widened + 2 * time / self.config.deadline * (self._standing is not None)
+        self.memory = MemberMemory(self.plan.x, self._relative(self._held), planned, planner.units, drift)
 
     def applied(self) -> Floats | None:
         """The plan whose first stage it has applied in this step, if it has acted."""
@@ -210,17 +223,19 @@ class Member(SharingNode):
         planner, (points, usage, costs) = self._planner, zip(*self._plans, strict=True)
         if number == 1:
             self._idle = planner.usage(self._data, planner.at_rest(self._data, points[0].x))
+            self._idle = np.where(self._passed(usage[0], self._start) > 0, np.maximum(usage[0], self._idle), self._idle)
         columns = Columns(tuple(row.name for row in self._rows), np.array([usage]), np.array([costs]) - costs[0])
         held, scales = self._held, (planner.size, planner.compliance)
         self._report("proposal", Proposal(number, (columns,), held, 0 * held, self._idle, *scales, residual, True, {}))
 
     def _take(self, grant: Grant) -> None:
-        """Take an allowance. It acts as soon as that covers its mixture, and gives up what it is using only then."""
+        """Take an allowance. It acts as soon as it has all that it can use, and gives up what it is using only then."""
         planner, self._held, self._planned = self._planner, np.maximum(grant.allowance, self._held), grant.planned
         self._mixture = grant.weights[0][0] @ np.array([point.x for point, _, _ in self._plans])
-        lack = (self._excess_of(self._mixture) / planner.size).max()
-        if grant.final or not lack:
+        usage = planner.usage(self._data, self._mixture)
+        if grant.final or not self._passed(np.minimum(usage, grant.planned), self._held)[:, 0].any():
             self._act()
+        lack = (self._passed(usage, np.minimum(self._held, grant.planned))[:, 0] / planner.size).max()
         if not grant.final:
             kept = grant.allowance.copy()
             if (in_force := self._acted.x if self._acted else self._standing) is not None:
@@ -236,14 +251,19 @@ class Member(SharingNode):
             return
         if self._plans:
             x = self._plans[0][0].x if self._mixture is None else self._mixture
-            if self._excess_of(x).any():
-                x = self._planner.limited(self._data, x, self._held)
+            allowance = self._held if self._planned is None else np.minimum(self._held, self._planned)
+            if self._passed(self._planner.usage(self._data, x), allowance)[:, 0].any():
+                x = self._planner.limited(self._data, x, allowance)
             self._acted = _Action(x, "agent", min(self.runtime.now, self.config.deadline), self._mixture is not None)
         else:
             x = self._following() if self._standing is None else self._standing
             self._acted = _Action(x, "previous", self.config.deadline, False)
 
     def _excess_of(self, x: Floats) -> Floats:
-        planner = self._planner
-        excess = planner.usage(self._data, x)[:, 0] - self._held[:, 0]
-        return np.where((excess > 2 * ROUNDING * planner.size) & np.isinf(planner.soft), excess, 0.0)
+        """By how much the first stage of a plan passes each allowance."""
+        return self._passed(self._planner.usage(self._data, x), self._held)[:, 0]
+
+    def _passed(self, usage: Floats, allowance: Floats) -> Floats:
+        """The excess over hard allowances, by row and stage."""
+        planner, excess = self._planner, usage - allowance
+        return np.where((excess > 2 * ROUNDING * planner.size[:, None]) & np.isinf(planner.soft)[:, None], excess, 0.0)

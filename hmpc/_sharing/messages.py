@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
     columns: tuple[Columns, ...]
     held: Floats  # the allowance
     reserved: Floats  # the part of it that belongs to members who take no part
-    idle: Floats  # the usage with all inputs at rest
+    idle: Floats  # the usage with all inputs at rest, or more where it cannot keep to its part
     size: Floats  # of the output, by row
     compliance: Floats  # by row: how far the usage moves at most for a unit of price
     residual: float  # of the optimality conditions, relative to typical sizes

@@ -37,7 +37,7 @@ def limit_statuses(
                         exceeded[name] = float(outcome.excess[number])
             total, allowances[name] = total + usage, (-held[-1], held[1])
         price = sum((sign * prices[row] for row, (sign, _) in sides.items() if row in prices), np.zeros(len(free)))
-        statuses[limit.name] = LimitStatus(total, limit.lower, limit.upper, price, allowances, exceeded)
+        statuses[limit.name] = LimitStatus(total, limit.lower, limit.upper, price, limit.soft, allowances, exceeded)
     return statuses
 
 

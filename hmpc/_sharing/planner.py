@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.arrays import Floats, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem, Vectors
@@ -69,6 +69,7 @@ class Planner:
         sides = [(row.output, row.sign, row.soft if row.soft == np.inf else number) for number, row in enumerate(rows)]
         self._sides = [[k for k, other in enumerate(sides) if other == side] for side in dict.fromkeys(sides)]
         self._first = np.array([side[0] for side in self._sides], dtype=np.int64)
+        self._stage = problem.variables.stage
         self._solvers: dict[str, Solver] = {}
 
     def data(self, given: MemberProblem) -> Data:
@@ -112,22 +113,43 @@ class Planner:
         return self._solved("priced", self._penalized.with_vectors(vectors))
 
     def limited(self, data: Data, x: Floats, allowance: Floats) -> Floats:
-        """A plan with its first inputs moved as little as possible, to keep that stage's constraints and allowance."""
-        variables, rows, problem = self._now
-        given, hard = data.vectors, np.isinf(self.soft[self._first])
-        room = np.where(hard, self._room(data, allowance)[:, 0], np.inf)
-        first = Vectors(x[variables], given.lower[rows], given.upper[rows], given.lb[variables], given.ub[variables])
-        problem = _with_excess(
-            problem, first._replace(q=-problem.P.diagonal()[: len(variables)] * first.q), room, _EXCESS
-        )
-        if problem.violation(np.r_[first.q, np.zeros(len(room))]) <= ROUNDING:
+        """A plan with its first inputs moved as little as possible, to keep the allowance for that stage.
+
+        The member's own constraints come first, also those of later stages.
+        """
+        room = np.where(np.isinf(self.soft[self._first]), self._room(data, allowance)[:, 0], np.inf)
+        weights, problem = self._nearest
+        problem, now = _with_excess(problem, data.vectors._replace(q=-weights * x), room, _EXCESS), self._stage == 0
+        level = problem.A @ np.r_[x, np.zeros(len(room))]
+        broken = np.maximum(problem.lower - level, level - problem.upper)
+        broken[np.flatnonzero(self._template.rows.stage)] = 0.0
+        outside = np.maximum(data.vectors.lb - x, x - data.vectors.ub)[now]
+        if max(broken.max(initial=0.0), outside.max()) <= ROUNDING:
             return x
-        result = x.copy()
         try:
-            result[variables] = self._solved("limited", problem).x[: len(variables)]
-        except SolveError:  # a state is beyond recovery, which the member's next solve reports
-            result[variables] = first.q.clip(first.lb, first.ub)
-        return result
+            return np.where(now, self._solved("limited", problem).x[: len(x)], x)
+        except SolveError:  # a state is beyond recovery, which the member's next solve finds out
+            return np.clip(x, data.vectors.lb, data.vectors.ub)
+
+    def widened(self, data: Data, most: float) -> tuple[Data, float] | None:
+        """The data with all its limits but the inputs' widened by as little as makes it feasible, and by how much."""
+        from scipy.optimize import LinearConstraint, milp  # slow to load
+
+        (q, lower, upper, lb, ub), size = data.vectors, len(data.vectors.q)
+        ranged, free = 1.0 * (lower < upper), 1.0 - np.isin(np.arange(size), self.inputs)
+        A, give = sp.vstack([sp.eye_array(size), self._template.A]), np.r_[free, ranged][:, None]
+        sides = [
+            LinearConstraint(sp.hstack([A, give]), lb=np.r_[lb, lower]),
+            LinearConstraint(sp.hstack([A, -give]), ub=np.r_[ub, upper]),
+        ]
+        result = milp(
+            np.r_[0 * q, 1.0], constraints=sides, bounds=(np.r_[0 * q - np.inf, 0], np.r_[0 * q + np.inf, most])
+        )
+        if not result.success:
+            return None
+        by = float(result.x[-1]) + 10 * ROUNDING
+        vectors = Vectors(q, lower - by * ranged, upper + by * ranged, lb - by * free, ub + by * free)
+        return data._replace(vectors=vectors), by
 
     def _room(self, data: Data, allowance: Floats) -> Floats:
         room = (allowance - data.offsets) / self.size[:, None]
@@ -152,13 +174,11 @@ class Planner:
         return _elastic(self._template, self._template.P, self._template.A, usage)
 
     @cached_property
-    def _now(self) -> tuple[Ints, Ints, Problem]:
-        """The first stage's variables and rows, and a problem in them whose cost is the change of the inputs."""
-        template = self._template
-        variables, rows = (np.flatnonzero(labels.stage == 0) for labels in (template.variables, template.rows))
-        P = sp.diags_array(np.where(np.isin(variables, self.inputs), 1.0, 1e-6), format="csr")
-        usage = self._usage[self.stages * self._first][:, variables]
-        return variables, rows, _elastic(template, P, template.A[rows][:, variables], usage)
+    def _nearest(self) -> tuple[Floats, Problem]:
+        """The weights of a change of plan, in which hardly anything but the first inputs counts, and its problem."""
+        weights = np.where(np.isin(np.arange(len(self._stage)), self.inputs) & (self._stage == 0), 1.0, 1e-6)
+        usage = self._usage[self.stages * self._first]
+        return weights, _elastic(self._template, sp.diags_array(weights), self._template.A, usage)
 
 
 class PlannerCache:

@@ -215,20 +215,15 @@ class LimitSupervisor(SharingNode):
             active, counted = self._active, self._counted[self._active]
             if self._parent is not None:
                 self._capacity[self._outer] = order.allowance
-            reserved, levels = (
-                self._counted.sum(axis=0) - counted.sum(axis=0),
-                priorities(need[active], self._idle[active]),
-            )
+            reserved = self._counted.sum(axis=0) - counted.sum(axis=0)
+            levels, planned_levels = priorities(need[active], self._idle[active])
             plannable = np.r_[order.planned, self._capacity[self._outer.stop :]] - reserved
-            planned = divided(plannable, (need[active], levels[-1]), self._members[active])[-1]
+            planned = divided(plannable, planned_levels, self._members[active])[-1]
             targets = divided(self._capacity - reserved, levels, self._members[active])
             granted = grants(self._capacity - reserved, counted, targets)
-            # Later stages are settled by the second grant. In the present one, each may wait for another to act.
-            lacking = (
-                targets[-1] - granted > tolerance
-                if number == 1
-                else (targets[0] - granted > tolerance)[:, np.isinf(self._soft), 0]
-            )
+            lacking = targets[-1] - granted > tolerance
+            if number > 1:  # later stages are settled by now. In the present one, each may wait for another to act
+                lacking = (targets[1] - granted > tolerance)[:, np.isinf(self._soft), 0]
             final = order.final and (number == _GRANTS or not lacking.any())
             self._counted[active] = np.maximum(counted, granted)
             for k, allowance, part in zip(active, granted, planned, strict=True):

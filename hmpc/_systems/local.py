@@ -38,7 +38,7 @@ def forecast_rows(subsystem: Subsystem, forecast: Any, horizon: int) -> Floats:
     columns = [np.zeros((horizon, 0))]
     for name, symbol in subsystem._forecasts.items():
         label, size = f"Subsystem {subsystem.name!r}: the forecast {name!r}", symbol.numel()
-        rows = schedule(label, _entry(subsystem, forecast, "forecast", name), size, "entry")
+        rows = schedule(label, _entry(subsystem, forecast, "forecast", name), size, "entry", infinite=True)
         if rows.ndim == 2 and len(rows) != horizon:
             raise InputError(f"{label} has {len(rows)} rows, but the horizon is {horizon}. Give a row per stage.")
         columns.append(np.broadcast_to(rows, (horizon, size)))

@@ -47,8 +47,12 @@ class SystemModel:
     ) -> SharingProblem | None:
         """The step's problem as members under limits, or None if the agents are to be coordinated as neighbours."""
         assembly = self._assembly(settings.horizon)
-        if settings.zones not in (None, "area", len(self.system._subsystems)):
-            unsupported = unsupported or "zones"
+        split = settings.zones not in (None, "area", len(self.system._subsystems))
+        if split and assembly.limit_places:
+            raise InputError(
+                "Under shared limits, each subsystem has an agent. Remove zones, or set zones = 1 for one."
+            )
+        unsupported = unsupported or ("zones" if split else None)
         if not assembly.limit_places and (unsupported or not 1 < len(assembly.groups) == len(self.system._subsystems)):
             return None
         if unsupported:
@@ -92,7 +96,7 @@ class SystemModel:
                     (limit.upper, problem.upper) if limit.upper[0] < np.inf else (limit.lower, problem.lower)
                 )
                 limits[limit.name] = LimitStatus(
-                    level[rows] + given - shifted[rows], limit.lower, limit.upper, plan.y[rows]
+                    level[rows] + given - shifted[rows], limit.lower, limit.upper, plan.y[rows], limit.soft
                 )
         return changed(decision, inputs=by_name(decision.action, sizes), limits=limits)
 

@@ -189,7 +189,7 @@ class Subsystem:
         if not isinstance(name, str) or name in self._constraints:
             raise self._error(f"the name of {item} is taken, or is no text. Give each constraint its own.")
         if min is None and max is None:
-            raise self._error(f"{item} has no limit. Give min or max.")
+            raise self._error(f"{item} has no limit. Give min or max, and no comparison such as u <= 1.")
         self._constraints[name] = self._bounded(item, self._expression(item, expression), min, max, soft)
         self._version += 1
 
@@ -260,6 +260,8 @@ class Subsystem:
         """A dense column of its own symbols."""
         if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.dtype == object):
             return ca.vertcat(ca.SX(0, 1), *(self._expression(item, entry) for entry in given))
+        if isinstance(given, float) and np.isnan(given):
+            raise self._error(f"{item} is nan. On symbols, use the functions of casadi, and not those of math.")
         if not isinstance(given, ca.SX | ca.DM):
             return ca.SX(ca.DM(np.ravel(numbers(f"Subsystem {self._name!r}: {item}", given, infinite=True))))
         value = ca.vec(ca.densify(ca.SX(given)))

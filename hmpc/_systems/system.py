@@ -66,7 +66,8 @@ class System:
         """Limit the sum of an output over some subsystems, in each stage. Limits may be nested.
 
         Args:
-            name: The limit's name. Calling this again with the same name changes the limit.
+            name: The limit's name. Calling this again with the same name changes the limit. It keeps its members,
+                unless you give others.
             output: The name of the output. That of a state or an input will do too.
             min: The least sum: a number, or one for each stage.
             max: The greatest.
@@ -76,11 +77,15 @@ class System:
         label = f"Limit {shown(name):.60}"
         if not isinstance(name, str) or not isinstance(output, str):
             raise InputError(f"{label}: give its name and that of its output as text.")
+        if any(isinstance(side, list | tuple) and None in side for side in (min, max)):
+            raise InputError(f"{label} must hold in all stages. Give a wide number for a stage in which it need not.")
         lower = numbers(f"{label}: min", -np.inf if min is None else min, infinite=True)
         upper = numbers(f"{label}: max", np.inf if max is None else max, infinite=True)
         for side in (lower, upper):
             if side.ndim > 1 or not side.size or len(np.unique(np.abs(side) < NO_LIMIT)) > 1:
-                raise InputError(f"{label}: min and max must each be a number, or a finite number for each stage.")
+                raise InputError(
+                    f"{label}: min and max must each be a number, or one for each stage, none of them infinite."
+                )
         if lower.size not in (1, upper.size) and upper.size > 1:
             raise InputError(f"{label}: min has {lower.size} entries and max {upper.size}. Give both one per stage.")
         if min is None and max is None:
@@ -94,6 +99,8 @@ class System:
         listed = None if members is None else [m.name if isinstance(m, Subsystem) else m for m in members]
         lower, upper = np.where(lower > -NO_LIMIT, lower, -np.inf), np.where(upper < NO_LIMIT, upper, np.inf)
         limit = Limit(output, lower, upper, None if listed is None else tuple(dict.fromkeys(listed)), float(cost))
+        if listed is None and name in self._limits:
+            limit = limit._replace(members=self._limits[name].members)
         for member in listed or ():
             if self._subsystems and member not in self._subsystems:
                 raise InputError(f"{label}: there is no subsystem {member!r}. {suggest(str(member), self._subsystems)}")

@@ -118,6 +118,6 @@ def _first_rows(subsystem: Subsystem, forecast: Any) -> Any:
         return forecast
     first = {}
     for name in given.keys() & subsystem._forecasts.keys():
-        values = numbers(f"Subsystem {subsystem.name!r}: the forecast {name!r}", given[name])
+        values = numbers(f"Subsystem {subsystem.name!r}: the forecast {name!r}", given[name], infinite=True)
         first[name] = values[0] if values.ndim > (subsystem._forecasts[name].numel() > 1) else values
     return {subsystem.name: first}

@@ -24,9 +24,11 @@ def read_homes(settings: NeighbourhoodSettings, context: Context) -> list[Home]:
     given = settings.homes
     if isinstance(given, int | np.integer) and not isinstance(given, bool) and 1 <= given <= MAX_AGENTS:
         feeders = settings.feeders or max(-(-given // _PER_FEEDER), min(given // 8, 3), 1)
-        return [_drawn(context.seed, number, int(number * feeders // given)) for number in range(given)]
+        return [_drawn(settings.homes_seed, number, int(number * feeders // given)) for number in range(given)]
     if settings.feeders:
-        raise InputError("plant.feeders divides homes that come from a count. Give each home a feeder instead.")
+        raise InputError(
+            "plant.feeders is only for homes that come from a count. Remove it: a table names each home's feeder."
+        )
     if isinstance(given, str | Path):
         homes = _from_file(context.folder / given)
     elif isinstance(given, list) and given:

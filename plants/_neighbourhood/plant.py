@@ -146,7 +146,13 @@ class Neighbourhood(Plant):
         )
         totals = {"bill": bill.sum(), "missed_departures": (missed > _MISSED).sum(), "missed_kwh": missed.sum()}
         totals["discomfort_kelvin_hours"] = discomfort.sum()
-        columns = {"draw_kw": draw.sum(), "peak_kw": peaks[0], "overload_percent": overload, "solar_kw": sun.sum()}
+        columns = {
+            "draw_kw": draw.sum(),
+            "peak_kw": peaks[0],
+            "overload_percent": overload,
+            "load_kw": (draw - mean @ [1, -1, 1, 1] + sun).sum(),
+        }
+        columns["solar_kw"] = -sun.sum()
         columns |= {
             "battery_kw": (mean[:, 0] - mean[:, 1]).sum(),
             "car_kw": mean[:, 2].sum(),

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from hmpc._base.schema import Count, NonNegative, Positive, Table
+from hmpc._base.schema import Count, Index, NonNegative, Positive, Table
 from hmpc._base.settings import MAX_AGENTS
 from plants._readers.profile import Load
 
@@ -30,6 +30,7 @@ class NeighbourhoodSettings(Table):
     """The `[plant]` table of a neighbourhood."""
 
     homes: Any = 24  # a count, a file, or a list of tables
+    homes_seed: Index = 0  # the run's own seed draws the loads and the cars' trips
     feeders: Annotated[Count, Field(le=MAX_AGENTS)] | None = None  # for homes that come from a count
     transformer_limit: Positive | None = None
     feeder_limit: Positive | dict[str, Positive] | None = None

@@ -34,6 +34,8 @@ def compare(
     changed, names = parse_changes(changes), [name.strip() for name in schemes.split(",")]
     loaded = Scenario.load(scenario, changed)
     control = loaded.tables.control
+    if loaded.tables.plant.get("kind") == "neighbourhood":
+        raise InputError("Homes are no neighbours, so no scheme applies to them. Use `hmpc run --compare`, or a study.")
     if control.zones in (None, 1) and control.blocks in (None, 1):
         raise InputError(
             f"{scenario} has one agent, so all schemes would do the same. Split it, as with --set control.zones=3 or "

@@ -67,6 +67,8 @@ def disagreement(page: Page, run: Run) -> None:
         "The largest mismatch of a value or a price between neighbours. "
         f"Above: after each sweep, for {count(len(known), 'step')}. Below: when each step acted."
     )
+    if run.summary.get("limits"):
+        caption = "How far plans or prices still moved in the last round. Above: for each step. Below: over the run."
     if (size := style.per_point(edges)) > 1:
         caption += f" The line is the mean of {size:,} steps, and the band their range."
     page.figure(figure, "disagreement", "Disagreement", caption)

@@ -58,6 +58,7 @@ def limits(page: Page, run: Run) -> None:
                 style.staircase(
                     panel, edges, rows[side], color=style.BLACK, dashes=(3, 2), lw=0.9, label=f"Limit ({side})"
                 )
+        panel.axhline(0, color=style.PALE, lw=0.6, zorder=0)
         panel.set_ylabel(label(str(name), 16) + " (kW)" * real)
         style.staircase(axes[-1], edges, rows["price"], color=style.COLOURS[k], label=label(str(name), 22))
     axes[-1].set_ylabel("Price (per kW and step)" if real else "Price")
@@ -65,13 +66,13 @@ def limits(page: Page, run: Run) -> None:
         style.legend(panel)
     figure.align_ylabels()
     some = f" It shows {len(shown)} of {len(groups):,} limits, and limits.csv has all." * (len(shown) < len(groups))
-    caption = "Each limit with what its members use. Its price is what one unit more of it would save them."
+    caption = "Each limit with what its members use. Its price estimates what one unit more would save them."
     page.figure(figure, "limits", "Shared limits", caption + some + run.scope)
 
 
 def neighbourhood(page: Page, run: Run) -> None:
     panels = [
-        ("Power (kW)", ["draw_kw", "solar_kw", "battery_kw", "car_kw", "heat_pump_kw"]),
+        ("Power (kW)", ["draw_kw", "load_kw", "solar_kw", "battery_kw", "car_kw", "heat_pump_kw"]),
         ("Price (per kWh)", ["import_price", "export_price"]),
     ]
     columns.over_time(page, run, panels, "plant", "All homes together")

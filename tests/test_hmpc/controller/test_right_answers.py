@@ -156,7 +156,7 @@ def test_every_solver_ends_with_the_right_prices(name):
 
 def test_an_unconverged_action_that_breaks_a_shared_row_says_so():
     model = hmpc.LinearModel(np.eye(2), np.eye(2), G=[[1, 1]], h_max=1, x_ref=5, x_subsystems=[0, 1])
-    settings = {"horizon": 3, "zones": "area", "supervisor": "none"}
+    settings = {"horizon": 3, "zones": "area", "supervisor": "none", "scheme": "impedance"}
     decisions = [hmpc.Controller(model, budget=budget, **settings).step([0, 0]) for budget in (1, 2, 3, 500)]
     for decision in decisions:
         assert decision.breach == pytest.approx(max(decision.action.sum() - 1, 0), abs=1e-4)

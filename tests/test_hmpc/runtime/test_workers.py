@@ -41,7 +41,7 @@ def test_a_worker_that_dies_changes_nothing(tmp_path):
     loop = Loop(Scenario.load(tables, SPLIT | {"control.workers": 2}))
     steps = loop.run()
     first, pool = next(steps), loop.controller._backends[-1]._workers._pool
-    schemes = [pool.submit(worker, lambda: len(__import__("hmpc")._runtime.workers._schemes)) for worker in (0, 1)]
+    schemes = [pool.submit(worker, lambda: len(__import__("hmpc")._runtime.workers._objects)) for worker in (0, 1)]
     assert all(count.result() for count in schemes)
     os.kill(pool.submit(0, os.getpid).result(), signal.SIGTERM)
     assert [first.record.cost, *(step.record.cost for step in steps)] == expected

@@ -276,3 +276,57 @@ def test_casadi_is_loaded_only_for_a_system():
         subprocess.run([sys.executable, "-c", f"{code}; sys.exit('casadi' in sys.modules)"], check=False).returncode
         == 0
     )
+
+
+def cars(settings):
+    """Three cars under 8 kW, of which one needs nearly all of that. It gives their charges and who was named."""
+    system, state, named = hmpc.System(), {name: {"charge": 0} for name in "abc"}, set()
+    for name in state:
+        s = hmpc.Subsystem(name)
+        charge, power = s.state("charge", min=s.forecast("need")), s.input("power", min=0, max=7)
+        s.next(charge, charge + power)
+        s.cost(s.forecast("price") * power)
+        system.add(s)
+    system.limit("cable", "power", max=8)
+    controller = hmpc.Controller(system, horizon=6, **settings)
+    for step in range(3):
+        needs = {"a": (2, 18), "b": (5, 20), "c": (5, 0)}
+        need = {name: np.where(step + np.arange(6) == due, size, -np.inf) for name, (due, size) in needs.items()}
+        forecast = {name: {"need": need[name], "price": np.roll([3, 1, 2, 3, 2, 5], -step)} for name in state}
+        decision = controller.step(state, forecast)
+        named |= set(exceeded := decision.limits["cable"].exceeded_by)
+        assert exceeded or max(action.sum() for _, action in decision.pieces()) <= 8 + 1e-5
+        state = system.simulate(state, decision, forecast).state
+    return state["a"]["charge"], named
+
+
+@pytest.mark.parametrize("network", [None, sim.Network(**SLOW)])
+@pytest.mark.parametrize("settings", [{"supervisor": "none"}, {"budget": 1}, {"budget": 3}, {}])
+def test_a_members_own_hard_need_is_met_or_nearly(settings, network):
+    charge, named = cars(settings | {"network": network})
+    assert charge >= (17.9 if network else 18 - 1e-5)
+    assert ("a" in named) if "supervisor" in settings else settings or not named
+
+
+@pytest.mark.parametrize("network", [None, sim.Network(delay="300ms", supervisor="same")])
+def test_flexible_members_make_room_for_a_fixed_load_at_any_budget(network):
+    system, fixed = street(2, most=4.5), hmpc.Subsystem("home 2")
+    fixed.output("draw", fixed.forecast("load"))
+    system.add(fixed)
+    controller = controller_for(system, budget=1, network=network)
+    for step in (6, 7):
+        state, forecast = measured(system, step)
+        forecast["home 2"]["load"] = 6
+        limit = controller.step(state, forecast).limits["transformer"]
+        assert limit.total[0] == pytest.approx(9, abs=1e-5)
+        assert not limit.exceeded_by
+
+
+def test_a_limit_keeps_its_members_when_it_changes():
+    system = street()
+    system.limit("feeder", "draw", max=6, members=["home 1", "home 2"])
+    system.limit("feeder", "draw", max=5)
+    assert list(controller_for(system, budget=1).step(*measured(system)).limits["feeder"].allowances) == [
+        "home 1",
+        "home 2",
+    ]
