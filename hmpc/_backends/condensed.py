@@ -75,7 +75,6 @@ class _LazyDecision(Decision):
 
     __qualname__ = "Decision"
     status, disagreement = "converged", 0.0
-    inputs, limits = cached_property(lambda self: {}), cached_property(lambda self: {})  # type: ignore[assignment]
     _law: ControlLaw
     _outcome: Outcome
 
@@ -86,6 +85,14 @@ class _LazyDecision(Decision):
     @cached_property
     def history(self) -> tuple[Sweep, ...]:
         return history(self.plan, self.updates)
+
+    @cached_property
+    def inputs(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def limits(self) -> dict[str, Any]:
+        return {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Decision, tuple(getattr(self, field.name) for field in fields(Decision))

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.live import DECIDING, STARTUP, LiveOptions, draws
-from hmpc._backends.sharing import certificate, common_config, decision_of, layout_of, memory_for, resolved, unsupported
+from hmpc._backends.members import certificate, common_config, decision_of, layout_of, memory_for, resolved, unsupported
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import numbers
 from hmpc._base.errors import InputError, SolveError
@@ -43,6 +43,16 @@ if TYPE_CHECKING:
     from hmpc._systems.model import SystemModel
 
 
+class _Membership(NamedTuple):
+    """The members and limits of one step."""
+
+    setup: SharingSetup
+    enrolled: int  # the members that have ever had an address
+    channel: Channel
+    limits: list[SharedLimit]
+    outputs: dict[str, tuple[str, ...]]  # of each member, under those limits
+
+
 class LiveSharingBackend:
     """The backend for a system without neighbours. Its members are the system's subsystems, and any others in `x`."""
 
@@ -58,7 +68,7 @@ class LiveSharingBackend:
             return None
         system = _model(sample).system
         offered = {name: system._subsystems[name]._scalars() if name in system._subsystems else None for name in names}
-        setup = self._set_up(sample, state, offered)[0]
+        setup = self._set_up(sample, state, offered).setup
         level = Level(0, 0, self._settings.horizon, len(names), len(names))  # the sizes of their problems are private
         return layout_of(setup, self._settings, level, np.arange(len(names))), state
 
@@ -73,63 +83,79 @@ class LiveSharingBackend:
     def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint] | None:
         if (names := self._names(sample)) is None:
             return None
-        settings, client, pace = self._settings, self._connected(sample, names), (self._options.pace or 0) / SECOND
+        client = self._connected(sample, names)
         statuses = {name: client.statuses[client_name(name)] for name in names}
-        setup, count, channel, limits, outputs = self._set_up(
-            sample, state, {n: s.outputs for n, s in statuses.items()}
-        )
-        budget = settings.budget if state.steps else settings.startup_budget
-        shares = setup.begin(limits, budget)
+        members = self._set_up(sample, state, {name: status.outputs for name, status in statuses.items()})
+        setup, sizes = members.setup, {name: status.inputs for name, status in statuses.items()}
+        steps = self._steps(client, members, sample, state)
+        reports = self._reports(client, members, steps, sample)
+        for name in self.readings.absent:
+            reports[name] = self._silent(name, steps[name], sum(sizes[name].values()))
+        late = bool(state.steps) and setup.configs[names[0]].late
+        decision = self._decision(setup, members.limits, {name: reports[name] for name in names}, sizes, late)
+        snapshot = Snapshot({node.address: node.snapshot() for node in setup.supervisors}, ())
+        fields = {
+            "signature": setup.signature,
+            "memory": snapshot,
+            "roster": setup.addresses,
+            "enrolled": members.enrolled,
+        }
+        return decision, state.advanced(np.array(decision.action), **fields)
+
+    def _steps(
+        self, client: Coordinator, members: _Membership, sample: Sample, state: Checkpoint
+    ) -> dict[str, MemberStep]:
+        """Put the supervisors into this state. The result is what to tell each member."""
+        setup, settings = members.setup, self._settings
+        shares = setup.begin(members.limits, settings.budget if state.steps else settings.startup_budget)
         memory, held = memory_for(setup, state, shares), dict[int, dict[str, Floats]]()
         for node in setup.supervisors:
             node.resume(memory.nodes.get(node.address) if memory else None)
             held |= node.memory.by_child() if node.memory else {}
         client.serial += 1
-        steps, links = {}, {}
-        for name, address in setup.addresses.items():
-            rows, config = tuple(setup.tiers.rows[name]), setup.configs[name]
-            links[name], upward = (
-                draws(channel, *ends, budget) for ends in ((SUPERVISOR, address), (address, SUPERVISOR))
+        return {
+            name: MemberStep(
+                serial=client.serial,
+                step=state.steps,
+                address=address,
+                seconds=settings.step / SECOND,
+                horizon=settings.horizon,
+                outputs=members.outputs[name],
+                rows=tuple(setup.tiers.rows[name]),
+                shares={row.name: shares[row.name] for row in setup.tiers.rows[name]},
+                deviations=held.get(address, {}),
+                config=setup.configs[name],
+                state=_own(sample.x, "x", name),
+                forecast=_own(sample.forecast, "forecast", name),
+                links=draws(members.channel, address, SUPERVISOR, settings.budget),
+                down=_is_down(members.channel, address),
+                regrouped=setup.signature != state.signature,
             )
-            where = client.serial, state.steps, address, settings.step / SECOND, settings.horizon, outputs[name], rows
-            allowances = {row.name: shares[row.name] for row in rows}, held.get(address, {})
-            measured = _own(sample.x, "x", name), _own(sample.forecast, "forecast", name)
-            steps[name] = MemberStep(
-                *where,
-                *allowances,
-                config,
-                *measured,
-                upward,
-                _is_down(channel, address),
-                setup.signature != state.signature,
-            )
+            for name, address in setup.addresses.items()
+        }
+
+    def _reports(
+        self, client: Coordinator, members: _Membership, steps: dict[str, MemberStep], sample: Sample
+    ) -> dict[str, MemberReport]:
+        """Take the members through the step, as soon as it is due."""
+        pace, settings, channel = (self._options.pace or 0) / SECOND, self._settings, members.channel
         while time.monotonic() < self._due and not sample.interrupted():
             client.attend(min(self._due - time.monotonic(), 0.05))
         began, dropped = time.monotonic(), client.dropped.total()
         self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
         until = self._due if pace else began + settings.deadline / SECOND + client.patience
-        leading = client.lead(steps, setup.supervisors, links, until, sample.interrupted, _is_down(channel, SUPERVISOR))
-        replies = self._thread.submit(self._loop.run, leading).result()
-        for reply in replies.values():
+        links = {name: draws(channel, SUPERVISOR, step.address, settings.budget) for name, step in steps.items()}
+        down = _is_down(channel, SUPERVISOR)
+        leading, reports = client.lead(steps, members.setup.supervisors, links, until, sample.interrupted, down), {}
+        for name, reply in self._thread.submit(self._loop.run, leading).result().items():
             if isinstance(reply, MemberFailure):
                 raise SolveError(reply.message, reply.status) if reply.status else InputError(reply.message)
-        reports: dict[str, Any] = replies
-        self._last |= reports
-        work = {
-            name: (sum(end - start for start, end in r.solves) / SECOND, len(r.solves)) for name, r in reports.items()
-        }
-        absent = tuple(name for name in names if name not in reports)
+            reports[name] = self._last[name] = reply
+        solves = {name: [end - start for start, end in report.solves] for name, report in reports.items()}
+        work = {name: (sum(times) / SECOND, len(times)) for name, times in solves.items()}
+        absent = tuple(name for name in steps if name not in reports)
         self.readings = Readings(work=work, absent=absent, dropped=client.dropped.total() - dropped)
-        sizes = {name: status.inputs for name, status in statuses.items()}
-        reports = {
-            name: reports.get(name) or self._silent(name, steps[name], sum(sizes[name].values())) for name in names
-        }
-        decision = self._decision(
-            setup, limits, reports, sizes, late=bool(state.steps) and setup.configs[names[0]].late
-        )
-        snapshot = Snapshot({node.address: node.snapshot() for node in setup.supervisors}, ())
-        fields = {"signature": setup.signature, "memory": snapshot, "roster": setup.addresses, "enrolled": count}
-        return decision, state.advanced(np.array(decision.action), **fields)
+        return reports
 
     def _names(self, sample: Sample) -> list[str] | None:
         """The members of this step, or None if the model is no system of members."""
@@ -175,16 +201,14 @@ class LiveSharingBackend:
         client.await_members(names, options.wait / SECOND + STARTUP * started)
         return client
 
-    def _set_up(
-        self, sample: Sample, state: Checkpoint, offered: Mapping[str, list[str] | None]
-    ) -> tuple[SharingSetup, int, Channel, list[SharedLimit], dict[str, tuple[str, ...]]]:
-        """The set-up for members that offer these outputs, with the limits and each member's outputs under them."""
+    def _set_up(self, sample: Sample, state: Checkpoint, offered: Mapping[str, list[str] | None]) -> _Membership:
+        """The set-up for members that offer these outputs."""
         settings = self._settings
         limits, outputs = _model(sample).limits_over(offered, settings.horizon)
         addresses, count = enrolled([*offered], state.roster or {}, state.enrolled)
         channel = connect(self._network, count, state.steps, settings.step)
         setup = SharingSetup(addresses, limits, settings.supervised, common_config(settings, True), channel)
-        return setup, count, channel, limits, outputs
+        return _Membership(setup, count, channel, limits, outputs)
 
     def _silent(self, name: str, step: MemberStep, inputs: int) -> MemberReport:
         """What stands in for a member's report: its inputs are at rest, and it may be using all its allowance."""

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import record
 from hmpc._problem.decision import Plan
@@ -28,7 +26,7 @@ class NamedPlan(NamedTuple):
         point = Point.origin(problem)
         for vector, known, groups in ((point.x, self.values, problem.groups), (point.y, self.duals, _rows(problem))):
             for name, index in groups.items():
-                if np.shape(known.get(name)) == index.shape:
+                if name in known and known[name].shape == index.shape:
                     vector[index] = known[name]
         return point
 

@@ -64,8 +64,8 @@ class LocalProblem:
         self.subsystem, self.links, self.outputs, self.horizon = stage.subsystem, stage.links, [*stage.outputs], horizon
         self.variables, self.rows = _positions(stage.variables), _positions(stage.rows)
         self.defined = np.full(sum(map(len, self.rows.values())), -1)
-        for group, names in stage.defines.items():
-            self.defined[self.rows[group]] = [position for name in names for position in self.variables[name]]
+        for group, defined in stage.defines.items():
+            self.defined[self.rows[group]] = [position for name in defined for position in self.variables[name]]
         z, lb, ub = (column(item[part] for item in stage.variables.values()) for part in range(3))
         rows, lower, upper = (column(item[part] for item in stage.rows.values()) for part in range(3))
         self.width, self.height, self._states = z.numel(), rows.numel(), stage.state.numel()

@@ -17,6 +17,7 @@ from plants._readers.series.source import Source, plain
 
 _PER_FEEDER = 50  # homes, at most
 _TEXT = ("name", "feeder", "column")
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _ENERGIES = ("battery", "car_energy")
 
 
@@ -42,6 +43,10 @@ def read_homes(settings: NeighbourhoodSettings, context: Context) -> list[Home]:
         if home.name in seen:
             raise InputError(f"plant.homes has two homes named {home.name!r}. Give each its own name.")
         seen.add(home.name)
+    feeders: dict[str, str] = {}
+    for home in homes:
+        if (first := feeders.setdefault(plain(home.feeder).rstrip("."), home.feeder)) != home.feeder:
+            raise InputError(f"plant.homes has the feeders {first!r} and {home.feeder!r}. Spell one feeder in one way.")
     if len({bool(home.column) for home in homes}) > 1:
         raise InputError("plant.homes: only some homes name a column of the load's file. Give each one, or none.")
     return homes
@@ -61,6 +66,12 @@ def _from_file(path: Path) -> list[Home]:
     source = Source(path, None, None, None, None, None, None, None)
     everything, separator = read_rows(source)
     rows = [(line, cells) for line, cells in everything if any(cells) and not cells[0].startswith("#")]
+    known = set(map(plain, Home.model_fields))
+    rows = rows[
+        next((k for k, (_, cells) in enumerate(rows[:20]) if known & set(map(plain, cells))), 0) :
+    ]  # after titles
+    if rows and plain(rows[-1][1][0]) in _TOTALS:
+        raise source.error("this row looks like a total, and would count as a home. Remove it.", rows[-1][0])
     if not 1 < len(rows) <= MAX_AGENTS + 1:
         raise source.error(f"it has {max(len(rows) - 1, 0):,} homes. Give a header, and 1 to {MAX_AGENTS:,} rows.")
     (first, header), body = rows[0], rows[1:]
@@ -94,7 +105,7 @@ def _key(title: str, source: Source, line: int) -> str:
     name, *unit = re.split(r"\s*[(\[]", title.rstrip(")] "), maxsplit=1)
     keys = {plain(key): key for key in Home.model_fields}
     if plain(name) not in keys:
-        raise source.error(f"{title!r:.60} is no known column. {suggest(name, Home.model_fields)}", line)
+        raise source.error(f"{title!r:.60} is no known column. {suggest(name, Home.model_fields)} Or remove it.", line)
     _require_unit(keys[plain(name)], "".join(unit), source, line)
     return keys[plain(name)]
 

@@ -75,10 +75,8 @@ def test_homes_from_a_table_keep_their_names(tmp_path):
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
-    german = "\ufeff" + TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").replace(
-        "heat_pump", "Heat pump (kW)"
-    )
-    assert homes(tmp_path, german + ";;;;;;\r\n") == homes(tmp_path, TABLE)
+    german = TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").replace("heat_pump", "Heat pump (kW)")
+    assert homes(tmp_path, "\ufeffOur street;;;;;;\r\n" + german + ";;;;;;\r\n") == homes(tmp_path, TABLE)
 
 
 @pytest.mark.parametrize(
@@ -88,6 +86,8 @@ def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
         ("battery", "battery (Wh)", "battery is in Wh. Give it in kWh"),
         ("3.7", "fast", "line 3: car is 'fast'"),
         ("3.7", "-3", "line 3.*car"),
+        ("NA,", "Total,", "line 4.*looks like a total"),
+        ("007,east", "007,East", "feeders 'east' and 'East'"),
         ("007", "NA", "two homes named 'NA'"),
         ("5,,\n", "5,,,9\n", "line 4.*no heading"),
     ],
