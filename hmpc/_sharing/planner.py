@@ -1,6 +1,7 @@
 """A member's solves. Each is a pure function, and all work on the member's scaled problem."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from operator import is_
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from hmpc._solvers.solver import Solver
 ROUNDING = 1e-7  # in units
 _PENALTY = 1.0  # on the squared change of an output, in typical costs
 _EXCESS = 1e3  # the cost of passing a hard allowance, in the largest other cost
+_LATER = 1e-4, 1.0  # the weight of later stages in a projection, and that which is tried if the solvers fail
 _SMALLEST, _LARGEST = 1e-2, 1e5  # of the scaled measurements, beyond which a member chooses new units
 
 
@@ -70,6 +72,7 @@ class Planner:
         self._sides = [[k for k, other in enumerate(sides) if other == side] for side in dict.fromkeys(sides)]
         self._first = np.array([side[0] for side in self._sides], dtype=np.int64)
         self._stage = problem.variables.stage
+        self._projections: dict[float, tuple[Floats, Problem]] = {}
         self._solvers: dict[str, Solver] = {}
 
     def data(self, given: MemberProblem) -> Data:
@@ -118,18 +121,21 @@ class Planner:
         The member's own constraints come first, also those of later stages.
         """
         room = np.where(np.isinf(self.soft[self._first]), self._room(data, allowance)[:, 0], np.inf)
-        weights, problem = self._nearest
-        problem, now = _with_excess(problem, data.vectors._replace(q=-weights * x), room, _EXCESS), self._stage == 0
-        level = problem.A @ np.r_[x, np.zeros(len(room))]
-        broken = np.maximum(problem.lower - level, level - problem.upper)
-        broken[np.flatnonzero(self._template.rows.stage)] = 0.0
-        outside = np.maximum(data.vectors.lb - x, x - data.vectors.ub)[now]
-        if max(broken.max(initial=0.0), outside.max()) <= ROUNDING:
+        _, lower, upper, lb, ub = data.vectors
+        level, now = self._template.A @ x, self._stage == 0
+        broken = (
+            np.maximum(lower - level, level - upper)[self._template.rows.stage == 0],
+            np.maximum(lb - x, x - ub)[now],
+        )
+        if np.concatenate([*broken, (self._usage @ x)[self.stages * self._first] - room]).max() <= ROUNDING:
             return x
-        try:
-            return np.where(now, self._solved("limited", problem).x[: len(x)], x)
-        except SolveError:  # a state is beyond recovery, which the member's next solve finds out
-            return np.clip(x, data.vectors.lb, data.vectors.ub)
+        for weight in _LATER:
+            weights, problem = self._nearest(weight)
+            problem = _with_excess(problem, data.vectors._replace(q=-weights * x), room, _EXCESS)
+            with suppress(SolveError):
+                change = self._solved("limited", problem.around(np.r_[x, np.zeros(len(room))])).x[: len(x)]
+                return x + now * change
+        return np.clip(x, lb, ub)  # a state is beyond recovery, which the member's next solve finds out
 
     def widened(self, data: Data, most: float) -> tuple[Data, float] | None:
         """The data with all its limits but the inputs' widened by as little as makes it feasible, and by how much."""
@@ -173,12 +179,16 @@ class Planner:
         usage = self._usage[(self.stages * self._first[:, None] + np.arange(self.stages)).ravel()]
         return _elastic(self._template, self._template.P, self._template.A, usage)
 
-    @cached_property
-    def _nearest(self) -> tuple[Floats, Problem]:
-        """The weights of a change of plan, in which hardly anything but the first inputs counts, and its problem."""
-        weights = np.where(np.isin(np.arange(len(self._stage)), self.inputs) & (self._stage == 0), 1.0, 1e-6)
-        usage = self._usage[self.stages * self._first]
-        return weights, _elastic(self._template, sp.diags_array(weights), self._template.A, usage)
+    def _nearest(self, later: float) -> tuple[Floats, Problem]:
+        """The weights of a change of plan, which are `later` for all but the first inputs, and its problem."""
+        if later not in self._projections:
+            weights = np.where(np.isin(np.arange(len(self._stage)), self.inputs) & (self._stage == 0), 1.0, later)
+            usage = self._usage[self.stages * self._first]
+            self._projections[later] = (
+                weights,
+                _elastic(self._template, sp.diags_array(weights), self._template.A, usage),
+            )
+        return self._projections[later]
 
 
 class PlannerCache:
