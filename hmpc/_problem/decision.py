@@ -226,7 +226,9 @@ class Decision(Tabular):
                 text += f" {member!r} cannot keep within its allowance of {name!r}, and passes it by {excess:.3g}."
             passed = np.maximum(limit.total - limit.max, limit.min - limit.total)[1:]
             if limit.soft == np.inf and passed.max(initial=0.0) > _NOTABLE * np.abs(limit.total).max():
-                text += f" The plan passes {name!r} in a later stage, by {passed.max():.3g}, so it may not hold then."
+                text += (
+                    f" The plan passes {name!r} in a later stage, by {passed.max():.3g}. Later steps must mend that."
+                )
         return text + breach * bool(self.breach)
 
 

@@ -15,6 +15,7 @@ from hmpc._sharing.pool import usage_of
 from hmpc._solvers.external import Piqp
 
 _EXCESS = 1e4  # the cost of passing a hard limit, in typical prices
+_PREMIUM = 0.5  # in typical prices
 _NOISE = 1e-7  # in a scaled price
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "presolve": False}
 
@@ -82,9 +83,10 @@ class Master:
         prices[kept] = np.where(point.y[:count] > _NOISE, point.y[:count], 0.0)
         return (prices / scale).reshape(self.prices.shape).clip(0, self._soft), self._weights(point.x)
 
-    def mixture(self, tolerance: float | None) -> tuple[Floats, ...]:
+    def mixture(self, tolerance: float | None, prices: Floats | None) -> tuple[Floats, ...]:
         """The weights of the plans. They pass no hard limit by more than the first plans do.
 
+        With `prices`, that holds for the first stage alone. Later ones may be passed, at a little more than those.
         If the newest plans are optimal within a `tolerance`, and no mixture is as cheap, it takes them as they are.
         """
         from scipy.optimize import linprog  # slow to load
@@ -93,8 +95,11 @@ class Master:
             return self.only(0)
         program, hard, stages = self._program, np.isinf(self._soft), self.prices.shape[1]
         kept = np.flatnonzero(program.tight)
-        most = np.where(hard, np.maximum(-program.room.reshape(-1, stages), 0), np.inf).ravel()[kept]
-        penalty = np.where(hard, _EXCESS * self._typical * urgency(stages), self._soft) * self._unit / self._cost_unit
+        penalty = np.where(hard, _EXCESS * self._typical * urgency(stages), self._soft)
+        most = np.where(hard, np.maximum(-program.room.reshape(-1, stages), 0), np.inf)
+        if prices is not None:
+            penalty[:, 1:], most[:, 1:] = np.minimum(prices + _PREMIUM * self._typical, self._soft)[:, 1:], np.inf
+        penalty, most = penalty * self._unit / self._cost_unit, most.ravel()[kept]
         A = sp.block_array([[program.usage[kept], -sp.eye_array(len(kept))], [program.convexity, None]])
         result = linprog(
             np.r_[program.cost, penalty.ravel()[kept]],

@@ -222,11 +222,15 @@ class Member(SharingNode):
     def _propose(self, number: int, residual: float) -> None:
         planner, (points, usage, costs) = self._planner, zip(*self._plans, strict=True)
         if number == 1:
+            self._can_rest = planner.can_rest(self._data)
             self._idle = planner.usage(self._data, planner.at_rest(self._data, points[0].x))
             self._idle = np.where(self._passed(usage[0], self._start) > 0, np.maximum(usage[0], self._idle), self._idle)
         columns = Columns(tuple(row.name for row in self._rows), np.array([usage]), np.array([costs]) - costs[0])
         held, scales = self._held, (planner.size, planner.compliance)
-        self._report("proposal", Proposal(number, (columns,), held, 0 * held, self._idle, *scales, residual, True, {}))
+        self._report(
+            "proposal",
+            Proposal(number, (columns,), held, 0 * held, self._idle, *scales, residual, True, self._can_rest, {}),
+        )
 
     def _take(self, grant: Grant) -> None:
         """Take an allowance. It acts as soon as it has all that it can use, and gives up what it is using only then."""

@@ -49,6 +49,7 @@ class Proposal(NamedTuple):
     compliance: Floats  # by row: how far the usage moves at most for a unit of price
     residual: float  # of the optimality conditions, relative to typical sizes
     complete: bool  # whether all members below take part
+    can_rest: bool  # whether all of those could leave their inputs at rest
     inner: dict[str, Capacity]  # the rows of lower supervisors
 
 

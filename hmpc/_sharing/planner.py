@@ -1,6 +1,6 @@
 """A member's solves. Each is a pure function, and all work on the member's scaled problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from operator import is_
@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem, Vectors
@@ -21,7 +22,7 @@ from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.solver import Solver
 
 ROUNDING = 1e-7  # in units
-_PENALTY = 1.0  # on the squared change of an output, in typical costs
+_PENALTY = 0.5  # on the squared change of an output, in typical costs
 _EXCESS = 1e3  # the cost of passing a hard allowance, in the largest other cost
 _LATER = 1e-4, 1.0  # the weight of later stages in a projection, and that which is tried if the solvers fail
 _SMALLEST, _LARGEST = 1e-2, 1e5  # of the scaled measurements, beyond which a member chooses new units
@@ -75,6 +76,9 @@ class Planner:
         self._projections: dict[float, tuple[Floats, Problem]] = {}
         self._solvers: dict[str, Solver] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_motion"}  # factors cannot be pickled
+
     def data(self, given: MemberProblem) -> Data:
         scaled = self.scaling.scale(given.problem)
         vectors = Vectors(scaled.q, scaled.lower, scaled.upper, scaled.lb, scaled.ub)
@@ -98,6 +102,16 @@ class Planner:
 
     def restored(self, x: Floats) -> Floats:
         return x * self.units.variables + self._centre
+
+    def can_rest(self, data: Data) -> bool:
+        """Whether it would keep all its own constraints with its inputs at rest."""
+        if self._motion is None:
+            return False
+        equal, states, solve = self._motion
+        x = self.at_rest(data, np.minimum(data.vectors.ub, _LARGEST))  # any slack variable is as large as it may be
+        x[states] = 0.0
+        x[states] = solve((data.vectors.lower - self._template.A @ x)[equal])
+        return self._template.with_vectors(data.vectors).violation(x) <= ROUNDING
 
     def within(self, data: Data, allowance: Floats) -> tuple[Point, float]:
         """The best plan within an allowance, or else one of least excess. The number is the allowance's top price."""
@@ -168,6 +182,17 @@ class Planner:
             return self._solvers[kind].solve(problem)
         except SolveError as error:
             raise no_solution(problem) or SolveError(str(error)) from None
+
+    @cached_property
+    def _motion(self) -> tuple[Ints, Ints, Callable[[Floats], Floats]] | None:
+        """The equality rows, the variables that they determine from the inputs, and the function that solves them."""
+        template = self._template
+        equal = np.flatnonzero(template.lower == template.upper)
+        states = np.setdiff1d(template.A[equal].indices, self.inputs)
+        try:
+            return equal, states, splu(sp.csc_array(template.A[equal][:, states])).solve if len(equal) else np.asarray
+        except (ValueError, RuntimeError):  # the inputs are not free
+            return None
 
     @cached_property
     def _penalized(self) -> Problem:

@@ -79,7 +79,7 @@ class LimitSupervisor(SharingNode):
         rows = self._names[self.children.index(sender)]
         each, scale = Array(len(rows), self._share.shape[2]), Array(len(rows))
         columns = like(Columns, rows, Array(1, None, *each.lengths), Array(1, None))
-        proposal = like(Proposal, int, (columns,), each, each, each, scale, scale, float, bool, {})
+        proposal = like(Proposal, int, (columns,), each, each, each, scale, scale, float, bool, bool, {})
         return super().message_shapes(sender) | {"proposal": proposal, "confirmation": like(Confirmation, int, each)}
 
     def begin(self, step: int) -> None:
@@ -157,6 +157,7 @@ class LimitSupervisor(SharingNode):
             self._size[index] += proposal.size
             self._compliance[index] += proposal.compliance
         self._capacity[self._outer] = self._counted[:, self._outer].sum(axis=0)
+        self._can_rest = all(proposal.can_rest for proposal in proposals.values())
         self._moved = max(proposal.residual for proposal in proposals.values())
         self._complete = len(proposals) == len(self.children) and all(given.complete for given in proposals.values())
 
@@ -174,7 +175,18 @@ class LimitSupervisor(SharingNode):
         outer = self._outer
         held, reserved, idle = (part[:, outer].sum(axis=0) for part in (self._counted, self._reserved, self._idle))
         scales, inner = (self._size[outer], self._compliance[outer]), self._capacities(outer.stop)
-        return Proposal(number, self._pool.columns, held, reserved, idle, *scales, self._moved, self._complete, inner)
+        return Proposal(
+            number,
+            self._pool.columns,
+            held,
+            reserved,
+            idle,
+            *scales,
+            self._moved,
+            self._complete,
+            self._can_rest,
+            inner,
+        )
 
     async def _decide(self, number: int, goes_on: bool) -> Prices | Grant:
         """The order that a parent would give: the next prices, or else the mixture."""
@@ -197,7 +209,9 @@ class LimitSupervisor(SharingNode):
         self.prices, self._asked = (dict(zip(known, values, strict=True)) for values in (prices, asked))
         if goes_on and not converged:
             return Prices(number + 1, self._asked, start)
-        weights = await self.runtime.solve(until, master.mixture, tolerance if converged else None)
+        # Later steps can still make room in later stages. It is safe to count on that only if nobody has to act.
+        hoped = prices if self._can_rest and self.memory and not converged else None
+        weights = await self.runtime.solve(until, master.mixture, tolerance if converged else None, hoped)
         optimal = converged and self._complete and self.config.parent is None
         allowance = self._capacity[self._outer].copy()
         return Grant(1, weights, allowance, allowance, True, optimal, self.prices)

@@ -162,7 +162,7 @@ def test_members_join_and_leave_without_the_others_being_set_up_again():
     assert controller._backends[1]._members["home 1"]._planner is planner
     assert {sent.sender for sent in decision.transmissions} == {-1, 1, 2, 3, 4}
     assert np.ptp([most for _, most in before.values()]) > 1
-    assert decision.limits["transformer"].total.max() <= 8 + 1e-5
+    assert decision.limits["transformer"].total[0] <= 8 + 1e-5
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
@@ -330,3 +330,23 @@ def test_a_limit_keeps_its_members_when_it_changes():
         "home 1",
         "home 2",
     ]
+
+
+@pytest.mark.parametrize("soft", [None, 5])
+def test_a_plan_counts_on_later_steps_only_if_nobody_has_to_act(soft):
+    system = hmpc.System()
+    for name in "abc":
+        s = hmpc.Subsystem(name)
+        charge, power = s.state("charge", min=s.forecast("need"), max=12, soft=soft), s.input("power", min=0, max=7)
+        s.next(charge, charge + power)
+        s.cost(s.forecast("price") * power - 0.15 * power)
+        system.add(s)
+    system.limit("cable", "power", max=6)
+    controller, state = hmpc.Controller(system, horizon=6, budget=3), {name: {"charge": 0} for name in "abc"}
+    forecast = {name: {"need": 0, "price": [0.4, 0.4, 0.4, 0.4, 0.1, 0.1]} for name in state}
+    assert controller.step(state, forecast).limits["cable"].total.max() <= 6 + 1e-6
+    forecast["a"]["need"] = [0, 0, 0, 0, 0, 11]
+    decision = controller.step(state, forecast)
+    total = decision.limits["cable"].total
+    assert total[0] <= 6 + 1e-6
+    assert (total.max() > 6.01) == bool(soft) == ("in a later stage" in decision.message)
