@@ -51,11 +51,11 @@ def street(number: int, steps: int = 48) -> Scenario:
     plant = {
         "kind": "neighbourhood",
         "homes": homes,
-        "homes_seed": number + 21,
+        "homes_seed": number + 31,
         "transformer_limit": each * homes,
         **keys,
     }
-    return Scenario.load({"plant": plant, "run": {"steps": steps, "seed": number + 21}, "control": {"budget": BUDGET}})
+    return Scenario.load({"plant": plant, "run": {"steps": steps, "seed": number + 31}, "control": {"budget": BUDGET}})
 
 
 def admm(scenario: Scenario, penalty: float) -> dict[str, Any]:

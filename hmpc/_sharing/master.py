@@ -16,6 +16,7 @@ from hmpc._solvers.external import Piqp
 
 _EXCESS = 1e4  # the cost of passing a hard limit, in typical prices
 _PREMIUM = 0.5  # in typical prices
+_GROWTH = 0.5  # the share of a price by which it lengthens its own step, so that it climbs fast in a shortage
 _NOISE = 1e-7  # in a scaled price
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "presolve": False}
 
@@ -63,11 +64,11 @@ class Master:
         return float((np.abs(first - second) / self._typical).max())
 
     def bundle_step(self, step: float) -> tuple[Floats, tuple[Floats, ...]]:
-        """The prices after a proximal bundle step, at most `step` times as long as ADMM's, and the mixture for them."""
+        """The prices after a proximal bundle step, up to about `step` times as long as ADMM's, and the mixture for them."""
         program, scale = self._program, (self._unit / self._cost_unit + 0 * self.prices).ravel()
         prices, gain = (
             self.prices.ravel() * scale,
-            (step * self._typical / self._groups + 0 * self.prices).ravel() * scale,
+            (step * (self._typical + _GROWTH * self.prices) / self._groups).ravel() * scale,
         )
         kept = np.flatnonzero(program.tight | (prices > 0))
         count, weights = len(kept), len(program.cost)
@@ -86,7 +87,7 @@ class Master:
     def mixture(self, tolerance: float | None, prices: Floats | None) -> tuple[Floats, ...]:
         """The weights of the plans. They pass no hard limit by more than the first plans do.
 
-        With `prices`, that holds for the first stage alone. Later ones may be passed, at a little more than those.
+        With `prices`, that holds for the first stage alone. Later ones may be passed, at twice those and a premium.
         If the newest plans are optimal within a `tolerance`, and no mixture is as cheap, it takes them as they are.
         """
         from scipy.optimize import linprog  # slow to load
@@ -98,7 +99,7 @@ class Master:
         penalty = np.where(hard, _EXCESS * self._typical * urgency(stages), self._soft)
         most = np.where(hard, np.maximum(-program.room.reshape(-1, stages), 0), np.inf)
         if prices is not None:
-            penalty[:, 1:], most[:, 1:] = np.minimum(prices + _PREMIUM * self._typical, self._soft)[:, 1:], np.inf
+            penalty[:, 1:], most[:, 1:] = np.minimum(2 * prices + _PREMIUM * self._typical, self._soft)[:, 1:], np.inf
         penalty, most = penalty * self._unit / self._cost_unit, most.ravel()[kept]
         A = sp.block_array([[program.usage[kept], -sp.eye_array(len(kept))], [program.convexity, None]])
         result = linprog(

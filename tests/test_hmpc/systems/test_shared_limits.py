@@ -5,6 +5,7 @@ import io
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import hmpc
 import sim
 from hmpc._base.records import pack
 from hmpc._runtime.simulation import Simulation
+from plants import Context, make_plant
 
 HORIZON, SEEDS = 8, range(int(os.environ.get("HMPC_STORMS", 24)))
 SLOW = {"delay": "300ms", "jitter": "150ms", "loss": 0.3, "supervisor": "same"}
@@ -332,21 +334,20 @@ def test_a_limit_keeps_its_members_when_it_changes():
     ]
 
 
-@pytest.mark.parametrize("soft", [None, 5])
-def test_a_plan_counts_on_later_steps_only_if_nobody_has_to_act(soft):
-    system = hmpc.System()
-    for name in "abc":
-        s = hmpc.Subsystem(name)
-        charge, power = s.state("charge", min=s.forecast("need"), max=12, soft=soft), s.input("power", min=0, max=7)
-        s.next(charge, charge + power)
-        s.cost(s.forecast("price") * power - 0.15 * power)
-        system.add(s)
-    system.limit("cable", "power", max=6)
-    controller, state = hmpc.Controller(system, horizon=6, budget=3), {name: {"charge": 0} for name in "abc"}
-    forecast = {name: {"need": 0, "price": [0.4, 0.4, 0.4, 0.4, 0.1, 0.1]} for name in state}
-    assert controller.step(state, forecast).limits["cable"].total.max() <= 6 + 1e-6
-    forecast["a"]["need"] = [0, 0, 0, 0, 0, 11]
-    decision = controller.step(state, forecast)
-    total = decision.limits["cable"].total
-    assert total[0] <= 6 + 1e-6
-    assert (total.max() > 6.01) == bool(soft) == ("in a later stage" in decision.message)
+@pytest.mark.parametrize("hard", [False, True])
+def test_a_plan_counts_on_later_steps_only_if_nobody_has_to_act(hard):
+    plant = make_plant({"kind": "neighbourhood", "homes": 12, "transformer_limit": 21}, Context(steps=23))
+    if hard:
+        fan = hmpc.Subsystem("fan")
+        fan.constraint("runs", fan.output("draw", fan.input("power", min=0, max=0.01)), min=0.001)
+        plant.model.add(fan)
+        plant.model.limit("transformer", "draw", max=21, members=plant.model.subsystems)
+    controller, passed = hmpc.Controller(plant.model, budget=3), []
+    for step in range(23):
+        decision = controller.step(*plant.observe(step, 24))
+        plant.apply(step, replace(decision, action=decision.action[: len(decision.action) - hard], limits={}))
+        total = decision.limits["transformer"].total
+        assert total[0] <= 21 + 1e-5
+        passed += [decision.message] * int(total.max() > 21.1)
+    assert bool(passed) != hard
+    assert all("in a later stage" in message for message in passed)
