@@ -64,7 +64,7 @@ class Master:
         return float((np.abs(first - second) / self._typical).max())
 
     def bundle_step(self, step: float) -> tuple[Floats, tuple[Floats, ...]]:
-        """The prices after a proximal bundle step, up to about `step` times as long as ADMM's, and the mixture for them."""
+        """The prices after a proximal bundle step of up to about `step` of ADMM's, and the mixture for them."""
         program, scale = self._program, (self._unit / self._cost_unit + 0 * self.prices).ravel()
         prices, gain = (
             self.prices.ravel() * scale,
