@@ -43,9 +43,9 @@ def read_homes(settings: NeighbourhoodSettings, context: Context) -> list[Home]:
         if home.name in seen:
             raise InputError(f"plant.homes has two homes named {home.name!r}. Give each its own name.")
         seen.add(home.name)
-    feeders: dict[str, str] = {}
+    spellings: dict[str, str] = {}
     for home in homes:
-        if (first := feeders.setdefault(plain(home.feeder).rstrip("."), home.feeder)) != home.feeder:
+        if (first := spellings.setdefault(plain(home.feeder).rstrip("."), home.feeder)) != home.feeder:
             raise InputError(f"plant.homes has the feeders {first!r} and {home.feeder!r}. Spell one feeder in one way.")
     if len({bool(home.column) for home in homes}) > 1:
         raise InputError("plant.homes: only some homes name a column of the load's file. Give each one, or none.")
