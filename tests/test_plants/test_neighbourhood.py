@@ -52,6 +52,7 @@ def test_the_plant_does_what_the_homes_models_say():
             assert own == pytest.approx(moved.state[name], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_car_is_unknown_until_it_plugs_in_and_a_missed_departure_is_reported(tmp_path):
     scenario = tables(34, homes=[{"name": "farm", "car": 11}], transformer_limit=0.3)
     scenario["run"]["seed"] = 1
@@ -114,6 +115,7 @@ def own_system():
 
 
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.slow
 def test_a_resumed_run_gives_the_same_files(tmp_path, monkeypatch, own):
     scenario, keys = (own_system(), {"plant": street()}) if own else (tables(10) | {"network": SLOW}, {})
     sim.run(scenario, out=tmp_path / "whole", report=False, **keys)
@@ -134,6 +136,7 @@ def test_a_resumed_run_gives_the_same_files(tmp_path, monkeypatch, own):
         assert (tmp_path / "parts" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_system_is_its_own_plant(tmp_path):
     result = sim.run(own_system(), plant=street(), compare=True, out=tmp_path)
     steps = result.steps
@@ -158,6 +161,7 @@ def test_a_study_of_a_system(tmp_path):
     assert other["cost"][1] != rows["cost"][1]
 
 
+@pytest.mark.slow
 def test_a_gymnasium_episode_is_a_run():
     env = PlantEnv(scenario := tables(3) | {"network": SLOW})
     policy, observation, cost = Policy(env), env.reset()[0], 0

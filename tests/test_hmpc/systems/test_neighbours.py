@@ -70,6 +70,7 @@ def test_converged_plans_are_the_central_optimum(seed, settings):
     assert [decision.inputs[f"s{k}"]["u"] for k in range(4)] == list(decision.action)
 
 
+@pytest.mark.slow
 def test_the_supervisor_warm_starts_neighbours_on_a_network():
     model, state, forecast, (cost, _) = chain(0)
     network = sim.Network(delay="20ms", loss=0.2, supervisor="same")

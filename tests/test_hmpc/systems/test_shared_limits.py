@@ -180,6 +180,7 @@ def test_units_change_nothing(unit):
     )
 
 
+@pytest.mark.slow
 def test_saving_workers_and_threads_give_the_same_plans():
     def run(controller, steps, call=hmpc.Controller.step):
         plans = []
@@ -252,6 +253,7 @@ def test_a_linear_models_shared_row_holds_at_any_budget(budget):
 @pytest.mark.parametrize(
     "settings", [{}, {"zones": "area", "budget": 2000}, {"zones": "area", "scheme": "impedance", "budget": 2000}]
 )
+@pytest.mark.slow
 def test_a_linear_models_rows_can_be_soft(settings):
     system = hmpc.System(street(6).subsystems)
     system.limit("transformer", "draw", min=-3, max=4, soft=0.05)
@@ -272,6 +274,7 @@ def test_rows_with_states_are_shared_too():
     assert sums[1] == pytest.approx(sums[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_casadi_is_loaded_only_for_a_system():
     code = "import sys, hmpc, sim; hmpc.Controller(hmpc.LinearModel([[1]], [[1]]), blocks=2).step([1]); sim.run"
     assert (
@@ -304,6 +307,7 @@ def cars(settings):
 
 @pytest.mark.parametrize("network", [None, sim.Network(**SLOW)])
 @pytest.mark.parametrize("settings", [{"supervisor": "none"}, {"budget": 1}, {"budget": 3}, {}])
+@pytest.mark.slow
 def test_a_members_own_hard_need_is_met_or_nearly(settings, network):
     charge, named = cars(settings | {"network": network})
     assert charge >= (17.9 if network else 18 - 1e-5)
@@ -335,6 +339,7 @@ def test_a_limit_keeps_its_members_when_it_changes():
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.slow
 def test_a_plan_counts_on_later_steps_only_if_nobody_has_to_act(hard):
     plant = make_plant({"kind": "neighbourhood", "homes": 12, "transformer_limit": 21}, Context(steps=23))
     if hard:
