@@ -19,7 +19,7 @@ from hmpc._backends.distributed import DistributedBackend
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
-from hmpc._base.network import Channel, Links
+from hmpc._base.network import Channel, Links, is_down
 from hmpc._base.schema import SECOND, PositiveDuration, Table
 from hmpc._base.settings import Settings
 from hmpc._base.shapes import Array, Many, OneOf, like
@@ -203,7 +203,7 @@ class Deployment:
         if network is not None:
             channel = network.connect(len(self.agents), step, setup.settings.step)
             for name in ready:
-                if any(down <= 0 < up for down, up in channel.outages(hosts[name])):
+                if is_down(channel.outages(hosts[name])):
                     members.remove(name)
                 for peer in self.files[name].peers:
                     steps[name].links[peer] = draws(channel, hosts[name], hosts[peer], setup.settings.budget)

@@ -18,7 +18,7 @@ from hmpc._backends.members import certificate, common_config, decision_of, layo
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import numbers
 from hmpc._base.errors import InputError, SolveError
-from hmpc._base.network import SUPERVISOR, Channel, Links, connect
+from hmpc._base.network import SUPERVISOR, Channel, Links, connect, is_down
 from hmpc._base.records import changed
 from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
@@ -128,7 +128,7 @@ class LiveSharingBackend:
                 state=_own(sample.x, "x", name),
                 forecast=_own(sample.forecast, "forecast", name),
                 links=draws(members.channel, address, SUPERVISOR, settings.budget),
-                down=_is_down(members.channel, address),
+                down=is_down(members.channel.outages(address)),
                 regrouped=setup.signature != state.signature,
             )
             for name, address in setup.addresses.items()
@@ -145,7 +145,7 @@ class LiveSharingBackend:
         self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
         until = self._due if pace else began + settings.deadline / SECOND + client.patience
         links = {name: draws(channel, SUPERVISOR, step.address, settings.budget) for name, step in steps.items()}
-        down = _is_down(channel, SUPERVISOR)
+        down = is_down(channel.outages(SUPERVISOR))
         leading, reports = client.lead(steps, members.setup.supervisors, links, until, sample.interrupted, down), {}
         for name, reply in self._thread.submit(self._loop.run, leading).result().items():
             if isinstance(reply, MemberFailure):
@@ -238,7 +238,8 @@ class LiveSharingBackend:
                 traffic.solved(setup.addresses[name], *solve)
         traffic.supervisory, traffic.bytes = len(sent), sum(sent)
         statuses = limit_statuses(limits, setup.tiers.rows, outcomes, setup.prices())
-        action, meanwhile = (np.concatenate([report[part] for report in reports.values()]) for part in (2, 3))
+        action = np.concatenate([report.action for report in reports.values()])
+        meanwhile = np.concatenate([report.meanwhile for report in reports.values()])
         plan = _public_plan(statuses, sum(outcome.cost for outcome in outcomes.values()), self._settings.horizon)
         decision = changed(decision_of(action, plan, outcomes, statuses, traffic, setup), inputs=by_name(action, sizes))
         acted = np.minimum([outcome.time / self._settings.step for outcome in outcomes.values()], 1.0)
@@ -260,10 +261,6 @@ def _own(given: Any, label: str, name: str) -> dict[str, Floats]:
         str(key): numbers(f"Subsystem {name!r}: {key!r} in {label}", value, label != "x")
         for key, value in values.items()
     }
-
-
-def _is_down(channel: Channel, host: int) -> bool:
-    return any(down <= 0 < up for down, up in channel.outages(host))
 
 
 def _public_plan(limits: Mapping[str, LimitStatus], cost: float, horizon: int) -> Plan:

@@ -28,7 +28,7 @@ from hmpc._problem.layout import Layout, Level
 from hmpc._problem.problem import Point
 from hmpc._problem.units import Units
 from hmpc._runtime.traffic import Traffic
-from hmpc._sharing.cutting import Cut
+from hmpc._sharing.cutting import MemberCut
 from hmpc._sharing.member import Member
 from hmpc._sharing.outcome import limit_statuses, unmeetable
 from hmpc._sharing.planner import PlannerCache
@@ -45,7 +45,7 @@ class SharingBackend(Simulated):
         self._setup: SharingSetup | None = None
         self._members: dict[str, Member] = {}
         self._planners: dict[str, PlannerCache] = {}
-        self._cut: tuple[object, Cut] | None = None
+        self._cut: tuple[object, MemberCut] | None = None
 
     @without_collection()
     def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint] | None:
@@ -94,7 +94,7 @@ class SharingBackend(Simulated):
         assert isinstance(model, LinearModel)
         whole, staged = sample.problem(settings.horizon, state), model._staged(settings.horizon)
         if self._cut is None or self._cut[0] is not staged.pattern:
-            self._cut = staged.pattern, Cut(staged, partition(staged.pattern.template, settings.zones, 1).zone)
+            self._cut = staged.pattern, MemberCut(staged, partition(staged.pattern.template, settings.zones, 1).zone)
         return self._cut[1].problem(staged, whole, np.ravel(sample.x).astype(float)) if self._cut[1].applies else None
 
     def _set_up(self, shared: SharingProblem, state: Checkpoint) -> tuple[SharingSetup, int, Channel]:

@@ -27,6 +27,10 @@ class Channel:
         return ()
 
 
+def is_down(outages: Sequence[tuple[int, int]], time: int = 0) -> bool:
+    return any(down <= time < up for down, up in outages)
+
+
 class Links(Protocol):
     """A network, such as `sim.Network`."""
 

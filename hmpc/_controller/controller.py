@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self, TypeVar, Unpack, cast
+from typing import IO, TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 import numpy as np
 
@@ -315,25 +315,27 @@ class Controller:
     def _make_backends(self, settings: Settings, network: Links | None) -> list[Backend]:
         """The backends to ask, the quickest first. The last takes whatever the others leave."""
         backends: list[Backend] = []
-        if is_central(settings, network):
-            if "solver" not in settings.model_fields_set:
-                backends.append(CondensedBackend(settings, network))
-            backends.append(CentralBackend(settings, network))
+        central = is_central(settings, network)
+        if central and "solver" not in settings.model_fields_set:
+            backends.append(CondensedBackend(settings, network))
         if not scheme_spec(settings.scheme).centralized and settings.zones != 1:
-            backends.insert(len(backends) == 2, SharingBackend(settings, network))
+            backends.append(SharingBackend(settings, network))
+        if central:
+            backends.append(CentralBackend(settings, network))
         return [*backends, SimulatedBackend(settings, network)]
 
     def _decide(self, sample: Sample) -> tuple[Decision, Checkpoint]:
         state = self._state_for(sample.model)
-        if self._system:
-            return self._decide_for_system(sample, state)
+        if self._system and (system := sample.system):
+            return self._decide_for_system(system, sample, state)
         for backend in self._backends:  # as in `_ask`, which would add a tenth to a small plant's step
             if outcome := backend.decide(sample, state):
                 return outcome
         raise AssertionError
 
-    def _decide_for_system(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint]:
-        model = cast("SystemModel", sample.model)
+    def _decide_for_system(
+        self, model: "SystemModel", sample: Sample, state: Checkpoint
+    ) -> tuple[Decision, Checkpoint]:
         try:
             decision, state = self._ask(lambda backend: backend.decide(sample, state))
         except SolveError as error:

@@ -86,8 +86,7 @@ class MemberProcess(NodeHost):
                 self._follow(member)
 
     def _status(self) -> bytes:
-        subsystem = self._subsystem
-        uptime = time.monotonic() - self._started
+        subsystem, uptime = self._subsystem, time.monotonic() - self._started
         return bytes(MemberStatus(self._instance, uptime, subsystem._input_sizes(), subsystem._scalars()))
 
     def _on_status(self, publication: Publication) -> None:

@@ -20,7 +20,7 @@ _log = logging.getLogger("hmpc")
 
 
 def runner() -> asyncio.Runner:
-    """Unlike the default loops, this one watches sockets on Windows too, and keeps time to less than a millisecond."""
+    """An asyncio runner that watches sockets on Windows too, and keeps time to less than a millisecond."""
     return asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector()))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node, OutOfTimeError, Result
 from hmpc._agents.scheme import State
-from hmpc._base.network import Channel
+from hmpc._base.network import Channel, is_down
 from hmpc._base.records import record
 from hmpc._base.statuses import Status
 from hmpc._problem.problem import Point
@@ -109,7 +109,7 @@ class Simulation:
             arrivals = [now + delay for delay in self.channel.transit(sender, receiver, now)]
             # An agent's answer also goes to its devices, so it arrives even while the agent is down.
             if self._outages[receiver] and not (message.kind == "answer" and message.receiver == receiver >= 0):
-                arrivals = [time for time in arrivals if not self._is_down(receiver, time)]
+                arrivals = [time for time in arrivals if not is_down(self._outages[receiver], time)]
             self.traffic.transmitted(sender, receiver, message.kind, size, now, arrivals)
         for arrival in arrivals:
             if arrival == now:
@@ -136,7 +136,7 @@ class Simulation:
             task.interrupt()
             task.node.crash()
 
-        if self._is_down(task.node.host, 0):
+        if is_down(self._outages[task.node.host]):
             crash()
         else:
             task.start()
@@ -144,9 +144,6 @@ class Simulation:
             for time, event in zip(outage, (crash, task.start), strict=True):
                 if 0 < time < self._period:
                     self.loop.call_at(self.start + time, _EVENT, event)
-
-    def _is_down(self, host: int, time: int) -> bool:
-        return any(down <= time < up for down, up in self._outages[host])
 
     def _stop(self, status: Status) -> None:
         for task in self._tasks.values():

@@ -14,7 +14,7 @@ from hmpc._problem.units import Units
 from hmpc._sharing.problem import MemberProblem, Placement, SharedLimit, SharingProblem
 
 
-class Cut:
+class MemberCut:
     """The members of one staged model, given the `zone` of each place. `applies` is False if zones share any more."""
 
     def __init__(self, staged: Staged, zone: Ints) -> None:

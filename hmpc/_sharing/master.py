@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._problem.problem import Problem
 from hmpc._sharing.messages import Capacity, Columns
 from hmpc._sharing.planner import urgency
@@ -27,7 +27,7 @@ class _Program(NamedTuple):
     cost: Floats
     usage: Sparse  # beyond that of the first plans
     room: Floats  # that those leave
-    tight: Floats  # whether some mixture would pass that
+    tight: Bools  # whether some mixture would pass that
     convexity: Sparse
 
 

@@ -9,7 +9,7 @@ from hmpc._base.arrays import Floats
 from hmpc._sharing.messages import Columns
 
 
-class Pool:
+class ColumnPool:
     """The columns of several children. Those under the same rows are added up to at most so many `groups`."""
 
     def __init__(self, proposed: Mapping[int, Sequence[Columns]], groups: int) -> None:
@@ -33,7 +33,7 @@ class Pool:
 
 
 def _merged(same: Sequence[Columns], groups: int) -> Columns:
-    usage, costs = (np.concatenate([given[part] for given in same]) for part in (1, 2))
+    usage, costs = np.concatenate([given.usage for given in same]), np.concatenate([given.costs for given in same])
     if len(costs) > groups:
         usage, costs = (np.array([part[k::groups].sum(axis=0) for k in range(groups)]) for part in (usage, costs))
     return Columns(same[0].rows, usage, costs)

@@ -14,7 +14,7 @@ from hmpc._sharing.master import Master
 from hmpc._sharing.messages import Capacity, Columns, Confirmation, Grant, Prices, Proposal
 from hmpc._sharing.node import SharingConfig, SharingNode
 from hmpc._sharing.planner import ROUNDING
-from hmpc._sharing.pool import Pool, usage_of
+from hmpc._sharing.pool import ColumnPool, usage_of
 from hmpc._sharing.tiers import Tier, Tiers
 
 _GROUPS, _TOP_GROUPS = 16, 256  # of members under the same rows, in a proposal and in the master problem
@@ -147,7 +147,7 @@ class LimitSupervisor(SharingNode):
     def _take(self, proposals: Mapping[int, Proposal]) -> None:
         """Add up the proposals. The allowance of a child without one stays reserved for it."""
         self._proposals, columns = proposals, {k: proposal.columns for k, proposal in proposals.items()}
-        self._pool = Pool(columns, _TOP_GROUPS if self._parent is None else _GROUPS)
+        self._pool = ColumnPool(columns, _TOP_GROUPS if self._parent is None else _GROUPS)
         self._reserved, self._idle = self._counted.copy(), np.zeros(self._counted.shape)
         self._size, self._compliance = np.zeros((2, len(self.rows)))
         for k, proposal in proposals.items():

@@ -63,7 +63,8 @@ class Assembly:
     def __init__(self, system: System, seconds: float, horizon: int, earlier: "Assembly | None") -> None:
         system._check()
         self.key, self._horizon, subsystems = structure_of(system, horizon), horizon, system._subsystems
-        under = {name: members for name, limit in system._limits.items() if (members := system._members(name, limit))}
+        finite = {name: limit for name, limit in system._limits.items() if limit.is_finite}
+        under = {name: members for name, limit in finite.items() if (members := system._members(name, limit))}
         limited: dict[str, list[str]] = {name: [] for name in subsystems}
         for name, members in under.items():
             for member in members:
@@ -79,16 +80,14 @@ class Assembly:
         group_of = {part.subsystem.name: group for group in self.groups for part in group.parts}
         parts = {part.subsystem.name: part for group in self.groups for part in group.parts}
         self._parts = {name: parts[name] for name in subsystems}
+        self._numbers = {name: number for number, name in enumerate(subsystems)}
         self.composition = Composition(list(self._parts.values()))
-        self._place_members(group_of)
+        self._place_members()
         self._place_limits(system, under, group_of)
         self._built: tuple[tuple[object, ...], Problem] | None = None
 
-    def _place_members(self, group_of: Mapping[str, Group]) -> None:
-        number, starts = (
-            {name: k for k, name in enumerate(self._parts)},
-            (self.composition.starts, self.composition.row_starts),
-        )
+    def _place_members(self) -> None:
+        number, starts = self._numbers, (self.composition.starts, self.composition.row_starts)
         self.places: dict[str, Placement] = {}
         for group in self.groups:
             spans = [
@@ -120,7 +119,7 @@ class Assembly:
         self._sum = sp.csr_array(
             (np.ones(len(entries)), np.reshape(entries, (-1, 2)).T.astype(int)), shape=(len(under), len(number))
         )
-        self._first_members = np.array([[*self._parts].index(members[0]) for members in under.values()], dtype=np.int64)
+        self._first_members = np.array([self._numbers[members[0]] for members in under.values()], dtype=np.int64)
 
     def limits(self, system: System) -> list[SharedLimit]:
         return [

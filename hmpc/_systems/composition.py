@@ -21,7 +21,7 @@ class Composition:
     """
 
     def __init__(self, parts: Sequence[LocalProblem]) -> None:
-        self._parts, horizon = parts, parts[0].horizon
+        horizon = parts[0].horizon
         self.starts = horizon * np.cumsum([0, *(part.width for part in parts)])
         self.row_starts = horizon * np.cumsum([0, *(part.height for part in parts)])
         stage = np.arange(horizon)[:, None]

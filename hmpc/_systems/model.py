@@ -39,7 +39,7 @@ class SystemModel:
 
     def problem(self, state: Any, forecast: Any, horizon: int, previous: Floats | None) -> Problem:
         assembly = self._assembly(horizon)
-        whole = assembly.whole(self.system, self._data(state, forecast, horizon))
+        whole = assembly.whole(self.system, self._data(assembly, state, forecast))
         return assembly.composition.units(whole).forced(whole)
 
     def sharing_problem(
@@ -57,7 +57,7 @@ class SystemModel:
             return None
         if unsupported:
             raise InputError(f"{unsupported} has no meaning for subsystems under shared limits. Remove that setting.")
-        return assembly.sharing(self.system, self._data(x, forecast, settings.horizon))
+        return assembly.sharing(self.system, self._data(assembly, x, forecast))
 
     def limits_over(
         self, offered: Mapping[str, Sequence[str] | None], horizon: int
@@ -104,7 +104,8 @@ class SystemModel:
         """The error for a problem without a solution, with the name of the subsystem or the limit at fault."""
         if error.status == "failed" or not self._kept or "cannot meet the limit" in str(error):
             return error
-        shared = self._assembly(horizon).sharing(self.system, self._data(x, forecast, horizon))
+        assembly = self._assembly(horizon)
+        shared = assembly.sharing(self.system, self._data(assembly, x, forecast))
         for name, member in shared.members.items():
             problem = member.units(member.problem).forced(member.problem)
             found = no_solution(scaled := Scaling(problem).scale(problem))
@@ -121,11 +122,11 @@ class SystemModel:
             self._kept[:] = [Assembly(self.system, self._seconds, horizon, self._kept[0] if self._kept else None)]
         return self._kept[0]
 
-    def _data(self, x: Any, forecast: Any, horizon: int) -> dict[str, LocalData]:
+    def _data(self, assembly: Assembly, x: Any, forecast: Any) -> dict[str, LocalData]:
         for name, given in (("x", x), ("forecast", forecast)):
             if given is not None and not isinstance(given, Mapping):
                 raise InputError(f"{name} is {shown(given):.60}. Give a dictionary, with one for each subsystem in it.")
-        return self._assembly(horizon).data(self.system, x, forecast)
+        return assembly.data(self.system, x, forecast)
 
 
 def _conflicting(problem: Problem) -> list[str]:

@@ -29,6 +29,10 @@ class Limit(NamedTuple):
     members: tuple[str, ...] | None
     soft: float
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.lower.max(), self.upper.min()]).any())
+
 
 class System:
     """A model that is made of subsystems. By default, a controller gives each of them an agent.
@@ -104,7 +108,7 @@ class System:
         for member in listed or ():
             if self._subsystems and member not in self._subsystems:
                 raise InputError(f"{label}: there is no subsystem {member!r}. {suggest(str(member), self._subsystems)}")
-        if self._subsystems and not self._members(name, limit._replace(upper=np.zeros(1))) and listed != []:
+        if self._subsystems and not self._members(name, limit) and listed != []:
             outputs = dict.fromkeys(key for subsystem in self.subsystems for key in subsystem._outputs)
             remedy = suggest(output, outputs) if outputs else "Name it with Subsystem.output."
             raise InputError(f"{label}: no member has the output {output!r}. {remedy}")
@@ -176,9 +180,7 @@ class System:
         """The subsystems that are under a limit now."""
         members = []
         for member in self._subsystems if limit.members is None else limit.members:
-            if (subsystem := self._subsystems.get(member)) and np.isfinite(
-                [limit.lower.max(), limit.upper.min()]
-            ).any():
+            if subsystem := self._subsystems.get(member):
                 value = subsystem._item(limit.output)
                 if value is not None and value.numel() == 1:
                     members.append(member)

@@ -9,10 +9,8 @@ from plants._neighbourhood.settings import Home, NeighbourhoodSettings
 
 EFFICIENCY, WEAR = 0.95, 0.01  # of a battery: one way, and the cost per kWh that it gives
 COMFORT = 20.0, 23.0  # degrees Celsius
-LIFT, COOLING = (
-    35.0,
-    40.0,
-)  # the kelvin that a heat pump can hold against the outside, and a house's time constant in hours
+LIFT = 35.0  # the kelvin that a heat pump can hold against the outside
+COOLING = 40.0  # a house's time constant, in hours
 
 
 def kept_heat(hours: float) -> float:
