@@ -38,6 +38,11 @@ def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("dropped", f"{count(dropped, 'message')} had to be dropped, as malformed or of another run."))
     if steps := summary.get("silent_steps"):
         found.append(("messages", f"In {count(steps, 'step')}, {_SILENT}."))
+    if messages := summary.get("messages_late"):
+        found.append(("late", f"{count(messages, 'message')} arrived only in a later step, because of the delay."))
+    if steps := summary.get("overrun_steps"):
+        oldest = f"The oldest plan in force was made from a measurement {count(summary['largest_age'], 'step')} before"
+        found.append(("overrun", f"In {count(steps, 'step')}, a solve went on into the next. {oldest}."))
     if steps := summary.get("held_steps"):
         found.append(("held", f"In {count(steps, 'step')}, {_HELD}. Those show its work more than the agents'."))
     if steps := summary.get("exceeded_steps"):
@@ -88,7 +93,8 @@ def study_notices(results: "pd.DataFrame") -> list[str]:
 def status_words(summary: dict[str, Any], status: Status) -> str:
     silent = 0 < summary["messages_sent"] == summary["messages_lost"]
     late = summary.get("actuation") == "when_ready"
-    return explain(status, summary["updates"], silent, late, "leftover_price" in summary)
+    overran, delayed = bool(summary.get("overrun_steps")), bool(summary.get("messages_late"))
+    return explain(status, summary["updates"], silent, late, "leftover_price" in summary, overran, delayed)
 
 
 def has_baseline_supervisor(summary: dict[str, Any]) -> bool:

@@ -240,6 +240,8 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{key}: there is no table that could hold {step!r}. Check the key.")
         if value is None and isinstance(table, dict) and step not in table:
             return  # an empty table on the way would switch on a network, a load or stores
+        if path[-1:] == [step] == ["solve_time"] and isinstance(table, dict) and isinstance(table.get(step), str):
+            table[step] = {"fixed": table[step]}
         parent, table = table, table[int(step) - 1] if isinstance(table, list) else table.setdefault(step, {})
     place: Any = int(last) - 1 if isinstance(parent, list) else last
     parent[place] = value

@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, get_args
+
+import numpy as np
 
 from hmpc._agents.config import AgentConfig
 from hmpc._agents.exchange import Exchange, Iterate
+from hmpc._agents.late_mail import Entries, LateMail
 from hmpc._agents.mailbox import GRACE
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node, OutOfTimeError
@@ -25,6 +29,15 @@ Arguments: TypeAlias = tuple[Scheme, AgentConfig, SupervisorLink | None, Shift |
 _UNTRUSTED = ("diverged", "infeasible_block")  # after these, the plan that an agent has solved for is of no use
 
 
+@record("UnfinishedUpdate")
+class UnfinishedUpdate(NamedTuple):
+    """A solve that was under way when its step ended."""
+
+    token: Any  # the runtime's
+    step: int
+    arguments: tuple[State, int, bool]  # of the scheme's `update`
+
+
 @record("AgentMemory")
 class AgentMemory(NamedTuple):
     """What an agent carries from one step to the next."""
@@ -36,19 +49,32 @@ class AgentMemory(NamedTuple):
     crashed: bool = False
     supervisor_plan: Any = None  # under a slow supervisor
     age: int = 0  # steps since the set-up
+    plan_age: int = 0  # steps since the measurement that the plan was made from
+    late_mail: Entries | None = None
+    unfinished: UnfinishedUpdate | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Action:
-    """The plan that an agent's devices follow, and how it came about."""
+@record("Choice")
+class Choice(NamedTuple):
+    """A plan that an agent's devices follow from some time of the step on."""
 
     plan: Point
     source: Source
     time: int
+    age: int = 0  # steps since the measurement that it was made from
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """The last plan that an agent chose in a step, and how it came about."""
+
+    choice: Choice
     status: Status
     solved: State | None  # the agent's last iterate of this step, whether or not it is that plan
     warm_started: bool
     held: bool  # whether it kept to the supervisor's schedule for its first stage
+    interim: tuple[Choice, ...] = ()  # plans from earlier steps' measurements, which its devices followed before
+    busy: bool = False  # whether a solve of its own goes on in the next step
 
 
 @portable("Agent")
@@ -58,6 +84,7 @@ class Agent(Node):
     Without an `uplink` it has no supervisor, and without a `shift` it carries nothing from step to step.
     """
 
+    config: AgentConfig
     memory: AgentMemory | None
     action: Action
     _arguments: tuple[Any, ...]
@@ -72,12 +99,13 @@ class Agent(Node):
     ) -> None:
         super().__init__(scheme.share.agent, scheme.share.agent, round_trips)
         self.scheme, self.share, self.config, self.uplink, self.shift = scheme, scheme.share, config, uplink, shift
+        self.variables = len(scheme.share.sight[0])
         self.measured = scheme.share  # the share that its measurements and forecasts are for
 
     def update_model(self, scheme: Scheme, measured: Share, uplink: SupervisorLink | None) -> None:
         """Go on with new values in its matrices. Its memory stays."""
         self.scheme, self.share, self.measured, self.uplink = scheme, scheme.share, measured, uplink
-        self._arguments = scheme, self.config, uplink, *self._arguments[3:]
+        self._arguments = scheme, self._arguments[1], uplink, *self._arguments[3:]
 
     def measure(self, vectors: Vectors, offset: float) -> None:
         """Take its measurements and forecasts for the next step, and its part of the cost's constant."""
@@ -86,6 +114,7 @@ class Agent(Node):
     def begin(self, step: int) -> None:
         super().begin(step)
         memory, vectors = self.memory, self.vectors
+        self._late, self._unfinished = LateMail(self.mail, memory and memory.late_mail), memory and memory.unfinished
         self._shifted_plan: Point | None = None
         self._neighbour_terms: Floats | None = None
         if memory and self.shift:
@@ -93,22 +122,34 @@ class Agent(Node):
             self._shifted_plan, terms = self.shift(memory.plan, memory.neighbour_terms, received, vectors)
             self._neighbour_terms = None if memory.neighbour_terms is None else terms
         self._previous_plan = self._shifted_plan or Point.origin(vectors)
+        if memory and memory.unfinished and not self.shift:
+            self._previous_plan = self._moved_on(memory.plan, 1)
+        self._plan_age = memory.plan_age + 1 if memory else step + 1
+        self.interim: list[Choice] = []
         self._scheme_memory: Any = memory and memory.scheme
         self._crashed = bool(memory and memory.crashed)
         self._down, self._iterations, self._negotiated = False, 0, False
         self._exchange: Exchange | None = None
         self._solved: State | None = None
         self._warm_start: WarmStart | None = None
-        self._uses_warm_start = False
+        self._uses_warm_start, self._start_age = False, 0
         self._neighbour_status: dict[int, Status] = {}  # of those that have said why they acted
 
     async def work(self) -> None:
         self._down = False
         if self.finished or self.runtime.now > self.config.deadline:  # back from a crash, too late
             return super().stop("deadline")
-        if self.uplink:
-            await self._report(self.uplink)
+        uplink = self.uplink if self._is_due_to_report() else None
+        if uplink:
+            self.mail.send(
+                uplink.supervisor, "report", uplink.revised(self._report(uplink), self.measured), important=True
+            )
+        self._read_late_answer()
         try:
+            if self._unfinished:
+                await self._finish(self._unfinished)
+            if uplink:
+                await self._await_answer(uplink)
             status = await self._iterate() if self.config.budget else "supervisor"
         except OutOfTimeError:
             status = "deadline"
@@ -116,13 +157,13 @@ class Agent(Node):
         self.stop(status)
 
     def receive(self, message: Message) -> None:
-        if not self.mail.receive(message, reply=not self._down):
+        if message.step < self.mail.step:
+            if message.kind in ("offer", "answer") and self._late.file(message) and message.kind == "answer":
+                self._read_late_answer()
+        elif not self.mail.receive(message, reply=not self._down):
             return
-        if message.kind == "answer" and self.uplink and message.body is not None:
-            self._read_answer(self.uplink, message.body)
-            undecided = self._down and not self.finished and self.runtime.now <= self.config.deadline
-            if undecided and self.action.source == "previous":
-                self._act(self.action.status)
+        elif message.kind == "answer" and self.uplink and message.body is not None:
+            self._consider(self.uplink.warm_start(message.body, self._shifted_plan), 0)
         elif message.kind == "agreement" and message.part == STATUS:
             self._neighbour_status[message.sender] = message.body
             self.mail.give_up(message.sender)
@@ -132,8 +173,9 @@ class Agent(Node):
     def crash(self) -> None:
         """Lose the iterations. The zone's devices go on with the best plan that they have, and hear the supervisor."""
         self.mail.forget(kept="answer")
+        self._late.use(self.share.links, "offer")
         self._down = self._crashed = True
-        self._exchange = self._neighbour_terms = self._scheme_memory = None
+        self._exchange = self._neighbour_terms = self._scheme_memory = self._unfinished = None
         self._neighbour_status = {}
         self._uses_warm_start = self._warm_start is not None and not self._warm_start.backup
         if not self.finished:
@@ -147,10 +189,16 @@ class Agent(Node):
 
     def end(self) -> None:
         super().end()
+        (plan, terms, scheme_memory), unfinished = self._carried_over(), self._under_way()
+        age, exchange = self._best_plan(self.action.status not in _UNTRUSTED).age, self._exchange
+        self._late.end_step(self.share.links, "offer", used=not self._unfinished)
+        if self.uplink:
+            followed = self.action.choice.source == "supervisor" or bool(exchange and exchange.warm_started)
+            self._late.end_step([self.uplink.supervisor], "answer", used=followed)
+        self.memory = AgentMemory(plan, plan_age=age, late_mail=self._late.entries, unfinished=unfinished)
         if self.shift:
-            plan, terms, scheme_memory = self._carried_over()
-            received = self.mail.collect(self.shift.incoming, "shift")
-            self.memory = AgentMemory(plan, terms, scheme_memory, received, self._crashed and terms is None)
+            received, crashed = self.mail.collect(self.shift.incoming, "shift"), self._crashed and terms is None
+            self.memory = AgentMemory(plan, terms, scheme_memory, received, crashed, *self.memory[5:])
 
     @property
     def peers(self) -> set[int]:
@@ -178,25 +226,39 @@ class Agent(Node):
 
     # The supervisor
 
-    async def _report(self, uplink: SupervisorLink) -> None:
-        """Report, and wait for the answer unless the links are too slow for it. A later one may still be used."""
-        mail, config, supervisor = self.mail, self.config, uplink.supervisor
-        mail.send(supervisor, "report", self._report_body(uplink), important=True)
-        until = min(config.supervisor_wait, config.latest_start) if config.budget else config.deadline
-        mail.expect_until(supervisor, until if config.always_waits else config.deadline // GRACE)
-        if config.always_waits or not config.budget or self.runtime.now + mail.round_trip(supervisor) <= until:
-            await mail.gather([supervisor], "answer", 0, until, uplink.solve_time)
+    def _is_due_to_report(self) -> bool:
+        return True
 
-    def _report_body(self, uplink: SupervisorLink) -> Any:
+    def _report(self, uplink: SupervisorLink) -> Any:
         return uplink.report(self.vectors, self._shifted_plan)
 
-    def _read_answer(self, uplink: SupervisorLink, body: Any) -> None:
-        self._consider(uplink.warm_start(body, self._shifted_plan))
+    async def _await_answer(self, uplink: SupervisorLink) -> None:
+        """Wait for the answer, unless it is too slow for that. A later one may still be used."""
+        mail, config, supervisor = self.mail, self.config, uplink.supervisor
+        until = min(config.supervisor_wait, config.latest_start) if config.budget else config.deadline
+        expected = self.runtime.now + mail.round_trip(supervisor) + (uplink.solve_time if config.solve_limit else 0)
+        mail.expect_until(supervisor, until if config.always_waits else config.deadline // GRACE)
+        if config.always_waits or not config.budget or expected <= until:
+            await mail.gather([supervisor], "answer", 0, until, uplink.solve_time)
 
-    def _consider(self, start: WarmStart) -> None:
-        """Keep a warm start. After half of the budget, the agent's iterate is the better one."""
-        self._warm_start = start
+    def _read_late_answer(self) -> None:
+        for age, body in self._late.unused([self.uplink.supervisor] if self.uplink else [], "answer").values():
+            if self.uplink and (start := self.uplink.late_start(body, age)):
+                self._consider(start, age)
+
+    def _consider(self, start: WarmStart, age: int) -> None:
+        """Keep a warm start from so many steps ago. After half of the budget, the agent's iterate is the better one."""
+        self._warm_start, self._start_age = (
+            start._replace(point=start.point.clipped(self.vectors)) if age else start,
+            age,
+        )
         self._uses_warm_start = 2 * self._iterations <= self.config.budget and not start.backup
+        if self.finished or self.runtime.now > self.config.deadline:
+            return
+        if self._down and self.action.choice.source == "previous":
+            self._act(self.action.status)
+        elif age and not self.config.budget and not self._down:
+            self._follow(self._warm_start.point, "supervisor", age)
 
     async def _coarse_correction(self, exchange: Exchange) -> bool:
         """Get a correction between two sweeps of a cycle. It is True if the supervisor finds that the agents agree."""
@@ -227,7 +289,7 @@ class Agent(Node):
 
     async def _iterate(self) -> Status:
         """Update and exchange offers until there is a reason to act."""
-        config, exchange = self.config, Exchange(self.scheme, self, self.config, self._iterations)
+        config, exchange = self.config, Exchange(self.scheme, self, self.config, self._iterations, self._late)
         self._termination = TerminationDetector(exchange, self.mail, config)
         cycling = self._uses_warm_start and self._warm_start is not None and self._warm_start.cycling
         self._cycling = cycling and not self._iterations
@@ -235,9 +297,7 @@ class Agent(Node):
             self.mail.close("progress")
         await self._open(exchange, self._halfway())
         while self._iterations < config.budget:
-            await exchange.wait(lambda: self._awaited(exchange), self._next_update_due(exchange))
-            if not config.precedence and exchange.version and not self._keeps_schedule(exchange):
-                await self._linger(exchange)
+            await self._await_offers(exchange)
             await self.runtime.pause()
             if status := self._reason_to_act(exchange):
                 return status
@@ -301,6 +361,20 @@ class Agent(Node):
         self.runtime.record_update(self._iterations, exchange.state)
         exchange.send()
 
+    async def _await_offers(self, exchange: Exchange) -> None:
+        """Wait for a reason to solve. Offers from earlier steps are one only when there is just time for that solve."""
+        config, awaited = self.config, partial(self._awaited, exchange)
+        if not exchange.version:
+            await exchange.wait(awaited, self._first_update_due(exchange))
+            return
+        if self.runtime.now < config.latest_start:
+            await exchange.wait(awaited, config.latest_start)
+            if self.runtime.now >= config.latest_start and exchange.has_late_offers():
+                return
+        await exchange.wait(awaited, config.deadline)
+        if not config.precedence and not self._keeps_schedule(exchange):
+            await self._linger(exchange)
+
     def _awaited(self, exchange: Exchange) -> list[int]:
         if self._reason_to_act(exchange):
             return []
@@ -321,10 +395,8 @@ class Agent(Node):
         can_hold = exchange.warm_started and self.scheme._holds_first_stage
         return can_hold and self.config.keeps_schedule(exchange.round_trip())
 
-    def _next_update_due(self, exchange: Exchange) -> int:
-        """The end of the wait for offers. After a crash it is soon, as the neighbours may be waiting for this agent."""
-        if exchange.version:
-            return self.config.deadline
+    def _first_update_due(self, exchange: Exchange) -> int:
+        """The end of the wait for offers. After a crash it is soon, as neighbours may be waiting for this agent."""
         soon = self.runtime.now + 2 * self.mail.timeout(exchange.neighbours, self.config.reply_time)
         return min(soon, self.config.latest_start) if self._iterations else self.config.latest_start
 
@@ -352,6 +424,52 @@ class Agent(Node):
         gone = not all(map(self.mail.expects, exchange.neighbours))
         return "budget" if gone or any(exchange.iterations_of(other) >= budget for other in watched) else None
 
+    # Solves that outlast their step
+
+    def _under_way(self) -> UnfinishedUpdate | None:
+        """The solve that goes on in the next step. With a plan, it carries on none that it knew to be too long."""
+        config, step = self.config, self._unfinished.step if self._unfinished else self.mail.step
+        if (self.mail.step + 1 - step) * config.deadline >= config.solve_limit:
+            return None
+        if (token := self.runtime.unfinished()) is None:
+            return None
+        if self._unfinished:
+            return self._unfinished._replace(token=token)
+        if self._exchange and self._exchange.last_solve:
+            scheme, began, arguments = self._exchange.last_solve
+            if scheme is self.scheme and (self._solved is None or began <= config.latest_start):
+                return UnfinishedUpdate(token, step, arguments)
+        return None
+
+    async def _finish(self, update: UnfinishedUpdate) -> None:
+        """Wait for a solve of an earlier step. Its plan then takes effect at once, and its offers go out."""
+        config, age = self.config, self.mail.step - update.step
+        self.runtime.resume(update.token, config.solve_limit - age * config.deadline)
+        try:
+            state = await self.runtime.solve(config.deadline, self.scheme.update, *update.arguments)
+        except (SolveError, OutOfTimeError):
+            if self.runtime.unfinished() is not None and self.runtime.now >= config.deadline:
+                raise
+        else:
+            if abs(state.terms).max(initial=0.0) < RUNAWAY:
+                self._scheme_memory = state.memory
+                self._follow(self._moved_on(state.point, age), "agent", age)
+                for other in self.share.links if self.scheme.talks else ():
+                    iterate = Iterate(1, 1, 0, self.scheme.offer(state, other), False, 0.0)
+                    self.mail.send_late(other, "offer", iterate, update.step)
+        self._unfinished = None
+
+    def _moved_on(self, plan: Point, steps: int) -> Point:
+        """One of its plans so many steps later, in place of the last one."""
+        own = np.arange(len(self.share.variables)), np.arange(len(self.share.rows))
+        return self._previous_plan.put(*own, self.share._shifted(plan, steps)).clipped(self.vectors)
+
+    def _follow(self, plan: Point, source: Source, age: int) -> None:
+        """Put a plan from an earlier step's measurement in force, unless the one in force is newer."""
+        if age <= self._plan_age:
+            self._previous_plan, self._plan_age = plan, age
+            self.interim.append(Choice(self.share.without_ahead(plan), source, self.runtime.now, age))
+
     # The action
 
     def _announce(self, status: Status) -> None:
@@ -363,22 +481,30 @@ class Agent(Node):
 
     def _act(self, status: Status) -> None:
         falls_back = self.config.fallback and status != "converged" and self._warm_start is not None
-        plan, source = self._best_plan(trusted=status not in _UNTRUSTED and not falls_back)
+        choice = self._best_plan(trusted=status not in _UNTRUSTED and not falls_back)
         warm = self._exchange.warm_started if self._exchange and self._solved else self._uses_warm_start
-        held = source == "agent" and warm and not self._negotiated
-        self.action = Action(plan, source, self.runtime.now, status, self._solved, warm and not self._down, held)
+        held = choice.source == "agent" and not choice.age and warm and not self._negotiated
+        interim = tuple(earlier for earlier in self.interim if earlier is not choice)
+        busy = self._under_way() is not None
+        self.action = Action(choice, status, self._solved, warm and not self._down, held, interim, busy)
 
-    def _best_plan(self, trusted: bool) -> tuple[Point, Source]:
+    def _best_plan(self, trusted: bool) -> Choice:
+        """The plan from the newest measurement. Among equally new ones, its own comes first."""
+        now, share = self.runtime.now, self.share
         if self._solved and trusted:
-            return self._solved.point, "agent"
-        if self._warm_start:
-            return self.share.without_ahead(self._warm_start.point), "supervisor"
-        return self.share.without_ahead(self._previous_plan), "previous"
+            return Choice(self._solved.point, "agent", now)
+        if self._warm_start and self._start_age + bool(self.interim) <= self._plan_age:
+            return Choice(share.without_ahead(self._warm_start.point), "supervisor", now, self._start_age)
+        return (
+            self.interim[-1]
+            if self.interim
+            else Choice(share.without_ahead(self._previous_plan), "previous", now, self._plan_age)
+        )
 
     def _carried_over(self) -> tuple[Point, Floats | None, Any]:
         """The plan, the neighbours' terms and the scheme's memory, as they stand for the next step."""
         trusted = self.action.status not in _UNTRUSTED
-        plan, source = self._best_plan(trusted)
+        plan, source, _, _ = self._best_plan(trusted)
         if not trusted or self._down:
             return plan, None, None
         if self._exchange is None or (source == "supervisor" and not self._exchange.warm_started):

@@ -1,7 +1,7 @@
 """An agent's configuration: its budget, its deadlines, and its place in the order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hmpc._base.arrays import Floats
 from hmpc._base.records import record
@@ -30,11 +30,15 @@ class AgentConfig:
     always_waits: bool  # whether it waits that long even for a supervisor that is silent
     solve_time: int  # an estimate of its own
     reply_time: int  # an estimate of the time that it and its slowest neighbour need for a solve each
+    solve_limit: int = 0  # for how long after its measurement a solve may go on. With 0 it ends at the deadline
 
     @property
     def latest_start(self) -> int:
         """The last moment at which a solve can begin and still meet the deadline."""
         return self.deadline - self.solve_time
+
+    def stretched(self, factor: int) -> "AgentConfig":
+        return replace(self, deadline=factor * self.deadline, supervisor_wait=factor * self.supervisor_wait)
 
     def keeps_schedule(self, round_trip: int) -> bool:
         """Whether it has too few iterations, or too little time, to improve on a supervisor's first stage.

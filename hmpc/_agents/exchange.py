@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmpc._agents.config import AgentConfig
+from hmpc._agents.late_mail import LateMail
 from hmpc._agents.node import Node
 from hmpc._agents.scheme import Offer, Origin, Probing, Scheme, State
 from hmpc._base.arrays import Floats
@@ -17,6 +18,7 @@ from hmpc._problem.problem import Point
 from hmpc._problem.units import magnitude
 
 _OPENING = "opening"  # the topic of all that neighbours exchange before their first update
+_LATE_TRIP = 2  # the updates of a round trip, for each step by which an offer is late
 _LINGER = 1.5  # round trips
 _WARY = 10  # iterations after a warm start in which offers made without it are ignored, as they would undo it
 
@@ -41,7 +43,11 @@ class Exchange:
 
     state: State
 
-    def __init__(self, scheme: Scheme, node: Node, config: AgentConfig, number: int = 0) -> None:
+    def __init__(
+        self, scheme: Scheme, node: Node, config: AgentConfig, number: int = 0, late: LateMail | None = None
+    ) -> None:
+        self._late = late
+        self.last_solve: tuple[Scheme, int, tuple[State, int, bool]] | None = None  # with its start and its arguments
         self.scheme, self._mail, self._runtime = scheme, node.mail, node.runtime
         self._precedence, self._reply_time, self._slots = config.precedence, config.reply_time, 1 + config.parallel
         self.neighbours = list(scheme.share.links) * scheme.talks
@@ -91,7 +97,9 @@ class Exchange:
         """Take in the new offers, and solve. `send` then ends the iteration."""
         self.hear()
         answered = {other: self.iterations_of(other) for other in self.neighbours}
-        state = await self._runtime.solve(until, self.scheme.update, self.state, self.number + 1, settle)
+        arguments = self.state, self.number + 1, settle
+        self.last_solve = self.scheme, self._runtime.now, arguments
+        state = await self._runtime.solve(until, self.scheme.update, *arguments)
         self.state = self._checked("update", state, self.state)
         self._answered, self.version, self._corrected, self._settling = answered, self.number + 1, False, settle
 
@@ -165,13 +173,20 @@ class Exchange:
 
     def informed(self) -> State:
         """The state with the new offers taken in. They still count as new."""
-        return self._informed(self._new_offers())
+        return self._informed(self._with_late_offers(), self._new_offers())
 
     def hear(self) -> None:
         """Take the new offers into the state."""
+        if self._late and self.has_late_offers():
+            self.state = self._with_late_offers()
+            self._late.use(self.neighbours, "offer")
         if offers := self._new_offers():
-            self.state = self._informed(offers)
+            self.state = self._informed(self.state, offers)
             self._heard |= {other: iterate.version for other, iterate in offers.items()}
+
+    def has_late_offers(self) -> bool:
+        """Whether there are offers from earlier steps to take in. A supervisor's start is better than those."""
+        return bool(self._late and not self.warm_started and self._late.unused(self.neighbours, "offer"))
 
     def skip_offers(self) -> None:
         self._heard |= {other: iterate.version for other, iterate in self._new_offers().items()}
@@ -219,13 +234,22 @@ class Exchange:
         read, slot, heard = self._mail.read, self.number % self._slots, self._heard.items()
         return {other: new for other, old in heard if (new := read(other, "offer", slot)) and new.version > old}
 
-    def _informed(self, iterates: dict[int, Iterate]) -> State:
+    def _with_late_offers(self) -> State:
+        if not (self._late and self.has_late_offers()):
+            return self.state
+        offers, scheme = {}, self.scheme
+        for other, (age, iterate) in self._late.unused(self.neighbours, "offer").items():
+            terms = scheme.share._shifted_terms(iterate.offer.terms, other, age)
+            offers[other] = Offer(terms, scheme._aged(iterate.offer.extra), 1 + _LATE_TRIP * age)
+        return self._checked("hear", scheme.hear(self.state, offers), self.state)
+
+    def _informed(self, state: State, iterates: dict[int, Iterate]) -> State:
         offers = {
             other: iterate.offer if self._precedence else changed(iterate.offer, trip=1 + self.number - iterate.answers)
             for other, iterate in iterates.items()
             if iterate.warm_started or self.number >= self._wary_until
         }
-        return self._checked("hear", self.scheme.hear(self.state, offers), self.state) if offers else self.state
+        return self._checked("hear", self.scheme.hear(state, offers), state) if offers else state
 
     def _checked(self, method: str, state: State, given: State) -> State:
         """The result of a scheme's method, which may be a user's."""

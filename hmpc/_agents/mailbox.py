@@ -20,6 +20,7 @@ _BACKOFF = 2  # a peer that is busy, or long silent, is asked again after this f
 _SMOOTHING = 8  # a measured round trip moves the estimate by this fraction of the difference
 _WARY = 8  # steps after a loss in which a node sends its important messages twice
 _EVERYTHING = "*"
+_LATE = 2**40  # the serial of a message that is sent after its step, and so replaces any that was sent within it
 
 
 class Transport(Protocol):
@@ -35,6 +36,9 @@ class Transport(Protocol):
         """Wait for a message, or else for that time. The result is True for a message."""
 
     def send(self, message: Message, size: int) -> None: ...
+
+    def busy_until(self, peer: int) -> int | None:
+        """When the link to a peer is done with the bytes that it has begun to carry, if its bandwidth is limited."""
 
 
 @dataclass(slots=True)
@@ -65,7 +69,7 @@ class Mailbox:
         self._peers: defaultdict[int, _Peer] = defaultdict(_Peer)
         self._counts: dict[int, int] = {}
         self._closed: frozenset[str] = frozenset()
-        self._restarted = False
+        self._restarted, self._late = False, 0
 
     def note_losses(self) -> None:
         """End a step. A gap in a peer's numbers shows a loss."""
@@ -84,6 +88,18 @@ class Mailbox:
         self._peers[receiver].outbox[kind, part] = entry
         for _ in range(2 if important and receiver in self.lossy else 1):
             self._transmit(receiver, kind, part, *entry, urgent=False)
+
+    def send_late(self, receiver: int, kind: str, body: Any, step: int) -> None:
+        """Send a result of an earlier step. Nobody can ask for it again."""
+        for _ in range(2 if receiver in self.lossy else 1):
+            self._late -= 1
+            header = _LATE, self._late, (), False, self._transport.now, None
+            self._transport.send(Message(self._address, receiver, step, kind, 0, body, *header), HEADER + size(body))
+
+    def newest(self, sender: int, kind: str) -> Message | None:
+        """The latest message of a kind in this step, whatever its part."""
+        same = [message for message in self._peers[sender].inbox.values() if message.kind == kind]
+        return max(same, key=lambda message: message.serial, default=None)
 
     def has(self, sender: int, kind: str, part: int = 0) -> bool:
         return (kind, part) in self._peers[sender].inbox
@@ -113,7 +129,7 @@ class Mailbox:
                 self.round_trips[message.sender] = estimate + (peer.arrival - message.echo - estimate) // _SMOOTHING
             if message.kind == "standby":
                 peer.closed |= message.body
-            if message.urgent:
+            if message.urgent and (self._transport.busy_until(message.sender) or 0) <= peer.arrival:
                 self._retransmit(message.sender, urgent=False)
         return is_new
 
@@ -160,10 +176,8 @@ class Mailbox:
                 due = began if self._restarted else began + self.timeout(awaited, work)
             if timed_out:
                 backs_off = asked and not any(0 < self._peers[peer].unanswered < _TRIES for peer in awaited)
-                for peer in awaited:
-                    self._peers[peer].unanswered += 1
-                    self._retransmit(peer, urgent=True)
-                due = clock.now + max(self.timeout(awaited, work), backs_off * (clock.now - began) // _BACKOFF)
+                due = self._ask(awaited, self.timeout(awaited, work))
+                due = max(due, clock.now + backs_off * (clock.now - began) // _BACKOFF)
                 asked, timed_out, self._restarted = True, False, False
             else:
                 timed_out = not await clock.sleep(min(due, until))
@@ -187,6 +201,16 @@ class Mailbox:
         """Wait for such a message from each sender. The result has the bodies of those that came in time."""
         await self.wait_for_all(senders, lambda sender: self.has(sender, kind, part), until, work, topic)
         return self.collect(senders, kind, part)
+
+    def _ask(self, peers: Iterable[int], timeout: int) -> int:
+        """Ask the peers whose links have been idle for a timeout. The result is when to ask next."""
+        now, dues = self._transport.now, []
+        for peer in peers:
+            if (busy := self._transport.busy_until(peer)) is None or busy + timeout <= now:
+                self._peers[peer].unanswered += 1
+                self._retransmit(peer, urgent=True)
+            dues.append(now + timeout if busy is None or busy + timeout <= now else busy + timeout)
+        return min(dues)
 
     def _retransmit(self, receiver: int, urgent: bool) -> None:
         peer = self._peers[receiver]

@@ -15,7 +15,7 @@ standby     the reply to a query, if nothing is missing
 
 from typing import Any, NamedTuple
 
-from hmpc._base.records import record
+from hmpc._base.records import NUMBER, record, size
 from hmpc._base.shapes import Array, like
 from hmpc._problem.problem import Point, Vectors
 
@@ -38,6 +38,10 @@ class Message(NamedTuple):
     urgent: bool  # whether the sender waits for a reply
     stamp: int
     echo: int | None  # the receiver's last stamp, plus the time for which the sender has had it
+
+
+def bytes_of(message: Message) -> int:
+    return HEADER + NUMBER * len(message.held) + size(message.body)
 
 
 def point_shape(variables: int | None, rows: int | None) -> Any:

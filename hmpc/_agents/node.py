@@ -35,6 +35,12 @@ class Runtime(Transport, Protocol):
     async def solve(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a pure function that takes the time of one solve, or raise `OutOfTimeError` at `until`."""
 
+    def unfinished(self) -> Any:
+        """A token for the solve that was under way when the step ended, or None."""
+
+    def resume(self, token: Any, until: int) -> None:
+        """Let the next `solve`, which has the same arguments, go on with that one. It ends by `until` at the latest."""
+
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a pure function that is too short for its time to count."""
 
@@ -53,8 +59,11 @@ class Node(ABC):
     """
 
     runtime: Runtime
+    config: Any  # what the set-up has told it. It has a method `stretched`
+    _usual: Any = None  # its configuration, while a stretched one takes its place
     memory: Any = None  # all that one step leaves to the next, as immutable data
     first_age = 0  # the steps since the set-up, when it begins without a memory
+    variables = 0  # of the problem that it solves, on which the time of a solve may depend
     missed = 0  # the reports that it had to go on without in this step
 
     def __init__(self, address: int, host: int, round_trips: Mapping[int, int]) -> None:
@@ -84,6 +93,11 @@ class Node(ABC):
         """Go back to a snapshot, or with None to how it was set up."""
         self.memory, round_trips, self.mail.lossy = snapshot or (None, {}, {})
         self.mail.round_trips = dict(round_trips)
+
+    def stretch(self, factor: int) -> None:
+        """Give the next step so many times its usual time."""
+        usual = self._usual or self.config
+        self.config, self._usual = (usual, None) if factor == 1 else (usual.stretched(factor), usual)
 
     def begin(self, step: int) -> None:
         self.finished = False  # once its work for this step is done, it only replies

@@ -24,6 +24,7 @@ RUNAWAY = 1e12  # terms from which no scheme returns
 MIRROR = np.array([[1.0], [-1.0]])  # a neighbour's terms, seen from this side: the same values at opposite prices
 
 
+@record("State")
 @dataclass(frozen=True, eq=False)
 class State:
     """All that one agent knows within a step.
@@ -105,7 +106,7 @@ class Scheme(ABC):
 
         Args:
             state: The agent's.
-            offers: The newest of each neighbour that has sent one.
+            offers: The newest of each neighbour that has sent one. Terms from an earlier step have been moved on.
 
         Returns:
             The new state.
@@ -200,9 +201,13 @@ class Scheme(ABC):
             copy._penalized = None, None
         return copy
 
+    def _aged(self, extra: Any) -> Any:
+        """What still holds of the `extra` of an offer from an earlier step."""
+        return extra
+
     def _message_shapes(self, neighbour: int) -> tuple[Any, Any]:
         """The shapes of an offer's `extra` and of a probed curvature, as a live run checks them."""
-        return None, OneOf()
+        return object, OneOf()
 
 
 class Probing(Scheme):

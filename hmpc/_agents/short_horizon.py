@@ -83,8 +83,8 @@ class TerminalCost:
         return SupervisorPlan(start.point, by_variable, age)
 
     def shifted(self, known: SupervisorPlan) -> SupervisorPlan:
-        variables, rows = self.whole.problem.variables.successor, self.whole.problem.rows.successor
-        return SupervisorPlan(known.plan.take(variables, rows), known.prices[variables], known.age)
+        prices = self.whole.problem.variables.shifted(known.prices, summed=True)
+        return SupervisorPlan(self.whole._shifted(known.plan, 1), prices, known.age)
 
     def shortened(self, start: WarmStart) -> WarmStart:
         point = start.point.take(self._variables, self._rows)
@@ -132,18 +132,16 @@ class ShortHorizonAgent(Agent):
         super().end()
         self.memory = self.memory and self.memory._replace(supervisor_plan=self._long_plan, age=self._age)
 
-    async def _report(self, uplink: SupervisorLink) -> None:
-        if self._age % self._terminal_cost.every == 0:
-            await super()._report(uplink)
+    def _is_due_to_report(self) -> bool:
+        return self._age % self._terminal_cost.every == 0
 
-    def _report_body(self, uplink: SupervisorLink) -> Any:
+    def _report(self, uplink: SupervisorLink) -> Any:
         short, long = self._shifted_plan, self._long_plan
         return uplink.report(self._whole, self._terminal_cost.extended(short, long) if short and long else None)
 
-    def _read_answer(self, uplink: SupervisorLink, body: Any) -> None:
-        start = uplink.warm_start(body, None)
+    def _consider(self, start: WarmStart, age: int) -> None:
         self._long_plan = self._terminal_cost.supervisor_plan(start, self._age)
-        self._consider(self._terminal_cost.shortened(start))
+        super()._consider(self._terminal_cost.shortened(start), age)
         if self._uses_warm_start and not self.finished:
             self.vectors = self._terminal_cost.vectors(self._whole, self._long_plan, None)
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hmpc._agents.message import point_shape
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.records import record
 from hmpc._base.shapes import Array, OneOf, like
 from hmpc._decomposition.share import Share
@@ -17,6 +19,15 @@ class Report(NamedTuple):
 
     vectors: Vectors
     plan: Point | None  # its last one, moved one stage on
+
+
+@record("RevisedReport")
+class RevisedReport(NamedTuple):
+    """The report of an agent whose matrices differ from those of the set-up, as after a line has tripped."""
+
+    vectors: Vectors
+    plan: Point | None
+    revision: tuple[Ints, Floats, Ints, Floats]  # the positions and the values of the entries that differ, in P and A
 
 
 @record("Answer")
@@ -71,6 +82,27 @@ class SupervisorLink:
         """What the body of an answer says."""
         start: WarmStart = body
         return start
+
+    def revised(self, report: Any, present: Share) -> Any:
+        """A report with the entries in which the agent's `present` matrices differ from those known above."""
+        if present.problem is self.share.problem:
+            return report
+        P, A, known = present.problem.P.data, present.problem.A.data, self.share.problem
+        in_P, in_A = np.flatnonzero(P - known.P.data), np.flatnonzero(A - known.A.data)
+        return (
+            RevisedReport(report.vectors, report.plan, (in_P, P[in_P], in_A, A[in_A]))
+            if len(in_P) + len(in_A)
+            else report
+        )
+
+    def late_start(self, body: Any, age: int) -> WarmStart | None:
+        """What an answer from so many steps ago says of this one. A correction no longer fits the agent's plan."""
+        start, share = self.warm_start(body, None), self.share
+        point = share._shifted(start.point, age)
+        if start.relative or start.terms is None:
+            return WarmStart(point, None, backup=start.backup or start.relative)
+        terms = [share._shifted_terms(start.terms[:, span], other, age) for other, span in share.links.items()]
+        return WarmStart(point, np.hstack([start.terms[:, :0], *terms]), backup=start.backup, hint=start.hint)
 
     def progress(self, vectors: Vectors, plan: Point) -> Any:
         """What to report of a plan in a cycle."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from hmpc._backends.backend import Model, Sample
 from hmpc._backends.checkpoint import Checkpoint
+from hmpc._backends.record import StepRecord
 from hmpc._base.arrays import Floats, Ints
 from hmpc._base.checks import numbers
 from hmpc._base.errors import InputError
-from hmpc._base.schema import SECOND
 from hmpc._base.settings import Settings
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._decomposition.share import Share
@@ -34,20 +34,32 @@ class Actuation:
         return None if held is None else Lead(held, np.array(state.zone), state.lateness)
 
     def timed(
-        self, decision: Decision, decomposition: Decomposition, sample: Sample, state: Checkpoint
+        self, decision: Decision, record: StepRecord, decomposition: Decomposition, sample: Sample, state: Checkpoint
     ) -> tuple[Decision, Checkpoint]:
         """The decision with its lateness, and the state with what the next step needs to know of that."""
         if not self._late:
             return decision, state
         model, previous = sample.model, sample.previous
         settings, meanwhile, plan = self._settings, self._meanwhile(state, previous), decision.plan
-        acted = np.minimum(np.round(np.array(decision.acted) * SECOND) / settings.step, 1.0)
+
+        def shares(times: Sequence[int]) -> Floats:
+            return np.minimum(np.array(times) / settings.step, 1.0)
+
+        def by_entry(values: Floats) -> Floats:
+            if (places := _declared_places(model, plan)) is None:
+                return _ready_by_trial(plan, model.action, decomposition.shares, values)
+            return values[decomposition.partition.zone[places]].reshape(np.shape(decision.action))
+
+        acted = shares([action.choice.time for action in record.actions])
         if meanwhile is not None and meanwhile.size == np.size(decision.action):
-            if (places := _declared_places(model, plan)) is not None:
-                ready = acted[decomposition.partition.zone[places]].reshape(np.shape(decision.action))
-            else:
-                ready = _ready_by_trial(plan, model.action, decomposition.shares, acted)
-            decision = replace(decision, lateness=ready, meanwhile=meanwhile.reshape(ready.shape).copy())
+            interim = tuple((by_entry(shares(times)), model.action(earlier)) for earlier, times in record.interim())
+            meanwhile = meanwhile.reshape(np.shape(decision.action)).copy()
+            decision = replace(decision, lateness=by_entry(acted), meanwhile=meanwhile, interim=interim)
+            waiting = [action.busy and action.choice.source == "previous" for action in record.actions]
+            if settings.meanwhile == "hold" and any(waiting):
+                decision = replace(
+                    decision, action=np.where(by_entry(1.0 * np.array(waiting)), meanwhile, decision.action)
+                )
         expected = acted[: decomposition.partition.zones]
         if state.steps > 1 and state.lateness is not None and state.lateness.shape == expected.shape:
             expected = (expected + state.lateness) / 2  # step 0 may have had another budget, so it is forgotten
@@ -55,7 +67,8 @@ class Actuation:
         moves_on = settings.meanwhile == "plan" and not self.lead(state, previous)
         later = _with_values(plan, plan.x[plan.problem.variables.successor])
         foreseen = np.array(model.action(later), dtype=float) if moves_on else None
-        return decision, replace(state, foreseen=foreseen, lateness=expected)
+        within_step = not any(action.busy or action.choice.time > settings.step for action in record.actions)
+        return decision, replace(state, foreseen=foreseen, lateness=expected if within_step else None)
 
     def _meanwhile(self, state: Checkpoint, previous: Any) -> Floats | None:
         """What is in force when a step begins. There is nothing before the first."""

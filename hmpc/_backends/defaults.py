@@ -36,11 +36,11 @@ def resolve(settings: Settings, problem: Problem, network: Links | None) -> Reso
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
         "budget": 100,
         "tolerance": default_tolerance(problem),
-        "deadline": settings.step,
     }
     values |= scheme_spec(scheme).defaults(settings, problem, network is not None, delays)
     values |= {key: value for key, value in settings if key in settings.model_fields_set and value is not None}
-    return ResolvedSettings.model_construct(None, **{"startup_budget": values["budget"]} | values | {"scheme": scheme})
+    values |= {"scheme": scheme, **settings.deadlines()}
+    return ResolvedSettings.model_construct(None, **{"startup_budget": values["budget"]} | values)
 
 
 def default_tolerance(problem: Problem) -> float:

@@ -14,7 +14,7 @@ from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
 from hmpc._base.network import Links
 from hmpc._base.records import changed
-from hmpc._base.settings import Settings
+from hmpc._base.settings import NEVER, Settings
 from hmpc._certificates.certificate import Certificate, exact
 from hmpc._decomposition.orders import cycle_of
 from hmpc._problem.decision import Decision
@@ -36,6 +36,7 @@ class DistributedBackend(ABC):
     """
 
     live = False
+    longest = NEVER  # the time that the nodes have for a step, if that is less than the step
 
     def __init__(self, settings: Settings, network: Links | None) -> None:
         self._settings, self._network = settings, network
@@ -54,7 +55,7 @@ class DistributedBackend(ABC):
         decision, memory = self._run_step(setup, record, sample, state.steps, state.memory_for(setup))
         if not sample.interrupted() and (error := record.diagnosis(decision)):
             raise error
-        decision, state = self._actuation.timed(decision, setup.parts.whole, sample, state)
+        decision, state = self._actuation.timed(decision, record, setup.parts.whole, sample, state)
         action = np.array(decision.action, dtype=float)
         plan = NamedPlan.of(decision.plan) if problem.composed else None
         return decision, state.advanced(action, zone=setup.zone, signature=setup.signature, memory=memory, plan=plan)
@@ -101,7 +102,7 @@ class DistributedBackend(ABC):
         return self._set_up_anew(problem, state), problem, changed(state, nominal=self._nominal)
 
     def _set_up_anew(self, nominal: Problem, state: Checkpoint) -> Setup:
-        settings = resolve(self._settings, nominal, self._network)
+        settings = resolve(self._settings, nominal, self._network).within(self.longest)
         if not self._setups:  # later, the memory that the last nodes hold would count twice
             require_room(nominal, settings)
         setup = Setup(nominal, settings, self._network, state.zone, self.live)

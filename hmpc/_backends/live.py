@@ -1,15 +1,16 @@
 """The live backend, whose nodes are processes on an MQTT broker. This process is their plant."""
 
+import math
 import os
 import time
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import StrictBool
 
-from hmpc._agents.agent import Action, Agent
+from hmpc._agents.agent import Action, Agent, Choice
 from hmpc._agents.message import point_shape
 from hmpc._agents.scheme import State
 from hmpc._agents.short_horizon import LongView
@@ -18,17 +19,19 @@ from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.distributed import DistributedBackend
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
+from hmpc._backends.startup import startup_stretch
 from hmpc._base.arrays import Floats
-from hmpc._base.network import Channel, Links, is_down
+from hmpc._base.network import Channel, Links, connect, is_down
 from hmpc._base.schema import SECOND, PositiveDuration, Table
-from hmpc._base.settings import Settings
+from hmpc._base.settings import NEVER, Settings
 from hmpc._base.shapes import Array, Many, OneOf, like
+from hmpc._base.statuses import Source
 from hmpc._mqtt.connection import Broker
 from hmpc._mqtt.io_map import IOMap
 from hmpc._mqtt.local_processes import LocalProcesses
 from hmpc._mqtt.logs import Readings, traffic_of, work_of
 from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_name
-from hmpc._mqtt.payloads import Outcome, Step, Updates
+from hmpc._mqtt.payloads import KILOBYTE, Outcome, Step, Updates
 from hmpc._mqtt.plant_client import PlantClient, StepReplies
 from hmpc._mqtt.topics import host_name
 from hmpc._problem.decision import Decision
@@ -51,6 +54,11 @@ class LiveOptions(Table):
     wait: PositiveDuration
     team: Any = None
 
+    @property
+    def longest(self) -> int:
+        """The time that the nodes have for a step at most."""
+        return math.ceil(DECIDING * self.pace) if self.pace else NEVER
+
 
 def draws(channel: Channel, sender: int, receiver: int, budget: int) -> list[list[int]]:
     """For each message on a link in turn, the delays that the scenario adds to its copies."""
@@ -64,7 +72,7 @@ class LiveBackend(DistributedBackend):
 
     def __init__(self, settings: Settings, network: Links | None, options: LiveOptions) -> None:
         super().__init__(settings, network)
-        self.readings, self._options, self._stack = Readings(), options, ExitStack()
+        self.readings, self._options, self._stack, self.longest = Readings(), options, ExitStack(), options.longest
         self._team = "" if options.external else os.urandom(6).hex()  # runs that start their own nodes must not meet
         self._local: LocalProcesses | None = None
         self._client: PlantClient | None = None
@@ -103,16 +111,22 @@ class LiveBackend(DistributedBackend):
         # A step that is a little late does not hold up those after it.
         self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
 
-        steps, members = deployment.steps(record, self._network, step, ready)
+        settings, channel = setup.settings, connect(self._network, len(setup.agents), step, setup.settings.step)
+        stretch = 1 if step else startup_stretch(settings, channel, setup.nodes, self._options.patience)
+        steps, members = deployment.steps(record, channel if self._network else None, step, stretch, ready)
         replies = StepReplies(step, deployment.shapes, members)
-        latest = began + setup.settings.deadline / SECOND + patience
-        client.gather(replies, steps, min(latest, self._due) if pace else latest, sample.interrupted)
+        end = began + stretch * settings.deadline / SECOND
+        client.gather(
+            replies, steps, min(end + patience, self._due if pace and stretch == 1 else math.inf), sample.interrupted
+        )
         now = time.monotonic()
+        if stretch > 1 and now > self._due:  # the plant starts only now
+            self._due = now + pace
         closing = max(self._due, now + (1 - DECIDING) * pace) if pace else now + patience
-        client.close_step(deployment.names, closing)
+        client.close_step(deployment.names, closing, end if settings.solve_limit else math.inf)
         client.compare_clocks(closing)
         replies.dropped += client.dropped.total() - dropped
-        decision = self._decision(deployment, record, sample, replies, client)
+        decision = self._decision(deployment, record, sample, replies, client, stretch * settings.deadline)
         self._snapshot = Snapshot({}, ())
         return decision, self._snapshot
 
@@ -141,7 +155,13 @@ class LiveBackend(DistributedBackend):
         return self._client
 
     def _decision(
-        self, deployment: "Deployment", record: StepRecord, sample: Sample, replies: StepReplies, client: PlantClient
+        self,
+        deployment: "Deployment",
+        record: StepRecord,
+        sample: Sample,
+        replies: StepReplies,
+        client: PlantClient,
+        length: int,
     ) -> Decision:
         """The decision from the replies. The devices of an agent that is silent follow the last plan."""
         parts, logs, agents = deployment.parts, replies.logs, deployment.agents
@@ -158,12 +178,12 @@ class LiveBackend(DistributedBackend):
         ]
         for moment, agent, number, state in sorted(updates, key=lambda update: update[:3]):
             record.see_update(agent, number, state, moment)
-        traffic, delays, supervisor_delays = traffic_of(logs, lags, deployment.setup.hosts, deployment.names)
+        traffic, delays, supervisor_delays = traffic_of(logs, lags, deployment.setup.hosts, deployment.names, length)
         absent = [
             name for name in deployment.files if not (replies.has_acted(name) if name in agents else name in logs)
         ]
         self.readings = Readings(delays, supervisor_delays, work_of(logs, agents), tuple(absent), replies.dropped)
-        self._last_plan = parts.decomposition.assemble([action.plan for action in actions])
+        self._last_plan = parts.decomposition.assemble([action.choice.plan for action in actions])
         return record.decision(actions, sample.model.action, traffic, sum(log.missed for log in logs.values()))
 
 
@@ -188,25 +208,29 @@ class Deployment:
             share, whole = agent.share, agent.measured
             plan, terms = point_shape(len(share.variables), len(share.rows)), Array(2, len(share.ends))
             view = like(LongView, Array(share.owned), point_shape(len(whole.variables), len(whole.rows)))
+            late = Many(tuple, like(Choice, plan, OneOf(*get_args(Source)), int, int)), int, OneOf(None, int), bool
             shapes[name] = {
-                "plan": like(Outcome, int, plan, OneOf(None, terms), int, bool, bool, self.parts.horizon and view),
+                "plan": like(
+                    Outcome, int, plan, OneOf(None, terms), int, bool, bool, self.parts.horizon and view, *late
+                ),
                 "turns": like(Updates, int, Many(list, (int, int, plan, terms))),
             }
         return shapes
 
     def steps(
-        self, record: StepRecord, network: Links | None, step: int, ready: set[str]
+        self, record: StepRecord, channel: Channel | None, step: int, stretch: int, ready: set[str]
     ) -> tuple[dict[str, bytes], set[str]]:
         """What to send to each process that is ready, and those of them that the scenario does not have crashed."""
         setup, hosts = self.setup, {name: file.nodes[0].host for name, file in self.files.items()}
-        steps, members = {name: Step(step) for name in ready}, set(ready)
-        if network is not None:
-            channel = network.connect(len(self.agents), step, setup.settings.step)
+        steps, members = {name: Step(step, stretch=stretch) for name in ready}, set(ready)
+        if channel is not None:
             for name in ready:
                 if is_down(channel.outages(hosts[name])):
                     members.remove(name)
                 for peer in self.files[name].peers:
                     steps[name].links[peer] = draws(channel, hosts[name], hosts[peer], setup.settings.budget)
+                    if time := channel.transmission_time(hosts[name], hosts[peer], KILOBYTE):
+                        steps[name].kilobyte_times[peer] = time
         for name, message in steps.items():
             file = self.files[name]
             message.absent = [peer for peer in (name, *file.peers) if peer not in members]
@@ -219,11 +243,13 @@ class Deployment:
 def _action(agent: Agent, name: str, replies: StepReplies, standing: Point) -> Action:
     if not replies.has_acted(name):
         plan, waited = agent.share.without_ahead(agent.share.view(standing)), replies.ended - replies.began
-        return Action(plan, "previous", waited, "deadline" if name in replies.members else "budget", None, False, False)
+        return Action(
+            Choice(plan, "previous", waited, 1), "deadline" if name in replies.members else "budget", None, False, False
+        )
     (arrival, setpoints), outcome = replies.setpoints[name], replies.plans[name]
     solved = None if outcome.terms is None else _state(outcome.plan, outcome.terms, outcome.retries)
-    acted = arrival - replies.began
-    return Action(outcome.plan, setpoints.source, acted, setpoints.status, solved, outcome.warm_started, outcome.held)
+    choice = Choice(outcome.plan, setpoints.source, outcome.since or arrival - replies.began, outcome.age)
+    return Action(choice, setpoints.status, solved, outcome.warm_started, outcome.held, outcome.interim, outcome.busy)
 
 
 def _long_view(agent: Agent, outcome: Outcome | None, planned: Problem) -> LongView:

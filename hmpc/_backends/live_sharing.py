@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.live import DECIDING, STARTUP, LiveOptions, draws
 from hmpc._backends.members import certificate, common_config, decision_of, layout_of, memory_for, resolved, unsupported
+from hmpc._backends.startup import startup_stretch
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import numbers
 from hmpc._base.errors import InputError, SolveError
@@ -57,7 +59,8 @@ class LiveSharingBackend:
     """The backend for a system without neighbours. Its members are the system's subsystems, and any others in `x`."""
 
     def __init__(self, settings: Settings, network: Links | None, options: LiveOptions) -> None:
-        self._given, self._settings, self._network, self._options = settings, resolved(settings), network, options
+        self._given, self._network, self._options = settings, network, options
+        self._settings = resolved(settings).within(options.longest)
         self.readings, self._stack, self._due = Readings(), ExitStack(), 0.0
         self._client: Coordinator | None = None
         self._last: dict[str, MemberReport] = {}
@@ -143,7 +146,8 @@ class LiveSharingBackend:
             client.attend(min(self._due - time.monotonic(), 0.05))
         began, dropped = time.monotonic(), client.dropped.total()
         self._due = (self._due if began - self._due < (1 - DECIDING) * pace else began) + pace
-        until = self._due if pace else began + settings.deadline / SECOND + client.patience
+        deadline = max(step.config.deadline for step in steps.values())
+        until = self._due if pace and deadline == settings.deadline else began + deadline / SECOND + client.patience
         links = {name: draws(channel, SUPERVISOR, step.address, settings.budget) for name, step in steps.items()}
         down = is_down(channel.outages(SUPERVISOR))
         leading, reports = client.lead(steps, members.setup.supervisors, links, until, sample.interrupted, down), {}
@@ -207,7 +211,15 @@ class LiveSharingBackend:
         limits, outputs = _model(sample).limits_over(offered, settings.horizon)
         addresses, count = enrolled([*offered], state.roster or {}, state.enrolled)
         channel = connect(self._network, count, state.steps, settings.step)
-        setup = SharingSetup(addresses, limits, settings.supervised, common_config(settings, True), channel)
+        links = [ends for own in addresses.values() for ends in ((own, SUPERVISOR), (SUPERVISOR, own))]
+        if any(channel.transmission_time(sender, receiver, 1) for sender, receiver in links):
+            raise InputError("A live run of members cannot impose a bandwidth. Remove it, or simulate the run.")
+        set_up = partial(SharingSetup, addresses, limits, settings.supervised, channel=channel)
+        setup = set_up(common := common_config(settings, True))
+        if not state.steps:
+            setup = set_up(
+                common.stretched(startup_stretch(settings, channel, setup.supervisors, self._options.patience))
+            )
         return _Membership(setup, count, channel, limits, outputs)
 
     def _silent(self, name: str, step: MemberStep, inputs: int) -> MemberReport:

@@ -43,16 +43,13 @@ def resolved(settings: Settings) -> ResolvedSettings:
     budget = settings.budget or _BUDGET
     values = {"zones": "area", "blocks": 1, "levels": 2, "budget": budget, "startup_budget": budget}
     given = {key: value for key, value in settings if value is not None}
-    return ResolvedSettings.model_construct(
-        None, **values | {"tolerance": TOLERANCE, "deadline": settings.step} | given
-    )
+    return ResolvedSettings.model_construct(None, **values | {"tolerance": TOLERANCE} | given | settings.deadlines())
 
 
 def common_config(settings: ResolvedSettings, networked: bool) -> SharingConfig:
     late, holds = networked and settings.actuation == "when_ready", settings.meanwhile == "hold"
-    return SharingConfig(
-        None, {}, 0, settings.tolerance, settings.deadline, settings.answer_wait, late, holds, settings.solver
-    )
+    times = settings.deadline, settings.answer_wait
+    return SharingConfig(None, {}, 0, settings.tolerance, *times, late, holds, settings.solver, settings.solve_limit)
 
 
 def layout_of(setup: SharingSetup, settings: ResolvedSettings, level: Level, zone: np.ndarray) -> Layout:
@@ -99,6 +96,9 @@ def decision_of(
         transmissions=tuple(traffic.transmissions),
         acted=acted,
         limits=limits,
+        messages_late=traffic.late,
+        age=max(outcome.age for outcome in outcomes.values()),
+        overran=any(outcome.busy for outcome in outcomes.values()),
     )
 
 

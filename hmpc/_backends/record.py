@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -90,7 +90,8 @@ class StepRecord:
         self, actions: Sequence[Action], action_of: Callable[[Plan], Floats], traffic: Traffic, reports_missed: int
     ) -> Decision:
         """The decision that the agents' actions make up."""
-        point = self._decomposition.assemble([action.plan for action in actions])
+        self.actions = actions
+        point = self._decomposition.assemble([action.choice.plan for action in actions])
         solved = [action.solved for action in actions if action.solved]
         bounded, disagreement, proven = self._best.bound > -math.inf, math.inf, math.inf
         if len(solved) == len(actions):
@@ -99,7 +100,7 @@ class StepRecord:
             disagreement = min(self._decomposition.disagreement([state.terms for state in solved]), proven)
         optimal = proven <= self._tolerance or (disagreement <= self._tolerance and self._is_optimal(point))
         plan, status, history = self._plan(point), self._status(actions, optimal), self._history
-        elapsed, zones = max(action.time for action in actions) / SECOND, self._decomposition.partition.zones
+        elapsed, zones = max(action.choice.time for action in actions) / SECOND, self._decomposition.partition.zones
         if status == "converged" and traffic.updates and not (history and history[-1].disagreement <= self._tolerance):
             history.append(Sweep(len(history) + 1, elapsed, disagreement, plan.cost, plan.violation))
         return Decision(
@@ -107,7 +108,7 @@ class StepRecord:
             plan,
             status,
             disagreement,
-            tuple(action.source for action in actions),
+            tuple(action.choice.source for action in actions),
             updates=traffic.updates,
             messages_sent=traffic.sent,
             messages_lost=traffic.lost,
@@ -121,9 +122,19 @@ class StepRecord:
             bytes_sent=traffic.bytes,
             reports_missed=reports_missed,
             transmissions=tuple(traffic.transmissions),
-            acted=tuple(action.time / SECOND for action in actions),
+            acted=tuple(action.choice.time / SECOND for action in actions),
             held=zones > 1 and status != "converged" and all(action.held for action in actions[:zones]),
+            messages_late=traffic.late,
+            age=max(action.choice.age for action in actions[:zones]),
+            overran=any(action.busy for action in actions),
         )
+
+    def interim(self) -> Iterator[tuple[Plan, list[int]]]:
+        """The plans that were in force before the decision's, in turn, each with when it took effect for each agent."""
+        for number in range(max(len(action.interim) for action in self.actions)):
+            choices = [(*action.interim, action.choice)[min(number, len(action.interim))] for action in self.actions]
+            point = self._decomposition.assemble([choice.plan for choice in choices])
+            yield self._plan(point), [choice.time for choice in choices]
 
     def diagnosis(self, decision: Decision) -> SolveError | None:
         """The error to raise, if the agents did not converge because the problem has no solution."""
@@ -189,7 +200,7 @@ class StepRecord:
         for status in statuses:
             if status in FAILURES:
                 return status
-        if optimal and all(action.source == "agent" for action in actions):
+        if optimal and all(action.choice.source == "agent" and not action.choice.age for action in actions):
             return "converged"
         if self._setup.spec.fixes_copies and len(self._history) >= max(_TREND_SWEEPS, len(actions) // 2):
             thirds = np.array_split([sweep.disagreement for sweep in self._history], 3)

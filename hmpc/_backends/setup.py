@@ -143,6 +143,7 @@ def agent_arguments(
     limited = any(subproblem.problem.limited for subproblem in split.subproblems)
     first_terms, spanning = decomposition.typical_terms(split.subproblems), spanning_tree(decomposition)
     hosts = {supervisor.address: supervisor.host for supervisor in tree.supervisors}
+    times = [channel.solve_time(share.agent, len(share.sight[0])) for share in decomposition.shares]
     for agent, scheme in enumerate(split.schemes):
         neighbours, uplink = scheme.share.links, tree.uplinks[agent] if tree.uplinks else None
         config = AgentConfig(
@@ -159,8 +160,9 @@ def agent_arguments(
             deadline=settings.deadline,
             supervisor_wait=settings.answer_wait,
             always_waits=settings.supervisor_wait is not None,
-            solve_time=channel.solve_time(agent),
-            reply_time=channel.solve_time(agent) + max(map(channel.solve_time, neighbours), default=0),
+            solve_time=times[agent],
+            reply_time=times[agent] + max((times[other] for other in neighbours), default=0),
+            solve_limit=settings.solve_limit,
         )
         peers = [*neighbours, *([uplink.supervisor] if uplink else [])]
         round_trips = {peer: round_trip(channel, agent, hosts.get(peer, peer)) for peer in peers}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hmpc._agents.node import Node
 from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.members import (
@@ -15,6 +16,7 @@ from hmpc._backends.members import (
     unsupported,
 )
 from hmpc._backends.simulated import Simulated
+from hmpc._backends.startup import startup_stretch
 from hmpc._base.memory import without_collection
 from hmpc._base.network import Channel, Links, connect
 from hmpc._base.records import changed
@@ -70,9 +72,11 @@ class SharingBackend(Simulated):
         (setup, count, channel), settings, step = self._set_up(shared, state), self._settings, state.steps
         members = self._members
         shares = setup.begin(shared.limits, settings.budget if step else settings.startup_budget)
-        simulation = self._simulation_from([*members.values(), *setup.supervisors], memory_for(setup, state, shares))
         for name, member in members.items():
             member.measure(shared.members[name], setup.tiers.rows[name], shares)
+        nodes: list[Node] = [*members.values(), *setup.supervisors]
+        stretch = 1 if step or self._network is None else startup_stretch(settings, channel, nodes)
+        simulation = self._simulation_from(nodes, memory_for(setup, state, shares), stretch)
 
         def halt() -> Status | None:
             return "deadline" if sample.interrupted() else None
@@ -103,7 +107,8 @@ class SharingBackend(Simulated):
         settings, channel = self._settings, connect(self._network, count, state.steps, self._settings.step)
         if self._setup is None or not self._setup.suits(addresses, shared.limits):
             common = common_config(settings, self._network is not None)
-            self._setup = setup = SharingSetup(addresses, shared.limits, settings.supervised, common, channel)
+            largest = max(len(member.problem.q) for member in shared.members.values())
+            self._setup = setup = SharingSetup(addresses, shared.limits, settings.supervised, common, channel, largest)
             self._planners = {name: self._planners.get(name) or PlannerCache(settings.solver) for name in addresses}
             self._members = {
                 name: Member(name, addresses[name], setup.configs[name], self._planners[name]) for name in addresses

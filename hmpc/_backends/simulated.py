@@ -7,6 +7,7 @@ from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.distributed import DistributedBackend
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
+from hmpc._backends.startup import startup_stretch
 from hmpc._base.network import Links, connect
 from hmpc._base.settings import Settings
 from hmpc._base.statuses import Status
@@ -33,17 +34,26 @@ class Simulated:
     def close(self) -> None:
         self._workers.close()
 
-    def _simulation_from(self, nodes: list[Node], before: Snapshot | None) -> Simulation:
-        """The running simulation, or a new one if the nodes are new, a state was restored, or the last step failed."""
+    def _simulation_from(self, nodes: list[Node], before: Snapshot | None, stretch: int) -> Simulation:
+        """The running simulation, or a new one if the nodes are new, a state was restored, or the last step failed.
+
+        A step with a `stretch` takes no time on the caller's loop.
+        """
         simulation, goes_on, self._snapshot = self._simulation, before is not None and before is self._snapshot, None
-        if simulation and goes_on and simulation.nodes == nodes and self.loop in (None, simulation.loop):
+        loop = self.loop if stretch == 1 else None
+        if (
+            simulation
+            and goes_on
+            and (simulation.nodes, simulation.stretch) == (nodes, stretch)
+            and loop in (None, simulation.loop)
+        ):
             return simulation
         if simulation:
             simulation.close()
         if sum(node.address >= 0 for node in nodes) > 1:
             self._workers.start()
         hosts = {node.address: node.host for node in nodes}
-        self._simulation = Simulation(nodes, hosts, self.loop or HeapLoop(), self._period, self._workers, before)
+        self._simulation = Simulation(nodes, hosts, loop or HeapLoop(), self._period, self._workers, before, stretch)
         return self._simulation
 
 
@@ -63,7 +73,9 @@ class SimulatedBackend(Simulated, DistributedBackend):
     def _run_step(
         self, setup: Setup, record: StepRecord, sample: Sample, step: int, before: Snapshot | None
     ) -> tuple[Decision, Snapshot]:
-        settings, simulation = setup.settings, self._simulation_from(setup.nodes, before)
+        settings, channel = setup.settings, connect(self._network, len(setup.agents), step, setup.settings.step)
+        stretch = 1 if step or self._network is None else startup_stretch(settings, channel, setup.nodes)
+        simulation = self._simulation_from(setup.nodes, before, stretch)
         for agent in setup.agents:
             agent.measure(agent.measured.vectors(record.scaled), setup.offset(record.scaled, agent.address))
         short = [agent for agent in setup.agents if isinstance(agent, ShortHorizonAgent)]
@@ -75,9 +87,7 @@ class SimulatedBackend(Simulated, DistributedBackend):
                 return "converged"
             return "deadline" if sample.interrupted() else None
 
-        traffic = simulation.run_step(
-            step, connect(self._network, len(setup.agents), step, settings.step), record, halt
-        )
+        traffic = simulation.run_step(step, channel, record, halt)
         actions, missed = [agent.action for agent in setup.agents], sum(node.missed for node in simulation.nodes)
         self._snapshot = simulation.snapshot()
         return record.decision(actions, sample.model.action, traffic, missed), self._snapshot

@@ -19,12 +19,23 @@ class Channel:
         """The configured delay, which nodes take as their first estimate."""
         return 0
 
-    def solve_time(self, host: int) -> int:
+    def transmission_time(self, sender: int, receiver: int, size: int) -> int:
+        """How long a message of so many bytes occupies that direction of a link."""
         return 0
+
+    def solve_time(self, host: int, variables: int) -> int:
+        return 0
+
+    def note_solve(self, variables: int, seconds: float) -> None:
+        """Learn how long a solve really took on this machine. It changes nothing in a run."""
 
     def outages(self, host: int) -> Sequence[tuple[int, int]]:
         """From when until when a machine is down, in this step or later."""
         return ()
+
+    def prolonged(self, period: int) -> "Channel":
+        """The channel for a step 0 that goes on beyond its `period`. Faults then stay as they are at that time."""
+        return self
 
 
 def is_down(outages: Sequence[tuple[int, int]], time: int = 0) -> bool:

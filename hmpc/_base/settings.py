@@ -13,6 +13,7 @@ _DURATIONS = ("step", "deadline", "supervisor_wait", "wall_deadline")
 ORDERS = ("lexicographic", "reverse", "forward_backward", "red_black", "spiral", "by_disturbance", "parallel")
 _ALL_ORDERS = ("async", "riccati", *ORDERS)
 MAX_AGENTS = 20_000
+NEVER = 2**62  # ticks
 
 
 def _installed(solver: str) -> str:
@@ -36,6 +37,7 @@ class Settings(Table):
 
     step: PositiveDuration = HOUR
     horizon: Annotated[Count, Field(le=1_000_000)] = 24
+    stages: tuple[Count, ...] | None = None  # the steps in each
     zones: Any = None  # a count, "area", or the zone of each place
     blocks: Count | None = None
     overlap: Index = 0
@@ -59,6 +61,7 @@ class Settings(Table):
     startup_budget: Index | None = None
     tolerance: NonNegative | None = None
     deadline: PositiveDuration | None = None
+    overrun: Literal["continue", "abandon"] = "continue"
     supervisor_wait: Duration | None = None
     wall_deadline: PositiveDuration | None = None
     fallback: Literal["agents", "supervisor"] = "agents"
@@ -89,6 +92,16 @@ class Settings(Table):
             return order
         raise ValueError(f"it is neither a known order nor a list of agents. {suggest(str(order), _ALL_ORDERS)}")
 
+    def deadlines(self) -> dict[str, Any]:
+        """The resolved `deadline` within a step, the `solve_limit` beyond it, and the rule that they come to."""
+        deadline = self.deadline or NEVER
+        limit = deadline if self.overrun == "continue" and deadline > self.step else 0
+        return {
+            "deadline": min(deadline, self.step),
+            "solve_limit": limit,
+            "overrun": "continue" if limit else "abandon",
+        }
+
     @property
     def supervised(self) -> bool:
         return self.supervisor != "none" and self.levels != 1
@@ -107,7 +120,8 @@ class ResolvedSettings(Settings):
     budget: int
     startup_budget: int
     tolerance: float
-    deadline: int
+    deadline: int  # within a step
+    solve_limit: int  # for how long after its measurement a solve may go on. With 0 it ends at the deadline
 
     @property
     def answer_wait(self) -> int:
@@ -116,9 +130,16 @@ class ResolvedSettings(Settings):
             return self.deadline
         return self.deadline // 2 if self.supervisor_wait is None else self.supervisor_wait
 
+    def within(self, time: int) -> "ResolvedSettings":
+        """The same for nodes that have at most this time for a step."""
+        return self.model_copy(update={"deadline": min(self.deadline, time)})
+
     def shown(self) -> dict[str, Any]:
         """The settings as a scenario would give them."""
-        values: dict[str, Any] = self.model_dump(exclude={"operators"}) | {"scheme": scheme_name(self.scheme)}
+        values: dict[str, Any] = self.model_dump(exclude={"operators", "solve_limit"})
+        values |= {"scheme": scheme_name(self.scheme)}
+        if self.solve_limit:
+            values["deadline"] = None if self.solve_limit == NEVER else self.solve_limit
         return {
             key: to_text(value) if value is not None and key in _DURATIONS else value for key, value in values.items()
         }

@@ -22,13 +22,21 @@ EXPLANATIONS: dict[Status, str] = {
 }
 
 
-def explain(status: Status, updates: int, silent: bool, late: bool, stores: bool) -> str:
-    """With its remedy. That depends on whether all messages between agents were lost, and whether actions are late."""
+def explain(
+    status: Status, updates: int, silent: bool, late: bool, stores: bool, overran: bool = False, delayed: bool = False
+) -> str:
+    """A status with its remedy.
+
+    That depends on whether the links between agents were `silent`, actions are `late`, a solve `overran` its step, and
+    messages were `delayed` into a later one.
+    """
     text = EXPLANATIONS[status]
     if status == "converged" and stores:  # at negative prices, choosing their directions is not convex
         return "The plan is optimal within the tolerance, for the directions in which it runs the stores."
     if status not in ("budget", "deadline"):
         return text
+    if status == "deadline" and overran:
+        return "A solve outlasted its step, and its plan took effect late. Compare step with the network's solve_time."
     if status == "deadline" and not updates:
         return (
             "The deadline came before any agent had solved. Compare step and deadline with the network's delay, "
@@ -36,6 +44,8 @@ def explain(status: Status, updates: int, silent: bool, late: bool, stores: bool
         )
     if silent:
         return f"{text} Every message between them was lost, so more solves or time would not help."
+    if delayed and status == "deadline":
+        return f"{text} Messages arrived only in a later step. A shorter delay or a longer step would help."
     if late:
         more = "A larger budget" if status == "budget" else "More time"
         return f"{text} {more} gives a plan nearer the optimum, but a later action. A study finds what costs least."

@@ -51,8 +51,9 @@ class Controller:
         **settings: Those below, which are also the keys of a scenario's `[control]` table.
 
     Keyword Args:
-        step (duration): The length of a step, and of a stage. Default: `"1h"`, or the model's sampling time.
-        horizon (int): The number of stages. Default: 24.
+        step (duration): The length of a step. Default: `"1h"`, or the model's sampling time.
+        horizon (int): The number of steps to plan. Default: 24.
+        stages (list): The steps in each stage, within which inputs are held. Default: one each.
         zones (int | str | list): A count, `"area"` for the model's own areas, or the zone of each place. Default: 1,
             or one for each subsystem of a `System`.
         blocks (int): The number of parts into which the horizon is cut. Default: 1.
@@ -64,7 +65,8 @@ class Controller:
         budget (int): The solves of each agent in a step. 0 applies the supervisor's plan. Default: 100.
         startup_budget (int): The budget of the first step. Default: `budget`.
         tolerance (float): The relative mismatch at which agents agree. Default: 1e-6, or 1e-4 with linear costs.
-        deadline (duration): The time in a step after which agents act on what they have. Default: the whole step.
+        deadline (duration): The time after a measurement at which its solves are abandoned. Default: none.
+        overrun (str): Whether a solve that outlasts its step is to `"continue"`, the default, or to `"abandon"`.
         wall_deadline (duration): The same in real time. Runs then no longer repeat.
         fallback (str): Whose plan to apply if the agents disagree: `"agents"`, the default, or `"supervisor"`.
         shift (bool): Whether a step starts from the last one's plan. Default: True.
@@ -106,6 +108,8 @@ class Controller:
         self._split = f"horizon = {given.horizon}, blocks = {given.blocks or 1}, zones = {given.zones or 1}"
         if given.slow:
             self._split += f", agent_horizon = {given.agent_horizon or given.horizon}"
+        if given.stages:
+            self._split += f", stages = {list(given.stages)}"
         self._state = Checkpoint()
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced

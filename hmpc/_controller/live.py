@@ -1,6 +1,5 @@
 """The controller whose nodes are processes on an MQTT broker."""
 
-import math
 import os
 import weakref
 from datetime import timedelta
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from hmpc._backends.backend import Backend, Sample
-from hmpc._backends.live import DECIDING, Deployment, LiveBackend, LiveOptions
+from hmpc._backends.live import Deployment, LiveBackend, LiveOptions
 from hmpc._backends.live_sharing import LiveSharingBackend
 from hmpc._base.errors import InputError
 from hmpc._base.network import Links
@@ -113,9 +112,6 @@ class LiveController(Controller):
             raise InputError(
                 "A node's file holds no code, so a scheme of your own cannot run live. Use a built-in one."
             )
-        if pace := self._options.pace:
-            deadline = min(math.ceil(DECIDING * pace), settings.deadline or settings.step)
-            settings = settings.model_copy(update={"deadline": deadline})
         self._live = LiveBackend(settings, network, self._options)
         self._members = LiveSharingBackend(settings, network, self._options)
         return [self._members, self._live]

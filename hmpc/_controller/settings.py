@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
 
     step: str | timedelta
     horizon: int
+    stages: Sequence[int] | None
     zones: int | Literal["area"] | Sequence[int] | Ints | None
     blocks: int | None
     overlap: int
@@ -50,6 +51,7 @@ class Options(TypedDict, total=False):
     startup_budget: int | None
     tolerance: float | None
     deadline: str | timedelta | None
+    overrun: Literal["continue", "abandon"]
     supervisor_wait: str | timedelta | None
     wall_deadline: str | timedelta | None
     fallback: Literal["agents", "supervisor"]
@@ -82,8 +84,12 @@ class CheckedSettings(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         scheme, supervisor = scheme_spec(self.scheme), SUPERVISORS[self.supervisor]
-        if self.deadline is not None and self.deadline > self.step:
+        if self.overrun == "abandon" and (self.deadline or 0) > self.step:
             raise ValueError(f"the deadline is later than the next step. Make it {to_text(self.step)} at most")
+        if self.stages is not None and sum(self.stages) != self.horizon:
+            raise ValueError(
+                f"stages add up to {sum(self.stages)} steps, but horizon = {self.horizon}. Make them equal"
+            )
         for key, value in (("budget", 0), ("startup_budget", 0), ("fallback", "supervisor")):
             if getattr(self, key) == value and not scheme.centralized and not self.supervised:
                 remedy = f"Set {_ADD_SUPERVISOR}, with 2 levels or more"

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.records import changed, record
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.problem import Labels, Point, Problem, Vectors
 
 
 def _none() -> Ints:
@@ -77,6 +77,20 @@ class Share:
     def without_ahead(self, view: Point) -> Point:
         """A view without the variables and rows of later blocks."""
         return Point(view.x[: len(self.variables)], view.y[: len(self.rows)], view.z[: len(self.variables)])
+
+    def _shifted(self, view: Point, steps: int) -> Point:
+        """A plan so many steps later, as far as the agent can tell by itself. Any part ahead stays as it is."""
+        own = np.arange(len(self.variables)), np.arange(len(self.rows))
+        return view.put(*own, self.without_ahead(view)._later(self.problem, steps))
+
+    def _shifted_terms(self, terms: Floats, neighbour: int, steps: int) -> Floats:
+        """The terms of one link, so many steps later. Those between two time blocks stay as they are."""
+        labels = self._link_labels[neighbour]
+        return np.array([labels.shifted(terms[0], steps), labels.shifted(terms[1], steps, summed=True)])
+
+    @cached_property
+    def _link_labels(self) -> dict[int, Labels]:
+        return {neighbour: self.problem.variables.take(self.ends[span]) for neighbour, span in self.links.items()}
 
     def estimated_terms(self, vectors: Vectors, point: Point) -> Floats:
         """The terms at which `point` is stationary. Where neighbours share an original, each gets an equal part."""

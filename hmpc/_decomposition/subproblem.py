@@ -92,7 +92,7 @@ class Cut:
 
     @cached_property
     def _constraint_entries(self) -> list[Ints]:
-        return _entries(self._problem.A, [(sub.problem.A, sub.rows, sub.variables) for sub in self.subproblems])
+        return entries_in(self._problem.A, [(sub.problem.A, sub.rows, sub.variables) for sub in self.subproblems])
 
     @cached_property
     def _cost_entries(self) -> list[Ints] | None:
@@ -100,10 +100,10 @@ class Cut:
         P = self._problem.P
         if (self._owner[entry_rows(P)] != self._owner[P.indices]).any():
             return None
-        return _entries(P, [(sub.problem.P, sub.variables, sub.variables) for sub in self.subproblems])
+        return entries_in(P, [(sub.problem.P, sub.variables, sub.variables) for sub in self.subproblems])
 
 
-def _entries(whole: Sparse, parts: list[tuple[Sparse, Ints, Ints]]) -> list[Ints]:
+def entries_in(whole: Sparse, parts: list[tuple[Sparse, Ints, Ints]]) -> list[Ints]:
     """For each submatrix, given with its rows and columns, the position of its entries among those of the whole."""
     width = whole.shape[1]
     keys = [rows[entry_rows(part)] * width + columns[part.indices] for part, rows, columns in parts]

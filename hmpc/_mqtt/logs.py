@@ -78,10 +78,13 @@ def work_of(logs: Mapping[str, Log], agents: Container[str]) -> dict[str, tuple[
 
 
 def traffic_of(
-    logs: Mapping[str, Log], lags: Mapping[str, int], hosts: Mapping[int, int], names: Mapping[int, str]
+    logs: Mapping[str, Log], lags: Mapping[str, int], hosts: Mapping[int, int], names: Mapping[int, str], length: int
 ) -> tuple[Traffic, tuple[float | None, ...], tuple[float | None, ...]]:
-    """The traffic, the delays between agents, and those to and from supervisors. The last two maps are by address."""
-    traffic, numbers = Traffic(), {names[address]: host for address, host in hosts.items()}
+    """The traffic in a step of this `length`, the delays between agents, and those to and from supervisors.
+
+    `hosts` and `names` go by address.
+    """
+    traffic, numbers = Traffic(length), {names[address]: host for address, host in hosts.items()}
     arrivals: dict[tuple[int, ...], list[tuple[int, bool]]] = defaultdict(list)
     for name, log in logs.items():
         for start, end in log.solves:

@@ -81,6 +81,6 @@ class MemberFailure(NamedTuple):
 def report_shape(rows: int, stages: int, inputs: int) -> Any:
     each, action = Array(rows, stages), Array(inputs)
     statuses, sources = OneOf("converged", "budget", "deadline", "failed"), OneOf("agent", "previous")
-    outcome = like(Outcome, statuses, sources, int, float, each, each, Array(rows), bool, float)
+    outcome = like(Outcome, statuses, sources, int, float, each, each, Array(rows), bool, float, int, bool)
     report = like(MemberReport, int, outcome, action, action, action, Many(list, (int, int)), Many(list, int))
     return OneOf(report, like(MemberFailure, int, str, str))

@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from hmpc._agents.agent import Choice
 from hmpc._agents.short_horizon import ShortHorizonAgent
 from hmpc._base.errors import InputError
 from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import check, like
+from hmpc._base.statuses import Status
 from hmpc._mqtt.connection import Broker, Publication
 from hmpc._mqtt.node_file import NodeFile, PackedNodeFile
 from hmpc._mqtt.payloads import (
@@ -65,6 +67,7 @@ class NodeProcess(NodeHost):
         self._first, self._last = 0, -1  # steps: of the run, and the last that it has begun
         self._in_step = self._takes_part = self._has_published = False
         self._reported_drops = 0
+        self._interim = 0  # the plans of earlier steps that it has published in this one
 
     async def work(self, is_over: Callable[[], bool]) -> None:
         self._load(self._file)
@@ -160,9 +163,9 @@ class NodeProcess(NodeHost):
             file.agent.measure(vectors, step.offset)
         remembers = self._catch_up(step.step)
         self._last, self._in_step, self._takes_part = step.step, True, self.name not in step.absent
-        self._has_published = False
-        self._transport.begin(step.step, origin, step.links)
-        self._runtime.begin_step(step.step, origin, round(self.patience * SECOND))
+        self._has_published, self._interim = False, 0
+        self._transport.begin(step.step, origin, step.links, step.kilobyte_times)
+        self._runtime.begin_step(step.step, origin, round(self.patience * SECOND), step.stretch)
         if not (remembers and self._takes_part):
             for node in file.nodes:
                 node.crash()
@@ -196,14 +199,27 @@ class NodeProcess(NodeHost):
 
     def _publish_action(self) -> None:
         agent, io_map = self._file.agent, self._file.io_map
-        if self._has_published or not (self._in_step and self._takes_part and agent and io_map and agent.finished):
+        if self._has_published or not (self._in_step and self._takes_part and agent and io_map):
             return
-        action, self._has_published = agent.action, True
-        setpoints = io_map.setpoints(action.plan, agent.vectors)
-        self.publish(PLANT, "setpoints", bytes(Setpoints(self._last, action.status, action.source, setpoints)))
+
+        def publish(choice: Choice, status: Status) -> None:
+            values = io_map.setpoints(choice.plan, agent.vectors)
+            self.publish(
+                PLANT, "setpoints", bytes(Setpoints(self._last, status, choice.source, values, agent.finished))
+            )
+
+        if not agent.finished:
+            for choice in agent.interim[self._interim :]:
+                publish(choice, "deadline")
+            self._interim = len(agent.interim)
+            return
+        action, choice, self._has_published = agent.action, agent.action.choice, True
+        publish(choice, action.status)
         terms, retries = (action.solved.terms, action.solved.retries) if action.solved else (None, 0)
         view = agent.long_view if isinstance(agent, ShortHorizonAgent) else None
-        outcome = Outcome(self._last, action.plan, terms, retries, action.warm_started, action.held, view)
+        since = choice.time if agent.interim and choice is agent.interim[-1] else None
+        late = action.interim, choice.age, since, action.busy
+        outcome = Outcome(self._last, choice.plan, terms, retries, action.warm_started, action.held, view, *late)
         self.publish(PLANT, "plan", pack(outcome))
 
     def _close_step(self, close: Close) -> None:

@@ -4,6 +4,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgspec
 
+from hmpc._agents.agent import Choice
 from hmpc._agents.message import Message
 from hmpc._agents.short_horizon import LongView
 from hmpc._base.arrays import Floats
@@ -12,6 +13,7 @@ from hmpc._base.statuses import Source, Status
 from hmpc._problem.problem import Point
 
 PATIENCE = 10.0  # seconds of silence after which a client counts as gone
+KILOBYTE = 1000
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
@@ -51,6 +53,8 @@ class Step(_Json):
     offset: float = 0.0  # its part of the cost's constant
     absent: list[str] = []  # the nodes that take no part
     links: dict[str, list[list[_Count]]] = {}  # by receiver: for each message in turn, the delays of its copies
+    kilobyte_times: dict[str, _Count] = {}  # by receiver, where the scenario limits the bandwidth
+    stretch: Annotated[int, msgspec.Meta(ge=1, le=2**40)] = 1  # of its times, as step 0 may take longer
 
 
 class Setpoints(_Json):
@@ -60,6 +64,7 @@ class Setpoints(_Json):
     status: Status
     source: Source
     setpoints: dict[str, list[float]]
+    final: bool = True  # False for a plan of an earlier step, after which more follow in this one
 
 
 class Description(_Json):
@@ -88,6 +93,10 @@ class Outcome(NamedTuple):
     warm_started: bool
     held: bool
     long_view: LongView | None
+    interim: tuple[Choice, ...] = ()
+    age: int = 0
+    since: int | None = None  # when the plan took effect, if that was before the agent had done its work
+    busy: bool = False
 
 
 @record("Close")

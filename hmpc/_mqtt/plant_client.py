@@ -123,8 +123,8 @@ class PlantClient(MqttClient):
         self._ask(awaited, lambda name: self.publish(name, "step", steps[name]), limit)
         replies.ended = time.monotonic_ns()
 
-    def close_step(self, names: Mapping[int, str], until: float) -> None:
-        """End the nodes' work, and ask for their logs until no message is on its way."""
+    def close_step(self, names: Mapping[int, str], until: float, end: float) -> None:
+        """End the nodes' work, and ask for their logs until no message is on its way that is due before the `end`."""
         replies = self._replies
         for number in range(_ROUNDS):
 
@@ -140,6 +140,9 @@ class PlantClient(MqttClient):
                 lambda: until * self.connection.is_up,
             )
             pending = max((log.pending for log in replies.logs.values()), default=0) / SECOND
+            if pending and time.monotonic() + pending > end:
+                self.wait(lambda: False, min(end, until))
+                return
             if silent() or time.monotonic() + pending > until or (not pending and is_quiet(replies.logs, names)):
                 return
             self.wait(lambda: False, time.monotonic() + pending)
@@ -207,7 +210,7 @@ class PlantClient(MqttClient):
         elif name not in replies.shapes or kind not in ("setpoints", "plan", "turns"):
             raise DecodeError("malformed", "the plant takes no such message")
         elif kind == "setpoints":
-            if (setpoints := from_json(publication.payload, Setpoints)).step == replies.step:
+            if (setpoints := from_json(publication.payload, Setpoints)).step == replies.step and setpoints.final:
                 replies.setpoints.setdefault(name, (now, setpoints))
         else:
             reply: Any = from_wire(publication.payload, Outcome if kind == "plan" else Updates)

@@ -59,7 +59,7 @@ class NodeHost(MqttClient):
         """Run these nodes in place of any others. `hosts` has the client of each of their peers."""
         self.unload()
         self.transport = MqttTransport(nodes, hosts, self.publish)
-        self.runtime = RealtimeRuntime(nodes, self.transport.send, self.connection.end_wait)
+        self.runtime = RealtimeRuntime(nodes, self.transport, self.connection.end_wait)
         return self.runtime, self.transport
 
     def load(

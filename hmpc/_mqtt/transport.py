@@ -6,12 +6,12 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from hmpc._agents.message import Message
+from hmpc._agents.message import Message, bytes_of
 from hmpc._agents.node import Node
 from hmpc._base.records import DecodeError, pack, unpack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import Many, OneOf, check, like
-from hmpc._mqtt.payloads import Envelope
+from hmpc._mqtt.payloads import KILOBYTE, Envelope
 
 _HELD = 10_000  # messages that may wait for their time or their step
 _HEADER = int, int, int, str, int, object, int, int, Many(tuple, int), bool, int, OneOf(None, int)
@@ -31,12 +31,19 @@ class MqttTransport:
 
     def clear(self) -> None:
         """Begin a run."""
-        self._delayed: list[tuple[int, int, Message]] = []
+        self._delayed: list[tuple[int, int, Message, int]] = []  # each with the step in which it was sent
+        self._queues: dict[str, int] = {}  # until when the link to each process is still sending
         self._early: list[tuple[int, Message]] = []
         self.begin(-1, 0, {})
 
-    def begin(self, step: int, origin: int, links: Mapping[str, list[list[int]]]) -> None:
-        self._step, self._origin, self._links = step, origin, links
+    def begin(
+        self,
+        step: int,
+        origin: int,
+        links: Mapping[str, list[list[int]]],
+        kilobyte_times: Mapping[str, int] | None = None,
+    ) -> None:
+        self._step, self._origin, self._links, self._kilobyte_times = step, origin, links, kilobyte_times or {}
         self._counts: Counter[str] = Counter()
         self.sent: list[tuple[int, int, int, int, str, int]] = []
         self.lost: list[tuple[int, int, int]] = []
@@ -46,18 +53,28 @@ class MqttTransport:
             self._hold(due, message)
 
     def send(self, message: Message) -> None:
-        if message.step != self._step:  # the node is catching up on a step that it has missed
+        if message.step > self._step:  # the node is catching up on a step that it has missed
             return
         name, key = self._hosts[message.receiver], (message.sender, message.receiver, message.number)
         draws, now = self._links.get(name) or [[0]], time.monotonic_ns()
         delays = draws[self._counts[name] % len(draws)]
         self._counts[name] += 1
+        if duration := self._kilobyte_times.get(name, 0) * bytes_of(message) // KILOBYTE:
+            self._queues[name] = max(now, self._queues.get(name, now)) + duration
+            delays = [self._queues[name] - now + delay for delay in delays]
         payloads = [pack(Envelope(message, delay)) for delay in delays or [0]]
         for payload in payloads[: len(delays)]:
             self._publish(name, "mail", payload)
         self.sent.append((*key, now - self._origin, message.kind, len(payloads[0])))
         if not delays:
             self.lost.append(key)
+
+    def busy_until(self, peer: int) -> int | None:
+        """When the last bytes to or from a peer have passed, if the bandwidth is limited."""
+        if (name := self._hosts[peer]) not in self._queues:
+            return None
+        coming = (due for due, _, message, _ in self._delayed if self._hosts[message.sender] == name)
+        return max([self._queues[name], *coming]) - self._origin
 
     def accept(self, sender: str, payload: bytes) -> None:
         now, envelope = time.monotonic_ns(), unpack(payload)
@@ -79,14 +96,14 @@ class MqttTransport:
     def arrivals(self, idle: bool) -> Iterator[Message]:
         """The messages that are due. `idle` says whether the process was waiting for them."""
         while self.due() <= 0:
-            message = heapq.heappop(self._delayed)[2]
-            if message.step == self._step:
+            _, _, message, sent_in = heapq.heappop(self._delayed)
+            if sent_in == self._step:
                 self.received.append(self._entry(message, time.monotonic_ns(), idle))
             yield message
 
     def awaited(self) -> list[tuple[int, int, int, int, bool]]:
         """This step's messages that are still held, as they will be received."""
-        return [self._entry(message, due, True) for due, _, message in self._delayed if message.step == self._step]
+        return [self._entry(message, due, True) for due, _, message, step in self._delayed if step == self._step]
 
     def _entry(self, message: Message, arrival: int, idle: bool) -> tuple[int, int, int, int, bool]:
         return message.sender, message.receiver, message.number, arrival - self._origin, idle
@@ -95,4 +112,5 @@ class MqttTransport:
         if message.step > self._step:  # its sender got the step first
             self._early.append((due, message))
         else:
-            heapq.heappush(self._delayed, (due, next(self._order), message))
+            sent_in = self._step if message.number < 0 else message.step  # a late result is numbered downward
+            heapq.heappush(self._delayed, (due, next(self._order), message, sent_in))

@@ -147,6 +147,10 @@ class Decision(Tabular):
         meanwhile: What is in force until then.
         inputs: For a `System`, the action by subsystem and input.
         limits: The state of each shared limit, by its name.
+        messages_late: Those of all messages that arrive only in a later step.
+        age: The steps since the oldest measurement that a part of the action was planned from.
+        overran: Whether an agent's solve goes on in the next step.
+        interim: Plans of earlier steps that took effect before the action did, each as its lateness and its input.
     """
 
     action: Floats
@@ -173,6 +177,10 @@ class Decision(Tabular):
     meanwhile: Floats | None = field(default=None, repr=False)
     inputs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False)
     limits: Mapping[str, LimitStatus] = field(default_factory=dict, repr=False)
+    messages_late: int = 0
+    age: int = 0
+    overran: bool = False
+    interim: tuple[tuple[Floats, Floats], ...] = field(default=(), repr=False)
 
     def _rows(self) -> Rows:
         action = np.array2string(np.asarray(self.action), precision=4, threshold=8, suppress_small=True)
@@ -186,16 +194,30 @@ class Decision(Tabular):
         """The step from its start to its end: the share of it for which each action is in force, and that action."""
         if self.lateness is None or self.meanwhile is None:
             return [(1.0, self.action)]
-        return [
-            (end - start, np.where(self.lateness <= start, self.action, self.meanwhile))
-            for start, end in pairwise(sorted({0.0, 1.0, *self.lateness.ravel().tolist()}))
-        ]
+        return [(end - start, self._in_force(start)) for start, end in pairwise(sorted({0.0, 1.0, *self._switches()}))]
+
+    def _switches(self) -> list[float]:
+        """The shares of the step after which some entry changes, in order."""
+        moments = np.ravel(
+            [*(lateness for lateness, _ in self.interim), 0.0 if self.lateness is None else self.lateness]
+        )
+        return sorted(set(moments.tolist()))
+
+    def _in_force(self, share: float) -> Floats:
+        if self.lateness is None or self.meanwhile is None:
+            return np.array(self.action)
+        present = self.meanwhile
+        for lateness, action in (*self.interim, (self.lateness, self.action)):
+            present = np.where(lateness <= share, action, present)
+        return present
 
     @property
     def mean_action(self) -> Floats:
         """What is in force, as a mean over the step. It is the input of a plant that exists only in discrete time."""
         if self.lateness is None or self.meanwhile is None:
             return self.action
+        if self.interim:
+            return np.asarray(np.sum([share * action for share, action in self.pieces()], axis=0))
         return self.action + self.lateness * (self.meanwhile - self.action)
 
     @property
@@ -219,7 +241,10 @@ class Decision(Tabular):
         """The status in words, with its remedy."""
         silent, pairs = 0 < self.messages_sent == self.messages_lost, self.plan.problem.rivals
         stores = pairs is not None and len(pairs) > 0
-        text = explain(self.status, self.updates, silent, self.lateness is not None, stores)
+        outlasted = self.overran or (self.age > 0 and "agent" in self.sources and "previous" not in self.sources)
+        text = explain(
+            self.status, self.updates, silent, self.lateness is not None, stores, outlasted, self.messages_late > 0
+        )
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         for name, limit in self.limits.items():
             for member, excess in limit.exceeded_by.items():

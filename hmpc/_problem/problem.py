@@ -35,12 +35,38 @@ class Labels:
 
     @cached_property
     def successor(self) -> Ints:
-        """The position of the same quantity one stage later, or its own position where there is none."""
+        """The position of the same quantity one step later, or its own position where there is none."""
+        following, length = self.following
+        return np.where(length == 1, following, np.arange(len(self)))
+
+    @cached_property
+    def following(self) -> tuple[Ints, Ints]:
+        """The next position of the same quantity, or its own at the last, and the steps for which each one holds."""
         order = np.lexsort((self.stage, self.track))
-        follows = (np.diff(self.track[order]) == 0) & (np.diff(self.stage[order]) == 1)
-        successor = np.arange(len(self))
-        successor[order[:-1][follows]] = order[1:][follows]
-        return successor
+        gap = np.diff(self.stage[order])
+        follows = (np.diff(self.track[order]) == 0) & (gap > 0)
+        earlier, later = order[:-1][follows], order[1:][follows]
+        following, length = np.arange(len(self)), np.ones(len(self), dtype=np.int64)
+        following[earlier], length[later] = later, gap[follows]
+        length[earlier] = gap[follows]
+        return following, length
+
+    @cached_property
+    def blend(self) -> tuple[Floats, Floats, Floats] | None:
+        """With stages of unequal length, the weights for a shift by one step. It is None if all are one step long.
+
+        The first is for an entry itself, and the second for the following one. The third takes the place of the second
+        for what adds up over the steps of a stage, as a price does.
+        """
+        following, length = self.following
+        return None if length.max(initial=1) == 1 else (1 - 1 / length, 1 / length, 1 / length[following])
+
+    def shifted(self, values: Floats, steps: int = 1, summed: bool = False) -> Floats:
+        """The values so many steps later. The last stage repeats, and a long stage gets the mean over its steps."""
+        following, blend = self.following[0], self.blend
+        for _ in range(steps if steps < 2 else min(steps, int(self.stage.max(initial=0)) + 1)):
+            values = values[following] if blend is None else blend[0] * values + blend[1 + summed] * values[following]
+        return values
 
 
 @record("Vectors", unbounded=("lower", "upper", "lb", "ub"))
@@ -217,5 +243,11 @@ class Point:
         return Point(self.x + share * change.x, self.y + share * change.y, self.z + share * change.z)
 
     def shifted(self, problem: Problem) -> "Point":
-        """This point one stage later. The last stage repeats."""
-        return self.take(problem.variables.successor, problem.rows.successor).clipped(problem)
+        """This point one step later. The last stage repeats."""
+        return self._later(problem, 1).clipped(problem)
+
+    def _later(self, problem: Problem, steps: int) -> "Point":
+        variables, rows = problem.variables, problem.rows
+        return Point(
+            variables.shifted(self.x, steps), rows.shifted(self.y, steps), variables.shifted(self.z, steps, True)
+        )

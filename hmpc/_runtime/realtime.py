@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node, OutOfTimeError, Result
@@ -32,21 +32,29 @@ class StepLog:
     opening: int = 0  # the part of that before the first solve
 
 
-class RealtimeRuntime:
-    """The nodes of one process. `send` takes the messages for other processes, and `ran` hears when a node has run."""
+class ProcessLinks(Protocol):
+    """The links to the nodes of other processes."""
 
-    def __init__(self, nodes: Sequence[Node], send: Callable[[Message], None], ran: Callable[[], None]) -> None:
-        self.send, self.ran, self.log = send, ran, StepLog(-1, 0)
+    def send(self, message: Message) -> None: ...
+
+    def busy_until(self, peer: int) -> int | None: ...
+
+
+class RealtimeRuntime:
+    """The nodes of one process. `ran` hears when a node has run."""
+
+    def __init__(self, nodes: Sequence[Node], links: ProcessLinks, ran: Callable[[], None]) -> None:
+        self.send, self.busy_until, self.ran, self.log = links.send, links.busy_until, ran, StepLog(-1, 0)
         self.tasks = {node.address: _RealtimeTask(node, self) for node in nodes}
         self._thread = ThreadPoolExecutor(1)
         self._running: Future[Any] | None = None
         self._took: dict[str, int] = {}
 
-    def begin_step(self, step: int, origin: int, min_silence: int) -> None:
+    def begin_step(self, step: int, origin: int, min_silence: int, stretch: int = 1) -> None:
         self.log = StepLog(step, origin)
         for task in self.tasks.values():
             task.min_silence, task.may_retry = min_silence, True
-            task.node.begin(step)
+            task.begin(step, stretch)
 
     def start(self) -> None:
         for task in self.tasks.values():
@@ -74,7 +82,7 @@ class RealtimeRuntime:
     def close(self) -> None:
         for task in self.tasks.values():
             task.cancel()
-        self._thread.shutdown(wait=False, cancel_futures=True)
+        self._thread.shutdown(wait=False, cancel_futures=False)
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> "Future[Result]":
         """Call a function, in a thread if it was slow before, so that the process still replies and keeps its deadline.
@@ -160,14 +168,30 @@ class _RealtimeTask(NodeTask):
             raise OutOfTimeError
         if not log.solves:
             log.opening = log.busy
-        result = await self._result(until, self._host.submit(function, *arguments))
+        if self._continued:
+            (future, limit), self._continued = self._continued, None
+            until = min(until, limit)
+        else:
+            future = self._host.submit(function, *arguments)
+        self._solve = future
+        await self._await_done(future, until)
+        self._solve = None
         log.solves.append((began, self.now))
+        result: Result = future.result()
         return result
 
-    async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return await self._result(2**62, self._host.submit(function, *arguments))
+    def unfinished(self) -> "Future[Any] | None":
+        future: Future[Any] | None = self._solve
+        return future
 
-    async def _result(self, until: int, future: "Future[Result]") -> Result:
+    def busy_until(self, peer: int) -> int | None:
+        return self._host.busy_until(peer)
+
+    async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        await self._await_done(future := self._host.submit(function, *arguments), 2**62)
+        return future.result()
+
+    async def _await_done(self, future: "Future[Any]", until: int) -> None:
         self._has_computed, began = True, self.now
         if not future.done():
             self._set_alarm(until, timeout=False)
@@ -179,7 +203,6 @@ class _RealtimeTask(NodeTask):
             self._host.log.busy += self.now - began
         if not future.done():
             raise OutOfTimeError
-        return future.result()
 
     def record_update(self, number: int, state: State) -> None:
         self._host.log.updates.append((self.now, number, state.point, state.terms))

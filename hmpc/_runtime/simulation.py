@@ -3,9 +3,10 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
-from hmpc._agents.message import Message
+from hmpc._agents.message import Message, bytes_of
 from hmpc._agents.node import Node, OutOfTimeError, Result
 from hmpc._agents.scheme import State
 from hmpc._base.network import Channel, is_down
@@ -26,6 +27,7 @@ class Snapshot(NamedTuple):
 
     nodes: dict[int, Any]  # the snapshot of each, by address
     in_flight: tuple[tuple[int, Message], ...]  # each message with its arrival, from the start of the next step
+    queues: dict[tuple[int, int], int] | None = None  # until when each direction of a link is still sending
 
 
 class Observer(Protocol):
@@ -39,7 +41,7 @@ class Observer(Protocol):
 class Simulation:
     """Nodes as coroutines on one event loop, in steps of one `period`. They go on from the `snapshot`, if there is one.
 
-    `hosts` has the machine of each address.
+    `hosts` has the machine of each address. With a `stretch`, a step takes so many periods.
     """
 
     def __init__(
@@ -50,14 +52,18 @@ class Simulation:
         period: int,
         workers: Workers,
         snapshot: Snapshot | None = None,
+        stretch: int = 1,
     ) -> None:
-        self.nodes, self.loop, self.workers, self._hosts, self._period = nodes, loop, workers, hosts, period
+        self.nodes, self.loop, self.workers, self._hosts = nodes, loop, workers, hosts
+        self.period, self.stretch = stretch * period, stretch
         self.start = self._end = loop.now  # of the step
         self.error: Exception | None = None  # that a node has raised
         self._working: set[NodeTask] = set()
         self._tasks = {node.address: _SimulatedTask(node, self, self._working) for node in nodes}
         self._in_flight: dict[int, tuple[int, Message]] = {}
         self._serials = itertools.count()
+        queues = snapshot.queues or {} if snapshot else {}
+        self._queues = {link: self.start + time for link, time in queues.items()}
         for node in nodes:
             node.resume(snapshot.nodes.get(node.address) if snapshot else None)
         for arrival, message in snapshot.in_flight if snapshot else ():
@@ -71,14 +77,20 @@ class Simulation:
         As soon as `halt` gives a status, all nodes stop with it.
         """
         loop, working = self.loop, self._working
-        self.start, self.channel, self.observer, self.traffic = max(self._end, loop.now), channel, observer, Traffic()
-        self._end = self.start + self._period
+        channel = channel if self.stretch == 1 else channel.prolonged(self.period // self.stretch)
+        self.start, self.channel, self.observer, self.traffic = (
+            max(self._end, loop.now),
+            channel,
+            observer,
+            Traffic(self.period),
+        )
+        self._end = self.start + self.period
         self._outages = {host: channel.outages(host) for host in self._hosts.values()}
         loop.call_at(self.start, _EVENT, lambda: None)
         while loop.now < self.start:
             loop.step()
-        for node in self.nodes:
-            node.begin(step)
+        for task in self._tasks.values():
+            task.begin(step, self.stretch)
         for task in self._tasks.values():
             self._schedule(task)
         while working or loop.peek() < self._end:
@@ -94,7 +106,8 @@ class Simulation:
 
     def snapshot(self) -> Snapshot:
         in_flight = tuple((arrival - self._end, message) for arrival, message in self._in_flight.values())
-        return Snapshot({node.address: node.snapshot() for node in self.nodes}, in_flight)
+        queues = {link: time - self._end for link, time in self._queues.items()}
+        return Snapshot({node.address: node.snapshot() for node in self.nodes}, in_flight, queues)
 
     def close(self) -> None:
         """Leave the event loop, which may go on without these nodes."""
@@ -106,7 +119,11 @@ class Simulation:
         sender, receiver, now = self._hosts[message.sender], self._hosts[message.receiver], self.loop.now - self.start
         arrivals = [now]
         if sender != receiver:
-            arrivals = [now + delay for delay in self.channel.transit(sender, receiver, now)]
+            sent = now
+            if duration := self.channel.transmission_time(sender, receiver, size):
+                sent = max(now, self._queues.get((sender, receiver), self.start) - self.start) + duration
+                self._queues[sender, receiver] = self.start + sent
+            arrivals = [sent + delay for delay in self.channel.transit(sender, receiver, sent)]
             # An agent's answer also goes to its devices, so it arrives even while the agent is down.
             if self._outages[receiver] and not (message.kind == "answer" and message.receiver == receiver >= 0):
                 arrivals = [time for time in arrivals if not is_down(self._outages[receiver], time)]
@@ -116,6 +133,18 @@ class Simulation:
                 self._deliver(message)
             else:
                 self._carry(message, self.start + arrival)
+
+    def busy_until(self, address: int, peer: int) -> int | None:
+        """When a node's last bytes for a peer leave, or those of a message that has begun to arrive are all there."""
+        if not self._queues:
+            return None
+        here, there = self._hosts[address], self._hosts[peer]
+        ends = [self._queues[here, there]] if (here, there) in self._queues else []
+        for arrival, message in self._in_flight.values() if (there, here) in self._queues else ():
+            if (self._hosts[message.sender], self._hosts[message.receiver]) == (there, here):
+                duration = self.channel.transmission_time(there, here, bytes_of(message))
+                ends += [arrival] * (arrival - duration <= self.loop.now)
+        return max(ends) - self.start if ends else None
 
     def _carry(self, message: Message, arrival: int) -> None:
         self._in_flight[serial := next(self._serials)] = arrival, message
@@ -142,7 +171,7 @@ class Simulation:
             task.start()
         for outage in self._outages[task.node.host]:
             for time, event in zip(outage, (crash, task.start), strict=True):
-                if 0 < time < self._period:
+                if 0 < time < self.period:
                     self.loop.call_at(self.start + time, _EVENT, event)
 
     def _stop(self, status: Status) -> None:
@@ -174,19 +203,36 @@ class _SimulatedTask(NodeTask):
     def send(self, message: Message, size: int) -> None:
         self._simulation.send(message, size)
 
+    def busy_until(self, peer: int) -> int | None:
+        return self._simulation.busy_until(self.node.address, peer)
+
+    def unfinished(self) -> int | None:
+        """The time that the solve will still take in the next step."""
+        left = None if self._solve is None else self._solve - self._simulation.period
+        return None if left is None or left < 0 else left
+
     async def pause(self) -> None:
         await self._wait_until(self.now)
 
     async def solve(self, until: int, function: Callable[..., Result], *arguments: Any) -> Result:
-        simulation, began = self._simulation, self.now
-        end = began + simulation.channel.solve_time(self.node.host)
-        if end > until:
+        simulation, node, began = self._simulation, self.node, self.now
+        end = began + simulation.channel.solve_time(node.host, node.variables)
+        if self._continued:  # one that ends just as a later step begins counts for that step
+            (end, limit), self._continued = self._continued, None
+            until, fits = min(until, limit), end < simulation.period
+        else:
+            fits = True
+        self._solve = end
+        if end > until or not fits:
             await self._wait_until(until)
             raise OutOfTimeError
         result = simulation.workers.submit(function, *arguments)
         await self._wait_until(end)
-        simulation.traffic.solved(self.node.host, began, end)
-        return result()
+        self._solve, clock = None, perf_counter()
+        simulation.traffic.solved(node.host, began, end)
+        value = result()
+        simulation.channel.note_solve(node.variables, perf_counter() - clock)
+        return value
 
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
         result = self._simulation.workers.submit(function, *arguments)

@@ -23,6 +23,8 @@ class NodeTask(ABC):
         self._future: Any = None  # on which the coroutine waits
         self._started = self._interrupted = self._listening = self._has_mail = False
         self._alarm: int | None = None  # when a sleep ends
+        self._solve: Any = None  # the token of the one under way
+        self._continued: tuple[Any, int] | None = None  # that of one from an earlier step, and its time limit
         self._ticket = 0  # of the alarm that counts; earlier ones are void
 
     def start(self) -> None:
@@ -37,6 +39,14 @@ class NodeTask(ABC):
         self._started, self._ticket = False, self._ticket + 1
         self._working.discard(self)
         self._wake()
+
+    def begin(self, step: int, stretch: int) -> None:
+        self._solve = self._continued = None
+        self.node.stretch(stretch)
+        self.node.begin(step)
+
+    def resume(self, token: Any, until: int) -> None:
+        self._continued = token, until
 
     def deliver(self, message: Message) -> None:
         self.node.receive(message)

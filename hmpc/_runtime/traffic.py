@@ -1,5 +1,6 @@
 """The record of one step's solves and messages."""
 
+import math
 from dataclasses import dataclass, field
 
 from hmpc._base.schema import SECOND
@@ -10,10 +11,12 @@ from hmpc._problem.decision import Activity, Transmission
 class Traffic:
     """The solves and messages of a step, from times in nanoseconds. A message that arrives twice counts once."""
 
+    period: float = math.inf  # of the step
     updates: int = 0
     sent: int = 0  # between agents
     lost: int = 0
     supervisory: int = 0
+    late: int = 0  # of all messages, those that arrive in a later step
     bytes: int = 0
     activity: list[Activity] = field(default_factory=list)
     transmissions: list[Transmission] = field(default_factory=list)
@@ -29,6 +32,7 @@ class Traffic:
             self.sent += 1
             self.lost += not arrivals
         self.bytes += size
+        self.late += bool(arrivals) and min(arrivals) >= self.period
         sent = time / SECOND
         if not arrivals:
             self.activity.append(Activity("lost", sender, receiver, sent, sent))

@@ -54,7 +54,7 @@ class Planner(ABC):
         return None
 
     @abstractmethod
-    def updated(self, problem: Problem) -> "Planner":
+    def updated(self, P: Sparse, A: Sparse) -> "Planner":
         """The same for a problem with other values in its matrices."""
 
 

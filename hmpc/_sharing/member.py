@@ -17,11 +17,20 @@ from hmpc._problem.units import Units
 from hmpc._sharing.allowances import shifted
 from hmpc._sharing.messages import Columns, Confirmation, Grant, Prices, Proposal
 from hmpc._sharing.node import SharingConfig, SharingNode
-from hmpc._sharing.planner import ROUNDING, PlannerCache
+from hmpc._sharing.planner import ROUNDING, Data, PlannerCache
 from hmpc._sharing.problem import MemberProblem
 from hmpc._sharing.tiers import Row
 
 _NEWEST = 30  # plans in a proposal, beside the first
+
+
+@record("UnfinishedPlan")
+class UnfinishedPlan(NamedTuple):
+    """A member's first solve of a step, which was under way when that ended."""
+
+    token: Any  # the runtime's
+    step: int
+    arguments: tuple[Data, Floats, float]  # of the planner's `first`
 
 
 @record("MemberMemory")
@@ -33,6 +42,8 @@ class MemberMemory(NamedTuple):
     planned: dict[str, Floats]  # the same for the part of the limits that its last mixture came with
     units: Units | None
     drift: float = 0.0  # how far its late actions may have taken it past its own limits, in units
+    unfinished: UnfinishedPlan | None = None
+    age: int = 0  # steps since the measurement that the plan was made from
 
 
 @record("MemberOutcome", unbounded=("residual",))
@@ -48,6 +59,8 @@ class Outcome(NamedTuple):
     excess: Floats  # by row: the most by which it has passed its allowance
     supervised: bool  # whether it got a grant
     residual: float  # how far its first plan is from its best one without limits, as a relative price
+    age: int = 0  # steps since the measurement that its plan was made from
+    busy: bool = False  # whether a solve goes on in the next step
 
 
 class _Action(NamedTuple):
@@ -74,7 +87,7 @@ class Member(SharingNode):
 
     def measure(self, given: MemberProblem, rows: Sequence[Row], shares: Mapping[str, Floats]) -> None:
         """Take the next step's problem, and the equal share of each row that it is under."""
-        self._given, self._rows = given, tuple(rows)
+        self._given, self._rows, self.variables = given, tuple(rows), len(given.problem.q)
         self._share = np.array([shares[row.name] for row in rows]).reshape(len(rows), given.offsets.shape[1])
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
@@ -89,7 +102,7 @@ class Member(SharingNode):
 
     def begin(self, step: int) -> None:
         super().begin(step)
-        plan, deviations, planned, units, self._drift = self.memory or MemberMemory(None, {}, {}, None)
+        plan, deviations, planned, units, self._drift, unfinished, age = self.memory or MemberMemory(None, {}, {}, None)
         self._planner, self._data = self._planners(self._given, self._rows, units)
         self._held = self._absolute(deviations)
         self._planned: Floats | None = None
@@ -101,13 +114,19 @@ class Member(SharingNode):
         self.error: SolveError | None = None  # if its own problem has no solution
         self._residual, self._widened, self.units = np.inf, 0.0, self._planner.units
         self._last = plan if plan is not None and len(plan) == len(self._data.vectors.q) else None
+        same = units and unfinished and np.array_equal(units.variables, self.units.variables)
+        fits = same and unfinished and unfinished.arguments[1].shape == self._held.shape
+        self._first, self._age = unfinished if fits else None, age + 1  # the first solve that is under way
         self._standing = self._following() if self.config.late and step else None
         self._excess = np.zeros(len(self._rows)) if self._standing is None else self._excess_of(self._standing)
 
     async def _work(self) -> None:
         config = self.config
         try:
-            point, price = await self._first_plan()
+            if self._first:
+                await self._finish(self._first)
+            self._first = UnfinishedPlan(None, self.mail.step, (self._data, self._start, self._drift))
+            point, price, self._data, self._widened = await self._first_plan(self._first)
         except SolveError as error:
             if error.status != "failed":
                 self.error = SolveError(f"Subsystem {self.name!r}: {error}", error.status)
@@ -127,16 +146,36 @@ class Member(SharingNode):
                 if order.final:
                     return
 
-    async def _first_plan(self) -> tuple[Point, float]:
-        """Its best plan within its part of the limits. A late action is no reason to have none."""
-        planner, until = self._planner, self.config.deadline
+    async def _first_plan(self, solve: UnfinishedPlan) -> tuple[Point, float, Data, float]:
+        """Its best plan within its part of the limits."""
         try:
-            return await self.runtime.solve(until, planner.within, self._data, self._start)
+            result = await self.runtime.solve(self.config.deadline, self._planner.first, *solve.arguments)
         except SolveError:
-            if not (self._drift and (found := await self.runtime.compute(planner.widened, self._data, self._drift))):
+            self._first = None
+            raise
+        self._first = None
+        return result
+
+    async def _finish(self, solve: UnfinishedPlan) -> None:
+        """Wait for the solve of an earlier step, and act on its plan as far as the present allowance lets it."""
+        config, age = self.config, self.mail.step - solve.step
+        self.runtime.resume(solve.token, config.solve_limit - age * config.deadline)
+        try:
+            point, *_ = await self._first_plan(solve)
+        except OutOfTimeError:
+            if self.runtime.now >= config.deadline:
                 raise
-        self._data, self._widened = found
-        return await self.runtime.solve(until, planner.within, self._data, self._start)
+        else:
+            x = self._planner.limited(self._data, self._moved_on(point.x, age), self._held)
+            self._acted, self._age = _Action(x, "agent", self.runtime.now, False), age
+
+    def _under_way(self) -> UnfinishedPlan | None:
+        """The solve that goes on in the next step."""
+        solve, token = self._first, self.runtime.unfinished()
+        if not solve or token is None:
+            return None
+        is_due = (self.mail.step + 1 - solve.step) * self.config.deadline >= self.config.solve_limit
+        return None if is_due else solve._replace(token=token)
 
     async def _overdue(self) -> Prices | Grant | None:
         """Act without the supervisor. The trade in later stages may still go on."""
@@ -153,7 +192,7 @@ class Member(SharingNode):
 
     def crash(self) -> None:
         super().crash()
-        self._plans, self._mixture = [], self._mixture if self._acted else None
+        self._plans, self._mixture, self._first = [], self._mixture if self._acted else None, None
 
     def end(self) -> None:
         super().end()
@@ -169,12 +208,25 @@ class Member(SharingNode):
         excess = np.maximum(self._excess, self._excess_of(x))
         usage, cost = planner.usage(self._data, x), problem.cost(self.plan.x)
         status = "budget" if self._status == "converged" and (excess.any() or self._widened) else self._status
+        unfinished, supervised = self._under_way(), self._mixture is not None
         self.outcome = Outcome(
-            status, source, time, cost, usage, self._held, excess, self._mixture is not None, self._residual
+            status,
+            source,
+            time,
+            cost,
+            usage,
+            self._held,
+            excess,
+            supervised,
+            self._residual,
+            self._age,
+            bool(unfinished),
         )
         planned = {} if self._planned is None else self._relative(self._planned)
-        drift = self._widened + 2 * time / self.config.deadline * (self._standing is not None)
-        self.memory = MemberMemory(self.plan.x, self._relative(self._held), planned, planner.units, drift)
+        drift = self._widened + 2 * (self._age + time / self.config.deadline) * (self._standing is not None)
+        self.memory = MemberMemory(
+            self.plan.x, self._relative(self._held), planned, planner.units, drift, unfinished, self._age
+        )
 
     def applied(self) -> Floats | None:
         """The plan whose first stage it has applied in this step, if it has acted."""
@@ -192,17 +244,22 @@ class Member(SharingNode):
         return dict(zip((row.name for row in self._rows), shifted(allowance - self._share), strict=True))
 
     def _following(self) -> Floats:
-        """What its devices do without a new plan: the last one, with the inputs at rest after its end."""
+        """What its devices do without a new plan."""
         labels, planner = self._given.problem.variables, self._planner
         if self._last is None:
             return planner.limited(self._data, planner.at_rest(self._data, np.zeros(len(labels))), self._held)
         last = planner.scaled(self._last)
-        x = np.where(
-            labels.successor == np.arange(len(last)), planner.at_rest(self._data, last), last[labels.successor]
-        )
+        x = self._moved_on(last, 1)
         if self.config.holds:
             x = np.where(labels.stage == 0, last, x)
         return planner.limited(self._data, x, self._held)
+
+    def _moved_on(self, x: Floats, steps: int) -> Floats:
+        """A plan so many steps later, with the inputs at rest after its end."""
+        successor = self._given.problem.variables.successor
+        for _ in range(min(steps, self._planner.stages)):
+            x = np.where(successor == np.arange(len(x)), self._planner.at_rest(self._data, x), x[successor])
+        return x
 
     def _add(self, point: Point) -> None:
         self._plans.append((point, self._planner.usage(self._data, point.x), self._planner.cost(self._data, point.x)))
@@ -258,6 +315,7 @@ class Member(SharingNode):
             allowance = self._held if self._planned is None else np.minimum(self._held, self._planned)
             if self._passed(self._planner.usage(self._data, x), allowance)[:, 0].any():
                 x = self._planner.limited(self._data, x, allowance)
+            self._age = 0
             self._acted = _Action(x, "agent", min(self.runtime.now, self.config.deadline), self._mixture is not None)
         else:
             x = self._following() if self._standing is None else self._standing

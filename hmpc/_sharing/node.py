@@ -24,10 +24,16 @@ class SharingConfig(NamedTuple):
     late: bool  # whether an action takes effect only when it is decided
     holds: bool  # whether the last action stays in force until then, in place of the last plan
     solver: str
+    solve_limit: int = 0  # for how long after its measurement a member's first solve may go on
+
+    def stretched(self, factor: int) -> "SharingConfig":
+        return self._replace(deadline=factor * self.deadline, wait=factor * self.wait)
 
 
 class SharingNode(Node):
     """A node under shared limits. One that crashes in the midst of a step's trade takes no further part in it."""
+
+    config: SharingConfig
 
     def __init__(self, address: int, config: SharingConfig) -> None:
         super().__init__(address, address, config.round_trips)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import SolveError
-from hmpc._base.records import changed
+from hmpc._base.records import changed, record
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units, magnitude
@@ -28,6 +28,7 @@ _LATER = 1e-4, 1.0  # the weight of later stages in a projection, and that which
 _SMALLEST, _LARGEST = 1e-2, 1e5  # of the scaled measurements, beyond which a member chooses new units
 
 
+@record("MemberData")
 class Data(NamedTuple):
     """The scaled numbers of one step."""
 
@@ -113,6 +114,18 @@ class Planner:
         x[states] = solve((data.vectors.lower - self._template.A @ x)[equal])
         return self._template.with_vectors(data.vectors).violation(x) <= ROUNDING
 
+    def first(self, data: Data, allowance: Floats, drift: float) -> tuple[Point, float, Data, float]:
+        """What `within` gives, the data that this is for, and by how much its limits had to be widened.
+
+        Late actions may have taken the member past its own limits by a `drift`. That is no reason to have no plan.
+        """
+        try:
+            return *self.within(data, allowance), data, 0.0
+        except SolveError:
+            if not (drift and (found := self._widened(data, drift))):
+                raise
+        return *self.within(found[0], allowance), *found
+
     def within(self, data: Data, allowance: Floats) -> tuple[Point, float]:
         """The best plan within an allowance, or else one of least excess. The number is the allowance's top price."""
         vectors, soft = data.vectors, (self.soft * self.size / self.cost_unit)[self._first, None]
@@ -151,7 +164,7 @@ class Planner:
                 return x + now * change
         return np.clip(x, lb, ub)  # a state is beyond recovery, which the member's next solve finds out
 
-    def widened(self, data: Data, most: float) -> tuple[Data, float] | None:
+    def _widened(self, data: Data, most: float) -> tuple[Data, float] | None:
         """The data with all its limits but the inputs' widened by as little as makes it feasible, and by how much."""
         from scipy.optimize import LinearConstraint, milp  # slow to load
 

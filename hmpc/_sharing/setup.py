@@ -23,7 +23,7 @@ Changes = dict[str, tuple[Floats, Floats]]  # by row, the arguments of `allowanc
 class SharingSetup:
     """The supervisors for these members and limits, and each member's configuration. It knows no member's model.
 
-    `common` has what all nodes' configurations share.
+    `common` has what all nodes' configurations share, and the largest member's problem has so many `variables`.
     """
 
     def __init__(
@@ -33,10 +33,13 @@ class SharingSetup:
         supervised: bool,
         common: SharingConfig,
         channel: Channel,
+        variables: int = 0,
     ) -> None:
         self.addresses, self.tiers, self._structure = addresses, Tiers(addresses, limits), _structure(limits)
         self.signature = SIGNATURE + hashlib.sha256(repr((addresses, self._structure, supervised)).encode()).hexdigest()
-        work = max(map(channel.solve_time, addresses.values())) + channel.solve_time(-1)
+        work = max(channel.solve_time(address, variables) for address in addresses.values()) + channel.solve_time(
+            -1, variables
+        )
 
         def config(address: int, parent: int | None, children: Sequence[int] = ()) -> SharingConfig:
             peers = children if parent is None else [parent, *children]

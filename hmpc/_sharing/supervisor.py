@@ -72,6 +72,7 @@ class LimitSupervisor(SharingNode):
     def measure(self, shares: Mapping[str, Floats], budget: int) -> None:
         """Take the equal share of each row for the next step, and its budget."""
         self._budget, self._share = budget, self._members[:, :, None] * np.array([shares[row] for row in self.rows])
+        self.variables = self._share.size
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
         if sender < 0:  # supervisors share a process

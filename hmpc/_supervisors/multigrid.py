@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hmpc._base.arrays import Sparse
 from hmpc._base.records import changed, portable, record
 from hmpc._base.settings import ORDERS, ResolvedSettings, scheme_name
 from hmpc._decomposition.coarsening import Coarsening
@@ -69,7 +70,7 @@ class Multigrid(Planner):
     corrects = True
 
     def __init__(self, problem: Problem, grids: list[CoarseGrid], config: MultigridConfig) -> None:
-        self._grids, self._config = grids, config
+        self._problem, self._grids, self._config = problem, grids, config
         self._sweeps_coarsest = config.cycle == "sequential" or config.coarse_solver == "sweeps"
         self._fixes_copies = SCHEMES.get(config.scheme, DEFAULT).fixes_copies
         # In a cycle, sweeps have to smooth the error, which they do best with fixed copies.
@@ -82,13 +83,13 @@ class Multigrid(Planner):
         screens = is_large_network(coarse[-1]) or is_sizable_grid(coarse[-1])
         self._solver = (ScreeningSolver if screens else BlockSolver)(config.solver)
 
-    def updated(self, problem: Problem) -> "Multigrid":
-        problems, grids = [problem], []
+    def updated(self, P: Sparse, A: Sparse) -> "Multigrid":
+        problems, grids = [changed(self._problem, P=P, A=A)], []
         for grid in self._grids:
             grids.append(changed(grid, coarsening=grid.coarsening.updated(problems[grid.parent])))
             problems.append(grids[-1].coarsening.coarsen(problems[grid.parent]))
         splits, pairs = self._split_grids(problems[1:]), ComplementarityPairs(problems[-1])
-        return changed(self, _grids=grids, _splits=splits, _pairs=pairs, _arguments=(problem, grids, self._config))
+        return changed(self, _grids=grids, _splits=splits, _pairs=pairs)
 
     def plan(
         self, problem: Problem, shifted: Point | None, last: Point | None, on_level: Callable[[Point], None]

@@ -33,33 +33,41 @@ class SupervisorContext:
     channel: Channel  # for estimates of delays and solve times
 
     def config(
-        self, address: int = SUPERVISOR, children: Mapping[int, int] | None = None, height: int = 1, top: int = 1
+        self,
+        address: int = SUPERVISOR,
+        children: Mapping[int, int] | None = None,
+        height: int = 1,
+        top: int = 1,
+        variables: int = 0,
     ) -> SupervisorConfig:
         """The configuration of a supervisor. By default it is the only one, and all agents report to it.
 
         `children` has the host of each node below it. Half of the agents' wait is for reports to reach the `top`.
+        `variables` is an estimate of the size of the problem there.
         """
-        settings, channel = self.settings, self.channel
-        children = children or {share.agent: share.agent for share in self.decomposition.shares}
+        settings, channel, shares = self.settings, self.channel, self.decomposition.shares
+        children = children or {share.agent: share.agent for share in shares}
         host = address if address < 0 else min(children)
         return SupervisorConfig(
             address=address,
             host=host,
             children=list(children),
             round_trips={child: round_trip(channel, host, other) for child, other in children.items()},
-            cutoff=(settings.answer_wait - channel.solve_time(SUPERVISOR)) * (height + 1) // (2 * (top + 1)),
+            cutoff=(settings.answer_wait - channel.solve_time(SUPERVISOR, variables)) * (height + 1) // (2 * (top + 1)),
             height=height,
             deadline=settings.deadline,
             budget=settings.budget,
             tolerance=settings.tolerance,
-            child_time=2 * max(map(channel.solve_time, children.values())),
+            child_time=2
+            * max(channel.solve_time(host, len(shares[max(host, 0)].variables)) for host in children.values()),
             answer_by=settings.answer_wait,
             every=settings.supervisor_every,
+            solve_limit=settings.solve_limit,
         )
 
-    def uplinks(self, reports_plan: bool) -> list[SupervisorLink]:
+    def uplinks(self, reports_plan: bool, variables: int = 0) -> list[SupervisorLink]:
         """Links on which each agent reports its whole subproblem to the top, and with `reports_plan` its last plan."""
-        solve_time = self.channel.solve_time(SUPERVISOR)
+        solve_time = self.channel.solve_time(SUPERVISOR, variables)
         return [SupervisorLink(share, SUPERVISOR, solve_time, reports_plan) for share in self.decomposition.shares]
 
 

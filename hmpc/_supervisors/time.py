@@ -7,14 +7,15 @@ import numpy as np
 
 from hmpc._agents.supervisor_link import Report, WarmStart
 from hmpc._base.arrays import Floats
-from hmpc._base.records import portable
+from hmpc._base.records import changed, portable
 from hmpc._decomposition.decomposition import Decomposition
-from hmpc._problem.problem import Point, Problem
+from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.spec import Planner
 from hmpc._schemes.table import scheme_spec
-from hmpc._supervisors.assembler import ProblemAssembler
+from hmpc._supervisors.assembler import ProblemAssembler, idle_vectors
 from hmpc._supervisors.grids import coarse_grids
 from hmpc._supervisors.multigrid import Multigrid, MultigridConfig, corrects_last_plan, damping
+from hmpc._supervisors.revisions import Model, Revisions
 from hmpc._supervisors.spec import SupervisorContext, SupervisorSpec, SupervisorTree
 from hmpc._supervisors.supervisor import Supervisor, SupervisorConfig
 
@@ -26,6 +27,7 @@ class TimeSupervisor(Supervisor):
     """The supervisor that puts the whole problem together from the reports, and hands it to its `planner`.
 
     With a `damping`, it also corrects the agents between their sweeps, by that share of what a multigrid cycle finds.
+    The `idle` vectors stand in for a zone that it has no report of.
     """
 
     def __init__(
@@ -35,19 +37,17 @@ class TimeSupervisor(Supervisor):
         decomposition: Decomposition,
         planner: Planner,
         damping: float,
+        idle: Vectors | None = None,
     ) -> None:
         super().__init__(config)
-        self._damping = damping
-        self.update_model(matrices, decomposition, planner)
-
-    def update_model(self, matrices: Problem, decomposition: Decomposition, planner: Planner) -> None:
-        self._assembler = ProblemAssembler.of(matrices, decomposition)
-        self._decomposition, self.planner = decomposition, planner
-        self._arguments = self.config, matrices, decomposition, planner, self._damping
+        self._damping, self._assembler = damping, ProblemAssembler.of(matrices, decomposition, idle)
+        self._revisions, self.planner = Revisions(Model(matrices, decomposition, planner)), planner
+        self.variables = sum(level.variables for level in planner.levels)
 
     async def advise(self, reports: Mapping[int, Report]) -> dict[int, WarmStart]:
-        decomposition, planner = self._decomposition, self.planner
-        self._problem = problem = self._assembler.problem(reports)
+        self._model = matrices, decomposition, planner = self._revisions.model(reports)
+        expected = self._last_plan_at(matrices, self.current.step) if self.missed else None
+        self._problem = problem = changed(self._assembler, matrices=matrices).problem(reports, expected)
         shifted = self._assembler.plan({agent: report.plan for agent, report in reports.items()})
         # A zone that is cut off would never make its part of a correction, so the others' would pile up.
         if backup := bool(self.missed) and shifted is not None and planner.corrects:
@@ -68,16 +68,16 @@ class TimeSupervisor(Supervisor):
         return answers
 
     def _correct(self, plans: Mapping[int, Point], disagreement: float) -> dict[int, Floats] | None:
-        assert isinstance(self.planner, Multigrid)
-        decomposition, weight = self._decomposition, self._decomposition.weight
+        (_, decomposition, planner), weight = self._model, self._model.decomposition.weight
+        assert isinstance(planner, Multigrid)
         point = decomposition.assemble([plans[agent] for agent in range(len(plans))])
-        change = self._damping * decomposition.terms(self.planner.correct(self._problem, point))
+        change = self._damping * decomposition.terms(planner.correct(self._problem, point))
         if self._problem.limited and np.abs(change * [weight, 1 / weight]).max(initial=0.0) > _TRUSTED * disagreement:
             return None
         return {agent: change[:, span] for agent, span in enumerate(decomposition.spans)}
 
-    def _aged(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        return self._assembler.aged(reports, self._last_plan, self.config.every)
+    def _aged(self, reports: Mapping[int, Report], ages: Mapping[int, int]) -> Mapping[int, Report]:
+        return self._assembler.aged(reports, ages, self._last_plan_at(self._assembler.matrices, self._newest - 1))
 
     def message_shapes(self, sender: int) -> dict[str, Any]:
         return super().message_shapes(sender) | self._assembler.message_shapes(sender)
@@ -94,11 +94,11 @@ class TimeSpec(SupervisorSpec):
             grids = coarse_grids(problem, context.units, decomposition.partition, settings)
             planner = Multigrid(problem, grids, MultigridConfig.of(settings))
             reports_plan, share = corrects_last_plan(problem, settings), damping(settings)
-        supervisor = TimeSupervisor(context.config(), problem.matrices(), decomposition, planner, share)
-        return SupervisorTree([supervisor], context.uplinks(reports_plan), lambda: supervisor.planner.levels)
+        variables = sum(level.variables for level in planner.levels)
+        config, idle = context.config(variables=variables), idle_vectors(problem)
+        supervisor = TimeSupervisor(config, problem.matrices(), decomposition, planner, share, idle)
+        return SupervisorTree([supervisor], context.uplinks(reports_plan, variables), lambda: planner.levels)
 
     def update(self, tree: SupervisorTree, context: SupervisorContext) -> SupervisorTree:
-        (supervisor,), problem = tree.supervisors, context.problem
-        assert isinstance(supervisor, TimeSupervisor)
-        supervisor.update_model(problem.matrices(), context.decomposition, supervisor.planner.updated(problem))
-        return SupervisorTree(tree.supervisors, context.uplinks(tree.uplinks[0].reports_plan), tree.levels)
+        """The same nodes, as the new values reach the supervisor with the agents' reports."""
+        return tree

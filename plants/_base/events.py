@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -14,7 +14,7 @@ from hmpc._base.schema import Duration, Index, Integer, Name, NonNegative, Numbe
 FOREVER = 10**30  # ticks
 NETWORK_KINDS = ("link_outage", "agent_crash", "supervisor_outage")
 _KEYS = {  # those that a kind needs, and those that it may have
-    "link_outage": ((), ("between",)),
+    "link_outage": ((), ("between", "sender", "receiver")),
     "agent_crash": (("agent",), ()),
     "supervisor_outage": ((), ()),
     "load_jump": ((), ("factor", "add", "bus", "area")),
@@ -30,7 +30,18 @@ def _two_agents(pair: tuple[int, ...]) -> tuple[int, ...]:
     return pair
 
 
-Pair = Annotated[tuple[Annotated[Integer, Field(ge=SUPERVISOR)], ...], AfterValidator(_two_agents)]
+Address = Annotated[Integer, Field(ge=SUPERVISOR)]
+Pair = Annotated[tuple[Address, ...], AfterValidator(_two_agents)]
+
+
+def directions(table: Any) -> list[tuple[int, int]]:
+    """The sender and the receiver of each direction that a table names, by `between` or by those two keys."""
+    one_way = [end for end in (table.sender, table.receiver) if end is not None]
+    if table.between and one_way:
+        raise ValueError("between is for both directions, and sender with receiver for one. Remove one or the other")
+    if len(set(one_way)) == 1:
+        raise ValueError("one direction needs a sender and another receiver. Give both, with -1 for the supervisor")
+    return [table.between, table.between[::-1]] if table.between else [(one_way[0], one_way[1])] if one_way else []
 
 
 class Event(Table):
@@ -48,6 +59,8 @@ class Event(Table):
     at: Duration
     duration: PositiveDuration | None = None
     between: Pair | None = None  # without it, every link between agents
+    sender: Address | None = None  # with a receiver, in place of `between`
+    receiver: Address | None = None
     agent: Index | None = None
     factor: NonNegative | None = None
     add: Number | None = None  # in the load's unit
@@ -66,6 +79,7 @@ class Event(Table):
             raise ValueError(f"a {self.kind} has no key {extra[0]}. Remove it")
         if self.kind == "load_jump" and (self.factor is None) == (self.add is None):
             raise ValueError("a load_jump needs either factor or add. Give one of them")
+        directions(self)
         return self
 
     @property
@@ -76,11 +90,8 @@ class Event(Table):
         return self.at <= time < self.until
 
     def __str__(self) -> str:
-        subject = [
-            self.agent,
-            self.id,
-            self.between and "-".join("supervisor" if end < 0 else str(end) for end in self.between),
-        ]
+        ends = ("supervisor" if end < 0 else str(end) for pair in directions(self)[:1] for end in pair)
+        subject = [self.agent, self.id, ("-" if self.between else " to ").join(ends) or None]
         return " ".join([self.kind, *(str(item) for item in subject if item is not None)])
 
 

@@ -19,7 +19,6 @@ def check(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Draw a grid here, as network.png and .svg.")] = None,
 ) -> None:
     """Say how the inputs were understood, how the problem is split, and whether it will converge."""
-    from hmpc._base.schema import to_text
     from sim._network.settings import SOLVE_TIME
 
     result = sim.check(scenario, parse_changes(changes), out=out)
@@ -28,7 +27,7 @@ def check(
         return
     network = "Messages are instant, and none is lost" + (", except in an event." if result["events"] else ".")
     if result["network"] is not None:
-        network = _keys(result["network"]) or f"Messages are instant, and a solve takes {to_text(SOLVE_TIME)}."
+        network = _keys(result["network"]) or f"Messages are instant, and a solve takes {SOLVE_TIME}."
     _section("Inputs", [*result["inputs"], f"The run has {result['steps']} step(s), from {result['start']} on."])
     _section("Events", result["events"])
     _section("Control", [_keys(result["control"])])

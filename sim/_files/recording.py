@@ -33,6 +33,8 @@ def record(journal: Journal, loop: Loop, step: Step, log_messages: bool) -> None
         "supervisor_messages": decision.supervisor_messages,
         "bytes_sent": decision.bytes_sent,
         "reports_missed": decision.reports_missed,
+        "messages_late": decision.messages_late,
+        "age": decision.age,
     }
     if step.readings:
         row |= {"absent": "; ".join(step.readings.absent), "messages_dropped": step.readings.dropped}

@@ -47,6 +47,7 @@ class Tally:
             "updates": decision.updates,
             "messages_sent": decision.messages_sent,
             "messages_lost": decision.messages_lost,
+            "messages_late": decision.messages_late,
             "supervisor_messages": decision.supervisor_messages,
             "bytes_sent": decision.bytes_sent,
             "reports_missed": decision.reports_missed,
@@ -56,12 +57,14 @@ class Tally:
             "unsupervised_steps": len(loop.layout.hierarchy.levels) > 1 and not decision.warm_started,
             "silent_steps": 0 < decision.messages_sent == decision.messages_lost,
             "held_steps": decision.held,
+            "overrun_steps": decision.overran,
             "solver_retries": decision.retries,
         }
         if decision.limits:
             counts["exceeded_steps"] = any(limit.exceeded_by for limit in decision.limits.values())
             self.totals["limits"] = len(decision.limits)
-        self.totals |= {key: max(self.totals.get(key, value), value) for key, value in step.record.peaks.items()}
+        peaks = {"largest_age": decision.age, **step.record.peaks}
+        self.totals |= {key: max(self.totals.get(key, value), value) for key, value in peaks.items()}
         if readings := step.readings:
             counts["messages_dropped"] = readings.dropped
             self.absences |= {name: self.absences.get(name, 0) + 1 for name in readings.absent}

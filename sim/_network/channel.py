@@ -1,13 +1,15 @@
 """The simulated message network: what its links and machines do in each step."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hmpc import InputError
 from hmpc._base.network import Channel
-from plants._base.events import NETWORK_KINDS, Event
+from hmpc._base.schema import SECOND
+from plants._base.events import NETWORK_KINDS, Event, directions
 from sim._network.links import Link
-from sim._network.settings import NetworkSettings, ends
+from sim._network.settings import NetworkSettings, direction
 
 
 class Network:
@@ -22,7 +24,9 @@ class Network:
         delay (duration): The mean delay of a message. Default: 0.
         jitter (duration): Its spread. Default: 0.
         loss (float): The share of messages that are lost. Default: 0.
-        solve_time (duration): How long a solve takes. Default: `"100ms"`.
+        bandwidth (str): Of each direction of each link, such as `"50kbit/s"`. By default there is no limit.
+        solve_time (duration | dict): How long a solve takes, or its parts `fixed` and `per_variable`.
+            Default: `"100ms"`.
         supervisor (str | dict): `"same"` gives the supervisor these links too. By default its links are ideal.
 
     Raises:
@@ -38,7 +42,10 @@ class Network:
 
     def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
         """The links for one control step. A controller calls this."""
-        faults = [(f"event[{k}]", event.between or (event.agent or 0,)) for k, event in enumerate(self._events, 1)]
+        faults = [
+            (f"event[{k}]", next(iter(directions(event)), (event.agent or 0,)))
+            for k, event in enumerate(self._events, 1)
+        ]
         for key, names in self._settings.named() + faults:
             if max(names) >= agents:
                 raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
@@ -62,7 +69,7 @@ class SimulatedChannel(Channel):
         self._settings, self._start, self._seed = settings, start, seed
         self._links: dict[tuple[int, int], Link] = {}
         self._faults = sorted((event for event in events if start < event.until), key=lambda event: event.at)
-        self._cuts = [event for event in self._faults if event.kind == "link_outage"]
+        self._cuts = [(event, directions(event)) for event in self._faults if event.kind == "link_outage"]
 
     def transit(self, sender: int, receiver: int, time: int = 0) -> Sequence[int]:
         if (sender, receiver) not in self._links:
@@ -70,16 +77,25 @@ class SimulatedChannel(Channel):
                 self._settings.link(sender, receiver), f"{self._seed}/{sender}/{receiver}"
             )
         delays, now = self._links[sender, receiver].transit(), self._start + time
-        for cut in self._cuts:
-            if ends(sender, receiver) == set(cut.between) if cut.between else min(sender, receiver) >= 0:
+        for cut, ends in self._cuts:
+            if direction(sender, receiver) in ends if ends else min(sender, receiver) >= 0:
                 delays = [delay for delay in delays if now + delay < cut.at or cut.until <= now]
         return delays
 
     def mean_delay(self, sender: int, receiver: int) -> int:
         return self._settings.link(sender, receiver).mean_delay
 
-    def solve_time(self, host: int) -> int:
-        return self._settings.solve_time(host)
+    def transmission_time(self, sender: int, receiver: int, size: int) -> int:
+        rate = self._settings.link(sender, receiver).bandwidth
+        return math.ceil(8 * size * SECOND / rate) if rate else 0
+
+    def solve_time(self, host: int, variables: int) -> int:
+        return self._settings.solve_time(host, variables)
+
+    def prolonged(self, period: int) -> "SimulatedChannel":
+        begun = [event for event in self._faults if event.at < period]
+        frozen = [event.model_copy(update={"duration": None}) if event.until >= period else event for event in begun]
+        return type(self)(self._settings, frozen, self._start, self._seed)
 
     def outages(self, host: int) -> Sequence[tuple[int, int]]:
         merged: list[tuple[int, int]] = []

@@ -1,21 +1,33 @@
 """What one link does to the messages on it: delay, loss and duplication."""
 
 import math
+import re
 from functools import cached_property
 from random import Random
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hmpc._base.schema import Duration, Fraction, Number, Table
 from sim._network.trace import read_trace
 
 DELAY_KEYS = ("delay", "jitter", "distribution", "tail")
+_BITS = {"bit": 1, "b": 1, "B": 8, "byte": 8}
+_PREFIXES = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
+_RATE = re.compile(rf"(\d{{1,15}}(?:\.\d*)?|\.\d+) *([kKMG]?)({'|'.join(_BITS)})s?(?:/s|ps)")
+
+
+def _bits_per_second(rate: object) -> float | None:
+    if rate is None:
+        return None
+    if not (match := _RATE.fullmatch(rate.strip()) if isinstance(rate, str) else None) or not float(match[1]):
+        raise ValueError('write a rate above 0 with its unit, such as "50kbit/s", "2Mbit/s" or "10kB/s"')
+    return float(match[1]) * _PREFIXES[match[2]] * _BITS[match[3]]
 
 
 class LinkSettings(Table):
-    """The keys that describe a link: its distribution of delays, its losses and its duplicates."""
+    """The keys that describe a link: its distribution of delays, its losses, its duplicates and its bandwidth."""
 
     delay: Duration = 0  # the mean
     jitter: Duration = 0
@@ -25,6 +37,7 @@ class LinkSettings(Table):
     loss: Fraction = 0.0
     burst: Annotated[Number, Field(ge=1)] | None = None  # the mean number of messages lost in a row
     duplicates: Fraction = 0.0
+    bandwidth: Annotated[float | None, BeforeValidator(_bits_per_second)] = None  # of each direction
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -13,7 +13,7 @@ from sim._words import label, split_unit
 
 _NOT_THE_PLANTS = {"step", "time", "cost", "updates", "disagreement", "decision_seconds", "solver_retries", "events"}
 _NOT_THE_PLANTS |= {"messages_sent", "messages_lost", "supervisor_messages", "bytes_sent", "reports_missed"}
-_NOT_THE_PLANTS |= {"absent", "messages_dropped"}
+_NOT_THE_PLANTS |= {"absent", "messages_dropped", "messages_late", "age"}
 _QUANTITIES = {"MW": "Power", "kW": "Power", "MWh": "Energy", "kWh": "Energy"}
 _PANELS, _FIGURES = 5, 4
 _LINES = len(style.COLOURS)

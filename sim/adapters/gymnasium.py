@@ -84,7 +84,9 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
             raise InputError(f"action = {action!r:.80}: give finite numbers of shape {self.action_space.shape}.")
         decision, advised, self._advised = Decision(values, self._no_plan(), "converged", 0.0, ()), self._advised, None
         if advised is not None and np.allclose(values, advised.action):
-            decision = replace(decision, lateness=advised.lateness, meanwhile=advised.meanwhile)
+            decision = replace(
+                decision, lateness=advised.lateness, meanwhile=advised.meanwhile, interim=advised.interim
+            )
         record = self._plant.apply(self._step, decision)
         self._step += 1
         observation = self._observe(min(self._step, self._steps - 1))

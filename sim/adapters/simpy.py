@@ -4,7 +4,6 @@ from collections.abc import Callable, Generator
 from datetime import timedelta
 from typing import Annotated, Any
 
-import numpy as np
 import simpy
 from pydantic import Field
 
@@ -83,7 +82,7 @@ def control(
                         if steps:
                             yield until(ticks + time + timing.latency)
                         setpoints(action)
-                delay = _delay(controller, decision, timing)
+                delay = min(_delay(controller, decision, timing), period + timing.latency)  # step 0 may take longer
                 yield until(ticks + delay)
                 if actuate:
                     actuate(decision)
@@ -98,13 +97,7 @@ def control(
 
 def _changes(decision: Decision, period: int) -> list[tuple[int, Floats]]:
     """Each time at which some zone acts, with the action that is in force from then on."""
-    lateness, meanwhile = decision.lateness, decision.meanwhile
-    if lateness is None or meanwhile is None:
-        return [(0, np.array(decision.action))]
-    return [
-        (round(share * period), np.where(lateness <= share, decision.action, meanwhile))
-        for share in np.unique(lateness)
-    ]
+    return [(round(share * period), decision._in_force(share)) for share in decision._switches()]
 
 
 def _delay(controller: Controller, decision: Decision, timing: _Timing) -> int:

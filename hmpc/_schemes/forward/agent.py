@@ -222,4 +222,4 @@ class ForwardAgent(Agent):
 
     def _carried_over(self) -> tuple[Point, Floats | None, Any]:
         """The plan alone, which is all that the next step needs."""
-        return self._best_plan(trusted=True)[0], None, None
+        return self._best_plan(trusted=True).plan, None, None

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from hmpc._base.arrays import Floats, Ints
-from hmpc._base.records import portable
+from hmpc._base.arrays import Floats, Ints, Sparse
+from hmpc._base.records import changed, portable
 from hmpc._decomposition.coarsening import Coarsening
 from hmpc._decomposition.costs import halve_cost
 from hmpc._decomposition.interpolation import in_time, operators
@@ -31,7 +31,7 @@ class ForwardPlanner(Planner):
     def __init__(self, problem: Problem, cell: Ints, solver: str) -> None:
         self._coarsening = Coarsening(problem, *operators(problem, in_time(cell, False), None))
         self._solver, coarse = ScreeningSolver(solver), self._coarsening.coarsen(problem)
-        self._penalties, self._cell, self._solver_name = problem.penalties, cell, solver
+        self._problem, self._penalties, self._cell, self._solver_name = problem, problem.penalties, cell, solver
         self._above: tuple[ForwardPlanner, Split] | None = None
         self.levels, self._pairs = [Level.of(coarse, 0)], ComplementarityPairs(coarse)
         if coarse.stages > _AT_ONCE:
@@ -55,8 +55,8 @@ class ForwardPlanner(Planner):
     def hint(self, problem: Problem) -> Floats | None:
         return None if self._penalties is None else _floors(problem, self._penalties)
 
-    def updated(self, problem: Problem) -> "ForwardPlanner":
-        return ForwardPlanner(problem, self._cell, self._solver_name)
+    def updated(self, P: Sparse, A: Sparse) -> "ForwardPlanner":
+        return ForwardPlanner(changed(self._problem, P=P, A=A), self._cell, self._solver_name)
 
 
 def _floors(problem: Problem, penalties: Ints) -> Floats:

@@ -190,6 +190,9 @@ class Impedance(Probing):
             copy._loaded = None
         return copy
 
+    def _aged(self, extra: Any) -> Any:
+        return None, False, extra[2]
+
     def _message_shapes(self, neighbour: int) -> tuple[Any, Any]:
         curvature = Array(*self._blocks[self._link_of[neighbour]].pairs.shape)
         return (OneOf(None, curvature), bool, bool), curvature

@@ -30,6 +30,8 @@ from hmpc._supervisors.zonal.joined import JoinedSummaries, keys
 from hmpc._supervisors.zonal.mesh import for_mesh
 from hmpc._supervisors.zonal.summary import network_kinds
 
+_BIDS = 25  # about so many of a zone at each coarse stage, for an estimate of the time of a solve
+
 
 class ZonalSpec(SupervisorSpec):
     """The supervisors that see only summaries."""
@@ -57,8 +59,10 @@ def _for_grid(context: SupervisorContext) -> SupervisorTree:
     addresses, tiers = [*addresses, [SUPERVISOR]], [*tiers, np.zeros(partition.zones, dtype=np.int64)]
     top, between_tiers = len(sizes), round_trip(channel, SUPERVISOR - 1, SUPERVISOR)
 
+    size = _BIDS * partition.zones * coarse.stages + len(decomposition.peer) * coarse.stages // (2 * problem.stages)
+
     def time_above(height: int) -> int:
-        return channel.solve_time(SUPERVISOR) + (top - 1 - height) * between_tiers
+        return channel.solve_time(SUPERVISOR, size) + (top - 1 - height) * between_tiers
 
     def with_parent(config: SupervisorConfig, member: int) -> SupervisorConfig:
         height = config.height
@@ -69,26 +73,28 @@ def _for_grid(context: SupervisorContext) -> SupervisorTree:
     aggregators, network = [], network_kinds(problem)
     for zone in _zone_shares(problem, decomposition):
         shares = decomposition.shares[zone.agent :: partition.zones]
-        config = context.config(addresses[0][zone.agent], {share.agent: share.agent for share in shares}, 0, top)
+        config = context.config(addresses[0][zone.agent], {share.agent: share.agent for share in shares}, 0, top, size)
         variables, rows = reach = in_time.reach(zone.variables, zone.rows)
         transfer = in_time.between((zone.variables, zone.rows), reach)
         labels = coarse.variables.take(variables), coarse.rows.take(rows)
         typical = zone.problem.with_vectors(zone.vectors(problem))
         aggregator = ZoneAggregator(with_parent(config, zone.agent), zone, shares, transfer, labels, typical, network)
-        aggregators.append((aggregator, typical))
-    nodes: list[Supervisor] = [aggregator for aggregator, _ in aggregators]
+        aggregators.append(aggregator)
+    nodes: list[Supervisor] = list(aggregators)
     for height in range(1, top + 1):
         boundaries = _boundaries(coarse, tiers[height][partition.zone], settings.solver)
         for member, (address, boundary) in enumerate(zip(addresses[height], boundaries, strict=True)):
             children = {node.address: node.host for node in nodes if node.config.parent == address}
-            config = replace(context.config(address, children, height, top), child_time=(height - 1) * between_tiers)
+            config = replace(
+                context.config(address, children, height, top, size), child_time=(height - 1) * between_tiers
+            )
             if address == SUPERVISOR:
                 nodes.append(TopSupervisor(config, settings.solver, settings.supervisor_rounds))
             else:
                 nodes.append(GroupSupervisor(with_parent(config, member), settings.solver, *boundary, network))
 
     def levels() -> list[Level]:
-        summaries = {node.address: node.first_summary(typical) for node, typical in aggregators}
+        summaries = {node.address: node.first_summary() for node in aggregators}
         for node in nodes:
             if isinstance(node, GroupSupervisor):
                 below = JoinedSummaries({key: summaries[key] for key in node.config.children}).problem
@@ -96,10 +102,11 @@ def _for_grid(context: SupervisorContext) -> SupervisorTree:
         joined = (JoinedSummaries({key: summaries[key] for key in tier}).problem for tier in addresses[:-1])
         return list(map(Level.of, joined, map(len, addresses[1:])))
 
-    uplinks = [
-        SupervisorLink(share, addresses[0][share.agent % partition.zones], time_above(0), True)
-        for share in decomposition.shares
-    ]
+    uplinks = []
+    for share in decomposition.shares:
+        config = aggregators[share.agent % partition.zones].config
+        above = time_above(0) + round_trip(channel, config.host, SUPERVISOR)
+        uplinks.append(SupervisorLink(share, config.address, above, True))
     return SupervisorTree(nodes, uplinks, levels)
 
 

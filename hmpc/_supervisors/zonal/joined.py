@@ -41,6 +41,23 @@ class JoinedSummaries:
         return {key: point.take(at, rows) for key, (at, rows) in self._positions.items()}
 
 
+def opened(problem: Problem, foreign: Ints) -> Problem:
+    """The joined problem without the ties to zones that it lacks. Those to the `foreign` keys stay.
+
+    A copy without an original gives way to the same quantity at the place of each row, so that its tie carries nothing.
+    """
+    variables, rows, A = problem.variables, problem.rows, problem.A.tocoo()
+    orphans = (variables.place != NOWHERE) & ~np.isin(variables.place, rows.place) & ~np.isin(keys(variables), foreign)
+    if not (moved := orphans[A.col] & (rows.place[A.row] != NOWHERE)).any():
+        return problem
+    labels = zip(variables.kind.tolist(), variables.stage.tolist(), variables.place.tolist(), strict=True)
+    known, columns = {label: position for position, label in enumerate(labels)}, A.col.copy()
+    wanted = variables.kind[A.col[moved]], variables.stage[A.col[moved]], rows.place[A.row[moved]]
+    columns[moved] = [known.get(label, -1) for label in zip(*(part.tolist() for part in wanted), strict=True)]
+    kept = columns >= 0
+    return replace(problem, A=sp.csr_array((A.data[kept], (A.row[kept], columns[kept])), shape=A.shape))
+
+
 def solve_softly(problem: Problem, solver: str) -> Point:
     """Solve with inequalities that may be broken at a price, as one round's bids may not be enough to keep them."""
     size, soft = len(problem.q), np.flatnonzero(problem.lower < problem.upper)

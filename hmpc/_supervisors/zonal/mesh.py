@@ -69,6 +69,9 @@ class MeshLink(SupervisorLink):
         point.z[self.share.owned :] = 0
         return WarmStart(base.plus(point) if base else point, self._terms(body), base is not None, bool(self.damping))
 
+    def late_start(self, body: Point, age: int) -> WarmStart | None:
+        return None if self.reports_plan else super().late_start(body, age)
+
     def progress(self, vectors: Vectors, plan: Point) -> Vectors:
         return self._residual(self.report(vectors, None), plan)
 
@@ -110,16 +113,16 @@ class MeshSupervisor(Supervisor):
         reaches: list[tuple[Ints, Ints]],
         method: MultigridConfig,
         cycles: bool,
-        corrects: bool,
+        corrects: bool,  # unused; stored files have it
     ) -> None:
         super().__init__(config)
-        self._matrices, self.reaches, self._cycles, self._corrects = coarse.matrices(), reaches, cycles, corrects
-        self.multigrid = Multigrid(coarse, grids, method)
+        self._matrices, self.reaches, self._cycles = coarse.matrices(), reaches, cycles
+        self.multigrid, self.variables = Multigrid(coarse, grids, method), len(coarse.q)
 
     async def advise(self, reports: Mapping[int, Vectors]) -> dict[int, Point]:
-        if self.missed and self._corrects:  # an old report is the residual of a plan that is gone
+        if self.missed:  # an old report is the residual of a plan that is gone, or a sum for other stages
             return {}
-        self._cycling = self._cycles and not self.missed
+        self._cycling = self._cycles
         return await self.runtime.solve(self.config.deadline, self._correct, reports, 0.0)
 
     def _correct(self, plans: Mapping[int, Vectors], disagreement: float) -> dict[int, Point]:
@@ -144,10 +147,17 @@ def for_mesh(context: SupervisorContext) -> SupervisorTree:
     # Correcting a plan under limits would take the whole of it, which summaries do not give.
     corrects = corrects_last_plan(problem, settings) and not problem.limited
     share = 0.0 if problem.limited else damping(settings)
-    maps, solve_time = _coarse_maps(problem, decomposition, first), context.channel.solve_time(SUPERVISOR)
+    maps, variables = _coarse_maps(problem, decomposition, first), first.T.shape[1]
+    solve_time = context.channel.solve_time(SUPERVISOR, variables)
     reaches, method = [coarse_map.reaches for coarse_map in maps], MultigridConfig.of(settings)
     supervisor = MeshSupervisor(
-        context.config(), first.coarsen(problem), _coarser_grids(problem, grids), reaches, method, bool(share), corrects
+        context.config(variables=variables),
+        first.coarsen(problem),
+        _coarser_grids(problem, grids),
+        reaches,
+        method,
+        bool(share),
+        corrects,
     )
     uplinks = [
         MeshLink(local, SUPERVISOR, solve_time, corrects, maps[local.agent], share) for local in decomposition.shares
