@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hmpc import Controller, SolveError
+from hmpc._base.schema import SECOND
 from sim._files.names import make_room, plain
 from sim._loop import Loop
 from sim._scenario import OwnPlant, Scenario, Source
@@ -162,4 +163,6 @@ def _trial(loop: Loop, observation: tuple[Any, Any]) -> dict[str, Any] | None:
     except SolveError as error:
         return {"status": "error", "message": str(error)}
     numbers = {"disagreement": decision.disagreement, "decision_seconds": decision.elapsed}
-    return {"status": decision.status, "message": decision.message, **numbers}
+    longer = " That took longer than a step, which only step 0 may. Later steps will not get as far."
+    message = decision.message + longer * (decision.elapsed > loop.period / SECOND)
+    return {"status": decision.status, "message": message, **numbers}

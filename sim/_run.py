@@ -27,6 +27,7 @@ from sim._scenario import OwnPlant, Scenario, Source
 
 _CHECKPOINT_SECONDS = 1.0
 _NO_GAIN = 1e-3  # percent of the cost
+_PROBLEM = ("step", "horizon", "stages", "solver")  # the keys of [control] that a baseline keeps
 _LIVE_KEYS = ("broker", "external", "pace", "patience", "team", "wait")
 _log = logging.getLogger("hmpc")
 
@@ -137,19 +138,19 @@ def summarize(scenario: Scenario, progress: Progress | None = None, name: str = 
 
 def centralized(scenario: Scenario) -> Scenario:
     """Centralized MPC on the same disturbances. No setting of the agents or their network is left in it."""
-    return _baseline(scenario, ("step", "horizon", "solver"), {"scheme": "central"})
+    return _baseline(scenario, _PROBLEM, {"scheme": "central"})
 
 
 def supervisor_alone(scenario: Scenario) -> Scenario:
     """The supervisor's plan applied as it is, on the same disturbances."""
-    kept = ("step", "horizon", "solver", *scenario.tables.control.of_supervisor())
+    kept = (*_PROBLEM, *scenario.tables.control.of_supervisor())
     return _baseline(scenario, kept, {"budget": 0})
 
 
 def baselines(scenario: Scenario, shares_limits: bool) -> tuple[Scenario, Scenario]:
     """Centralized MPC, and a controller without coordination: equal shares of the limits, or the supervisor alone."""
     if shares_limits:
-        return centralized(scenario), _baseline(scenario, ("step", "horizon", "solver"), {"supervisor": "none"})
+        return centralized(scenario), _baseline(scenario, _PROBLEM, {"supervisor": "none"})
     return centralized(scenario), supervisor_alone(scenario)
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,7 +205,8 @@ def test_released_messages_are_understood(name):
         elif kind in in_json:
             from_json(payload, PlantStatus if (sender, kind) == ("plant", "status") else in_json[kind])
         else:
-            assert pack(unpack(payload)) == payload
+            released_fields, fields = (msgspec.msgpack.decode(own)[2] for own in (payload, pack(unpack(payload))))
+            assert fields == released_fields or fields[: len(released_fields)] == released_fields
         kinds.add(kind)
     assert kinds >= {"status", "step", "setpoints", "plan", "close", "log"}
 

@@ -45,14 +45,16 @@ class Actuation:
         def shares(times: Sequence[int]) -> Floats:
             return np.minimum(np.array(times) / settings.step, 1.0)
 
+        by_step = sample.expanded(plan)
+
         def by_entry(values: Floats) -> Floats:
-            if (places := _declared_places(model, plan)) is None:
-                return _ready_by_trial(plan, model.action, decomposition.shares, values)
+            if (places := _declared_places(model, by_step)) is None:
+                return _ready_by_trial(plan, sample.action, decomposition.shares, values)
             return values[decomposition.partition.zone[places]].reshape(np.shape(decision.action))
 
         acted = shares([action.choice.time for action in record.actions])
         if meanwhile is not None and meanwhile.size == np.size(decision.action):
-            interim = tuple((by_entry(shares(times)), model.action(earlier)) for earlier, times in record.interim())
+            interim = tuple((by_entry(shares(times)), sample.action(earlier)) for earlier, times in record.interim())
             meanwhile = meanwhile.reshape(np.shape(decision.action)).copy()
             decision = replace(decision, lateness=by_entry(acted), meanwhile=meanwhile, interim=interim)
             waiting = [action.busy and action.choice.source == "previous" for action in record.actions]
@@ -65,7 +67,7 @@ class Actuation:
             expected = (expected + state.lateness) / 2  # step 0 may have had another budget, so it is forgotten
         # A plan that was made for a later moment has its first stage reach into the next step.
         moves_on = settings.meanwhile == "plan" and not self.lead(state, previous)
-        later = _with_values(plan, plan.x[plan.problem.variables.successor])
+        later = _with_values(by_step, by_step.x[by_step.problem.variables.successor])
         foreseen = np.array(model.action(later), dtype=float) if moves_on else None
         within_step = not any(action.busy or action.choice.time > settings.step for action in record.actions)
         return decision, replace(state, foreseen=foreseen, lateness=expected if within_step else None)

@@ -13,6 +13,7 @@ from hmpc._base.records import changed
 from hmpc._certificates.certificate import Certificate
 from hmpc._models import LinearModel
 from hmpc._models.lead import Lead
+from hmpc._problem.blocking import Blocker, Blocking
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
 from hmpc._problem.problem import Problem
@@ -66,17 +67,44 @@ class Sample:
     watch: Callable[[Plan], None] | None = None
     interrupted: Callable[[], bool] = bool  # whether to act at once, on what there is
     in_background: bool = False  # of a caller's event loop
+    blocker: Blocker | None = None  # if some stages are longer than a step
+    _by_step: Problem | None = None
     _problem: Problem | None = None
 
-    def problem(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
+    def by_step(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
         """The model's QP. With a `lead`, it starts from the state that is predicted for the moment of acting."""
-        if self._problem is None:
+        if self._by_step is None:
             previous = state.action.copy() if self.previous is None and state.action is not None else self.previous
             if lead and isinstance(self.model, LinearModel):
-                self._problem = _checked(self.model._problem(self.x, self.forecast, horizon, previous, lead))
+                self._by_step = _checked(self.model._problem(self.x, self.forecast, horizon, previous, lead))
             else:
-                self._problem = _checked(self.model.problem(self.x, self.forecast, horizon, previous))
+                self._by_step = _checked(self.model.problem(self.x, self.forecast, horizon, previous))
+        return self._by_step
+
+    def problem(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
+        """The same over the controller's stages."""
+        if self._problem is None:
+            self._problem = self.by_step(horizon, state, lead)
+            if self.blocker:
+                self._problem = self._blocking().blocked(self._problem)
         return self._problem
+
+    def expanded(self, plan: Plan) -> Plan:
+        """A plan over the controller's stages, step by step."""
+        return self._blocking().plan(plan, self._by_step) if self.blocker and self._by_step and self._problem else plan
+
+    def action(self, plan: Plan) -> Floats:
+        return self.model.action(self.expanded(plan))
+
+    def show(self, plan: Plan) -> None:
+        if self.watch:
+            self.watch(self.expanded(plan))
+
+    def _blocking(self) -> Blocking:
+        assert self.blocker
+        assert self._by_step
+        inputs = self._by_step.groups["inputs"] if isinstance(self.model, LinearModel) else None
+        return self.blocker(self._by_step, self.system.inputs if self.system else inputs)
 
     @property
     def system(self) -> "SystemModel | None":

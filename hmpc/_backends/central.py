@@ -59,7 +59,7 @@ class CentralBackend:
         if self._pairs is None or self._pairs[0] is not scaled.A:
             self._pairs = scaled.A, ComplementarityPairs(scaled)
         point = self._pairs[1].solve(solve, scaled, min(_SEARCH // len(problem.q), _BRANCHES))
-        plan = Plan(problem, self._scaling.restore(point).clipped(problem))
+        plan = sample.expanded(Plan(problem, self._scaling.restore(point).clipped(problem)))
         details = {"retries": solver.retries - retries, **record_of_one_solve(self._agents)}
         decision = Decision(
             sample.model.action(plan), plan, "converged", 0.0, history=history(plan, self._agents), **details

@@ -25,6 +25,7 @@ from hmpc._problem.problem import Problem, Vectors
 from hmpc._runtime.simulation import Snapshot
 
 _DRIFT = 0.5  # how far a row of the matrices may move, as a share of its size, before the penalties are tuned again
+_GROWTH = 10.0
 _NO_BUDGET = "With budget = 0 the plan is the supervisor's coarse one, which is not optimal."
 
 
@@ -51,13 +52,16 @@ class DistributedBackend(ABC):
     def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint]:
         setup, problem, state = self.set_up(sample, state)
         setup = self._variant(setup, sample, problem, state)
-        record = StepRecord(setup, problem, self._optimality, self._network is not None, sample.watch)
+        record = StepRecord(
+            setup, problem, self._optimality, self._network is not None, sample.show if sample.watch else None
+        )
         decision, memory = self._run_step(setup, record, sample, state.steps, state.memory_for(setup))
         if not sample.interrupted() and (error := record.diagnosis(decision)):
             raise error
         decision, state = self._actuation.timed(decision, record, setup.parts.whole, sample, state)
         action = np.array(decision.action, dtype=float)
         plan = NamedPlan.of(decision.plan) if problem.composed else None
+        decision = changed(decision, plan=sample.expanded(decision.plan))
         return decision, state.advanced(action, zone=setup.zone, signature=setup.signature, memory=memory, plan=plan)
 
     def certify(self, sample: Sample, state: Checkpoint) -> Certificate:
@@ -97,7 +101,9 @@ class DistributedBackend(ABC):
             if setup is None:  # the state was restored, or the last step failed
                 typical = changed(problem, P=typical.P, A=typical.A, **state.nominal.vectors._asdict())
                 setup = self._set_up_anew(typical, state)
-            if same_values(setup.problem, problem) or (_is_near(setup.nominal, problem) and setup.update(problem)):
+            if same_values(setup.problem, problem) or (
+                _is_near(setup.nominal, problem, networked) and setup.update(problem)
+            ):
                 return setup, problem, changed(state, nominal=self._nominal)
         return self._set_up_anew(problem, state), problem, changed(state, nominal=self._nominal)
 
@@ -130,8 +136,16 @@ class DistributedBackend(ABC):
         return self._setups[key]
 
 
-def _is_near(nominal: Problem, problem: Problem) -> bool:
-    """Whether the penalties that were tuned for the nominal matrices still suit those of this problem."""
+def _is_near(nominal: Problem, problem: Problem, networked: bool) -> bool:
+    """Whether the penalties that were tuned for the nominal matrices still suit those of this problem.
+
+    Under limits, agents adapt their penalties. On a network they then put up with all but a far larger entry.
+    """
+    if networked and problem.limited:
+        return all(
+            (np.abs(new.data) <= _GROWTH * np.abs(old.data)).all()
+            for old, new in ((nominal.P, problem.P), (nominal.A, problem.A))
+        )
     for old, new in ((nominal.P, problem.P), (nominal.A, problem.A)):
         if old is not new:
             excess = (np.abs(new.data - old.data) - _DRIFT * np.abs(old.data)) * problem.variables.unit[old.indices]

@@ -184,7 +184,7 @@ class LiveBackend(DistributedBackend):
         ]
         self.readings = Readings(delays, supervisor_delays, work_of(logs, agents), tuple(absent), replies.dropped)
         self._last_plan = parts.decomposition.assemble([action.choice.plan for action in actions])
-        return record.decision(actions, sample.model.action, traffic, sum(log.missed for log in logs.values()))
+        return record.decision(actions, sample.action, traffic, sum(log.missed for log in logs.values()))
 
 
 class Deployment:

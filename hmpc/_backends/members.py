@@ -49,7 +49,9 @@ def resolved(settings: Settings) -> ResolvedSettings:
 def common_config(settings: ResolvedSettings, networked: bool) -> SharingConfig:
     late, holds = networked and settings.actuation == "when_ready", settings.meanwhile == "hold"
     times = settings.deadline, settings.answer_wait
-    return SharingConfig(None, {}, 0, settings.tolerance, *times, late, holds, settings.solver, settings.solve_limit)
+    return SharingConfig(
+        None, {}, 0, settings.tolerance, *times, late, holds, settings.solver, settings.solve_limit, settings.stages
+    )
 
 
 def layout_of(setup: SharingSetup, settings: ResolvedSettings, level: Level, zone: np.ndarray) -> Layout:

@@ -96,7 +96,7 @@ class SharingBackend(Simulated):
         if not (plain and settings.zones and settings.scheme == "auto") or unsupported(settings):
             return None
         assert isinstance(model, LinearModel)
-        whole, staged = sample.problem(settings.horizon, state), model._staged(settings.horizon)
+        whole, staged = sample.by_step(settings.horizon, state), model._staged(settings.horizon)
         if self._cut is None or self._cut[0] is not staged.pattern:
             self._cut = staged.pattern, MemberCut(staged, partition(staged.pattern.template, settings.zones, 1).zone)
         return self._cut[1].problem(staged, whole, np.ravel(sample.x).astype(float)) if self._cut[1].applies else None
@@ -109,7 +109,9 @@ class SharingBackend(Simulated):
             common = common_config(settings, self._network is not None)
             largest = max(len(member.problem.q) for member in shared.members.values())
             self._setup = setup = SharingSetup(addresses, shared.limits, settings.supervised, common, channel, largest)
-            self._planners = {name: self._planners.get(name) or PlannerCache(settings.solver) for name in addresses}
+            self._planners = {
+                name: self._planners.get(name) or PlannerCache(settings.solver, settings.stages) for name in addresses
+            }
             self._members = {
                 name: Member(name, addresses[name], setup.configs[name], self._planners[name]) for name in addresses
             }

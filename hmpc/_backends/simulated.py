@@ -90,4 +90,4 @@ class SimulatedBackend(Simulated, DistributedBackend):
         traffic = simulation.run_step(step, channel, record, halt)
         actions, missed = [agent.action for agent in setup.agents], sum(node.missed for node in simulation.nodes)
         self._snapshot = simulation.snapshot()
-        return record.decision(actions, sample.model.action, traffic, missed), self._snapshot
+        return record.decision(actions, sample.action, traffic, missed), self._snapshot

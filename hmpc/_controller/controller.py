@@ -26,6 +26,7 @@ from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate
 from hmpc._controller.settings import CheckedSettings, Options, spelled_out
 from hmpc._models import LinearModel
+from hmpc._problem.blocking import Blocker
 from hmpc._problem.decision import Decision, Plan
 from hmpc._problem.layout import Layout
 from hmpc._runtime.event_loop import EventLoop
@@ -108,9 +109,9 @@ class Controller:
         self._split = f"horizon = {given.horizon}, blocks = {given.blocks or 1}, zones = {given.zones or 1}"
         if given.slow:
             self._split += f", agent_horizon = {given.agent_horizon or given.horizon}"
-        if given.stages:
-            self._split += f", stages = {list(given.stages)}"
-        self._state = Checkpoint()
+        if Blocker.of(given.stages):
+            self._split += f", stages = {list(given.stages or ())}"
+        self._state, self._blocker = Checkpoint(), Blocker.of(given.stages)
         self._busy = threading.Lock()  # a cancelled step may still be finishing its last solve
         self._changing = threading.Lock()  # held only while the state is replaced
 
@@ -144,7 +145,7 @@ class Controller:
 
     @property
     def horizon(self) -> int:
-        """The number of stages."""
+        """The number of steps that it plans."""
         return self._settings.horizon
 
     @property
@@ -164,7 +165,7 @@ class Controller:
 
         Args:
             x: The measured state.
-            forecast: The disturbances, with one row for each stage, the present one first.
+            forecast: The disturbances, with one row for each step of the horizon, the present one first.
             previous: The action that was really applied, if it is not the one last decided.
             watch: A function that gets the plan after each coarse grid of a cold start, and after each sweep.
 
@@ -175,7 +176,7 @@ class Controller:
             InputError: An argument has a wrong shape, or a value that is not finite.
             SolveError: No plan can keep the limits.
         """
-        sample = Sample(self._model, x, forecast, previous, watch)
+        sample = Sample(self._model, x, forecast, previous, watch, blocker=self._blocker)
         if self._settings.wall_deadline:
             sample.interrupted = self._wall_timer()
         with self._busy:
@@ -194,7 +195,9 @@ class Controller:
             copy.deepcopy(value) if isinstance(value, mutable) else value for value in (x, forecast, previous)
         )
         cancelled, is_late = threading.Event(), self._wall_timer()
-        sample = Sample(model, x, forecast, previous, None, lambda: cancelled.is_set() or is_late(), in_background=True)
+        sample = Sample(
+            model, x, forecast, previous, None, lambda: cancelled.is_set() or is_late(), True, self._blocker
+        )
         taken: list[tuple[Checkpoint, Checkpoint]] = []
 
         def work() -> Decision:
@@ -231,7 +234,7 @@ class Controller:
             InputError: An argument is wrong, or the settings do not suit the model.
         """
         with self._busy:
-            sample, state = Sample(self._model, x, forecast), self._state_for(self._model)
+            sample, state = Sample(self._model, x, forecast, blocker=self._blocker), self._state_for(self._model)
             layout, self._state = self._ask(lambda backend: backend.prepare(sample, state))
             return layout
 
@@ -249,7 +252,7 @@ class Controller:
             InputError: An argument is wrong, or the settings do not suit the model.
         """
         with self._busy:
-            sample, state = Sample(self._model, x, forecast), self._state_for(self._model)
+            sample, state = Sample(self._model, x, forecast, blocker=self._blocker), self._state_for(self._model)
             return self._ask(lambda backend: backend.certify(sample, state))
 
     def reset(self) -> None:
@@ -320,7 +323,7 @@ class Controller:
         """The backends to ask, the quickest first. The last takes whatever the others leave."""
         backends: list[Backend] = []
         central = is_central(settings, network)
-        if central and "solver" not in settings.model_fields_set:
+        if central and "solver" not in settings.model_fields_set and not Blocker.of(settings.stages):
             backends.append(CondensedBackend(settings, network))
         if not scheme_spec(settings.scheme).centralized and settings.zones != 1:
             backends.append(SharingBackend(settings, network))

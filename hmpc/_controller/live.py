@@ -89,10 +89,11 @@ class LiveController(Controller):
         Raises:
             InputError: The folder cannot be written to.
         """
-        if self._system and self._members.certify(Sample(self._model, x, forecast), self._state):
+        sample = Sample(self._model, x, forecast, blocker=self._blocker)
+        if self._system and self._members.certify(sample, self._state):
             raise InputError("The members of this system need no files. Start each with hmpc.run_member.")
         with self._busy:
-            setup, _, self._state = self._live.set_up(Sample(self._model, x, forecast), self._state_for(self._model))
+            setup, _, self._state = self._live.set_up(sample, self._state_for(self._model))
         packed = Deployment(setup, team_name(setup.signature, setup.hosts)).packed
         files = {Path(folder) / f"{name}{SUFFIX}": file for name, file in packed.items()}
         try:

@@ -45,7 +45,9 @@ class ShortHorizon:
 
     def extended(self, partition: Partition) -> Partition:
         """A partition of the whole horizon, in which the last block goes on to the end."""
-        return Partition(partition.zone, np.pad(partition.block, (0, self._whole.stages - self.stages), "edge"))
+        return Partition(
+            partition.zone, np.pad(partition.block, (0, self._whole.stages - len(partition.block)), "edge")
+        )
 
     def costs(self, split_cost: CostSplit, partition: Partition) -> list[Sparse]:
         """Each agent's part of the cost matrix. It is cut from its part over the whole horizon, so that the two fit."""

@@ -45,8 +45,9 @@ class Partition:
 
 def partition(problem: Problem, zones: int | str | Sequence[int], blocks: int) -> Partition:
     """Cut the horizon into equal blocks, and the places into a number of zones, into their areas, or as listed."""
-    if blocks > problem.stages:
-        raise InputError(f"blocks = {blocks} is more than the horizon's {problem.stages} stages. Use fewer blocks.")
+    stage = np.cumsum(np.bincount(problem.variables.stage) > 0).clip(1) - 1  # of each step; a long one has several
+    if blocks > (stages := int(stage[-1]) + 1):
+        raise InputError(f"blocks = {blocks} is more than the horizon's {stages} stages. Use fewer blocks.")
     if isinstance(zones, int):
         if zones > problem.places:
             raise InputError(f"zones = {zones} is more than the plant's {problem.places} place(s). Use fewer zones.")
@@ -64,7 +65,7 @@ def partition(problem: Problem, zones: int | str | Sequence[int], blocks: int) -
         raise InputError(
             f"{len(names):,} zone(s) times {blocks:,} block(s) is more than {MAX_AGENTS:,} agents. Use fewer."
         )
-    return Partition(zone, np.arange(problem.stages) * blocks // problem.stages)
+    return Partition(zone, stage * blocks // stages)
 
 
 def place_graph(problem: Problem) -> Sparse:

@@ -34,6 +34,7 @@ class Shift:
     pricing: Sparse  # gives their prices
     incoming: dict[int, int]  # how many entries each of the others sends
     outgoing: dict[int, Ints] = field(default_factory=dict)  # its entries that each of the others needs
+    blend: Floats | None = None  # with long stages: the weights of each substitute and of each source
 
     @property
     def sends_terms(self) -> bool:
@@ -54,13 +55,17 @@ class Shift:
         )
         pool = np.concatenate([self._entries(plan, held), [0.0, np.nan], *sent])
         new = pool[self.source]
-        new = np.where(np.isnan(new), pool[self.substitute], new)
+        new = np.where(np.isnan(new), pool[self.substitute], new if self.blend is None else self._blended(pool, new))
         sizes = 0, len(vectors.q), len(vectors.lower), len(vectors.q), 2 * len(self.share.ends), len(new)
         x, y, z, terms, priced = (new[start:stop] for start, stop in pairwise(accumulate(sizes)))
         point, terms, prices = Point(x, y, z).clipped(vectors), terms.reshape(2, -1), self.pricing @ priced
         terms[0, self.rebuilt] = point.x[self.share.ends[self.rebuilt]]
         terms[1, self.rebuilt] = np.where(np.isnan(prices), terms[1, self.rebuilt], prices)
         return point, terms
+
+    def _blended(self, pool: Floats, following: Floats) -> Floats:
+        assert self.blend is not None
+        return np.where(self.blend[0] > 0, self.blend[0] * pool[self.substitute], 0.0) + self.blend[1] * following
 
     def _entries(self, plan: Point, held: Floats | None) -> Floats:
         terms = np.zeros(2 * len(self.share.ends)) if held is None else held.ravel()
@@ -78,7 +83,8 @@ def shifts(decomposition: Decomposition) -> list[Shift]:
         parts = variables, rows, variables, ends, ends
         return np.concatenate([start + part for start, part in zip(starts, parts, strict=True)])
 
-    later = numbered(variable_labels.successor, row_labels.successor, successor)
+    later = numbered(variable_labels.following[0], row_labels.following[0], successor)
+    blend = _blend(variable_labels, row_labels, decomposition.variable, continued)
     tracks = variable_labels.track.max() + 1, row_labels.track.max(initial=0) + 1
     track = np.concatenate([variable_labels.track, tracks[0] + row_labels.track, sum(tracks) + variable_labels.track])
     stage = np.concatenate([variable_labels.stage, row_labels.stage, variable_labels.stage])
@@ -96,7 +102,7 @@ def shifts(decomposition: Decomposition) -> list[Shift]:
         rebuilt, new = np.flatnonzero(~continued[span]), numbered(*share.sight, span)
         pricing = prices[span[rebuilt]]
         priced = np.unique(pricing.indices)
-        wanted = later[np.concatenate([new, priced])]
+        wanted = later[present := np.concatenate([new, priced])]
         local[numbers] = np.arange(len(numbers))
         source, substitute = local[wanted], np.concatenate([local[new], np.full(len(priced), len(numbers) + 1)])
         # A copy is only the origin of the next solve, unless its terms are rebuilt. It is not worth a message.
@@ -115,10 +121,33 @@ def shifts(decomposition: Decomposition) -> list[Shift]:
             needed, index = np.unique(position[wanted[theirs]], return_inverse=True)
             source[theirs], incoming[other], filled = filled + index, len(needed), filled + len(needed)
             needs.append((other, share.agent, needed))
-        result.append(Shift(share, source, substitute, rebuilt, columns(pricing, priced), incoming))
+        result.append(
+            Shift(
+                share,
+                source,
+                substitute,
+                rebuilt,
+                columns(pricing, priced),
+                incoming,
+                {},
+                None if blend is None else blend[:, present],
+            )
+        )
     for sender, receiver, needed in needs:
         result[sender].outgoing[receiver] = needed
     return result
+
+
+def _blend(variables: Labels, rows: Labels, ends: Ints, continued: Bools) -> Floats | None:
+    """The weights of each entry and of the one that follows it, if any stage is longer than a step."""
+    if variables.blend is None:
+        return None
+    blend, plain = np.array(variables.blend), np.array([[0.0], [1.0], [1.0]])
+    at_ends, of_rows = (
+        np.where(continued, blend[:, ends], plain),
+        np.array(rows.blend or plain.repeat(len(rows), axis=1)),
+    )
+    return np.hstack([blend[:2], of_rows[:2], blend[::2], at_ends[:2], at_ends[::2]])
 
 
 def _copies(share: Share, variables: int, rows: int, entries: int) -> Bools:
@@ -142,7 +171,7 @@ def _continuations(variable_labels: Labels, decomposition: Decomposition) -> tup
     side = (zone * decomposition.partition.zones + zone[decomposition.peer]) * 2 + decomposition.is_copy
     key, wanted = (
         side * len(variable_labels) + at
-        for at in (decomposition.variable, variable_labels.successor[decomposition.variable])
+        for at in (decomposition.variable, variable_labels.following[0][decomposition.variable])
     )
     spatial = np.flatnonzero(block == block[decomposition.peer])
     spatial = spatial[np.argsort(key[spatial])]

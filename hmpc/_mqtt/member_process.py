@@ -134,10 +134,10 @@ class MemberProcess(NodeHost):
         memory = memory if memory and step.serial == self._serial + 1 else MemberMemory(None, {}, {}, None)
         self._member, self._serial, self._reply, self._has_applied = None, step.serial, b"", False
         self.unload()
-        key = step.seconds, step.horizon, step.outputs, step.config.solver, subsystem._version
+        key = step.seconds, step.horizon, step.outputs, step.config.solver, step.config.stages, subsystem._version
         if self._model is None or self._model[0] != key:
             group = Group(System([subsystem]), {subsystem.name: step.outputs}, step.seconds, step.horizon)
-            self._model = key, group, PlannerCache(step.config.solver)
+            self._model = key, group, PlannerCache(step.config.solver, step.config.stages)
         _, group, planners = self._model
         state, forecast = self._measured(step)
         data = group.parts[0].data({subsystem.name: state}, {subsystem.name: forecast}, {})

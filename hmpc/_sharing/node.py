@@ -25,6 +25,7 @@ class SharingConfig(NamedTuple):
     holds: bool  # whether the last action stays in force until then, in place of the last plan
     solver: str
     solve_limit: int = 0  # for how long after its measurement a member's first solve may go on
+    stages: tuple[int, ...] | None = None  # the steps in each
 
     def stretched(self, factor: int) -> "SharingConfig":
         return self._replace(deadline=factor * self.deadline, wait=factor * self.wait)

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import splu
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import SolveError
 from hmpc._base.records import changed, record
-from hmpc._problem.problem import Point, Problem, Vectors
+from hmpc._problem.blocking import Blocker
+from hmpc._problem.problem import Labels, Point, Problem, Vectors
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units, magnitude
 from hmpc._sharing.problem import MemberProblem
@@ -49,7 +50,7 @@ class Planner:
 
     _runs_on_workers = True
 
-    def __init__(self, given: MemberProblem, rows: Sequence[Row], solver: str) -> None:
+    def __init__(self, given: MemberProblem, rows: Sequence[Row], solver: str, stages: Sequence[int] | None) -> None:
         self.scaling, problem, self.stages = Scaling(given.problem), given.problem, given.offsets.shape[1]
         self._template, self._name, self.inputs = self.scaling.scale(problem), solver, given.inputs
         self._outputs, self._signs = [row.output for row in rows], np.array([[row.sign] for row in rows]).reshape(-1, 1)
@@ -76,6 +77,7 @@ class Planner:
         self._stage = problem.variables.stage
         self._projections: dict[float, tuple[Floats, Problem]] = {}
         self._solvers: dict[str, Solver] = {}
+        self._blockers = {kind: blocker for kind in ("within", "priced") if (blocker := Blocker.of(stages))}
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_motion"}  # factors cannot be pickled
@@ -191,10 +193,13 @@ class Planner:
     def _solved(self, kind: str, problem: Problem) -> Point:
         if kind not in self._solvers:
             self._solvers[kind] = Solver(self._name)
+        blocking = self._blockers[kind](problem, self.inputs) if kind in self._blockers else None
+        problem = blocking.blocked(problem) if blocking else problem
         try:
-            return self._solvers[kind].solve(problem)
+            point = self._solvers[kind].solve(problem)
         except SolveError as error:
             raise no_solution(problem) or SolveError(str(error)) from None
+        return blocking.point(point) if blocking else point
 
     @cached_property
     def _motion(self) -> tuple[Ints, Ints, Callable[[Floats], Floats]] | None:
@@ -232,8 +237,8 @@ class Planner:
 class PlannerCache:
     """The planner of one member. It stays for as long as the matrices, the rows and the units do."""
 
-    def __init__(self, solver: str) -> None:
-        self._solver, self._rows, self._parts = solver, tuple[Row, ...](), (object(),) * 4
+    def __init__(self, solver: str, stages: Sequence[int] | None = None) -> None:
+        self._options, self._rows, self._parts = (solver, stages), tuple[Row, ...](), (object(),) * 4
 
     def __call__(self, given: MemberProblem, rows: Sequence[Row], units: Units | None) -> tuple[Planner, Data]:
         """The planner and its data, in these units unless the measurements have moved far from them."""
@@ -241,7 +246,7 @@ class PlannerCache:
         kept = units if units and (len(units.rows), len(units.variables)) == problem.A.shape else None
         chosen = kept or given.units(problem)
         if self._rows != tuple(rows) or not all(map(is_, self._parts, (problem.P, problem.A, given.C, chosen))):
-            self._planner = Planner(given._replace(problem=chosen.forced(problem)), rows, self._solver)
+            self._planner = Planner(given._replace(problem=chosen.forced(problem)), rows, *self._options)
             self._rows, self._parts = tuple(rows), (problem.P, problem.A, given.C, self._planner.units)
         data = self._planner.data(given)
         if kept and not _SMALLEST < (magnitude(data.vectors) or 1.0) < _LARGEST:
@@ -255,7 +260,20 @@ def _elastic(template: Problem, P: Sparse, A: Sparse, usage: Sparse) -> Problem:
     P, A = sp.csr_array(P, copy=True), sp.vstack([A, usage], format="csr")
     P.resize(np.add(P.shape, count))
     excess = -sp.eye_array(A.shape[0], count, k=count - A.shape[0], format="csr")
-    return changed(template, P=P, A=sp.hstack([A, excess], format="csr"))
+    variables, rows = (_extended(labels, count) for labels in (template.variables, template.rows))
+    unset = dict.fromkeys(("origin", "reference", "typical_duals"))
+    return changed(template, P=P, A=sp.hstack([A, excess], format="csr"), variables=variables, rows=rows, **unset)
+
+
+def _extended(labels: Labels, count: int) -> Labels:
+    """Labels with so many more entries, each on a track of its own."""
+    zeros, track = np.zeros(count, dtype=np.int64), labels.track.max(initial=0) + 1 + np.arange(count)
+    parts = zip(
+        (labels.stage, labels.place, labels.kind, labels.track, labels.unit),
+        (zeros, zeros, zeros, track, 1.0 + zeros),
+        strict=True,
+    )
+    return Labels(*(np.r_[old, new] for old, new in parts))
 
 
 def _with_excess(elastic: Problem, vectors: Vectors, room: Floats, costs: Floats | float) -> Problem:

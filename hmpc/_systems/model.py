@@ -76,11 +76,16 @@ class SystemModel:
             limits += [shared_limit(name, limit, horizon, members)] if members else []
         return limits, {name: tuple(own) for name, own in outputs.items()}
 
+    @property
+    def inputs(self) -> Ints:
+        """Their positions in the last problem, by stage."""
+        return self._kept[0].composition.inputs
+
     def action(self, plan: Plan) -> Floats:
-        return plan.x[self._kept[0].composition.inputs[0]]
+        return plan.x[self.inputs[0]]
 
     def action_places(self, problem: Problem) -> Ints:
-        return problem.variables.place[self._kept[0].composition.inputs[0]]
+        return problem.variables.place[self.inputs[0]]
 
     def named(self, decision: Decision) -> Decision:
         """The decision with its inputs by name, and with the state of each limit."""

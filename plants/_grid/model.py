@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Bools, Floats, Ints
+from hmpc._base.records import changed
 from plants._battery import shortage, stored_worth
 from plants._grid.offers import make_offers
 from plants._grid.physics import Physics
@@ -26,6 +27,7 @@ class GridModel:
         case, hours = system.case, system.hours
         self._offers = offers = make_offers(case.generators)
         count = len(offers.generator)
+        self._running = np.ones(count, dtype=bool)
         self._outputs = sp.csr_array(
             (np.ones(count), (offers.generator, np.arange(count))), shape=(len(system.ramp), count)
         )
@@ -57,6 +59,21 @@ class GridModel:
         duals = np.zeros(len(template.lower))
         duals[self._balance], duals[self._storing] = -hours * price, price
         self._template = replace(template, rivals=template.variables.track[np.column_stack(pairs)], typical_duals=duals)
+
+    def within(self, remaining: GridSystem) -> "GridModel":
+        """The model for what remains of its grid after some trips. Only its vectors differ."""
+        system, template, generators = self.system, self._template, remaining.case.generators
+        lb, ub, lines = template.lb.copy(), template.ub.copy(), system.case.lines
+        # An island that has split off gets a reference angle, at an end of an open line.
+        opened = ~np.isin(lines.row, remaining.case.lines.row)
+        ends = np.r_[np.setdiff1d(np.arange(system.buses), system.angled), lines.source[opened], lines.target[opened]]
+        references = ends[np.unique(remaining.island[ends], return_index=True)[1]]
+        fixed = template.groups["angles"][:, np.isin(system.angled, references)]
+        lb[fixed] = ub[fixed] = 0.0
+        running = ((generators.minimum != 0) | (generators.maximum != 0))[self._offers.generator]
+        offset = len(self._balance) * system.hours * make_offers(generators).constant
+        system = replace(system, case=replace(system.case, generators=generators))
+        return changed(self, system=system, _running=running, _template=replace(template, lb=lb, ub=ub, offset=offset))
 
     def _add_lines(self, builder: Builder) -> None:
         system, lines = self.system, self.system.case.lines
@@ -170,7 +187,7 @@ class GridModel:
         if "underfill" in groups:
             ub[groups["underfill"]] = shortage(state.levels, stores.minimum, stores.kept, horizon)
         minimum, maximum = system.output_limits(forecast)
-        lb[self._offered], ub[self._offered] = self._offers.limits(minimum, maximum)
+        lb[self._offered], ub[self._offered] = np.where(self._running, self._offers.limits(minimum, maximum), 0.0)
 
         # A falling cap outranks the ramp limit. `forced` is the least that each generator can get down to.
         ramped, ramping = self._ramped, self._ramping

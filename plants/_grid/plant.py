@@ -17,7 +17,7 @@ from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
 from plants._grid.settings import GridSettings
 from plants._grid.system import GridState
-from plants._grid.trips import TRIPS, after_jumps, after_trips, grid_events
+from plants._grid.trips import TRIPS, after_jumps, after_trips, as_modelled, grid_events
 
 
 class Grid(Plant):
@@ -94,7 +94,10 @@ class Grid(Plant):
             jumps = [event for event in self._events if event.kind == "load_jump"]
             loads = self._inputs.extremes()
             extremes = np.array([*loads, *(after_jumps(row, [jump], self._case) for row in loads for jump in jumps)])
-            self._variants[trips] = Physics(system), GridModel(system, self._context.horizon, extremes)
+            self._variants[trips] = (
+                Physics(system),
+                GridModel(as_modelled(self._system, trips), self._context.horizon, extremes).within(system),
+            )
         return self._variants[trips]
 
     def _jumped(self, disturbance: Floats, time: int) -> Floats:

@@ -48,7 +48,7 @@ def test_agents_are_made_from_subproblems_that_were_never_one_problem():
         agent.measure(Vectors(*(getattr(subproblem.problem, name) for name in Vectors._fields)), 0.0)
     Simulation(agents, {0: 0, 1: 1}, HeapLoop(), settings.step, Workers()).run_step(0, Channel(), None, lambda: None)
     assert [agent.action.status for agent in agents] == ["converged"] * 2
-    assert [agent.action.plan.x[0] for agent in agents] == pytest.approx([3, 3], abs=1e-6)
+    assert [agent.action.choice.plan.x[0] for agent in agents] == pytest.approx([3, 3], abs=1e-6)
 
 
 def test_each_node_is_one_coroutine_for_the_whole_run(tmp_path, monkeypatch):
