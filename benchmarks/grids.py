@@ -2,6 +2,10 @@
 
 import argparse
 import re
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +31,8 @@ STANDARD_RUNS = {
 }
 SLOW_LINKS = {"network.delay": "300ms", "network.jitter": "150ms", "network.loss": 0.2, "network.solve_time": "100ms"}
 SLOW_LINKS["network.supervisor"] = "same"
+CUT, DOWN = ({"kind": kind, "at": "1h"} for kind in ("link_outage", "supervisor_outage"))  # once step 0 is done
+Rows = Iterator[tuple[list[str], bool]]  # of a table, each with whether it meets its targets
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -52,3 +58,22 @@ def standard_run(load: Path, case: str, **control: Any) -> Scenario:
     fleet, zones, day, peak, steps = STANDARD_RUNS[case]
     changes = {"plant.fleet": fleet, "run.start": f"2020-{day} 00:00", "run.steps": steps}
     return scenario(load, case, peak, zones=zones, **control).changed(changes)
+
+
+def with_events(base: Scenario, *events: dict[str, Any]) -> Scenario:
+    return replace(base, values=base.values | {"event": list(events)})
+
+
+def print_tables(description: str | None, *tables: Callable[[Executor, Path], Rows]) -> None:
+    """Run a script whose tables each come from a pool of processes and the load's file."""
+    parts, arguments = {table.__name__: table for table in tables}, parser(description)
+    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--jobs", type=int, default=2)
+    options, missed = arguments.parse_args(), False
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for name in options.only:
+            for number, (cells, met) in enumerate(parts[name](pool, options.load)):
+                rule = "\n" + "| --- " * len(cells) + "|" if number == 0 else ""
+                print("| " + " | ".join(cells) + " |" + rule + " MISSED" * (not met), flush=True)
+                missed |= not met
+    sys.exit(missed)

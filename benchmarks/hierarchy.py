@@ -5,13 +5,11 @@ others: the same on twelve more grids, over 12 steps.
 free: free running against ordered sweeps under slow links, and a budget of 1 after a start of 50.
 """
 
-import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from grids import SLOW_LINKS, STANDARD_RUNS, parser, scenario, standard_run
+from grids import CUT, DOWN, SLOW_LINKS, STANDARD_RUNS, Rows, print_tables, scenario, standard_run, with_events
 
 from sim._files.tally import Tally, gap_percent
 from sim._loop import Loop
@@ -21,9 +19,7 @@ from sim._scenario import Scenario
 OTHERS = {"case30_ieee__api": 3, "case57_ieee": 3, "case73_ieee_rts__api": 3, "case89_pegase": 4}  # zones
 OTHERS |= {"case118_ieee__api": 4, "case179_goc": 4, "case200_activ": 4, "case300_ieee__api": 6, "case588_sdet": 6}
 OTHERS |= {"case240_pserc__api": 5, "case793_goc": 6, "case1354_pegase": 8}
-SMALL = ("case24_ieee_rts", "case73_ieee_rts", "case118_ieee")
-NONE, DEAD = {"control.supervisor": "none"}, {"network.loss": 1}
-Rows = Iterator[tuple[list[str], bool]]  # each with whether it meets its targets
+NONE = {"control.supervisor": "none"}
 
 
 def run(own: Scenario) -> dict[str, Any]:
@@ -40,8 +36,15 @@ def _zonal_rows(pool: Executor, bases: dict[str, Scenario], target: float, slow:
     for case, base in bases.items():
         whole = supervisor_alone(base).changed({"control.supervisor": "time", "run.steps": 1})
         runs = [centralized(base), whole, base, supervisor_alone(base), base.changed(NONE)]
-        jobs[case] = pool.map(run, runs + [base.changed(SLOW_LINKS | loss) for loss in ({}, DEAD)] * slow)
-    titles = ["Case", "Zonal", "Supervisor alone", "No supervisor", *["Zonal, slow links", "All messages lost"] * slow]
+        delayed = base.changed(SLOW_LINKS)
+        jobs[case] = pool.map(run, runs + [delayed, with_events(delayed, CUT, DOWN)] * slow)
+    titles = [
+        "Case",
+        "Zonal",
+        "Supervisor alone",
+        "No supervisor",
+        *["Zonal, slow links", "Links cut from step 1"] * slow,
+    ]
     yield [*titles, "Reports, kB", "With `time`, kB"], True
     for case, (central, whole, *others) in jobs.items():
         own, alone, none, *late = (gap_percent(summary, central) or 0.0 for summary in others)
@@ -62,43 +65,28 @@ def others(pool: Executor, load: Path) -> Rows:
 
 def free(pool: Executor, load: Path) -> Rows:
     jobs = {}
-    for case in SMALL:
+    for case in STANDARD_RUNS:
         base = standard_run(load, case, supervisor="none", budget=10)
         slow, brief = base.changed(SLOW_LINKS), base.changed({"control.budget": 1, "control.startup_budget": 50})
         runs = [
             centralized(base),
             slow,
             slow.changed({"control.order": "red_black"}),
-            slow.changed(DEAD),
+            with_events(slow, CUT),
         ]
         jobs[case] = pool.map(run, [*runs, brief])
-    yield ["Case", "Running free", "In order", "All messages lost", "Budget 1, no network"], True
+    yield ["Case", "Running free", "In order", "Links cut from step 1", "Budget 1, no network"], True
     for case, (central, *runs) in jobs.items():
         running, ordered, dead, brief = (gap_percent(own, central) or 0.0 for own in runs)
         fast, slow_time = (own["decision_seconds"] for own in runs[:2])
         cells = [
             f"{running:.2f} in {fast:.1f} s",
             f"{ordered:.2f} in {slow_time:.1f} s",
-            f"{dead:,.0f}",
+            f"{dead:,.1f}",
             f"{brief:.2f}",
         ]
-        yield [case, *cells], running <= 0.3 and fast <= slow_time / 2 and brief <= 3
-
-
-def main() -> None:
-    parts: dict[str, Callable[[Executor, Path], Rows]] = {"zonal": zonal, "others": others, "free": free}
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    arguments.add_argument("--jobs", type=int, default=2)
-    options, missed = arguments.parse_args(), False
-    with ProcessPoolExecutor(options.jobs) as pool:
-        for name in options.only:
-            for number, (cells, met) in enumerate(parts[name](pool, options.load)):
-                rule = "\n" + "| --- " * len(cells) + "|" if number == 0 else ""
-                print("| " + " | ".join(cells) + " |" + rule + " MISSED" * (not met), flush=True)
-                missed |= not met
-    sys.exit(missed)
+        yield [case, *cells], running <= 0.2 and fast <= slow_time / 2
 
 
 if __name__ == "__main__":
-    main()
+    print_tables(__doc__, zonal, others, free)

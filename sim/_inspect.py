@@ -14,6 +14,7 @@ from sim._files.names import make_room, plain
 from sim._loop import Loop
 from sim._scenario import OwnPlant, Scenario, Source
 
+_EXPORTING = {"external": True, "broker": "mqtt://127.0.0.1"}  # an export connects to nothing
 _TRIAL = 1_000_000  # variables times sweeps
 
 
@@ -149,7 +150,7 @@ def export(
     Raises:
         InputError: The scenario is wrong, or its scheme cannot run live.
     """
-    loop = Loop(Scenario.load(scenario, changes, plant), live={})
+    loop = Loop(Scenario.load(scenario, changes, plant), live=_EXPORTING)
     files: list[Path] = loop.controller.export(out, *loop.plant.observe(0, loop.horizon))  # type: ignore[attr-defined]
     return files
 

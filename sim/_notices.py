@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from hmpc._base.statuses import Status, explain
-from sim._words import count, money, number
+from sim._words import count, money, number, percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +25,13 @@ _INSTANT_BECAUSE = {
 }
 _SILENT = "no message between agents arrived"
 _HELD = "the zones were held to the supervisor's schedule for their exchanges"
+_SMALL, _SLIGHT = 1.0, 0.25  # gaps, in percent
 _PER_MWH = {"W": 1e6, "kW": 1e3, "MW": 1.0}
 
 
 def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Each with a word to list it under."""
-    found = []
+    found = [("caution", text) for text in _gap_cautions(summary)]
     if absences := summary.get("absent_steps"):
         who = ", ".join(f"{name} for {count(steps, 'step')}" for name, steps in sorted(absences.items()))
         found.append(("absent", f"The run went on without {who}."))
@@ -66,6 +67,27 @@ def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return found + [("battery", text) for text in _battery(summary)]
 
 
+def _gap_cautions(summary: dict[str, Any]) -> list[str]:
+    """Why a gap may say less than it seems to."""
+    gap, myopic, found = summary.get("gap_percent"), summary.get("myopic_gap_percent"), []
+    if gap is None or not summary.get("central_cost"):
+        return []
+    if myopic is not None and max(gap, myopic) < _SMALL and myopic < max(_SLIGHT, 3 * gap):
+        found.append(
+            f"Planning ahead is worth little here: a horizon of one step has a gap of {percent(myopic)}. "
+            "So a small gap says little about the controller."
+        )
+    credit = 100 * summary.get("stored_credit", 0.0) / abs(summary["central_cost"])
+    if abs(credit) > max(abs(gap), _SLIGHT):
+        found.append(
+            f"The gap rests mostly on the credit for stored energy, which is an estimate. Without it the gap is "
+            f"{percent(gap + credit)}. In a longer run the credit matters less."
+        )
+    if error := summary.get("myopic_error"):
+        found.append(f"Without planning ahead, the run fails: {error}")
+    return found
+
+
 def series_lines(summary: dict[str, Any]) -> list[str]:
     """How each series was read."""
     return list(summary.get("series", "").splitlines())
@@ -83,6 +105,11 @@ def study_notices(results: "pd.DataFrame") -> list[str]:
         **{_INSTANT_BECAUSE[reason or None]: runs for reason, runs in reasons.items()},
     }
     found = [f"In {count(amount, 'run')}: {text}" for text, amount in runs.items() if amount]
+    gaps = results.reindex(columns=["gap_percent", "stored_credit", "central_cost"]).astype(float).abs()
+    if credited := (100 * gaps["stored_credit"] > gaps["central_cost"] * gaps["gap_percent"].clip(_SLIGHT)).sum():
+        found.append(f"In {count(credited, 'run')}, the gap rests mostly on the credit for stored energy.")
+    errors = results.reindex(columns=["metric_error"])["metric_error"].dropna().value_counts()
+    found += [f"In {count(runs, 'run')}: {error}" for error, runs in errors.items()]
     if old := rows["version_1_steps"].notna().sum():
         found.append(
             f"{old} saved run(s) {_FREE}. They have a value under version_1_steps. A new folder computes them again."
@@ -93,7 +120,8 @@ def study_notices(results: "pd.DataFrame") -> list[str]:
 def status_words(summary: dict[str, Any], status: Status) -> str:
     silent = 0 < summary["messages_sent"] == summary["messages_lost"]
     late = summary.get("actuation") == "when_ready"
-    overran, delayed = bool(summary.get("overrun_steps")), bool(summary.get("messages_late"))
+    messages = summary["messages_sent"] + (summary.get("supervisor_messages") or 0)
+    overran, delayed = bool(summary.get("overrun_steps")), (summary.get("messages_late") or 0) / max(messages, 1)
     return explain(status, summary["updates"], silent, late, "leftover_price" in summary, overran, delayed)
 
 

@@ -52,8 +52,8 @@ def run(
         scenario: A TOML file, or its tables as a dictionary.
         changes: Dotted keys to change, as in `{"control.budget": 5}`. None removes a key.
         out: The folder for the result files and the report. Without it, nothing is written.
-        compare: Whether to run centralized MPC and the supervisor alone as well, on the same disturbances. Under a
-            system's shared limits, equal shares take the place of the supervisor alone.
+        compare: Whether to run three baselines on the same disturbances: centralized MPC, the same with a horizon of
+            one step, and the supervisor alone. Under shared limits, equal shares take the place of the last.
         resume: Whether to continue the interrupted run in `out`.
         log_messages: Whether to record every message.
         report: Whether to write the report to `out`.
@@ -100,7 +100,8 @@ def run(
         if compare:
             central, simple = baselines(loaded, loop.shares_limits)
             alone = summarize(simple, show, "equal shares" if loop.shares_limits else "supervisor alone")
-            summary |= comparison(summary, summarize(central, show, "centralized MPC"), alone)
+            best = summarize(central, show, "centralized MPC")
+            summary |= comparison(summary, best, alone) | _myopic(loop, best, show)
     summary.pop(STORES, None)
     result = Result(plain(summary), folder or journal.contents())
     if folder is not None:
@@ -126,11 +127,15 @@ def _replayed(scenario: Scenario, folder: str | os.PathLike[str], out: str | os.
     return replace(scenario, values=scenario.values | {"network": recorded_network(folder)}).changed({})
 
 
-def summarize(scenario: Scenario, progress: Progress | None = None, name: str = "run") -> dict[str, Any]:
-    """The summary of a run that records nothing else."""
+def summarize(
+    scenario: Scenario, progress: Progress | None = None, name: str = "run", journal: Journal | None = None
+) -> dict[str, Any]:
+    """The summary of a run. It records nothing else, unless it has a `journal`."""
     loop, tally = Loop(scenario), Tally()
     for step in loop.run():
         tally.add(loop, step)
+        if journal:
+            record(journal, loop, step, log_messages=False)
         if progress:
             progress(name, tally.steps, loop.steps)
     return tally.summary(loop)
@@ -172,6 +177,17 @@ def comparison(summary: dict[str, Any], central: dict[str, Any], alone: dict[str
         if gap is not None and other_gap is not None and other_gap > _NO_GAIN:
             keys["gain_percent"] = 100 * (1 - gap / other_gap)
     return keys
+
+
+def _myopic(loop: Loop, central: dict[str, Any], progress: Progress | None) -> dict[str, Any]:
+    """The keys that centralized MPC with a horizon of one step adds to a summary."""
+    scenario = _baseline(loop.scenario, ("step", "solver"), {"scheme": "central", "horizon": 1})
+    try:
+        myopic = summarize(scenario.changed({"run.steps": loop.steps}), progress, "no planning ahead")
+    except Exception as error:  # it may run into its limits, and a user's plant may not allow for such a horizon
+        return {"myopic_cost": None, "myopic_gap_percent": None, "myopic_error": " ".join(str(error).split())}
+    credit = {"myopic_stored_credit": stored_credit(myopic, central)} if "stored_mwh" in central else {}
+    return {"myopic_cost": myopic["cost"], "myopic_gap_percent": gap_percent(myopic, central), **credit}
 
 
 def _baseline(scenario: Scenario, kept: Sequence[str], control: dict[str, Any]) -> Scenario:

@@ -54,6 +54,8 @@ def _comparison(summary: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("", f"{summary['supervisor_gap_percent']:+.4f}% for the supervisor alone, without a network"))
     if summary.get("equal_shares_gap_percent") is not None:
         lines.append(("", f"{summary['equal_shares_gap_percent']:+.4f}% for equal shares, without a network"))
+    if summary.get("myopic_gap_percent") is not None:
+        lines.append(("", f"{summary['myopic_gap_percent']:+.4f}% without planning ahead, at a horizon of one step"))
     if summary.get("gain_percent") is not None:
         lines.append(("gain", f"{summary['gain_percent']:.2f}% of what centralized MPC saves over equal shares"))
     return lines

@@ -55,7 +55,7 @@ HEURISTICS = {
     # The agents and their messages.
     "first_stage_consensus": Heuristic("none24 free24", returning("_agents.config.AgentConfig.settles", False)),
     "kept_schedule": Heuristic("time118", setting("_agents.config", _WORTHWHILE=0)),
-    "lingering": Heuristic("free24", editing(f"{AGENT}._iterate", "await self._linger(exchange)", "pass")),
+    "lingering": Heuristic("free24", editing(f"{AGENT}._await_offers", "await self._linger(exchange)", "pass")),
     "ignored_stale_offers": Heuristic("late24", setting(EXCHANGE, _WARY=0)),
     "double_sending": Heuristic("slowzonal24", editing(f"{MAILBOX}.Mailbox.send", "important and", "False and")),
     "backoff": Heuristic("busy24", setting(MAILBOX, _BACKOFF=10**12)),

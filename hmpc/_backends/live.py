@@ -23,14 +23,14 @@ from hmpc._backends.startup import startup_stretch
 from hmpc._base.arrays import Floats
 from hmpc._base.network import Channel, Links, connect, is_down
 from hmpc._base.schema import SECOND, PositiveDuration, Table
-from hmpc._base.settings import NEVER, Settings
+from hmpc._base.settings import NEVER, Settings, scheme_name
 from hmpc._base.shapes import Array, Many, OneOf, like
 from hmpc._base.statuses import Source
 from hmpc._mqtt.connection import Broker
 from hmpc._mqtt.io_map import IOMap
 from hmpc._mqtt.local_processes import LocalProcesses
 from hmpc._mqtt.logs import Readings, traffic_of, work_of
-from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_name
+from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_name, without_code
 from hmpc._mqtt.payloads import KILOBYTE, Outcome, Step, Updates
 from hmpc._mqtt.plant_client import PlantClient, StepReplies
 from hmpc._mqtt.topics import host_name
@@ -197,7 +197,9 @@ class Deployment:
         affine = setup.parts.scaling.affine_map()
         nominal = replace(setup.nominal, P=setup.problem.P, A=setup.problem.A)
         maps = {name: IOMap.of(nominal, affine, agent.measured, agent.share) for name, agent in self.agents.items()}
-        self.files = node_files(team, setup.nodes, self.names, maps)
+        scheme, agents = setup.settings.scheme, setup.agents
+        agents = [without_code(agent, scheme_name(scheme)) for agent in agents] if callable(scheme) else agents
+        self.files = node_files(team, [*agents, *setup.tree.supervisors], self.names, maps)
         self.packed = {name: PackedNodeFile.of(file) for name, file in self.files.items()}
 
     @cached_property

@@ -9,6 +9,7 @@ Source: TypeAlias = Literal["agent", "supervisor", "previous", "central"]
 
 FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
 
+_OFTEN = 0.25  # a share of messages that is more than just the last ones of a step
 _OTHER_SCHEME = 'If you chose the scheme, try scheme = "auto". Otherwise look for costs or limits of extreme size.'
 EXPLANATIONS: dict[Status, str] = {
     "converged": "The plan is optimal within the tolerance.",
@@ -23,12 +24,12 @@ EXPLANATIONS: dict[Status, str] = {
 
 
 def explain(
-    status: Status, updates: int, silent: bool, late: bool, stores: bool, overran: bool = False, delayed: bool = False
+    status: Status, updates: int, silent: bool, late: bool, stores: bool, overran: bool = False, delayed: float = 0.0
 ) -> str:
     """A status with its remedy.
 
     That depends on whether the links between agents were `silent`, actions are `late`, a solve `overran` its step, and
-    messages were `delayed` into a later one.
+    what share of the messages was `delayed` into a later one.
     """
     text = EXPLANATIONS[status]
     if status == "converged" and stores:  # at negative prices, choosing their directions is not convex
@@ -44,8 +45,8 @@ def explain(
         )
     if silent:
         return f"{text} Every message between them was lost, so more solves or time would not help."
-    if delayed and status == "deadline":
-        return f"{text} Messages arrived only in a later step. A shorter delay or a longer step would help."
+    if delayed > _OFTEN:
+        return f"{text} Messages arrived only in a later step. A shorter delay or a longer step would help most."
     if late:
         more = "A larger budget" if status == "budget" else "More time"
         return f"{text} {more} gives a plan nearer the optimum, but a later action. A study finds what costs least."

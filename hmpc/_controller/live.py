@@ -40,7 +40,7 @@ class LiveController(Controller):
         **settings: As for `Controller`.
 
     Raises:
-        InputError: An argument is wrong, or the scheme is `"central"` or one of your own.
+        InputError: An argument is wrong, the scheme is `"central"`, or it is your own without `external`.
         Error: From `step`, if the broker or a node never appears.
     """
 
@@ -109,9 +109,10 @@ class LiveController(Controller):
             raise InputError(
                 f'scheme = "{settings.scheme}" has no nodes to run live. Remove it: one agent makes the same solve.'
             )
-        if callable(settings.scheme):
+        if callable(settings.scheme) and not self._options.external:
             raise InputError(
-                "A node's file holds no code, so a scheme of your own cannot run live. Use a built-in one."
+                "A node's file holds no code, so a scheme of your own cannot run live in nodes that hmpc starts. "
+                "Set external=True, and start each node with hmpc.run_node(file, broker, scheme=...)."
             )
         self._live = LiveBackend(settings, network, self._options)
         self._members = LiveSharingBackend(settings, network, self._options)

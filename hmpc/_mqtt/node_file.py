@@ -1,18 +1,35 @@
 """A node's file: all that one process is given at the set-up, and nothing of any other's subproblem."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import hmpc._supervisors.table  # noqa: F401  It registers each kind of scheme and supervisor that a file may hold.
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
-from hmpc._base.records import DecodeError, pack, record, unpack
+from hmpc._agents.scheme import Scheme, State
+from hmpc._base.errors import InputError
+from hmpc._base.records import DecodeError, changed, pack, portable, record, unpack
+from hmpc._decomposition.share import Share
 from hmpc._mqtt.io_map import IOMap
 from hmpc._mqtt.topics import host_name
+from hmpc._schemes.spec import SchemeOptions
+from hmpc._schemes.table import scheme_spec
 
 SUFFIX = ".hmpc"
+
+
+@portable("OwnScheme")
+class SchemePlaceholder(Scheme):
+    """What a file holds in place of a user's scheme, as it holds no code."""
+
+    def __init__(self, share: Share, name: str) -> None:
+        super().__init__(share)
+        self.name = name
+
+    def update(self, state: State, number: int, settle: bool) -> State:
+        raise NotImplementedError
 
 
 @record("NodeFile")
@@ -30,6 +47,23 @@ class NodeFile:
     @cached_property
     def agent(self) -> Agent | None:
         return next((node for node in self.nodes if isinstance(node, Agent)), None)
+
+    def with_scheme(self, factory: Callable[[Share], Scheme] | None) -> "NodeFile":
+        """The file, once its agent has the user's scheme in the place of a placeholder."""
+        if (agent := self.agent) is None:
+            return self
+        if isinstance(agent.scheme, SchemePlaceholder):
+            if not callable(factory):
+                raise InputError(
+                    f"{self.name} needs the scheme {agent.scheme.name}. "
+                    "Start it from Python, with hmpc.run_node(file, broker, scheme=...)."
+                )
+            agent.update_model(
+                scheme_spec(factory).make(agent.share, SchemeOptions(agent.share.solver)), agent.measured, agent.uplink
+            )
+        elif factory is not None:
+            raise InputError(f"{self.name} has a built-in scheme. Leave scheme out, or export the nodes with yours.")
+        return self
 
     @cached_property
     def peers(self) -> list[str]:
@@ -62,6 +96,11 @@ class PackedNodeFile:
         if not isinstance(file := unpack(self.content, finite=False, nodes=True), NodeFile):
             raise DecodeError("malformed", "it holds no node")
         return file
+
+
+def without_code(agent: Agent, scheme: str) -> Agent:
+    """An agent as its file holds it, if the `scheme` of this name is a user's."""
+    return changed(agent, _arguments=(SchemePlaceholder(agent.share, scheme), *agent._arguments[1:]))
 
 
 def team_name(signature: str, hosts: Mapping[int, int]) -> str:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hmpc._agents.agent import Choice
+from hmpc._agents.scheme import Scheme
 from hmpc._agents.short_horizon import ShortHorizonAgent
 from hmpc._base.errors import InputError
 from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import check, like
 from hmpc._base.statuses import Status
+from hmpc._decomposition.share import Share
 from hmpc._mqtt.connection import Broker, Publication
 from hmpc._mqtt.node_file import NodeFile, PackedNodeFile
 from hmpc._mqtt.payloads import (
@@ -33,12 +35,13 @@ from hmpc._mqtt.topics import LARGEST, PLANT
 _REMEMBERED = 100  # missed steps, after which its last plan is of no more use
 
 
-def run_node(file: str | os.PathLike[str], broker: str) -> None:
+def run_node(file: str | os.PathLike[str], broker: str, *, scheme: Callable[[Share], Scheme] | None = None) -> None:
     """Run one node until the process is interrupted. It waits for the broker and the plant, and outlasts both.
 
     Args:
         file: The node's file, from `hmpc export` or `LiveController.export`.
         broker: Its URL, as `mqtt://HOST:PORT`, or `mqtts://HOST:PORT` for TLS.
+        scheme: Your own, if the controller has one. A supervisor's node ignores it.
 
     Raises:
         InputError: The file cannot be read, the broker refuses the node, or the node is already running elsewhere.
@@ -53,16 +56,18 @@ def run_node(file: str | os.PathLike[str], broker: str) -> None:
         if error.reason == "version":
             raise InputError(f"Cannot read {file}: {error}. Upgrade hmpc, or export it again.") from None
         raise InputError(f"{file} is damaged, or is no node's file. Give one that `hmpc export` wrote.") from None
-    serve_until_interrupted(NodeProcess(opened, packed.edition, address))
+    serve_until_interrupted(NodeProcess(opened.with_scheme(scheme), packed.edition, address, scheme))
 
 
 class NodeProcess(NodeHost):
     """The nodes of one file, on asyncio. It takes the plant's messages, and publishes what its agent decides."""
 
-    def __init__(self, file: NodeFile, edition: str, broker: Broker) -> None:
+    def __init__(
+        self, file: NodeFile, edition: str, broker: Broker, scheme: Callable[[Share], Scheme] | None = None
+    ) -> None:
         super().__init__(broker, file.team, file.name, [PLANT, file.name, *file.peers])
         self._instance, self._started = os.urandom(6).hex(), time.monotonic_ns()
-        self._file, self._edition = file, edition
+        self._file, self._edition, self._scheme = file, edition, scheme
         self.present |= dict.fromkeys(file.peers, time.monotonic())  # until it learns otherwise
         self._first, self._last = 0, -1  # steps: of the run, and the last that it has begun
         self._in_step = self._takes_part = self._has_published = False
@@ -139,7 +144,7 @@ class NodeProcess(NodeHost):
     def _replace_nodes(self, packed: PackedNodeFile) -> None:
         """Go on with another edition of its file. Within one run, the new nodes take over the memories of the old."""
         if packed.edition != self._edition:
-            if (file := packed.opened()).name != self.name:
+            if (file := packed.opened().with_scheme(self._scheme)).name != self.name:
                 raise DecodeError("malformed", "it is another node's share")
             self._end_step()
             snapshots = {node.address: node.snapshot() for node in self._file.nodes}

@@ -243,7 +243,13 @@ class Decision(Tabular):
         stores = pairs is not None and len(pairs) > 0
         outlasted = self.overran or (self.age > 0 and "agent" in self.sources and "previous" not in self.sources)
         text = explain(
-            self.status, self.updates, silent, self.lateness is not None, stores, outlasted, self.messages_late > 0
+            self.status,
+            self.updates,
+            silent,
+            self.lateness is not None,
+            stores,
+            outlasted,
+            self.messages_late / max(self.messages_sent + self.supervisor_messages, 1),
         )
         breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         for name, limit in self.limits.items():

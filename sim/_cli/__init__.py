@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import hmpc
-from sim._cli import check, compare, new, nodes, paper, plan, run, study
+from sim._cli import check, compare, fit, new, nodes, paper, plan, run, study
 
 app = typer.Typer(
     help="Hierarchical model predictive control for storage and power networks.",
@@ -23,6 +23,7 @@ for command in (
     check.check,
     study.study,
     compare.compare,
+    fit.fit,
     nodes.export,
     nodes.node,
     paper.paper,

@@ -26,6 +26,10 @@ def study(
     gap: Annotated[
         float, typer.Option(metavar="PERCENT", help="The report gives the smallest budget that meets this gap.")
     ] = 0.1,
+    keep: Annotated[bool, typer.Option("--keep", help="Keep each run's files in DIR.")] = False,
+    plot: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Draw it against each key. May be repeated.")
+    ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the study in DIR, as is done anyway.")] = False,
     changes: Changes = None,
     as_json: AsJson = False,
@@ -33,6 +37,8 @@ def study(
     """Run every combination of some keys' values, and compare each with centralized MPC."""
     if resume and out is None:
         raise InputError("--resume needs the folder of the interrupted study. Give it as --out.")
+    if (keep or plot) and out is None:
+        raise InputError(f"--{'keep' if keep else 'plot'} needs a folder for its files. Give it as --out.")
     axes = _parse_axes(vary or [])
     with resumable(out, "Run the same command again to continue."), progress_bars() as bars:
         results = sim.study(
@@ -44,6 +50,8 @@ def study(
             workers=workers,
             scheduler=scheduler,
             gap=gap,
+            keep=keep,
+            plot=plot or (),
             progress=bars if sys.stderr.isatty() else _progress_lines(),
         )
     errors = results["error"].dropna()

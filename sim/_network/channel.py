@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from hmpc import InputError
 from hmpc._base.network import Channel
@@ -10,6 +10,8 @@ from hmpc._base.schema import SECOND
 from plants._base.events import NETWORK_KINDS, Event, directions
 from sim._network.links import Link
 from sim._network.settings import NetworkSettings, direction
+
+Timings: TypeAlias = dict[int, list[float]]  # the seconds of solves, by their number of variables
 
 
 class Network:
@@ -39,6 +41,7 @@ class Network:
         self._seed, self._settings = int(seed), NetworkSettings(settings)
         self._events = [_event(table, f"event[{k}]") for k, table in enumerate(events, 1)]
         self._faults_only = False  # whether it stands for a scenario's events, without a [network]
+        self._timings: Timings | None = None  # to which the real time of each solve is added
 
     def connect(self, agents: int, step: int, period: int) -> "SimulatedChannel":
         """The links for one control step. A controller calls this."""
@@ -49,7 +52,9 @@ class Network:
         for key, names in self._settings.named() + faults:
             if max(names) >= agents:
                 raise InputError(f"{key} names agent {max(names)}. Name one of the agents 0 to {agents - 1}.")
-        return SimulatedChannel(self._settings, self._events, step * period, f"{self._seed}/{step}")
+        return SimulatedChannel(
+            self._settings, self._events, step * period, f"{self._seed}/{step}", self._timings if step else None
+        )
 
 
 def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
@@ -65,8 +70,10 @@ def _event(table: Mapping[str, Any] | Event, name: str) -> Event:
 class SimulatedChannel(Channel):
     """One step's use of a network. Each direction of each link has its own draws in each step."""
 
-    def __init__(self, settings: NetworkSettings, events: list[Event], start: int, seed: str) -> None:
-        self._settings, self._start, self._seed = settings, start, seed
+    def __init__(
+        self, settings: NetworkSettings, events: list[Event], start: int, seed: str, timings: Timings | None = None
+    ) -> None:
+        self._settings, self._start, self._seed, self._timings = settings, start, seed, timings
         self._links: dict[tuple[int, int], Link] = {}
         self._faults = sorted((event for event in events if start < event.until), key=lambda event: event.at)
         self._cuts = [(event, directions(event)) for event in self._faults if event.kind == "link_outage"]
@@ -91,6 +98,10 @@ class SimulatedChannel(Channel):
 
     def solve_time(self, host: int, variables: int) -> int:
         return self._settings.solve_time(host, variables)
+
+    def note_solve(self, variables: int, seconds: float) -> None:
+        if self._timings is not None:
+            self._timings.setdefault(variables, []).append(seconds)
 
     def prolonged(self, period: int) -> "SimulatedChannel":
         begun = [event for event in self._faults if event.at < period]

@@ -17,6 +17,7 @@ from sim._files.reader import RunFiles
 from sim._report import columns, coordination, frequency, grid, limits, network, study, style
 from sim._report.page import Page
 from sim._report.reading import Run
+from sim._report.trajectories import Runs, trajectories
 
 Canvas: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -59,7 +60,9 @@ def plot_run(files: RunFiles, what: str | None, ax: Canvas) -> Figure:
     return _drawn(figures[what], ax, f"This run has nothing to show as {what!r}. Pick another figure.")
 
 
-def plot_study(results: pd.DataFrame, what: str | None = None, *, ax: Canvas = None, gap: float = 0.1) -> Figure:
+def plot_study(
+    results: pd.DataFrame, what: str | None = None, *, ax: Canvas = None, gap: float = 0.1, column: str = "gap_percent"
+) -> Figure:
     """Draw one figure of a study's report.
 
     Args:
@@ -69,6 +72,7 @@ def plot_study(results: pd.DataFrame, what: str | None = None, *, ax: Canvas = N
             over the first two keys, and `"smallest_budget"` the least budget that meets `gap`.
         ax: Matplotlib axes to draw on, or several for a figure of several panels. Panels beyond them are left out.
         gap: The target, in percent.
+        column: Any column of numbers, to draw against a key in place of the gap.
 
     Returns:
         The figure.
@@ -78,13 +82,32 @@ def plot_study(results: pd.DataFrame, what: str | None = None, *, ax: Canvas = N
     """
     if not isinstance(results, pd.DataFrame) or results.empty or "seed" not in results:
         raise InputError("results has no rows of a study. Give what sim.study returned.")
-    figures = study.figures(results.reset_index(drop=True), gap)
+    figures = study.figures(results.reset_index(drop=True), gap, column)
     what = next(iter(figures), "best_budget") if what is None else what
     if what not in figures:
         raise InputError(f"This study has no figure {what!r}. {suggest(str(what), figures)}")
     return _drawn(
         figures[what], ax, f"This study has nothing to show as {what!r}. Vary more keys, or mend failed runs."
     )
+
+
+def plot_runs(runs: Runs, columns: str | Sequence[str] = "cost", *, ax: Canvas = None) -> Figure:
+    """Draw the trajectories of several runs side by side.
+
+    Args:
+        runs: Some rows of a study that kept its runs, which are drawn beside centralized MPC. Or else results or their
+            folders, in a list or by name.
+        columns: Those of `steps` to draw. Each gets a panel.
+        ax: Matplotlib axes to draw on, or several for several columns.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: The runs were not kept, are too many to tell apart, or lack a column.
+    """
+    draw = partial(trajectories, runs=runs, columns=[columns] if isinstance(columns, str) else list(columns))
+    return _drawn(draw, ax, "")
 
 
 def _drawn(draw: Callable[[Page], Any], ax: Canvas, otherwise: str) -> Figure:

@@ -1,7 +1,7 @@
 """The report of a study."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, islice
@@ -10,15 +10,18 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hmpc import InputError
+from hmpc._base.errors import suggest
 from sim._notices import study_notices
 from sim._report import style
 from sim._report.page import Page, report
-from sim._report.study_figures import GAP, PANELS, budget_map, curves, gap_map, trade_off
+from sim._report.study_figures import GAP, PANELS, Baseline, budget_map, curves, gap_map, trade_off
 from sim._study import statistics
 from sim._study.statistics import BUDGET, DELAY, SEED, Varied
-from sim._words import count, number, percent
+from sim._words import count, label, number, percent
 
 _MAPS = 10
+_GAP = "gap_percent"
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,10 @@ class _Study:
         return hue, [key for key in others if key is not hue]
 
 
-def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, name: str, gap: float) -> None:
-    """`results` has a row per run. `gap` is the target, in percent, for which the smallest budget is sought."""
+def write_study_report(
+    results: pd.DataFrame, keys: list[str], folder: Path, name: str, gap: float, columns: Sequence[str] = ()
+) -> None:
+    """`results` has a row per run. The smallest budget is sought for the `gap`. The `columns` get curves too."""
     results = results.reset_index(drop=True)
     with report(f"Study of {name}", folder) as page:
         page.section("Summary")
@@ -75,16 +80,26 @@ def write_study_report(results: pd.DataFrame, keys: list[str], folder: Path, nam
             _maps(page, study)
             _budgets(page, study)
             _settings(page, study)
+        for column in columns:
+            page.section(f"{column} by key")
+            if study.column(column).isna().all():
+                page.text(_no_such_column(results, column), warning=True)
+            for across in study.axes if study.column(column).notna().any() else ():
+                _curve(page, study, across, column)
         page.section("Failed runs")
         failed = results[study.failed].iterrows()
         rows = [[*study.setting(run), str(row["seed"]), str(row["error"])] for run, row in failed]
         page.table("Each with its error", [*keys, "Seed", "Error"], rows)
 
 
-def figures(results: pd.DataFrame, gap: float) -> dict[str, Callable[[Page], None]]:
+def figures(results: pd.DataFrame, gap: float, column: str = _GAP) -> dict[str, Callable[[Page], None]]:
     """What draws each figure, by name. The varied keys are the columns before `seed`."""
     keys = results.columns[: results.columns.get_loc("seed")]
     study = _Study(results, [Varied.of(results[key]) for key in keys], gap)
+    if column != _GAP:
+        if study.column(column).isna().all():
+            raise InputError(_no_such_column(results, column))
+        return {key.key: partial(_curve, study=study, across=key, column=column) for key in study.axes}
     varied = [key.key for key in study.varied]
     found: dict[str, Callable[[Page], None]] = (
         {"best_budget": partial(_best_budgets, study=study)} if BUDGET in varied else {}
@@ -94,6 +109,10 @@ def figures(results: pd.DataFrame, gap: float) -> dict[str, Callable[[Page], Non
         if len(varied) > 1:
             found |= {"map": partial(_maps, study=study), "smallest_budget": partial(_budgets, study=study)}
     return found
+
+
+def _no_such_column(results: pd.DataFrame, column: str) -> str:
+    return f"The study has no numbers under {column!r}. {suggest(str(column), results.select_dtypes('number').columns)}"
 
 
 def _summary(page: Page, study: _Study) -> None:
@@ -147,9 +166,10 @@ def _best_budgets(page: Page, study: _Study) -> None:
     single = " With one seed there is no test." * (study.results["seed"].nunique() < 2)
     page.table(
         f"A budget is clearly worse if it costs more seed by seed, with 95% confidence.{single}",
-        [*keys, "Best budget", "Not clearly worse", "Cost", "Gap (%)", "Decision time (s)"],
+        [*keys, "Best budget", "Not clearly worse", "Too few seeds", "Cost", "Gap (%)", "Decision time (s)"],
         [
-            [*(number(row[key]) for key in keys), row["best_budget"], ", ".join(map(str, row["not_clearly_worse"]))]
+            [*(number(row[key]) for key in keys), row["best_budget"]]
+            + [", ".join(map(str, row[key])) for key in ("not_clearly_worse", "too_few_seeds")]
             + [row[key] for key in ("cost", "gap_percent", "decision_seconds")]
             for row in rows
         ],
@@ -162,12 +182,17 @@ def _curves(page: Page, study: _Study) -> None:
         _curve(page, study, across)
 
 
-def _curve(page: Page, study: _Study, across: Varied) -> None:
+def _curve(page: Page, study: _Study, across: Varied, column: str = _GAP) -> None:
     hue, rest = study.beside(across, BUDGET)
     by = [across, *filter(None, [hue]), *rest]
-    table = study.estimates(by)
-    figure = curves(table, study.estimates(by, "supervisor_gap_percent"), across, hue, rest, study.target)
-    page.figure(figure, f"gap_{across.key}", f"Gap against {across.words}", _caption(table, figure, rest))
+    table = study.estimates(by, column)
+    if column == _GAP:
+        baseline = Baseline(study.estimates(by, "supervisor_gap_percent"), "Supervisor alone")
+        figure, name, words = curves(table, baseline, across, hue, rest, GAP, study.target), "gap", "Gap"
+    else:
+        baseline = Baseline(study.estimates(by, f"central_{column}"), "Centralized MPC")
+        figure, name, words = curves(table, baseline, across, hue, rest, label(column)), column, column
+    page.figure(figure, f"{name}_{across.key}", f"{words} against {across.words}", _caption(table, figure, rest))
 
 
 def _caption(table: pd.DataFrame, figure: Figure, rest: list[Varied]) -> str:
@@ -176,7 +201,7 @@ def _caption(table: pd.DataFrame, figure: Figure, rest: list[Varied]) -> str:
         caption = "Each point has one seed, so there are no confidence intervals."
     caption += _left_out(rest) + " A hollow mark lacks some of its runs." * bool(table["missing"].any())
     if figure.axes[0].get_yscale() == "symlog":
-        caption += " The gap's scale is logarithmic, except between the ticks next to 0."
+        caption += " The vertical scale is logarithmic, except between the ticks next to 0."
     if (table["mean"] - table["half"]).min() < figure.axes[0].get_ylim()[0]:
         caption += " Intervals that reach the lower edge go on below it."
     return caption

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,24 @@ _BEST: style.Look = {"marker": "o", "markersize": 9, "mfc": "none", "mec": style
 _LETTER = 0.075  # inches that a letter is wide
 
 
+class Baseline(NamedTuple):
+    """The controller that a study's curves are drawn beside."""
+
+    table: pd.DataFrame
+    name: str
+
+
 def curves(
-    table: pd.DataFrame, alone: pd.DataFrame, across: Varied, hue: Varied | None, rest: Sequence[Varied], gap: float
+    table: pd.DataFrame,
+    beside: Baseline,
+    across: Varied,
+    hue: Varied | None,
+    rest: Sequence[Varied],
+    name: str,
+    target: float | None = None,
 ) -> Figure:
     """The tables' first columns are the levels of `across`, `hue` and `rest`. Each setting of `rest` is a panel."""
+    alone, targets = beside.table, [] if target is None else [target]
     titles = panel_titles(rest, 1 + bool(hue))
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     figure, panels = _panels(len(titles), columns, 2.3, sharey=True)
@@ -41,13 +55,12 @@ def curves(
                 axes.axhline(line["mean"].iloc[0], color=style.GREY, dashes=(4, 2), lw=1)
             else:
                 axes.plot(x[line[0]], line["mean"], color=style.GREY, dashes=(4, 2), lw=1, marker="_")
-        axes.axhline(gap, color=style.BLACK, dashes=(1, 2), lw=0.9)
-        axes.set(title=title, ylabel=GAP if panel % columns == 0 else None)
-    _scale_gaps(panels[0], np.r_[table["mean"], alone["mean"], gap], np.r_[table["mean"] - table["half"]])
-    more = [(Line2D([], [], color=style.GREY, dashes=(4, 2), lw=1), "Supervisor alone")] * int(
-        alone["mean"].count() > 0
-    )
-    more.append((Line2D([], [], color=style.BLACK, dashes=(1, 2), lw=0.9), f"Target, {gap:g}%"))
+        for gap in targets:
+            axes.axhline(gap, color=style.BLACK, dashes=(1, 2), lw=0.9)
+        axes.set(title=title, ylabel=name if panel % columns == 0 else None)
+    _scale_gaps(panels[0], np.r_[table["mean"], alone["mean"], targets], np.r_[table["mean"] - table["half"]])
+    more = [(Line2D([], [], color=style.GREY, dashes=(4, 2), lw=1), beside.name)] * int(alone["mean"].count() > 0)
+    more += [(Line2D([], [], color=style.BLACK, dashes=(1, 2), lw=0.9), f"Target, {gap:g}%") for gap in targets]
     _legend(panels[columns - 1], hue, more)
     return figure
 

@@ -98,6 +98,7 @@ def _baselines(page: Page, summary: dict[str, Any]) -> None:
     rows = [row("This run", ""), ["Centralized MPC", summary["central_cost"], 0, 0]]
     rows += [row("Supervisor alone", "supervisor_")] * has_baseline_supervisor(summary)
     rows += [row("Equal shares", "equal_shares_")] * ("equal_shares_cost" in summary)
+    rows += [row("No planning ahead", "myopic_")] * (summary.get("myopic_cost") is not None)
     rows.insert(0, ["Controller", "Cost", "Credit for stored energy", "Gap (%)"])
     header, *rows = rows if "stored_credit" in summary else [[*cells[:2], cells[3]] for cells in rows]
     page.table("On the same disturbances. The baselines have no network, and act at once", header, rows, digits=6)

@@ -19,7 +19,9 @@ from sim._loop import Loop
 from sim._nesting import check_value
 from sim._run import baselines
 from sim._scenario import SPREADING, OwnPlant, Scenario, Source, factory_of
+from sim._study.durations import UNSET
 from sim._study.job import Job, JobFactory
+from sim._study.metrics import Metrics
 
 MAX_RUNS = 100_000
 _STOPPING = ("budget", "tolerance", "deadline")  # keys of [control] that cannot make the set-up fail
@@ -40,6 +42,8 @@ def expand(
     changes: Mapping[str, Any],
     seeds: int,
     plant: OwnPlant,
+    metrics: Metrics,
+    keep: bool,
 ) -> list[PlannedRun]:
     """The first key changes slowest, and the seed fastest."""
     if not isinstance(vary, Mapping):
@@ -54,7 +58,7 @@ def expand(
     if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"That makes {count:,} runs, and the limit is {MAX_RUNS:,}. Use fewer values or seeds.")
     plant = factory_of(plant)
-    jobs, runs = JobFactory(plant), []
+    jobs, runs = JobFactory(plant, metrics, keep), []
     known: dict[str, tuple[int, bool]] = {}
     for values in itertools.product(*axes.values()):
         setting = dict(zip(axes, values, strict=True))
@@ -103,7 +107,7 @@ def _label(value: Any) -> Any:
         return scheme_name(value)
     if isinstance(value, list | tuple | dict):
         return json.dumps(value, default=str, ensure_ascii=False)
-    return value if isinstance(value, int | float) else "unset" if value is None else str(value)
+    return value if isinstance(value, int | float) else UNSET if value is None else str(value)
 
 
 def _check(scenario: Scenario, jobs: JobFactory, known: dict[str, tuple[int, bool]]) -> bool:

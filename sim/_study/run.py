@@ -8,14 +8,17 @@ from functools import partial
 from typing import Annotated, Any
 
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, StrictBool
 
+from hmpc import InputError
 from hmpc._base.schema import Count, NonNegative, Table
 from sim._notices import study_notices
 from sim._progress import Progress, shown
 from sim._scenario import OwnPlant, Source
 from sim._study.dispatch import dispatch
+from sim._study.durations import sortable
 from sim._study.grid import expand
+from sim._study.metrics import Metrics, checked_metrics
 from sim._study.statistics import best_budget_rows
 from sim._study.store import StudyFolder
 from sim._study.tables import as_html
@@ -31,6 +34,7 @@ class _Options(Table):
     seeds: Count
     workers: Annotated[Count, Field(le=1024)] | None
     gap: NonNegative
+    keep: StrictBool
 
 
 def study(
@@ -46,6 +50,9 @@ def study(
     report: bool = True,
     plant: OwnPlant = None,
     progress: Progress | bool | None = None,
+    metrics: Metrics | None = None,
+    keep: bool = False,
+    plot: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Run a scenario for every combination of some keys' values, and compare each run with centralized MPC.
 
@@ -62,6 +69,10 @@ def study(
         plant: A function `plant(table, context)` that builds a `plants.Plant` of your own, or an `hmpc.System`,
             which is then its own plant.
         progress: True shows a bar, in a terminal or a notebook. A function gets `"study"`, the runs done, and all runs.
+        metrics: Functions by name. Each gets a run's `Result` and returns a number, which becomes a column. The
+            baselines get it too, as in `central_name`.
+        keep: Whether to keep each run's files in `out`. The column `folder` names them for `Result.load`.
+        plot: Columns that the report draws against each key, beside the gap and the metrics.
 
     Returns:
         One row for each run. A run that failed has an `error`. If `control.budget` was varied,
@@ -70,8 +81,11 @@ def study(
     Raises:
         InputError: Some combination is wrong. Nothing has then been run or written.
     """
-    options = _Options.read({"seeds": seeds, "workers": workers, "gap": gap})
-    runs = expand(scenario, vary, changes or {}, options.seeds, plant)
+    options = _Options.read({"seeds": seeds, "workers": workers, "gap": gap, "keep": keep})
+    if keep and out is None:
+        raise InputError("keep needs a folder for the runs. Give it as out.")
+    metrics = checked_metrics(metrics, vary if isinstance(vary, Mapping) else ())
+    runs = expand(scenario, vary, changes or {}, options.seeds, plant, metrics, keep)
     store = StudyFolder(out)
     tracker = JobTracker(runs, store)
     reused, due = tracker.finished, 0.0
@@ -89,7 +103,9 @@ def study(
                     show("study", tracker.finished, len(runs))
         finally:
             store.write_results(rows := tracker.rows())
-    results = pd.DataFrame(rows).astype({"gap_percent": float})
+    results = pd.DataFrame(rows).astype(dict.fromkeys(["gap_percent", *metrics], float))
+    for key in vary:
+        results[key] = sortable(results[key])
     results.attrs["reused"] = reused
     results.attrs["best_budgets"] = best_budget_rows(results, list(vary))
     # A subclass would no longer compare equal with a plain DataFrame, so only this one gets another look.
@@ -99,5 +115,6 @@ def study(
     if report and store.folder is not None:
         from sim._report import write_study_report  # matplotlib is slow to load
 
-        write_study_report(results, list(vary), store.folder, runs[0].job.scenario.name, options.gap)
+        columns = [*metrics, *([plot] if isinstance(plot, str) else plot)]
+        write_study_report(results, list(vary), store.folder, runs[0].job.scenario.name, options.gap, columns)
     return results

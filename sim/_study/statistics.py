@@ -13,6 +13,7 @@ from hmpc._base.schema import SECOND, to_ticks
 from sim._words import key_words, label, number, time_unit
 
 BUDGET, DELAY, SEED, _LOSS = "control.budget", "network.delay", "run.seed", "network.loss"
+_MUCH = 0.1  # percent of the cost. A budget is much worse if it adds this, and doubles the gap
 _SAME = 1e-9  # relative; budgets whose costs are this close are equal, and the smallest is the best
 
 
@@ -91,9 +92,10 @@ def _half(error: pd.Series, seeds: pd.Series) -> pd.Series:
 
 
 def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: list[Varied]) -> pd.DataFrame:
-    """For each setting of `others`: the level of the `best` budget, and under `not_worse` those not clearly worse.
+    """For each setting of `others`: the level of the `best` budget, and two lists of those not clearly worse.
 
     Budgets are compared seed by seed, as those share their disturbances. One with a failed run does not compete.
+    Under `not_worse` are those that cannot be much worse, and under `undecided` those for which the seeds are too few.
     """
     rows = []
     for setting, group in costs.groupby([key.level for key in others] or [pd.Series(0, costs.index)]):
@@ -102,9 +104,11 @@ def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: lis
             means = table.mean()
             best = means.index[means - means.min() <= _SAME * means.abs().max()][0]
             excess = table.drop(columns=best).sub(table[best], axis="index")
-            clear = excess.mean() > _half(excess.sem(), excess.count()).fillna(0) + _SAME * means.abs().max()
-            rows.append([*setting[: len(others)], best, excess.columns[~clear].tolist()])
-    return pd.DataFrame(rows, columns=[*range(len(others)), "best", "not_worse"])
+            half, size = _half(excess.sem(), excess.count()).fillna(0), abs(means[best])
+            unclear = excess.mean() <= half + _SAME * means.abs().max()
+            near = excess.mean() + half <= (max(size, _MUCH) if costs.name == "gap_percent" else size * _MUCH / 100)
+            rows.append([*setting[: len(others)], best, *(excess.columns[unclear & k].tolist() for k in (near, ~near))])
+    return pd.DataFrame(rows, columns=[*range(len(others)), "best", "not_worse", "undecided"])
 
 
 def measured(results: pd.DataFrame, name: str) -> pd.Series:
@@ -131,14 +135,14 @@ def best_budget_rows(results: pd.DataFrame, keys: list[str]) -> list[dict[str, A
     others, rows = [axis for axis in varied.values() if axis.key != SEED], []
     table = best_budgets(measured(results, cost_column(results)), results["seed"], budget, others)
     values = results[BUDGET].groupby(budget.level).first().tolist()
-    for *levels, best, not_worse in table.itertuples(index=False):
+    for *levels, best, not_worse, undecided in table.itertuples(index=False):
         same = np.all([axis.level == k for axis, k in zip([*others, budget], [*levels, best], strict=True)], axis=0)
         runs = results[same]
         means = {name: float(measured(runs, name).mean()) for name in ("cost", "gap_percent", "decision_seconds")}
         rows.append(
             {axis.key: runs[axis.key].tolist()[0] for axis in others}
             | {"best_budget": values[best], "not_clearly_worse": [values[k] for k in not_worse], **means}
-            | {"at_an_end": best in (0, len(values) - 1)}
+            | {"too_few_seeds": [values[k] for k in undecided], "at_an_end": best in (0, len(values) - 1)}
         )
     return rows
 

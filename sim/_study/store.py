@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sim._files.journal import Journal
-from sim._files.names import RUN_FILES, make_room, write_whole
+from sim._files.names import RUN_FILES, SUMMARY, make_room, write_whole
 from sim._files.tally import from_version_1
 from sim._study.job import Job, Outcome
 
@@ -39,18 +39,32 @@ class StudyFolder:
         write_whole(self.folder / MANIFEST, json.dumps(manifest).encode() + b"\n")
 
     def load(self, job: Job) -> Outcome | None:
-        """None also for a file that is damaged, or of another format."""
+        """None also for a file that is damaged or of another format, and for one that lacks what the job wants."""
         saved = self.folder and _read(self.folder / RUNS / f"{job.key}.json")
         if not isinstance(saved, dict) or saved.get("format") not in (1, RUN_FORMAT):
             return None
         if saved.get("check") != _checksum(job, saved.get("outcome")):
             return None
         outcome: Outcome = saved["outcome"]
+        digests = {name: digest for name, (digest, _) in outcome.get("metrics", {}).items()}
+        folder = self.run_folder(job)
+        if not job.metric_digests.items() <= digests.items() or (folder and not (folder / SUMMARY).exists()):
+            return None
         if saved["format"] == 1:
             outcome["summary"] |= from_version_1(outcome["summary"]["steps"])
         return outcome
 
+    def run_folder(self, job: Job) -> Path | None:
+        """Where a run's files are, if they are kept."""
+        return self.folder / RUNS / job.key if self.folder and job.keep else None
+
     def save(self, job: Job, outcome: Outcome) -> None:
+        """Save an outcome, and move any files out of it."""
+        files = outcome.pop("files", {})
+        if folder := self.run_folder(job):
+            make_room(folder, ())
+            for name, content in files.items():  # the summary comes last, and marks the run as whole
+                write_whole(folder / name, content)
         if self.folder is not None:
             saved = {"format": RUN_FORMAT, "outcome": outcome, "check": _checksum(job, outcome)}
             write_whole(self.folder / RUNS / f"{job.key}.json", json.dumps(saved).encode() + b"\n")

@@ -38,14 +38,17 @@ def settings_table(results: pd.DataFrame, keys: list[str]) -> str:
 
 
 def best_table(rows: list[dict[str, Any]], keys: list[str]) -> str:
+    undecided = any(row["too_few_seeds"] for row in rows)
     lines = [
         {key: str(row[key]) for key in keys if key in row}
         | {"best budget": f"{row['best_budget']}{'*' * row['at_an_end']}", "gap %": f"{row['gap_percent']:+.4f}"}
         | {"decision s": f"{row['decision_seconds']:.4g}"}
         | {"not clearly worse": ", ".join(map(str, row["not_clearly_worse"])) or "-"}
+        | ({"too few seeds": ", ".join(map(str, row["too_few_seeds"])) or "-"} if undecided else {})
         for row in rows[:_SHOWN_SETTINGS]
     ]
     ends = "\n* At an end of the budgets that were tried." * any(row["at_an_end"] for row in rows)
-    caution = "\nNot clearly worse: too few seeds to rule them out. They may still be much worse: see their gaps."
-    caution *= any(row["not_clearly_worse"] for row in rows)
+    caution = (
+        "\nToo few seeds: these budgets may be much worse, or not at all. See their gaps, or add seeds." * undecided
+    )
     return f"{pd.DataFrame(lines).to_string(index=False)}{ends}{caution}"

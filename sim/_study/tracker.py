@@ -38,13 +38,26 @@ class JobTracker:
         """Those of the finished runs, in the study's order and all with the same columns."""
         rows = []
         for run in self._runs:
-            outcomes = [outcome for job in self._needs(run) if (outcome := self._outcomes.get(job.key))]
+            jobs = self._needs(run)
+            outcomes = [outcome for job in jobs if (outcome := self._outcomes.get(job.key))]
             if len(outcomes) == 3:
-                rows.append(run.labels | _row(*outcomes))
+                rows.append(run.labels | _row(*outcomes) | self._extras(jobs, outcomes))
         blank = {key: None for row in rows for key in row}
         counts = sorted(key for key in blank if key.startswith("status_"))
         blank = dict.fromkeys([*(key for key in blank if key not in (*counts, *_ERRORS)), *counts, *_ERRORS])
         return [blank | (dict.fromkeys(counts, 0) if "cost" in row else {}) | row for row in rows]
+
+    def _extras(self, jobs: list[Job], outcomes: list[Outcome]) -> dict[str, Any]:
+        """The columns of the metrics and of the kept files, for a run and its two baselines."""
+        other = "equal_shares_" if outcomes[2].get("summary", {}).get("equal_shares") else "supervisor_"
+        extras: dict[str, Any] = {}
+        for prefix, job, outcome in zip(("", "central_", other), jobs, outcomes, strict=True):
+            extras |= {prefix + name: outcome.get("metrics", {}).get(name, (None, None))[1] for name in job.metrics}
+            if folder := self._store.run_folder(job):
+                extras[f"{prefix}folder"] = None if "error" in outcome else str(folder)
+        if job.metrics:
+            extras["metric_error"] = outcomes[0].get("metric_error") or outcomes[1].get("metric_error")
+        return extras
 
     def _needs(self, run: PlannedRun) -> list[Job]:
         needs = [run.job]

@@ -27,7 +27,8 @@ RELAXATION = 0.8
 ROUNDS = 4  # of probing, from unit impedances: each curvature depends on the impedances of the agent's other links
 _SETTLING = 1000.0  # the factor on the first stage's impedance, once neighbours are to agree on that stage
 _GROWTH = 3.0  # without a supervisor's schedule, the factor grows by this in each update, as targets may be infeasible
-_NET = 30.0  # while it grows, a penalty on each link's net exchange, whose mismatch costs most
+_GROWN = 9.0  # up to this. With more, a zone would shed load to meet such a target
+_NET = 30.0  # with it goes a penalty on each link's net exchange, whose mismatch costs most
 _REACH = 10.0  # how far one probe may move a curvature from the impedance
 _PERIOD = 6  # updates between two probes, at first
 _LAST_PROBE = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
@@ -171,7 +172,7 @@ class Impedance(Probing):
             tuning = self._settling(tuning, number)
         state = self._planned(state, tuning, proximal=number > 1)
         if tuning.settled and tuning.factor < _SETTLING:
-            tuning = changed(tuning, factor=min(tuning.factor * _GROWTH, _SETTLING))
+            tuning = changed(tuning, factor=min(tuning.factor * _GROWTH, _GROWN))
         if self._adaptive and number < _LAST_PROBE and self.share.links and not tuning.scheduled:
             tuning = self._adapted(tuning, state, number)
         return changed(state, memory=tuning)
