@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import least_squares
 
 from hmpc._base.schema import SECOND, to_text
 from sim._loop import Loop
@@ -53,8 +53,14 @@ def solve_times(scenario: Scenario) -> dict[int, float]:
 def fitted(times: Mapping[int, float]) -> tuple[float, float]:
     """The fixed seconds and those per variable with the least relative error. One size alone gives only the latter."""
     sizes, seconds = np.array(list(times), dtype=float), np.array(list(times.values()))
-    fixed, each = nnls(np.c_[np.full(len(sizes), len(sizes) > 1), sizes] / seconds[:, None], np.ones(len(sizes)))[0]
-    return float(fixed), float(each)
+    if len(sizes) == 1:
+        return 0.0, float(seconds[0] / sizes[0])
+    parts = np.c_[np.full(len(sizes), seconds.min()), sizes * np.median(seconds / sizes)]
+    fixed, each = (
+        least_squares(lambda shares: np.log(parts @ shares / seconds), [0.5, 0.5], bounds=(0, np.inf)).x.round(3)
+        * parts[0]
+    )
+    return float(fixed), float(each / sizes[0])
 
 
 def as_setting(seconds: tuple[float, float]) -> dict[str, str]:

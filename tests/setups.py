@@ -4,6 +4,7 @@ from grids import random_grid
 from own_scheme import Springs
 
 ROUGH = {"delay": "200ms", "jitter": "150ms", "loss": 0.2, "duplicates": 0.1, "supervisor": "same"}
+SLUGGISH = {"delay": "50min", "jitter": "40min", "solve_time": "80min"}  # on steps of an hour
 _TIERS = {"zones": 4, "supervisor": "zonal", "groups": [[0, 0, 1, 1]]}
 SETUPS = {
     "time": ("grid", {"zones": 3}),

@@ -133,6 +133,7 @@ class Agent(Node):
         self._solved: State | None = None
         self._warm_start: WarmStart | None = None
         self._uses_warm_start, self._start_age = False, 0
+        self._opened_age: int | None = None  # of the warm start that its iterations began from
         self._neighbour_status: dict[int, Status] = {}  # of those that have said why they acted
 
     async def work(self) -> None:
@@ -190,11 +191,12 @@ class Agent(Node):
     def end(self) -> None:
         super().end()
         (plan, terms, scheme_memory), unfinished = self._carried_over(), self._under_way()
-        age, exchange = self._best_plan(self.action.status not in _UNTRUSTED).age, self._exchange
+        age = self._best_plan(self.action.status not in _UNTRUSTED).age
         self._late.end_step(self.share.links, "offer", used=not self._unfinished)
         if self.uplink:
-            followed = self.action.choice.source == "supervisor" or bool(exchange and exchange.warm_started)
-            self._late.end_step([self.uplink.supervisor], "answer", used=followed)
+            choice = self.action.choice
+            followed = choice.age if choice.source == "supervisor" else self._opened_age
+            self._late.end_step([self.uplink.supervisor], "answer", used=followed == self._start_age)
         self.memory = AgentMemory(plan, plan_age=age, late_mail=self._late.entries, unfinished=unfinished)
         if self.shift:
             received, crashed = self.mail.collect(self.shift.incoming, "shift"), self._crashed and terms is None
@@ -323,7 +325,7 @@ class Agent(Node):
         """Start from the supervisor's plan, or else from what it carried over."""
         self._exchange, exchange.version = exchange, 0
         if (start := self._warm_start) and self._uses_warm_start:
-            given = self._given_terms(start)
+            given, self._opened_age = self._given_terms(start), self._start_age
             terms = self.share.estimated_terms(self.vectors, start.point) if given is None else given
             state = State(self.vectors, start.point, terms, terms, self._scheme_memory)
             await exchange.open(state, "supervisor", until, estimated=given is None)

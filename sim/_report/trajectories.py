@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,8 @@ def _named(runs: Runs) -> Mapping[str, Run]:
     if isinstance(runs, Mapping):
         return {str(name): run for name, run in runs.items()}
     if not isinstance(runs, pd.DataFrame):
-        return {f"Run {k}": run for k, run in enumerate(runs if isinstance(runs, list | tuple) else [runs], 1)}
+        listed: Any = [runs] if isinstance(runs, RunFiles | str | os.PathLike) else runs
+        return {f"Run {k}": run for k, run in enumerate(listed, 1)}
     if not {"folder", "seed"} <= set(runs) or runs["folder"].isna().any():
         raise InputError("These rows name no folders. Run the study with keep=True, and leave out runs that failed.")
     keys = [key for key in runs.columns[: list(runs).index("seed") + 1] if runs[key].nunique() > 1] or ["seed"]

@@ -30,7 +30,7 @@ def test_any_encoding_and_line_end_reads_the_same(tmp_path, encoding, newline):
         ("control.budget", True, "write a number"),
         ("control.budget", 2.5, "control.budget = 2.5"),
         ("control.step", 60, "with its unit"),
-        ("control.deadline", "2h", "1h at most"),
+        ("control.stages", [1, 2], "Make them equal"),
         ("control.zones", 6, "Use fewer zones"),
         ("control.blocks", 25, "Use fewer blocks"),
         ("control.order", "red-black", "Did you mean 'red_black'?"),

@@ -68,7 +68,7 @@ def test_check_says_what_to_expect_within_the_budget(tmp_path):
     assert "Nothing is promised within the budget of 2" in short["certificate"]["text"]
     assert (short["trial"]["status"], ample["trial"]["status"]) == ("budget", "converged")
     late = sim.check({"plant": {"kind": "storage"}, "network": {"solve_time": "2h"}})
-    assert late["trial"]["status"] == "deadline"
+    assert "longer than a step" in late["trial"]["message"]
 
 
 def test_a_site_speaks_of_its_drained_battery_its_unit_and_its_unused_rows(tmp_path):

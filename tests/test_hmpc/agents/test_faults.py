@@ -131,7 +131,8 @@ def test_a_long_wait_does_not_flood_the_links(tmp_path):
     ],
 )
 def test_a_supervisor_that_is_late_or_lost(tmp_path, supervisor, wait, began, warm):
-    result = sim.run(scenario(tmp_path, steps=1), {"network.supervisor": supervisor, "control.supervisor_wait": wait})
+    changes = {"network.supervisor": supervisor, "control.supervisor_wait": wait, "control.overrun": "abandon"}
+    result = sim.run(scenario(tmp_path, steps=1), changes)
     assert_within_limits(result)
     assert [updates(result, 0, agent)[0] for agent in range(3)] == 3 * [began]
     assert (result.steps.source[0], result.steps.warm_started[0]) == ("agent", warm)

@@ -9,7 +9,7 @@ from collections import defaultdict
 import cloudpickle
 import numpy as np
 import pytest
-from setups import SETUPS, setup_scenario
+from setups import SETUPS, SLUGGISH, setup_scenario
 
 import hmpc
 import sim
@@ -193,3 +193,105 @@ def test_memory_that_agents_share_is_found(tmp_path, monkeypatch):
     tables = setup_scenario("time", tmp_path)
     tables["control"]["scheme"] = Gossip
     assert not replays_alone(tables, monkeypatch)
+
+
+def trips(tables, zone_wanted):
+    """A generator's and a line's, both in the zones for which `zone_wanted` is true."""
+    loop = Loop(Scenario.load(tables))
+    case, wanted = loop.plant._case, zone_wanted(loop.layout.zone)
+    generator = case.generators.row[wanted[case.generators.bus] & (case.generators.maximum > 0)]
+    line = case.lines.row[wanted[case.lines.source] & wanted[case.lines.target]]
+    rows = {"generator_trip": generator, "line_trip": line}
+    return [{"kind": kind, "id": int(own[0]), "at": "1h"} for kind, own in rows.items() if len(own)]
+
+
+def first_agents_messages(tables, events, cut, monkeypatch):
+    """What agent 0 sends in steps 1 and 2, if its measurements are those of a run without trips."""
+    intact, tripped, log = Loop(Scenario.load(tables)), Scenario.load(tables | {"event": events}).plant(), []
+    outages = [
+        {"kind": "link_outage", "sender": k, "receiver": 0, "at": "1h"} for k in (-1, *range(1, intact.layout.agents))
+    ]
+    controller = hmpc.Controller(
+        tripped.model, network=sim.Network(events=outages * cut, **tables["network"]), **tables["control"]
+    )
+    with monkeypatch.context() as patch:
+        spy(patch, Simulation, "send", lambda own, message, size: message.sender or log.append(pack(message)))
+        for step in range(3):
+            observation = tripped.observe(step, intact.horizon)
+            controller.model = tripped.model
+            controller.step(*observation)
+    return log
+
+
+ZONED = [name for name, (kind, control) in SETUPS.items() if kind == "grid" and "zones" in control]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ZONED)
+def test_a_trip_in_another_zone_reaches_an_agent_only_by_messages(tmp_path, monkeypatch, name):
+    tables = setup_scenario(name, tmp_path)
+    events = trips(tables, lambda zone: zone != 0)
+    assert len(events) == 2
+    usual, tripped = (first_agents_messages(tables, own, True, monkeypatch) for own in ([], events))
+    assert usual == tripped
+    if name != "decentralized":
+        assert first_agents_messages(tables, [], False, monkeypatch) != first_agents_messages(
+            tables, events, False, monkeypatch
+        )
+
+
+def test_a_trip_that_sets_all_nodes_up_again_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr("hmpc._backends.distributed._is_near", lambda *arguments: False)
+    tables = setup_scenario("none", tmp_path)
+    monkeypatch.setattr("plants._grid.trips._OPEN", 0.0)
+    usual, tripped = (
+        first_agents_messages(tables, own, True, monkeypatch) for own in ([], trips(tables, lambda zone: zone != 0))
+    )
+    assert usual != tripped
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("supervisor", ["time", "zonal"])
+def test_a_supervisor_learns_of_a_trip_only_from_a_report(tmp_path, monkeypatch, supervisor):
+    def answers(events):
+        log, cut = [], {"kind": "link_outage", "sender": 0, "receiver": -1, "at": "1h"}
+        with monkeypatch.context() as patch:
+            spy(
+                patch,
+                Simulation,
+                "send",
+                lambda _, own, size: (
+                    (own.sender, own.step) == (-1, 1) and own.kind == "answer" and log.append(pack(own.body))
+                ),
+            )
+            list(Loop(Scenario.load(tables | {"event": [cut, *events]})).run())
+        return set(log)
+
+    tables = setup_scenario(supervisor, tmp_path, steps=2, loss=0)
+    assert answers([]) == answers(trips(tables, lambda zone: zone == 0)) != set()
+    assert answers([]) != answers(trips(tables, lambda zone: zone != 0))
+
+
+@pytest.mark.slow
+@every_setup
+def test_each_machine_does_the_same_alone_with_work_in_flight(tmp_path, monkeypatch, seed, name):
+    monkeypatch.setattr("hmpc._backends.simulated.startup_stretch", lambda *arguments: 1)
+    assert replays_alone(setup_scenario(name, tmp_path, seed, steps=5, **SLUGGISH), monkeypatch)
+
+
+def ignores_newer_measurements(tables):
+    """Whether the loads of step 2 leave its action alone, as all its solves began before or end after it."""
+    plant, control, actions = Scenario.load(tables).plant(), tables["control"], []
+    for factor in (1, 1.2):
+        controller = hmpc.Controller(plant.model, network=sim.Network(**tables["network"]), **control)
+        for step in range(3):
+            x, forecast = plant.observe(step, control["horizon"])
+            decision = controller.step(x, forecast * (factor if step == 2 else 1))
+        actions.append(decision.mean_action[: len(plant._case.generators.row)])
+    return np.array_equal(*actions)
+
+
+@pytest.mark.parametrize("name", ["time", "none", "zonal"])
+def test_a_solve_in_flight_knows_nothing_of_newer_measurements(tmp_path, name):
+    assert ignores_newer_measurements(setup_scenario(name, tmp_path, solve_time="90min"))
+    assert not ignores_newer_measurements(setup_scenario(name, tmp_path, solve_time="10min"))

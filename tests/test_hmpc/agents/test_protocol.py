@@ -96,16 +96,21 @@ def test_with_all_messages_lost_the_supervisor_is_no_help(tmp_path):
     assert with_one.summary["unsupervised_steps"] == 3
 
 
-def test_an_answer_that_arrives_in_the_next_step_is_not_taken_for_a_new_one(tmp_path):
+def test_an_answer_that_arrives_in_the_next_step_is_used_there(tmp_path):
     changes = {"control.step": "1s", "network.supervisor": {"delay": "600ms"}, "control.supervisor_wait": "0"}
-    late = sim.run(scenario(tmp_path), changes, log_messages=True)
-    assert (late.messages.query("kind == 'answer'").arrived > 1).all()
-    assert late.summary["unsupervised_steps"] == 3
-    assert late.devices.equals(sim.run(scenario(tmp_path), changes | {"network.supervisor": {"loss": 1}}).devices)
+    late = sim.run(scenario(tmp_path, steps=6), changes, log_messages=True)
+    assert (late.messages.query("kind == 'answer' and step > 0").arrived > 1).all()
+    assert late.steps.warm_started[2:].all()
+    assert late.summary["messages_late"] >= 5 * 3
+
+
+def test_an_answer_that_comes_after_the_action_serves_the_next_step(tmp_path):
+    changes = {"network.supervisor": {"delay": "1min"}, "control.supervisor_wait": "0", "control.budget": 1}
+    assert sim.run(scenario(tmp_path, steps=6), changes).steps.warm_started.tolist() == [False] + 5 * [True]
 
 
 def test_an_offer_that_is_still_on_its_way_does_not_jump_into_the_next_step(tmp_path):
-    changes = {"control.step": "1s", "control.supervisor": "none", "control.budget": 2}
+    changes = {"control.step": "1s", "control.supervisor": "none", "control.budget": 2, "control.actuation": "instant"}
     slow, dead = (sim.run(scenario(tmp_path), changes | own) for own in ({"network.delay": "1h"}, {"network.loss": 1}))
     assert slow.summary["messages_lost"] == 0
     assert slow.devices.equals(dead.devices)

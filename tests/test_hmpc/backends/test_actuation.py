@@ -51,9 +51,11 @@ def test_a_continuous_plant_follows_its_closed_form(meanwhile, seconds):
 
 
 @pytest.mark.parametrize("meanwhile", ["plan", "hold"])
-def test_a_decision_that_outlasts_its_step_never_takes_effect(meanwhile):
+def test_a_solve_that_is_abandoned_never_takes_effect(meanwhile):
     """The controller has a plan from a quick step 0, and then every solve takes a step and a half."""
-    quick, slow = (Loop(Scenario.load(scalar(time, meanwhile=meanwhile))) for time in ("1ms", "1500ms"))
+    quick, slow = (
+        Loop(Scenario.load(scalar(time, meanwhile=meanwhile, overrun="abandon"))) for time in ("1ms", "1500ms")
+    )
     first, saved = next(quick.run()), io.BytesIO()
     quick.controller.save(saved)
     slow.controller.restore(io.BytesIO(saved.getvalue()))
