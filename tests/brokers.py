@@ -101,12 +101,12 @@ class Listener:
 
 
 @contextmanager
-def threads_for(files, url):
+def threads_for(files, url, scheme=None):
     """The nodes in threads, which start far sooner than processes do. They have only their files and the broker."""
     stop, stations = threading.Event(), {}
     for file in files:
         sealed = PackedNodeFile.read(file.read_bytes())
-        stations[file.stem] = NodeProcess(sealed.opened(), sealed.edition, Broker.read(url))
+        stations[file.stem] = NodeProcess(sealed.opened().with_scheme(scheme), sealed.edition, Broker.read(url), scheme)
     threads = [threading.Thread(target=own.serve, args=[stop.is_set], daemon=True) for own in stations.values()]
     for thread in threads:
         thread.start()

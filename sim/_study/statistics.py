@@ -14,6 +14,7 @@ from sim._words import key_words, label, number, time_unit
 
 BUDGET, DELAY, SEED, _LOSS = "control.budget", "network.delay", "run.seed", "network.loss"
 _MUCH = 0.1  # percent of the cost. A budget is much worse if it adds this, and doubles the gap
+_FEW = 3  # seeds, below which a mean says little
 _SAME = 1e-9  # relative; budgets whose costs are this close are equal, and the smallest is the best
 
 
@@ -95,7 +96,7 @@ def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: lis
     """For each setting of `others`: the level of the `best` budget, and two lists of those not clearly worse.
 
     Budgets are compared seed by seed, as those share their disturbances. One with a failed run does not compete.
-    Under `not_worse` are those that cannot be much worse, and under `undecided` those for which the seeds are too few.
+    Under `not_worse` are those that come near the best, and under `undecided` those for which the seeds are too few.
     """
     rows = []
     for setting, group in costs.groupby([key.level for key in others] or [pd.Series(0, costs.index)]):
@@ -106,7 +107,8 @@ def best_budgets(costs: pd.Series, seeds: pd.Series, budget: Varied, others: lis
             excess = table.drop(columns=best).sub(table[best], axis="index")
             half, size = _half(excess.sem(), excess.count()).fillna(0), abs(means[best])
             unclear = excess.mean() <= half + _SAME * means.abs().max()
-            near = excess.mean() + half <= (max(size, _MUCH) if costs.name == "gap_percent" else size * _MUCH / 100)
+            much = max(size, _MUCH) if costs.name == "gap_percent" else size * _MUCH / 100
+            near = excess.mean() + half * (len(table) < _FEW) <= much
             rows.append([*setting[: len(others)], best, *(excess.columns[unclear & k].tolist() for k in (near, ~near))])
     return pd.DataFrame(rows, columns=[*range(len(others)), "best", "not_worse", "undecided"])
 

@@ -11,6 +11,7 @@ from six_buses import scenario
 
 import hmpc
 import sim
+from sim._fit import fitted
 
 MS, HOUR = 10**6, 3600 * 10**9
 SAMPLES = 8000
@@ -256,3 +257,64 @@ def test_a_bad_trace_names_its_line(tmp_path):
     (tmp_path / "ping.txt").write_text("10ms\n\n12.5\n")
     with pytest.raises(hmpc.InputError, match=r"ping.txt, line 3 holds '12.5': write a duration with its unit"):
         sim.Network(trace=tmp_path / "ping.txt")
+
+
+def first_messages(tmp_path, **network):
+    tables = scenario(tmp_path, steps=1) | {"network": {"delay": "1s", "solve_time": 0} | network}
+    return sim.run(tables, {"control.supervisor": "none"}, log_messages=True).messages
+
+
+def test_messages_queue_for_the_bandwidth_of_their_direction(tmp_path):
+    messages = first_messages(tmp_path, bandwidth="2kbit/s")
+    assert (messages.arrived - messages.sent).max() > 2
+    for _, link in messages.groupby(["sender", "receiver"]):
+        free = 0.0
+        for message in link.itertuples():
+            free = max(free, message.sent) + 8 * message.bytes / 2000
+            assert message.arrived == pytest.approx(free + 1, abs=1e-6)
+
+
+def test_a_link_may_differ_by_direction(tmp_path):
+    messages = first_messages(
+        tmp_path, link=[{"sender": 0, "receiver": 1, "delay": "3s"}, {"between": [0, 1], "delay": "2s"}]
+    )
+    delays = (
+        (messages.arrived - messages.sent).round(6).groupby([messages.sender, messages.receiver]).unique().map(list)
+    )
+    assert (delays[0, 1], delays[1, 0], delays[1, 2]) == ([3], [2], [1])
+
+
+def test_an_outage_may_cut_one_direction(tmp_path):
+    tables = scenario(tmp_path, {"kind": "link_outage", "sender": 1, "receiver": 0, "at": 0}, steps=1)
+    lost = sim.run(tables, log_messages=True).messages.groupby(["sender", "receiver"]).lost.mean()
+    assert lost[lost > 0].to_dict() == {(1, 0): 1}
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"bandwidth": "fast"}, "bit/s"),
+        ({"bandwidth": "0bit/s"}, "bandwidth"),
+        ({"link": [{"sender": 0}]}, "receiver"),
+        ({"link": [{"sender": 0, "receiver": 1, "between": [0, 1]}]}, "between"),
+        ({"solve_time": {"per_varible": "1us"}}, "per_variable"),
+    ],
+)
+def test_a_wrong_size_or_direction_is_named(settings, words):
+    with pytest.raises(hmpc.InputError, match=words):
+        sim.Network(**settings)
+
+
+@pytest.mark.parametrize("horizon", [5, 40])
+def test_a_solve_takes_longer_on_a_larger_problem(horizon):
+    network = sim.Network(solve_time={"fixed": "1ms", "per_variable": "10us"})
+    decision = hmpc.Controller(hmpc.LinearModel([[1]], [[1]]), horizon=horizon, network=network).step([1])
+    assert decision.elapsed == pytest.approx(1e-3 + 1e-5 * len(decision.plan.x))
+
+
+def test_the_fit_of_solve_times_finds_a_known_law_and_gives_a_setting(tmp_path):
+    assert fitted({size: 2e-3 + 5e-6 * size for size in (100, 400, 3000)}) == pytest.approx((2e-3, 5e-6), rel=0.01)
+    setting = sim.fit_solve_time(scenario(tmp_path))
+    assert (
+        sim.run(scenario(tmp_path), {"network.solve_time": setting, "network.delay": 0}).summary["decision_seconds"] > 0
+    )

@@ -8,6 +8,7 @@ import six_buses
 from grids import write_case
 
 import sim
+from sim._notices import notices
 from sim._summary import summary_lines
 
 
@@ -95,3 +96,37 @@ def test_a_site_speaks_of_its_drained_battery_its_unit_and_its_unused_rows(tmp_p
 )
 def test_a_network_that_costs_nothing_is_pointed_out(tmp_path, changes, words):
     assert words in said(sim.run(six_buses.scenario(tmp_path), changes).summary)
+
+
+def test_the_myopic_baseline_shows_what_planning_ahead_is_worth(tmp_path):
+    tables = six_buses.scenario(tmp_path, steps=24) | {"network": None}
+    tables["plant"]["storage"] = [{"bus": 4, "power": 60, "energy": 400}]
+    ahead = sim.run(tables, {"control.horizon": 24, "control.zones": 1}, compare=True).summary
+    myopic = sim.run(tables, {"control.horizon": 1, "control.scheme": "central"}).summary
+    assert ahead["myopic_cost"] == pytest.approx(myopic["cost"])
+    assert ahead["myopic_gap_percent"] > 0.25
+    assert "worth little" not in said(ahead)
+    plain = sim.run(six_buses.scenario(tmp_path, plain=True), compare=True).summary
+    assert plain["myopic_gap_percent"] == pytest.approx(0, abs=1e-6)
+    assert "worth little" in said(plain)
+
+
+def test_a_myopic_baseline_that_fails_leaves_the_comparison_whole():
+    plant = {
+        "kind": "linear",
+        "A": [[1, 1], [0, 1]],
+        "B": [[0], [1]],
+        "initial": [0, 3],
+        "Q": [0, 0],
+        "u_min": -1,
+        "u_max": 1,
+    }
+    summary = sim.run({"plant": plant | {"x_max": [7, 9]}, "run": {"steps": 5}}, compare=True).summary
+    assert (summary["myopic_cost"], summary["gap_percent"]) == (None, pytest.approx(0, abs=1e-4))
+    assert "Without planning ahead, the run fails" in said(summary)
+
+
+@pytest.mark.parametrize(("credit", "told"), [(138, True), (1, False)])
+def test_a_gap_that_rests_on_the_credit_for_stored_energy_says_so(credit, told):
+    summary = {"central_cost": 1000, "stored_credit": credit, "gap_percent": 1.3}
+    assert any("Without it the gap is 15.1%" in text for _, text in notices(summary)) == told

@@ -274,3 +274,43 @@ def test_bad_events_name_their_key(tmp_path, event, message):
     with pytest.raises(hmpc.InputError, match=message):
         sim.run(scenario(tmp_path, {"at": "1h"} | event), out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("supervisor", ["time", "zonal"])
+def test_a_zone_that_never_reports_leaves_the_others_their_supervisor(tmp_path, supervisor):
+    tables = scenario(tmp_path, {"kind": "link_outage", "between": [-1, 0], "at": 0})
+    result = sim.run(tables, {"control.supervisor": supervisor, "control.budget": 0})
+    assert [step["sources"] for step in result.details[1:]] == 3 * [["previous", "supervisor", "supervisor"]]
+
+
+@pytest.mark.parametrize("supervisor", ["time", "zonal"])
+def test_a_supervisor_that_has_lost_a_zone_is_no_worse_than_one_that_is_down(tmp_path, supervisor):
+    cut, down = (
+        sim.run(scenario(tmp_path, event | {"at": "2h"}, steps=16), {"control.supervisor": supervisor}, compare=True)
+        for event in ({"kind": "link_outage", "between": [-1, 0]}, {"kind": "supervisor_outage"})
+    )
+    assert cut.summary["gap_percent"] < down.summary["gap_percent"] + 0.3
+    assert not cut.steps.warm_started[8:].any()
+
+
+@pytest.mark.parametrize("trip", [{"kind": "generator_trip", "id": 3}, {"kind": "line_trip", "id": 3}])
+def test_an_agent_that_is_down_keeps_its_plan_through_a_trip_elsewhere(tmp_path, trip):
+    crash = {"kind": "agent_crash", "agent": 0, "at": "2h", "duration": "3h"}
+    alone, together = (
+        sim.run(scenario(tmp_path, crash, *more, steps=5), {"control.supervisor": "none"}).devices.query("bus == 1")
+        for more in ([], [trip | {"at": "3h"}])
+    )
+    assert together.setpoint_mw.tolist() == alone.setpoint_mw.tolist()
+    assert alone.setpoint_mw.min() > 10
+
+
+@pytest.mark.parametrize("supervisor", ["time", "zonal", "none"])
+@pytest.mark.parametrize("at", [0, "1h"])
+@pytest.mark.parametrize(("line", "served"), [(2, TOTAL), (6, TOTAL - 20)], ids=["tie", "spur"])
+def test_agents_find_the_optimum_while_a_line_is_open_and_after_it(tmp_path, supervisor, at, line, served):
+    tables = scenario(tmp_path, {"kind": "line_trip", "id": line, "at": at, "duration": "2h"}, steps=4, plain=True)
+    changes = {"control.supervisor": supervisor, "control.budget": 300, "control.tolerance": 1e-6}
+    result = sim.run(tables, changes | {"control.actuation": "instant"})
+    np.testing.assert_allclose(
+        outputs(result)[[1, 3]], [economic_dispatch(served), economic_dispatch(TOTAL)], atol=0.05
+    )

@@ -236,6 +236,8 @@ def test_simpy_gets_each_zones_setpoints_when_it_acts(actuation):
 
 def test_a_step_too_short_for_one_solve_names_the_solve_time():
     model = hmpc.LinearModel([[1.0]], [[1.0]], Q=[[1.0]], R=[[1.0]])
-    decision = hmpc.Controller(model, step="50ms", blocks=2, network=sim.Network(delay="5ms")).step([1.0])
+    decision = hmpc.Controller(model, step="50ms", blocks=2, overrun="abandon", network=sim.Network(delay="5ms")).step(
+        [1.0]
+    )
     assert (decision.status, decision.updates) == ("deadline", 0)
     assert "solve_time" in decision.message

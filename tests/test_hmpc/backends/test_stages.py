@@ -67,11 +67,12 @@ def test_limits_that_no_held_input_can_keep_are_named():
 @pytest.mark.parametrize("kind", ["storage", "site", "mesh", "neighbourhood"])
 def test_each_plant_runs_with_long_stages_at_little_cost(kind):
     extra = {
-        "site": {"import_price": 0.3, "battery": {"power": 2, "energy": 8}},
+        "site": {"import_price": [0.1] * 12 + [0.3] * 12, "battery": {"power": 2, "energy": 8}},
         "mesh": {"size": 4},
         "neighbourhood": {"homes": 3},
     }
     tables = {"plant": {"kind": kind, **extra.get(kind, {})}, "run": {"steps": 24}, "control": {"horizon": 8}}
+    tables |= {"load": {"shape": "daily", "peak": 4}} if kind == "site" else {}
     fine, ones, coarse = (sim.run(tables, {"control.stages": own}).summary["cost"] for own in (None, [1] * 8, STAGES))
     assert ones == fine
     assert coarse == pytest.approx(fine, rel=0.1)

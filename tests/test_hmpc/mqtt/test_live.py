@@ -27,7 +27,7 @@ EXACT = {"control.order": "red_black", "control.tolerance": 0, "control.actuatio
 
 def run_live(tables, changes, folder, broker, **options):
     live = UNHURRIED | {"broker": broker.url, "external": True} | options.pop("live", {})
-    with threads_for(sim.export(tables, changes, out=folder / "nodes"), broker.url):
+    with threads_for(sim.export(tables, changes, out=folder / "nodes"), broker.url, options.pop("scheme", None)):
         return sim.run(tables, changes, live=live, report=False, **options)
 
 
@@ -57,6 +57,48 @@ def test_each_team_gives_the_simulated_setpoints(name, tmp_path, mosquitto):
     assert_same_setpoints(live, simulated)
     for ours, theirs in zip(live.details[1:], simulated.details[1:], strict=True):
         np.testing.assert_allclose([own[3] for own in ours["history"]], [own[3] for own in theirs["history"]])
+
+
+def test_a_scheme_of_ones_own_runs_in_nodes_that_are_started_with_it(tmp_path, mosquitto):
+    tables, changes = without_network(setup_scenario("own scheme", tmp_path)), EXACT | {"control.startup_budget": 6}
+    live = run_live(tables, changes, tmp_path, mosquitto, scheme=tables["control"]["scheme"])
+    assert_same_setpoints(live, sim.run(tables, changes))
+    with pytest.raises(hmpc.InputError, match="needs the scheme Springs"):
+        hmpc.run_node(tmp_path / "nodes" / "agent-0.hmpc", mosquitto.url)
+
+
+def test_stages_of_unequal_length_give_the_simulated_setpoints(tmp_path, mosquitto):
+    tables, changes = without_network(setup_scenario("time", tmp_path)), EXACT | {"control.stages": [1, 2, 3]}
+    assert_same_setpoints(run_live(tables, changes, tmp_path, mosquitto), sim.run(tables, changes))
+
+
+class Sluggish(hmpc.Scheme):
+    def update(self, state, number, settle):
+        time.sleep(0.45)
+        return self.solve(state, 0.0, 0.0, 0.0)
+
+
+def test_a_real_solve_that_outlasts_its_step_takes_effect_in_a_later_one(tmp_path, mosquitto):
+    model = hmpc.LinearModel([[1]], [[1]], R=10)
+    control = {"step": "300ms", "horizon": 12, "scheme": Sluggish, "supervisor": "none", "budget": 1}
+    states = np.arange(1.0, 8.0)[:, None]
+    with hmpc.LiveController(model, broker=mosquitto.url, external=True, pace="300ms", **control) as controller:
+        with threads_for(controller.export(tmp_path, states[0]), mosquitto.url, Sluggish):
+            decisions = [controller.step(x) for x in states]
+    assert (decisions[0].sources, decisions[0].age) == (("agent",), 0)
+    late = [(step, own) for step, own in enumerate(decisions) if own.age and own.sources == ("agent",)]
+    assert len(late) >= 2
+    for step, own in late:
+        planned = hmpc.Controller(model, horizon=12).step(states[step - own.age]).plan["inputs"][own.age]
+        assert own.action == pytest.approx(planned, abs=1e-5)
+
+
+def test_a_real_message_that_outlasts_its_step_is_used_in_a_later_one(tmp_path, mosquitto):
+    changes = {"control.step": "200ms", "control.budget": 0, "network.supervisor.delay": "150ms", "run.steps": 6}
+    changes |= {"network.supervisor.bandwidth": "10Mbit/s"}
+    result = run_live(EXAMPLES / "frequency.toml", changes | {"control.supervisor": "time"}, tmp_path, mosquitto)
+    assert result.summary["messages_late"] > 0
+    assert (result.steps.query("age > 0").source == "supervisor").any()
 
 
 def test_the_frequency_plant_gives_the_simulated_setpoints(tmp_path, mosquitto):
