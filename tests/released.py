@@ -92,9 +92,13 @@ def _interrupt(name, done, steps):
         raise KeyboardInterrupt
 
 
-def setup_controller(name, folder):
-    """The controller of one of the set-ups, and what it measures in each of three steps."""
-    tables = setup_scenario(name, folder, delay="25min", jitter="20min")  # so that messages outlast their step
+def setup_controller(name, folder, quick=False):
+    """The controller of one of the set-ups, and what it measures in each of three steps.
+
+    Unless its links are `quick`, messages outlast their step.
+    """
+    links = {"delay": "1s", "jitter": 0, "loss": 0} if quick else {"delay": "25min", "jitter": "20min"}
+    tables = setup_scenario(name, folder, **links)
     scenario = Scenario.load(tables)
     plant, horizon = scenario.plant(), tables["control"]["horizon"]
     own = hmpc.Controller(plant.model, network=scenario.network(), **tables["control"])
@@ -112,6 +116,8 @@ def _setup_files(name, folder):
         own.step(*observation)
     own.save(saved := io.BytesIO())
     yield "controller.zip", saved.getvalue()
+    own, _ = setup_controller(name, folder, quick=True)
+    own.restore(io.BytesIO(saved.getvalue()))
     yield "next_plan.json", json.dumps(own.step(*observations[2]).plan.x.tolist())
     if callable(SETUPS[name][1].get("scheme")):
         return

@@ -164,9 +164,10 @@ def test_a_saved_controller_continues_as_it_would_have(release, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
-def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, name):
+def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("hmpc._agents.late_mail.LateMail.file", lambda *arguments: False)  # the release ignored those
     files = zipfile.Path(LATEST / "setups.zip") / name
-    (controller, observations), (fresh, _) = (released.setup_controller(name, tmp_path) for _ in range(2))
+    (controller, observations), (fresh, _) = (released.setup_controller(name, tmp_path, quick=True) for _ in range(2))
     controller.restore(io.BytesIO((files / "controller.zip").read_bytes()))
     expected = np.array(json.loads((files / "next_plan.json").read_text()))
     error, cold = (np.abs(own.step(*observations[2]).plan.x - expected).max() for own in (controller, fresh))

@@ -1,24 +1,24 @@
 """The agent. In each step it reports, waits for a warm start, iterates with its neighbours, and acts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, get_args
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
 from hmpc._agents.config import AgentConfig
 from hmpc._agents.exchange import Exchange, Iterate
-from hmpc._agents.late_mail import Entries, LateMail
+from hmpc._agents.late_mail import LateMail
 from hmpc._agents.mailbox import GRACE
 from hmpc._agents.message import Message
 from hmpc._agents.node import Node, OutOfTimeError
+from hmpc._agents.outcome import Action, AgentMemory, Choice, UnfinishedUpdate
 from hmpc._agents.scheme import RUNAWAY, Offer, Scheme, State
 from hmpc._agents.supervisor_link import Correction, Progress, SupervisorLink, WarmStart
 from hmpc._agents.termination import CLAIM, STATUS, TerminationDetector
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
-from hmpc._base.records import portable, record
+from hmpc._base.records import portable
 from hmpc._base.shapes import NUMBER, Array, OneOf, like
 from hmpc._base.statuses import FAILURES, Source, Status
 from hmpc._decomposition.share import Share
@@ -27,54 +27,6 @@ from hmpc._problem.problem import Point, Vectors
 
 Arguments: TypeAlias = tuple[Scheme, AgentConfig, SupervisorLink | None, Shift | None, Mapping[int, int]]
 _UNTRUSTED = ("diverged", "infeasible_block")  # after these, the plan that an agent has solved for is of no use
-
-
-@record("UnfinishedUpdate")
-class UnfinishedUpdate(NamedTuple):
-    """A solve that was under way when its step ended."""
-
-    token: Any  # the runtime's
-    step: int
-    arguments: tuple[State, int, bool]  # of the scheme's `update`
-
-
-@record("AgentMemory")
-class AgentMemory(NamedTuple):
-    """What an agent carries from one step to the next."""
-
-    plan: Point  # the zone's devices hold it too, so it outlasts a crash
-    neighbour_terms: Floats | None = None
-    scheme: Any = None  # the scheme's memory
-    shift_entries: dict[int, Floats] | None = None  # what the other agents sent for the shift
-    crashed: bool = False
-    supervisor_plan: Any = None  # under a slow supervisor
-    age: int = 0  # steps since the set-up
-    plan_age: int = 0  # steps since the measurement that the plan was made from
-    late_mail: Entries | None = None
-    unfinished: UnfinishedUpdate | None = None
-
-
-@record("Choice")
-class Choice(NamedTuple):
-    """A plan that an agent's devices follow from some time of the step on."""
-
-    plan: Point
-    source: Source
-    time: int
-    age: int = 0  # steps since the measurement that it was made from
-
-
-@dataclass(frozen=True, eq=False)
-class Action:
-    """The last plan that an agent chose in a step, and how it came about."""
-
-    choice: Choice
-    status: Status
-    solved: State | None  # the agent's last iterate of this step, whether or not it is that plan
-    warm_started: bool
-    held: bool  # whether it kept to the supervisor's schedule for its first stage
-    interim: tuple[Choice, ...] = ()  # plans from earlier steps' measurements, which its devices followed before
-    busy: bool = False  # whether a solve of its own goes on in the next step
 
 
 @portable("Agent")

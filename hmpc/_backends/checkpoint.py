@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmpc._agents.agent import AgentMemory
+from hmpc._agents.outcome import AgentMemory
 from hmpc._backends.identity import digest
 from hmpc._backends.named_plan import NamedPlan
 from hmpc._backends.setup import Setup

@@ -10,8 +10,9 @@ from typing import Any, get_args
 
 from pydantic import StrictBool
 
-from hmpc._agents.agent import Action, Agent, Choice
+from hmpc._agents.agent import Agent
 from hmpc._agents.message import point_shape
+from hmpc._agents.outcome import Action, Choice
 from hmpc._agents.scheme import State
 from hmpc._agents.short_horizon import LongView
 from hmpc._backends.backend import Sample

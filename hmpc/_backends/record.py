@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from hmpc._agents.agent import Action
+from hmpc._agents.outcome import Action
 from hmpc._agents.scheme import State
 from hmpc._agents.short_horizon import LongView
 from hmpc._backends.setup import Setup

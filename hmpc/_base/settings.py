@@ -138,7 +138,7 @@ class ResolvedSettings(Settings):
         """The settings as a scenario would give them."""
         values: dict[str, Any] = self.model_dump(exclude={"operators", "solve_limit"})
         values |= {"scheme": scheme_name(self.scheme)}
-        if self.solve_limit:
+        if self.solve_limit and self.deadline == self.step:  # else a live run's pace sets it
             values["deadline"] = None if self.solve_limit == NEVER else self.solve_limit
         return {
             key: to_text(value) if value is not None and key in _DURATIONS else value for key, value in values.items()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from hmpc._agents.agent import Choice
+from hmpc._agents.outcome import Choice
 from hmpc._agents.scheme import Scheme
 from hmpc._agents.short_horizon import ShortHorizonAgent
 from hmpc._base.errors import InputError

@@ -4,8 +4,8 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgspec
 
-from hmpc._agents.agent import Choice
 from hmpc._agents.message import Message
+from hmpc._agents.outcome import Choice
 from hmpc._agents.short_horizon import LongView
 from hmpc._base.arrays import Floats
 from hmpc._base.records import VERSION, DecodeError, record, unpack

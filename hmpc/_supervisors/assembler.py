@@ -66,7 +66,8 @@ class ProblemAssembler:
         """The reports with some of them so many steps later, if the `plan` for the step before now came true."""
         if plan is None:
             return reports
-        problem, later, aged = self._filled(reports), plan._later(self.matrices, 1), dict(reports)
+        problem = self.problem(reports, plan) if self.idle else self._filled(reports)
+        later, aged = plan._later(self.matrices, 1), dict(reports)
         for steps in range(1, max(ages.values()) + 1):
             problem = problem.shifted(plan.x)
             whole, point = (problem.q, problem.lower, problem.upper, problem.lb, problem.ub), later.clipped(problem)

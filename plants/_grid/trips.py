@@ -13,7 +13,7 @@ from plants._readers.case import Case, Lines
 from plants._readers.profile import LOAD_EVENTS
 
 TRIPS = ("generator_trip", "line_trip")
-_OPEN = 1e-10  # the share of its susceptance that an open line keeps in the model
+_OPEN = 1e-30  # the share of its susceptance that an open line keeps: stored, yet far below any solver's tolerance
 
 
 def grid_events(context: Context, case: Case) -> list[Event]:
@@ -77,9 +77,9 @@ def after_trips(system: GridSystem, trips: tuple[Event, ...]) -> GridSystem:
 def as_modelled(system: GridSystem, trips: tuple[Event, ...]) -> GridSystem:
     """The grid with the same variables and couplings as before its trips, so that the agents keep their plans.
 
-    A tripped line stays, with next to no susceptance. Only what is out for the whole run is gone.
+    A tripped line stays, with next to no susceptance. Only what is out from the start is gone.
     """
-    system = after_trips(system, tuple(event for event in trips if not event.at and event.duration is None))
+    system = after_trips(system, tuple(event for event in trips if not event.at))
     lines = system.case.lines
     weight = np.where(np.isin(lines.row, [event.id or 0 for event in trips if event.kind == "line_trip"]), _OPEN, 1.0)
     return replace(system, case=replace(system.case, lines=replace(lines, susceptance=weight * lines.susceptance)))

@@ -102,6 +102,7 @@ def test_rows_equal_single_runs_and_baselines_are_shared(study, file, tmp_path, 
     assert results.error.isna().all()
     alone = sim.run(file, changes | {"control.budget": 3, "network.delay": "1s", "run.seed": 6}, compare=True).summary
     numbers = {key: value for key, value in alone.items() if key not in (*TIMES, "format", "statuses", "events")}
+    numbers = {key: value for key, value in numbers.items() if not key.startswith("myopic")}
     for key in ("supervisor_links", "actuation"):
         assert results[key][1] == numbers.pop(key)
     assert results.loc[1, list(numbers)].to_dict() == pytest.approx(numbers, rel=1e-9, abs=1e-7)

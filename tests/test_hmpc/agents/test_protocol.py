@@ -110,7 +110,7 @@ def test_an_answer_that_comes_after_the_action_serves_the_next_step(tmp_path):
 
 
 def test_an_offer_that_is_still_on_its_way_does_not_jump_into_the_next_step(tmp_path):
-    changes = {"control.step": "1s", "control.supervisor": "none", "control.budget": 2, "control.actuation": "instant"}
+    changes = {"control.step": "1s", "control.supervisor": "none", "control.budget": 2, "control.overrun": "abandon"}
     slow, dead = (sim.run(scenario(tmp_path), changes | own) for own in ({"network.delay": "1h"}, {"network.loss": 1}))
     assert slow.summary["messages_lost"] == 0
     assert slow.devices.equals(dead.devices)

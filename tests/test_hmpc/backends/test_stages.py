@@ -67,7 +67,10 @@ def test_limits_that_no_held_input_can_keep_are_named():
 @pytest.mark.parametrize("kind", ["storage", "site", "mesh", "neighbourhood"])
 def test_each_plant_runs_with_long_stages_at_little_cost(kind):
     extra = {
-        "site": {"import_price": [0.1] * 12 + [0.3] * 12, "battery": {"power": 2, "energy": 8}},
+        "site": {
+            "import_price": [{"from": "07:00", "price": 0.3}, {"from": "23:00", "price": 0.1}],
+            "battery": {"power": 2, "energy": 8},
+        },
         "mesh": {"size": 4},
         "neighbourhood": {"homes": 3},
     }

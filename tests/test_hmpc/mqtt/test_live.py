@@ -82,9 +82,9 @@ def test_a_real_solve_that_outlasts_its_step_takes_effect_in_a_later_one(tmp_pat
     model = hmpc.LinearModel([[1]], [[1]], R=10)
     control = {"step": "300ms", "horizon": 12, "scheme": Sluggish, "supervisor": "none", "budget": 1}
     states = np.arange(1.0, 8.0)[:, None]
-    with hmpc.LiveController(model, broker=mosquitto.url, external=True, pace="300ms", **control) as controller:
-        with threads_for(controller.export(tmp_path, states[0]), mosquitto.url, Sluggish):
-            decisions = [controller.step(x) for x in states]
+    controller = hmpc.LiveController(model, broker=mosquitto.url, external=True, pace="300ms", **control)
+    with controller, threads_for(controller.export(tmp_path, states[0]), mosquitto.url, Sluggish):
+        decisions = [controller.step(x) for x in states]
     assert (decisions[0].sources, decisions[0].age) == (("agent",), 0)
     late = [(step, own) for step, own in enumerate(decisions) if own.age and own.sources == ("agent",)]
     assert len(late) >= 2
