@@ -19,8 +19,8 @@ from sim._files.tally import gap_percent
 from sim._loop import Loop
 from sim._run import centralized, summarize
 
-LINKS = {"instant": {}, "slow": SLOW_LINKS, "dead": SLOW_LINKS | {"network.loss": 1}}
-NETWORKED_RUNS = [("time", 50, "slow"), ("time", 50, "dead"), ("none", 300, "slow")]
+LINKS = {"instant": {}, "slow": SLOW_LINKS}
+NETWORKED_RUNS = [("time", 50, "slow"), ("none", 300, "slow")]
 
 
 def against_central(tables: dict[str, Any]) -> str:

@@ -29,6 +29,7 @@ HEURISTICS = {
     "proximal_term": Heuristic("plan24", editing(f"{SCHEME}.update", "number > 1", "False")),
     "net_exchange_penalty": Heuristic("none24 none118", setting(UPDATE, _NET=0.0)),
     "penalty_growth": Heuristic("none24 none118", editing(f"{SCHEME}.start", "factor=_GROWTH", "factor=_SETTLING")),
+    "capped_growth": Heuristic("ample240", setting(UPDATE, _GROWN=1000.0)),
     "adopted_first_stage": Heuristic("none24", editing(f"{SCHEME}.hear", "0.0 if crossed else 1 / portion", "1.0")),
     "adaptive_barrier": Heuristic("plan24 shedding39", setting(UPDATE, _MU_RANGE=(0.01, 0.01))),
     "barrier_by_start": Heuristic("none24", setting(UPDATE, _MU_COLD=0.01)),
@@ -55,6 +56,8 @@ HEURISTICS = {
     # The agents and their messages.
     "first_stage_consensus": Heuristic("none24 free24", returning("_agents.config.AgentConfig.settles", False)),
     "kept_schedule": Heuristic("time118", setting("_agents.config", _WORTHWHILE=0)),
+    "kept_exchanges": Heuristic("distant73", setting("_agents.config", _FEW=0)),
+    "damped_late_offers": Heuristic("distant73", setting(EXCHANGE, _LATE_TRIP=0)),
     "lingering": Heuristic("free24", editing(f"{AGENT}._await_offers", "await self._linger(exchange)", "pass")),
     "ignored_stale_offers": Heuristic("late24", setting(EXCHANGE, _WARY=0)),
     "double_sending": Heuristic("slowzonal24", editing(f"{MAILBOX}.Mailbox.send", "important and", "False and")),

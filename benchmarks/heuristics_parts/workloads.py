@@ -219,6 +219,8 @@ WORKLOADS: dict[str, Callable[[Trial], Measures]] = {
     "ramps73": partial(loop, grid(73, 4, {"plant.ramp": 0.2}, **ZONAL)),
     # Slow links that lose messages, and faults.
     "free24": partial(loop, grid(24, 8, SLOW_LINKS, budget=10, **NONE)),
+    "ample240": partial(loop, grid(240, 8, SLOW_LINKS, budget=30, **NONE)),
+    "distant73": partial(loop, grid(73, 12, {"network.delay": "90min"}, budget=30, actuation="instant", **NONE)),
     "ordered24": partial(loop, grid(24, 6, SLOW_LINKS, budget=10, order="red_black", **NONE)),
     "slowzonal24": partial(loop, grid(24, 8, SLOW_LINKS, **ZONAL)),
     "late24": partial(loop, grid(24, 4, LATE, budget=30)),

@@ -73,6 +73,11 @@ class Agent(Node):
             received = memory.shift_entries or {}
             self._shifted_plan, terms = self.shift(memory.plan, memory.neighbour_terms, received, vectors)
             self._neighbour_terms = None if memory.neighbour_terms is None else terms
+            # The shift fills in the last stage from the agent's own plan. Without offers to check it, that would drift.
+            for other in memory.silent:
+                if memory.neighbour_terms is not None and self.share._reach(other).any():
+                    span = self.share.links[other]
+                    terms[:, span] = self.share._shifted_terms(memory.neighbour_terms[:, span], other, 1)
         self._previous_plan = self._shifted_plan or Point.origin(vectors)
         if memory and memory.unfinished and not self.shift:
             self._previous_plan = self._moved_on(memory.plan, 1)
@@ -149,7 +154,10 @@ class Agent(Node):
             choice = self.action.choice
             followed = choice.age if choice.source == "supervisor" else self._opened_age
             self._late.end_step([self.uplink.supervisor], "answer", used=followed == self._start_age)
-        self.memory = AgentMemory(plan, plan_age=age, late_mail=self._late.entries, unfinished=unfinished)
+        silent = self._exchange.silent() if self._exchange else frozenset(self.share.links if self._unfinished else ())
+        self.memory = AgentMemory(
+            plan, plan_age=age, late_mail=self._late.entries, unfinished=unfinished, silent=silent
+        )
         if self.shift:
             received, crashed = self.mail.collect(self.shift.incoming, "shift"), self._crashed and terms is None
             self.memory = AgentMemory(plan, terms, scheme_memory, received, crashed, *self.memory[5:])
@@ -285,6 +293,8 @@ class Agent(Node):
             terms = self.config.first_terms if self._neighbour_terms is None else self._neighbour_terms
             state = State(self.vectors, self._previous_plan, terms, terms, self._scheme_memory)
             await exchange.open(state, "crash" if self._crashed else "own", until)
+            if self._neighbour_terms is not None and self.config.keeps_last_exchanges(exchange.round_trip()):
+                exchange.state = exchange.scheme._holding(exchange.state)
 
     def _given_terms(self, start: WarmStart) -> Floats | None:
         if start.backup:

@@ -9,6 +9,7 @@ from hmpc._decomposition.orders import Precedence
 
 _SETTLING_SHARE, _SETTLING_TRIPS = 0.3, 40  # the end of the budget, or of the time, that settles the first stage
 _WORTHWHILE = 12  # round trips, below which leaving the supervisor's first stage costs more than it gains
+_FEW = 3  # the same for leaving the last step's, if time is what limits them
 
 
 @record("Rules")
@@ -49,6 +50,10 @@ class AgentConfig:
         solves = trip_time / self.solve_time if self.solve_time else 2.0 + 2 * bool(round_trip)
         trip = self._iterations_per_trip if self.precedence else solves
         return self.budget < _WORTHWHILE * trip or self.deadline < _WORTHWHILE * trip_time
+
+    def keeps_last_exchanges(self, round_trip: int) -> bool:
+        """Whether a step has too few round trips to improve on the first stage that the last step planned."""
+        return self.deadline < _FEW * (round_trip + 2 * self.solve_time)
 
     def settles(self, iterations: int, now: int) -> bool:
         """Whether the next update is to hold the first stage, so that the neighbours agree on it by the end."""

@@ -8,7 +8,7 @@ import numpy as np
 from hmpc._agents.config import AgentConfig
 from hmpc._agents.late_mail import LateMail
 from hmpc._agents.node import Node
-from hmpc._agents.scheme import Offer, Origin, Probing, Scheme, State
+from hmpc._agents.scheme import MIRROR, Offer, Origin, Probing, Scheme, State
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import InputError
 from hmpc._base.records import changed, record
@@ -159,6 +159,10 @@ class Exchange:
     def iterations_of(self, neighbour: int) -> int:
         return iterate.number if (iterate := self.latest(neighbour)) else 0
 
+    def silent(self) -> frozenset[int]:
+        """The neighbours of which it has nothing from this step, neither an offer nor a supervisor's plan."""
+        return frozenset(other for other in self.neighbours if not (self.warm_started or self.latest(other)))
+
     def lagging(self) -> list[int]:
         """The neighbours that have yet to finish the sweep which this agent has finished."""
         return [other for other in self.neighbours if self.iterations_of(other) < self.number]
@@ -235,11 +239,15 @@ class Exchange:
         return {other: new for other, old in heard if (new := read(other, "offer", slot)) and new.version > old}
 
     def _with_late_offers(self) -> State:
+        """The state with offers of earlier steps taken in, for the stages that they reach. More would diverge."""
         if not (self._late and self.has_late_offers()):
             return self.state
         offers, scheme = {}, self.scheme
         for other, (age, iterate) in self._late.unused(self.neighbours, "offer").items():
             terms = scheme.share._shifted_terms(iterate.offer.terms, other, age)
+            terms = np.where(
+                scheme.share._reach(other) >= age, terms, MIRROR * self.state.held[:, scheme.share.links[other]]
+            )
             offers[other] = Offer(terms, scheme._aged(iterate.offer.extra), 1 + _LATE_TRIP * age)
         return self._checked("hear", scheme.hear(self.state, offers), self.state)
 

@@ -34,6 +34,7 @@ class AgentMemory(NamedTuple):
     plan_age: int = 0  # steps since the measurement that the plan was made from
     late_mail: Entries | None = None
     unfinished: UnfinishedUpdate | None = None
+    silent: frozenset[int] = frozenset()  # the neighbours whose terms are from an earlier step
 
 
 @record("Choice")

@@ -201,6 +201,10 @@ class Scheme(ABC):
             copy._penalized = None, None
         return copy
 
+    def _holding(self, state: State) -> State:
+        """A state from `start`, for a step in which there is no time to agree on another first stage."""
+        return state
+
     def _aged(self, extra: Any) -> Any:
         """What still holds of the `extra` of an offer from an earlier step."""
         return extra

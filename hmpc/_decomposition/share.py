@@ -88,6 +88,13 @@ class Share:
         labels = self._link_labels[neighbour]
         return np.array([labels.shifted(terms[0], steps), labels.shifted(terms[1], steps, summed=True)])
 
+    def _reach(self, neighbour: int) -> Ints:
+        """For each end of a link, how many steps later the link still has that quantity."""
+        labels = self._link_labels[neighbour]
+        last = np.zeros(labels.track.max() + 1, dtype=np.int64)
+        np.maximum.at(last, labels.track, labels.stage + labels.following[1] - 1)
+        return np.asarray(last[labels.track] - labels.stage)
+
     @cached_property
     def _link_labels(self) -> dict[int, Labels]:
         return {neighbour: self.problem.variables.take(self.ends[span]) for neighbour, span in self.links.items()}

@@ -191,6 +191,10 @@ class Impedance(Probing):
             copy._loaded = None
         return copy
 
+    def _holding(self, state: State) -> State:
+        held = changed(state.memory, settled=frozenset(self.share.links), factor=_GROWN)
+        return changed(state, memory=held) if self._holds_first_stage else state
+
     def _aged(self, extra: Any) -> Any:
         return None, False, extra[2]
 

@@ -152,3 +152,21 @@ def test_members_whose_solves_outlast_the_step_act_late_and_keep_their_limits(tm
     assert result.steps.source.tolist()[:3] == ["agent", "previous", "agent"]
     assert result.steps.age.max() == 2
     assert result.summary["largest_overload_percent"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [None, 9])
+@pytest.mark.parametrize("wall", [0.1, 0.3])
+def test_agents_stay_near_the_optimum_on_offers_that_are_several_steps_old(wall, limit):
+    plant = {
+        "kind": "linear",
+        "A": [[0.98 - wall, wall], [wall, 0.98 - wall]],
+        "B": [[0.2, 0], [0, 0.03]],
+        "Q": [0.01, 8],
+        "R": 0.1,
+    }
+    plant |= {"x_ref": 1, "x_subsystems": ["a", "b"], "process_noise": 0.02} | ({"u_max": limit} if limit else {})
+    control = {"step": "1s", "horizon": 15, "zones": "area", "supervisor": "none", "budget": 5}
+    tables = {"plant": plant, "run": {"steps": 120}, "control": control, "network": {"solve_time": "1ms"}}
+    fast, *slow = (sim.run(tables, {"network.delay": own}).summary["cost"] for own in ("50ms", "2500ms", "4900ms"))
+    assert max(slow) < 1.15 * fast
