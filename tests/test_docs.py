@@ -4,6 +4,7 @@ A page's `python` blocks run in order as one script. So does each `$` line of a 
 block that begins with a comment naming a file is first written to that file.
 """
 
+import json
 import os
 import re
 import shutil
@@ -13,6 +14,9 @@ from pathlib import Path
 
 import pytest
 from paths import ROOT
+
+import sim
+from hmpc._base.settings import Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -42,3 +46,16 @@ def test_the_examples_of_a_page_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_defaults_in_the_reference_are_those_of_the_code():
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("scenarios.md", "timing.md"))
+    cells = {key: cell.replace("`", "") for key, cell in re.findall(r"^\| `(\w+)` \| (.*?) \|", text, re.MULTILINE)}
+    defaults = {key: value for key, value in Settings() if key in cells and value is not None} | {"step": "1h"}
+    assert len(defaults) > 10
+    assert {key: cells[key] for key in defaults} == {key: json.dumps(value) for key, value in defaults.items()}
+    orders = [
+        sim.check({"plant": {"kind": "frequency"}, "control": {"zones": 2}} | own)["control"]["order"]
+        for own in ({}, {"network": {}})
+    ]
+    assert re.findall(r'"(\w+)"', cells["order"]) == orders

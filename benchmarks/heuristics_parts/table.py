@@ -56,7 +56,7 @@ HEURISTICS = {
     # The agents and their messages.
     "first_stage_consensus": Heuristic("none24 free24", returning("_agents.config.AgentConfig.settles", False)),
     "kept_schedule": Heuristic("time118", setting("_agents.config", _WORTHWHILE=0)),
-    "kept_exchanges": Heuristic("distant73", setting("_agents.config", _FEW=0)),
+    "kept_exchanges": Heuristic("hurried73", setting("_agents.config", _FEW=0)),
     "damped_late_offers": Heuristic("distant73", setting(EXCHANGE, _LATE_TRIP=0)),
     "lingering": Heuristic("free24", editing(f"{AGENT}._await_offers", "await self._linger(exchange)", "pass")),
     "ignored_stale_offers": Heuristic("late24", setting(EXCHANGE, _WARY=0)),

@@ -220,6 +220,7 @@ WORKLOADS: dict[str, Callable[[Trial], Measures]] = {
     # Slow links that lose messages, and faults.
     "free24": partial(loop, grid(24, 8, SLOW_LINKS, budget=10, **NONE)),
     "ample240": partial(loop, grid(240, 8, SLOW_LINKS, budget=30, **NONE)),
+    "hurried73": partial(loop, grid(73, 12, {"network.delay": "15min"}, budget=30, actuation="instant", **NONE)),
     "distant73": partial(loop, grid(73, 12, {"network.delay": "90min"}, budget=30, actuation="instant", **NONE)),
     "ordered24": partial(loop, grid(24, 6, SLOW_LINKS, budget=10, order="red_black", **NONE)),
     "slowzonal24": partial(loop, grid(24, 8, SLOW_LINKS, **ZONAL)),

@@ -60,7 +60,7 @@ def control(
     """Start a process that measures once per controller `step`, and passes on what it decides.
 
     `setpoints` gets the action that is in force, each time that some of it changes. `actuate` gets each decision once
-    all agents have acted. Measurements that fall due during a decision are skipped. An interrupt ends the process.
+    all agents have acted. Measurements that fall due during the `latency` are skipped. An interrupt ends the process.
     """
     timing, period, start = _Timing.read({"unit": unit, "latency": latency}), controller.period, env.now
     if actuate is None and setpoints is None:
