@@ -166,6 +166,7 @@ def test_a_saved_controller_continues_as_it_would_have(release, name):
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_controller_that_was_saved_on_a_network_continues(tmp_path, monkeypatch, name):
     monkeypatch.setattr("hmpc._agents.late_mail.LateMail.file", lambda *arguments: False)  # the release ignored those
+    monkeypatch.setattr("hmpc._agents.config.AgentConfig.keeps_last_exchanges", lambda *arguments: False)  # nor held
     files = zipfile.Path(LATEST / "setups.zip") / name
     (controller, observations), (fresh, _) = (released.setup_controller(name, tmp_path, quick=True) for _ in range(2))
     controller.restore(io.BytesIO((files / "controller.zip").read_bytes()))
