@@ -49,8 +49,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_defaults_in_the_reference_are_those_of_the_code():
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("timing.md", "scenarios.md"))
-    cells = dict(re.findall(r"^\| `(\w+)` \| `?([^`;|]*?)`?(?:;.*?)? \|", text, re.MULTILINE))
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("scenarios.md", "timing.md"))
+    cells = dict(re.findall(r"^\| `(\w+)` \| `?([^`;|]*?)`?(?:;.*?)? \|", text, re.MULTILINE)[::-1])
     defaults = {key: value for key, value in Settings() if key in cells and value is not None} | {"step": "1h"}
     assert len(defaults) > 10
     assert {key: cells[key] for key in defaults} == {key: json.dumps(value) for key, value in defaults.items()}

@@ -402,15 +402,19 @@ class Agent(Node):
         if self._exchange and self._exchange.last_solve:
             scheme, began, arguments = self._exchange.last_solve
             if scheme is self.scheme and (self._solved is None or began <= config.latest_start):
-                return UnfinishedUpdate(token, step, arguments)
+                local = self.share.problem
+                return UnfinishedUpdate(
+                    token, step, arguments, (local.P.data, local.A.data) if local.nonlinear else None
+                )
         return None
 
     async def _finish(self, update: UnfinishedUpdate) -> None:
         """Wait for a solve of an earlier step. Its plan then takes effect at once, and its offers go out."""
         config, age = self.config, self.mail.step - update.step
         self.runtime.resume(update.token, config.solve_limit - age * config.deadline)
+        scheme = self.scheme._with_share(self.share.with_values(*update.entries)) if update.entries else self.scheme
         try:
-            state = await self.runtime.solve(config.deadline, self.scheme.update, *update.arguments)
+            state = await self.runtime.solve(config.deadline, scheme.update, *update.arguments)
         except (SolveError, OutOfTimeError):
             if self.runtime.unfinished() is not None and self.runtime.now >= config.deadline:
                 raise

@@ -18,6 +18,7 @@ class UnfinishedUpdate(NamedTuple):
     token: Any  # the runtime's
     step: int
     arguments: tuple[State, int, bool]  # of the scheme's `update`
+    entries: tuple[Floats, Floats] | None = None  # of the agent's `P` and `A` then, if each step has its own
 
 
 @record("AgentMemory")

@@ -16,6 +16,7 @@ from hmpc._base.shapes import OneOf
 from hmpc._decomposition.share import Share
 from hmpc._problem.problem import Point, Vectors
 from hmpc._solvers.complementarity import ComplementarityPairs
+from hmpc._solvers.elastic import solver_for
 from hmpc._solvers.screening import AGAIN, ScreeningSolver, is_sizable_grid
 from hmpc._solvers.solver import Solver
 
@@ -172,7 +173,11 @@ class Scheme(ABC):
     @cached_property
     def _solver(self) -> Solver | ScreeningSolver:
         name = self.share.solver
-        return ScreeningSolver(name, AGAIN) if is_sizable_grid(self.share.problem) else Solver(name)
+        return (
+            ScreeningSolver(name, AGAIN)
+            if is_sizable_grid(self.share.problem)
+            else solver_for(self.share.problem, name)
+        )
 
     @cached_property
     def _complementarity(self) -> ComplementarityPairs:

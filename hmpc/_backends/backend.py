@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 import numpy as np
 
 from hmpc._backends.checkpoint import Checkpoint
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.errors import InputError
 from hmpc._base.records import changed
 from hmpc._certificates.certificate import Certificate
@@ -20,6 +20,7 @@ from hmpc._problem.problem import Problem
 from hmpc._problem.sparsity import canonical
 
 if TYPE_CHECKING:
+    from hmpc._systems.linearization import Linearization
     from hmpc._systems.model import SystemModel
 
 _LONG_SOLVE = 30_000  # entries of A, from which one solve takes tens of milliseconds
@@ -68,14 +69,28 @@ class Sample:
     interrupted: Callable[[], bool] = bool  # whether to act at once, on what there is
     in_background: bool = False  # of a caller's event loop
     blocker: Blocker | None = None  # if some stages are longer than a step
+    linearization: "Linearization | None" = None  # the step's first, once the QP of a nonlinear system is made
     _by_step: Problem | None = None
     _problem: Problem | None = None
+
+    def linearized(self, horizon: int, state: Checkpoint, stretch: bool = False) -> "Linearization | None":
+        """A nonlinear system along its last plans. `stretch` is as for `Checkpoint.in_units`."""
+
+        def in_units(problem: Problem) -> Problem:
+            fits = state.units is not None and len(state.units.variables) == len(problem.q)
+            return state.in_units(problem, stretch and fits)[0]
+
+        if self.linearization is None and (system := self.system):
+            self.linearization = system.linearized(self.x, self.forecast, horizon, state.plans or {}, in_units)
+        return self.linearization
 
     def by_step(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
         """The model's QP. With a `lead`, it starts from the state that is predicted for the moment of acting."""
         if self._by_step is None:
             previous = state.action.copy() if self.previous is None and state.action is not None else self.previous
-            if lead and isinstance(self.model, LinearModel):
+            if linearization := self.linearized(horizon, state):
+                self._by_step = _checked(linearization.problem)
+            elif lead and isinstance(self.model, LinearModel):
                 self._by_step = _checked(self.model._problem(self.x, self.forecast, horizon, previous, lead))
             else:
                 self._by_step = _checked(self.model.problem(self.x, self.forecast, horizon, previous))
@@ -84,10 +99,17 @@ class Sample:
     def problem(self, horizon: int, state: Checkpoint, lead: Lead | None = None) -> Problem:
         """The same over the controller's stages."""
         if self._problem is None:
-            self._problem = self.by_step(horizon, state, lead)
-            if self.blocker:
-                self._problem = self._blocking().blocked(self._problem)
+            self._problem = self.blocked(self.by_step(horizon, state, lead))
         return self._problem
+
+    def blocked(self, problem: Problem) -> Problem:
+        """A problem with the structure of the model's QP, over the controller's stages."""
+        return self._blocking().blocked(problem) if self.blocker else problem
+
+    def into(self) -> Ints:
+        """For each variable of the model's QP, its position among those of the controller's stages."""
+        assert self._by_step
+        return self._blocking().into if self.blocker else np.arange(len(self._by_step.q))
 
     def expanded(self, plan: Plan) -> Plan:
         """A plan over the controller's stages, step by step."""

@@ -9,14 +9,16 @@ from hmpc._backends.backend import Sample
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.defaults import default_tolerance, is_central, require_room, resolve
 from hmpc._backends.identity import same_structure
+from hmpc._backends.nonlinear import solve_whole
 from hmpc._base.arrays import Sparse
 from hmpc._base.network import Links
 from hmpc._base.records import changed
 from hmpc._base.settings import Settings
-from hmpc._certificates.certificate import Certificate, exact
+from hmpc._certificates.certificate import LOCAL, Certificate, exact
 from hmpc._models import LinearModel
 from hmpc._problem.decision import Activity, Decision, Plan, Sweep
 from hmpc._problem.layout import Hierarchy, Layout, Level
+from hmpc._problem.optimality import Optimality
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units
@@ -36,6 +38,7 @@ class CentralBackend:
         self._solver = self._background_solver = Solver(settings.solver, final=True)
         if "solver" not in settings.model_fields_set:
             self._background_solver = Solver("clarabel", final=True)
+        self._optimality = Optimality()
         self._typical: Problem | None = None  # of the structure that it is set up for
         self._units: Units | None = None  # those of its scaling
         self._pairs: tuple[Sparse, ComplementarityPairs] | None = None  # with the matrix that they are for
@@ -52,6 +55,8 @@ class CentralBackend:
         if (ready := self._set_up(sample, state)) is None:
             return None
         problem, state = ready
+        if problem.nonlinear:
+            return self._decide_nonlinear(sample, problem, state)
         solver = self._background_solver if sample.would_block(problem) else self._solver
         scaled, retries, last = self._scaling.scale(problem), solver.retries, state.guess
         fits = last and self._starts_warm and (len(last.y), len(last.x)) == scaled.A.shape
@@ -70,11 +75,24 @@ class CentralBackend:
         guess = point if self._starts_warm else None
         return decision, state.advanced(np.array(decision.action, dtype=float), guess=guess, matrices=matrices)
 
+    def _decide_nonlinear(self, sample: Sample, problem: Problem, state: Checkpoint) -> tuple[Decision, Checkpoint]:
+        plan, optimal = solve_whole(sample, problem, self._optimality)
+        plan, status = sample.expanded(plan), "converged" if optimal else "linearizations"
+        assert sample.linearization
+        sweeps = (Sweep(1, 0.0, 0.0, *sample.linearization.figures(plan.x)),) * self._agents
+        details = {"history": sweeps, **record_of_one_solve(self._agents)}
+        decision = Decision(sample.model.action(plan), plan, status, 0.0, **details)
+        if sample.watch:
+            sample.watch(plan)
+        return decision, state.advanced(np.array(decision.action, dtype=float))
+
     def certify(self, sample: Sample, state: Checkpoint) -> Certificate | None:
         if (ready := self._set_up(sample, state)) is None:
             return None
         tolerance = self._resolved.tolerance if 0 < self._resolved.tolerance < 1 else default_tolerance(ready[0])
-        return changed(exact("One solver takes the whole problem"), tolerance=tolerance)
+        return changed(
+            LOCAL if ready[0].nonlinear else exact("One solver takes the whole problem"), tolerance=tolerance
+        )
 
     def close(self) -> None:
         pass

@@ -90,6 +90,7 @@ class Checkpoint:
     roster: dict[str, int] | None = None  # the address of each member under shared limits
     enrolled: int = 0  # the members that have ever had an address
     plan: NamedPlan | None = None  # the last one of subsystems that are neighbours
+    plans: dict[str, Point] | None = None  # the last one of each nonlinear subsystem, by stage
 
     def advanced(self, action: Floats, **fields: Any) -> "Checkpoint":
         """The state after a step with this action. Of the backends' warm starts, it keeps those given as `fields`."""

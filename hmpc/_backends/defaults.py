@@ -54,8 +54,8 @@ def is_central(settings: Settings, network: Links | None) -> bool:
     alone = settings.zones in (None, 1) and settings.blocks in (None, 1) and not isinstance(settings.order, tuple)
     supervised = settings.operators is not None or settings.slow or SUPERVISORS[settings.supervisor].needs_zones
     supervised |= settings.fallback == "supervisor" or 0 in (settings.budget, settings.startup_budget)
-    timed = network is not None or settings.wall_deadline is not None
-    return spec.centralized or (spec.exact_alone and alone and not supervised and not timed)
+    limited = network is not None or settings.wall_deadline is not None or settings.linearizations is not None
+    return spec.centralized or (spec.exact_alone and alone and not supervised and not limited)
 
 
 def require_room(problem: Problem, settings: ResolvedSettings) -> None:

@@ -15,7 +15,7 @@ from hmpc._backends.setup import Setup
 from hmpc._base.network import Links
 from hmpc._base.records import changed
 from hmpc._base.settings import NEVER, Settings
-from hmpc._certificates.certificate import Certificate, exact
+from hmpc._certificates.certificate import LOCAL, Certificate, exact
 from hmpc._decomposition.orders import cycle_of
 from hmpc._problem.decision import Decision
 from hmpc._problem.indexing import entry_rows
@@ -52,9 +52,7 @@ class DistributedBackend(ABC):
     def decide(self, sample: Sample, state: Checkpoint) -> tuple[Decision, Checkpoint]:
         setup, problem, state = self.set_up(sample, state)
         setup = self._variant(setup, sample, problem, state)
-        record = StepRecord(
-            setup, problem, self._optimality, self._network is not None, sample.show if sample.watch else None
-        )
+        record = StepRecord(setup, problem, self._optimality, self._network is not None, sample)
         decision, memory = self._run_step(setup, record, sample, state.steps, state.memory_for(setup))
         if not sample.interrupted() and (error := record.diagnosis(decision)):
             raise error
@@ -69,6 +67,8 @@ class DistributedBackend(ABC):
         settings, split, order = setup.settings, setup.parts.split, setup.order
         if settings.budget == 0:
             result = Certificate(False, (), (_NO_BUDGET,))
+        elif problem.nonlinear:
+            result = LOCAL
         elif not len(split.decomposition.peer) and not callable(settings.scheme):
             alone = len(setup.agents) == 1
             result = exact("One solver takes the whole problem" if alone else "The agents share nothing")
@@ -89,13 +89,14 @@ class DistributedBackend(ABC):
 
     def set_up(self, sample: Sample, state: Checkpoint) -> tuple[Setup, Problem, Checkpoint]:
         """The nodes with this sample's matrices, its problem in their units, and the state that goes with them."""
-        given = sample.problem(self._settings.horizon, state, self._actuation.lead(state, sample.previous))
         nominal, setup = state.nominal, self._setups.get(())
+        networked = self._network is not None and nominal is not None and nominal.agents > 1
+        sample.linearized(self._settings.horizon, state, networked)
+        given = sample.problem(self._settings.horizon, state, self._actuation.lead(state, sample.previous))
         if setup and nominal is self._nominal:
             typical = setup.nominal if same_structure(setup.nominal, given) else None
         else:
             setup, typical = None, nominal and nominal.restored(given)
-        networked = self._network is not None and nominal is not None and nominal.agents > 1
         problem, state = state.in_units(given, stretch=bool(typical and networked and nominal and nominal.stretches))
         if typical and state.nominal and (networked or state.nominal.tolerance == default_tolerance(problem)):
             if setup is None:  # the state was restored, or the last step failed
@@ -125,7 +126,7 @@ class DistributedBackend(ABC):
         """The nodes for this one step. They may differ in their budget or their solver, and share their memories."""
         changes: dict[str, object] = {}
         if not state.steps and setup.settings.startup_budget != setup.settings.budget:
-            changes["budget"] = setup.settings.startup_budget
+            changes |= {"budget": setup.settings.startup_budget, "linearizations": None}
         if len(setup.agents) == 1 and sample.would_block(problem) and "solver" not in self._settings.model_fields_set:
             changes["solver"] = "clarabel"
         if (key := tuple(changes.items())) not in self._setups:
@@ -141,6 +142,8 @@ def _is_near(nominal: Problem, problem: Problem, networked: bool) -> bool:
 
     Under limits, agents adapt their penalties. On a network they then put up with all but a far larger entry.
     """
+    if problem.nonlinear:  # they adapt to each linearization
+        return True
     if networked and problem.limited:
         return all(
             (np.abs(new.data) <= _GROWTH * np.abs(old.data)).all()

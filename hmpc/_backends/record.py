@@ -9,6 +9,8 @@ import numpy as np
 from hmpc._agents.outcome import Action
 from hmpc._agents.scheme import State
 from hmpc._agents.short_horizon import LongView
+from hmpc._backends.backend import Sample
+from hmpc._backends.nonlinear import is_optimal
 from hmpc._backends.setup import Setup
 from hmpc._base.arrays import Floats
 from hmpc._base.errors import SolveError
@@ -36,6 +38,7 @@ class StepRecord:
     """
 
     long_views: Callable[[], Sequence[LongView]] = list
+    may_linearize: Callable[[], bool] = bool  # whether any agent has a linearization left
 
     def __init__(
         self,
@@ -43,10 +46,11 @@ class StepRecord:
         problem: Problem,
         optimality: Optimality,
         networked: bool,
-        watch: Callable[[Plan], None] | None,
+        sample: Sample,
     ) -> None:
         self.problem, self.scaled = problem, setup.parts.scaling.scale(problem)
-        self._setup, self._optimality, self._watch = setup, optimality, watch
+        self._setup, self._optimality, self._sample = setup, optimality, sample
+        self._watch = sample.show if sample.watch else None
         self._decomposition = decomposition = setup.parts.decomposition
         self._tolerance = setup.tolerance * (tightening(magnitude(self.scaled), problem.limited) if networked else 1)
         self._history: list[Sweep] = []
@@ -81,6 +85,8 @@ class StepRecord:
         """Whether the agents' latest plans agree and are optimal. The second is checked once in each sweep."""
         if self._latest_disagreement() > self._setup.settings.tolerance:
             return False
+        if self.problem.nonlinear and not self.may_linearize():  # they have come as far as they can
+            return True
         if (sweep := self._updates // len(self._latest)) not in self._verdicts:
             plans = [self._latest[agent].point for agent in range(len(self._latest))]
             self._verdicts[sweep] = self._is_optimal(self._decomposition.assemble(plans))
@@ -99,10 +105,10 @@ class StepRecord:
                 proven = gap(self.scaled.violation(point.x), self.scaled.objective(point.x), self._best.bound)
             disagreement = min(self._decomposition.disagreement([state.terms for state in solved]), proven)
         optimal = proven <= self._tolerance or (disagreement <= self._tolerance and self._is_optimal(point))
-        plan, status, history = self._plan(point), self._status(actions, optimal), self._history
+        plan, status, history = self._plan(point), self._status(actions, optimal, disagreement), self._history
         elapsed, zones = max(action.choice.time for action in actions) / SECOND, self._decomposition.partition.zones
         if status == "converged" and traffic.updates and not (history and history[-1].disagreement <= self._tolerance):
-            history.append(Sweep(len(history) + 1, elapsed, disagreement, plan.cost, plan.violation))
+            history.append(Sweep(len(history) + 1, elapsed, disagreement, *self._figures(plan)))
         return Decision(
             action_of(plan),
             plan,
@@ -138,7 +144,8 @@ class StepRecord:
 
     def diagnosis(self, decision: Decision) -> SolveError | None:
         """The error to raise, if the agents did not converge because the problem has no solution."""
-        problem = self.scaled
+        if (problem := self.scaled).nonlinear:
+            return None
         if decision.status in FAILURES:
             return no_solution(problem)
         if decision.converged or problem.always_feasible or not problem.limited:
@@ -157,9 +164,14 @@ class StepRecord:
             self._best.raise_bound(self.scaled.lower_bound(point))
             point, disagreement = self._best.plan or point, min(disagreement, self._best.gap)
         plan = self._plan(point)
-        self._history.append(Sweep(len(self._history) + 1, time / SECOND, disagreement, plan.cost, plan.violation))
+        self._history.append(Sweep(len(self._history) + 1, time / SECOND, disagreement, *self._figures(plan)))
         if self._watch:
             self._watch(plan)
+
+    def _figures(self, plan: Plan) -> tuple[float, float]:
+        """The cost and the violation of a plan."""
+        nonlinear = self._sample.linearization
+        return nonlinear.figures(self._sample.expanded(plan).x) if nonlinear else (plan.cost, plan.violation)
 
     def _latest_disagreement(self) -> float:
         """The largest mismatch between the latest plans. Only that of the agents which have moved is computed again."""
@@ -177,6 +189,10 @@ class StepRecord:
         """Whether a plan passes the KKT test. Under a slow supervisor, that is with the terminal cost that it gave."""
         if self._passed and np.array_equal(point.x, self._passed.x) and np.array_equal(point.y, self._passed.y):
             return True
+        if self.problem.nonlinear:
+            optimal = is_optimal(self._sample, self._plan(point), self._setup.tolerance, self._optimality)
+            self._passed = point if optimal else self._passed
+            return optimal
         problem = self._setup.parts.planned(self.scaled)
         for share, view in zip(self._decomposition.shares, self.long_views(), strict=False):
             problem.q[share.variables[: share.owned]] = view.costs
@@ -194,7 +210,7 @@ class StepRecord:
             point, stages = later.put(horizon.variables, horizon.rows, point), horizon.stages
         return Plan(self.problem, parts.scaling.restore(point).clipped(self.problem), stages)
 
-    def _status(self, actions: Sequence[Action], optimal: bool) -> Status:
+    def _status(self, actions: Sequence[Action], optimal: bool, disagreement: float) -> Status:
         """The step's status. `converged` is checked on the plans that were acted on, whatever the agents believed."""
         statuses = [action.status for action in actions]
         for status in statuses:
@@ -202,6 +218,8 @@ class StepRecord:
                 return status
         if optimal and all(action.choice.source == "agent" and not action.choice.age for action in actions):
             return "converged"
+        if self.problem.nonlinear and not optimal and disagreement <= self._tolerance and "deadline" not in statuses:
+            return "linearizations"
         if self._setup.spec.fixes_copies and len(self._history) >= max(_TREND_SWEEPS, len(actions) // 2):
             thirds = np.array_split([sweep.disagreement for sweep in self._history], 3)
             first, middle, last = (third.max() for third in thirds)

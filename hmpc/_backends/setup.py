@@ -1,12 +1,15 @@
 """The set-up of the nodes: one agent for each subproblem, and the supervisors above them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from hmpc._agents.agent import Agent, Arguments
 from hmpc._agents.config import AgentConfig
 from hmpc._agents.node import Node
+from hmpc._agents.nonlinear import NonlinearAgent
 from hmpc._agents.short_horizon import ShortHorizonAgent, TerminalCost
+from hmpc._backends.agent_model import AgentModel
 from hmpc._backends.defaults import default_tolerance
 from hmpc._backends.identity import same_values, signature
 from hmpc._backends.splitting import split_problem
@@ -24,6 +27,9 @@ from hmpc._schemes.table import scheme_spec
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._supervisors.spec import SupervisorContext, SupervisorTree
 from hmpc._supervisors.table import SUPERVISORS
+
+if TYPE_CHECKING:
+    from hmpc._systems.linearization import Linearization
 
 
 class Setup:
@@ -55,7 +61,12 @@ class Setup:
 
         # A lone agent solves all its stages at once. It needs a supervisor only to stand in, or to see further.
         alone = partition.agents == 1 and self.spec.exact_alone
-        once = alone or not split.schemes[0].talks
+        relinearizes = nominal.nonlinear and not (live or parts.horizon or partition.blocks > 1 or self.spec.proves_gap)
+        if nominal.nonlinear and not relinearizes and (settings.linearizations or 1) > 1:
+            raise InputError(
+                "Time blocks, short horizons and live nodes make one linearization in a step. Remove linearizations."
+            )
+        once = (alone or not split.schemes[0].talks) and not relinearizes
         self._working = working = settings.model_copy(update={"budget": min(settings.budget, 1)}) if once else settings
         needed = not alone or settings.slow or settings.budget == 0 or settings.fallback == "supervisor"
         self.tree = self._supervisor.build(self._context()) if settings.supervised and needed else SupervisorTree()
@@ -68,8 +79,21 @@ class Setup:
                 ShortHorizonAgent(*given, TerminalCost.of(short, whole, parts.horizon, settings.supervisor_every))
                 for given, short, whole in zip(arguments, split.decomposition.shares, parts.whole.shares, strict=True)
             ]
+        elif relinearizes:
+            self.agents = [NonlinearAgent(*given, linearizations=settings.linearizations) for given in arguments]
         else:
             self.agents = self.spec.agents(split, arguments, working)
+        self._models = [
+            (agent, AgentModel(agent.share, nominal, settings.stages))
+            for agent in self.agents
+            if isinstance(agent, NonlinearAgent)
+        ]
+
+    def measure_models(self, whole: "Linearization") -> Callable[[], bool]:
+        """Hand each agent its own model in a step. The result says whether any of them may linearize it again."""
+        for agent, model in self._models:
+            agent.measure_model(model.measured(whole), self.parts.split.schemes[agent.address])
+        return lambda: any(agent.may_linearize for agent, _ in self._models)
 
     def update(self, problem: Problem) -> bool:
         """Hand each node its part of this problem's matrices. The result is False if they need a new set-up."""

@@ -1,5 +1,7 @@
 """The sharing backend, for members that have nothing in common but limits. Its nodes run in virtual time."""
 
+from functools import partial
+
 import numpy as np
 
 from hmpc._agents.node import Node
@@ -91,7 +93,8 @@ class SharingBackend(Simulated):
     def _problem(self, sample: Sample, state: Checkpoint) -> SharingProblem | None:
         model, settings = sample.model, self._given
         if system := sample.system:
-            return system.sharing_problem(sample.x, sample.forecast, settings, unsupported(settings))
+            linearized = partial(sample.linearized, settings.horizon, state)
+            return system.sharing_problem(sample.x, sample.forecast, settings, unsupported(settings), linearized)
         plain = isinstance(model, LinearModel) and model._is_plain() and (model.F is not None or model.G is not None)
         if not (plain and settings.zones and settings.scheme == "auto") or unsupported(settings):
             return None
@@ -127,10 +130,16 @@ class SharingBackend(Simulated):
         limits = limit_statuses(shared.limits, setup.tiers.rows, outcomes, setup.prices())
         plan = self._plan(shared, limits)
         decision = decision_of(model.action(plan), plan, outcomes, limits, traffic, setup)
+        if (nonlinear := sample.linearization) and decision.converged:  # it is, if the plan is the one linearized along
+            moved = np.abs((plan.x - nonlinear.origin(plan.x)) / plan.problem.variables.unit).max()
+            decision = (
+                decision if moved <= 10 * self._settings.tolerance else changed(decision, status="linearizations")
+            )
         level, rows = whole.A @ plan.x, plan.problem.rows
         overloaded = (np.maximum(level - whole.upper, whole.lower - level) > TOLERANCE * rows.unit).any()
         # In later steps an overload is reported, and the loop goes on.
-        if overloaded and not step and not sample.interrupted() and (error := unmeetable(shared, plan.problem)):
+        provable = overloaded and not (step or whole.nonlinear or sample.interrupted())
+        if provable and (error := unmeetable(shared, plan.problem)):
             raise error
         if all(member.meanwhile is None for member in members.values()):
             return decision

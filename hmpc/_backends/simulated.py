@@ -78,6 +78,8 @@ class SimulatedBackend(Simulated, DistributedBackend):
         simulation = self._simulation_from(setup.nodes, before, stretch)
         for agent in setup.agents:
             agent.measure(agent.measured.vectors(record.scaled), setup.offset(record.scaled, agent.address))
+        if nonlinear := sample.linearization:
+            record.may_linearize = setup.measure_models(nonlinear)
         short = [agent for agent in setup.agents if isinstance(agent, ShortHorizonAgent)]
         record.long_views = lambda: [agent.long_view for agent in short]
         record_stops_them = settings.tolerance > 0 and not setup.agents[0].config.stops_early

@@ -59,6 +59,7 @@ class Settings(Table):
     shift: StrictBool = True
     budget: Index | None = None
     startup_budget: Index | None = None
+    linearizations: Count | None = None
     tolerance: NonNegative | None = None
     deadline: PositiveDuration | None = None
     overrun: Literal["continue", "abandon"] = "continue"

@@ -3,11 +3,20 @@
 from typing import Literal, TypeAlias
 
 Status: TypeAlias = Literal[
-    "converged", "budget", "deadline", "supervisor", "stalled", "diverged", "infeasible_block", "failed"
+    "converged",
+    "budget",
+    "deadline",
+    "supervisor",
+    "linearizations",
+    "stalled",
+    "diverged",
+    "infeasible_block",
+    "infeasible",
+    "failed",
 ]
 Source: TypeAlias = Literal["agent", "supervisor", "previous", "central"]
 
-FAILURES = ("stalled", "diverged", "infeasible_block", "failed")
+FAILURES = ("stalled", "diverged", "infeasible_block", "infeasible", "failed")
 
 _OFTEN = 0.25  # a share of messages that is more than just the last ones of a step
 _OTHER_SCHEME = 'If you chose the scheme, try scheme = "auto". Otherwise look for costs or limits of extreme size.'
@@ -16,6 +25,11 @@ EXPLANATIONS: dict[Status, str] = {
     "budget": "The budget ran out before the agents agreed.",
     "deadline": "The deadline came before the agents agreed.",
     "supervisor": "With a budget of 0 the agents solve nothing. They follow the supervisor's plan, if it arrives.",
+    "linearizations": (
+        "The plan is not yet optimal for the nonlinear model. "
+        "Allow more linearizations, if you limited them, or smooth any kink in the model."
+    ),
+    "infeasible": "No plan near this one keeps the nonlinear model's hard limits. Relax a limit, or make it soft.",
     "stalled": f"The agents stopped getting closer. {_OTHER_SCHEME}",
     "diverged": f"The agents moved further and further apart. {_OTHER_SCHEME}",
     "infeasible_block": f"An agent's block is infeasible once its neighbours' values are fixed. {_OTHER_SCHEME}",

@@ -149,3 +149,8 @@ def lacking(result: Certificate, line: str) -> Certificate:
 def is_too_large(decomposition: Decomposition) -> bool:
     ends, nonzeros = np.array([(len(p.ends), p.problem.A.nnz + p.problem.P.nnz) for p in decomposition.shares], float).T
     return bool(ends @ ends > _MOST_ENTRIES or ends @ nonzeros > _MOST_WORK)
+
+
+LOCAL = Certificate(
+    False, (), ("The model is nonlinear, so convergence is not proven. A plan that converges is a local optimum.",)
+)

@@ -17,10 +17,12 @@ from hmpc._backends.central import CentralBackend
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.condensed import CondensedBackend
 from hmpc._backends.defaults import is_central
+from hmpc._backends.nonlinear import in_nonlinear_terms
 from hmpc._backends.sharing import SharingBackend
 from hmpc._backends.simulated import Simulated, SimulatedBackend
 from hmpc._base.errors import InputError, SolveError
 from hmpc._base.network import Links, check_network
+from hmpc._base.records import changed
 from hmpc._base.schema import SECOND, to_text
 from hmpc._base.settings import Settings
 from hmpc._certificates.certificate import Certificate
@@ -65,6 +67,8 @@ class Controller:
         order (str | list): The order of the agents' updates. Default: `"red_black"`, or on a network `"async"`.
         budget (int): The solves of each agent in a step. 0 applies the supervisor's plan. Default: 100.
         startup_budget (int): The budget of the first step. Default: `budget`.
+        linearizations (int): The most that each agent makes of a nonlinear model in a step. Default: one for every five
+            solves of the budget.
         tolerance (float): The relative mismatch at which agents agree. Default: 1e-6, or 1e-4 with linear costs.
         deadline (duration): The time after a measurement at which its solves are abandoned. Default: none.
         overrun (str): Whether a solve that outlasts its step is to `"continue"`, the default, or to `"abandon"`.
@@ -347,6 +351,9 @@ class Controller:
             decision, state = self._ask(lambda backend: backend.decide(sample, state))
         except SolveError as error:
             raise model.blamed(error, sample.x, sample.forecast, self.horizon) from None
+        if sample.linearization:
+            decision, plans = in_nonlinear_terms(decision, sample)
+            state = changed(state, plans=plans if self._settings.shift else None)
         return model.named(decision), state
 
     def _ask(self, question: Callable[[Backend], Answer | None]) -> Answer:

@@ -49,6 +49,7 @@ class Options(TypedDict, total=False):
     shift: bool
     budget: int | None
     startup_budget: int | None
+    linearizations: int | None
     tolerance: float | None
     deadline: str | timedelta | None
     overrun: Literal["continue", "abandon"]

@@ -140,7 +140,8 @@ class MemberProcess(NodeHost):
             self._model = key, group, PlannerCache(step.config.solver, step.config.stages)
         _, group, planners = self._model
         state, forecast = self._measured(step)
-        data = group.parts[0].data({subsystem.name: state}, {subsystem.name: forecast}, {})
+        plan = last.plan if last and memory.plan is not None else None
+        data = group.alone({subsystem.name: state}, {subsystem.name: forecast}, plan)
         self._given = group.member([data], tuple(((subsystem.name, output),) for output in step.outputs))
         member = Member(subsystem.name, step.address, step.config, planners)
         member.memory = memory._replace(deviations=step.deviations, planned={} if step.regrouped else memory.planned)

@@ -52,6 +52,11 @@ class Blocking:
         self._groups = {name: self._variables.into[index] for name, index in problem.groups.items()}
         self._matrices: tuple[Sparse, ...] = (None,) * 4  # the last given ones, and those blocked
 
+    @property
+    def into(self) -> Ints:
+        """The blocked variable for each."""
+        return self._variables.into
+
     def suits(self, problem: Problem) -> bool:
         pairs = zip((self._given.variables, self._given.rows), (problem.variables, problem.rows), strict=True)
         return all(

@@ -111,6 +111,7 @@ class Problem:
     typical_duals: Floats | None = None  # of the rows; agents that know nothing of each other begin from these, or 0
     row_names: tuple[str, ...] = ()  # of each kind of row; some may be empty
     composed: bool = False  # whether its areas are subsystems, which by default each get an agent
+    nonlinear: bool = False  # whether it is a linearization, which proves nothing about the problem that it stands for
 
     @property
     def stages(self) -> int:

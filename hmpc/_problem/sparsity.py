@@ -12,6 +12,7 @@ from hmpc._base.records import changed
 from hmpc._problem.indexing import entry_rows
 
 _TINY = 100  # rows
+PLACEHOLDER = 1e-60  # stands for an entry that is 0 just now, so that the pattern stays
 
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:
@@ -40,6 +41,10 @@ def canonical(matrix: Sparse) -> Sparse:
     copy.sum_duplicates()
     copy.eliminate_zeros()
     return copy
+
+
+def without_placeholders(matrix: Sparse) -> Sparse:
+    return canonical(changed(matrix, data=np.where(np.abs(matrix.data) < 1e10 * PLACEHOLDER, 0.0, matrix.data)))
 
 
 def quick(matrix: Sparse) -> Floats | Sparse:

@@ -26,6 +26,7 @@ from hmpc._decomposition.subproblem import Subproblem
 from hmpc._problem.indexing import columns
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._schemes.spec import SchemeOptions, SchemeSpec, Split
+from hmpc._solvers.elastic import ElasticSolver
 from hmpc._solvers.solver import BlockSolver, Solver
 
 _PROJECTED = "With limits the paper's scheme has no guarantee: it may stall, or find a block infeasible."
@@ -42,7 +43,8 @@ class GaussSeidel(Scheme):
         super().__init__(share)
         local, owned, self.relaxed = share.problem, np.arange(share.owned), not share.links
         block = changed(local, P=columns(local.P[: share.owned], owned), A=columns(local.A, owned))
-        made = block, BlockSolver(share.solver, final=not share.links)
+        elastic = local.nonlinear and not share.links
+        made = block, ElasticSolver(share.solver) if elastic else BlockSolver(share.solver, final=not share.links)
         self._block, self._solver = made if known is None else known.setdefault(_fingerprint(block), made)
         self._copies = np.flatnonzero(share.is_copy)[np.argsort(share.ends[share.is_copy])]
         self._border = sp.vstack([local.P, local.A], format="csr")[:, share.owned :]
@@ -60,6 +62,9 @@ class GaussSeidel(Scheme):
         terms = np.array([point.x[ends], state.held[1]])
         terms[1, self._copies] = -(self._border_transposed @ np.concatenate([point.x, point.y]))
         return State(state.vectors, point, state.held, terms, None, state.retries + self._solver.retries - retries)
+
+    def _with_share(self, share: Share) -> "GaussSeidel":
+        return GaussSeidel(share)
 
 
 class PaperSpec(SchemeSpec):
@@ -80,9 +85,6 @@ class PaperSpec(SchemeSpec):
         limited = any(subproblem.problem.limited for subproblem in subproblems)  # then no factorization is kept
         known: dict[bytes, tuple[Problem, Solver]] | None = None if limited else {}
         return Split(subproblems, decomposition, [GaussSeidel(share, known=known) for share in decomposition.shares])
-
-    def updated(self, scheme: Scheme, share: Share, whole: Problem | None) -> Scheme:
-        return scheme if share is scheme.share else GaussSeidel(share)
 
     def certify(self, split: Split, order: Order | None, settings: ResolvedSettings) -> Certificate:
         if any(subproblem.problem.limited for subproblem in split.subproblems):

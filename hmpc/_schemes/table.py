@@ -6,7 +6,6 @@ from hmpc._agents.scheme import Scheme
 from hmpc._base.errors import InputError
 from hmpc._base.settings import scheme_name
 from hmpc._decomposition.share import Share
-from hmpc._problem.problem import Problem
 from hmpc._schemes.admm import AdmmSpec
 from hmpc._schemes.decentralized import DecentralizedSpec
 from hmpc._schemes.forward import ForwardSpec
@@ -29,17 +28,15 @@ class _Custom(SchemeSpec):
     def __init__(self, factory: Callable[[Share], Scheme]) -> None:
         self._factory = factory
 
-    def make(self, share: Share, options: SchemeOptions | None) -> Scheme:
+    def make(self, share: Share, options: SchemeOptions | None = None) -> Scheme:
         name = scheme_name(self._factory)
         if missing := getattr(self._factory, "__abstractmethods__", None):
             raise InputError(f"scheme = {name} has no method {min(missing)}. Give it one.")
         if not isinstance(scheme := self._factory(share), Scheme):
             raise InputError(f"scheme = {name} made a {type(scheme).__name__}. Give a subclass of hmpc.Scheme.")
         scheme.share = share
+        vars(scheme)["_with_share"] = self.make  # nothing is known of what it keeps, so it is made anew
         return scheme
-
-    def updated(self, scheme: Scheme, share: Share, whole: Problem | None) -> Scheme:
-        return scheme if share is scheme.share else self.make(share, None)
 
 
 DEFAULT = ImpedanceSpec()  # it converges on every convex problem

@@ -19,6 +19,7 @@ from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units, magnitude
 from hmpc._sharing.problem import MemberProblem
 from hmpc._sharing.tiers import Row
+from hmpc._solvers.elastic import solver_for
 from hmpc._solvers.proofs import no_solution
 from hmpc._solvers.solver import Solver
 
@@ -192,7 +193,7 @@ class Planner:
 
     def _solved(self, kind: str, problem: Problem) -> Point:
         if kind not in self._solvers:
-            self._solvers[kind] = Solver(self._name)
+            self._solvers[kind] = solver_for(problem, self._name)
         blocking = self._blockers[kind](problem, self.inputs) if kind in self._blockers else None
         problem = blocking.blocked(problem) if blocking else problem
         try:

@@ -12,6 +12,7 @@ from hmpc._base.arrays import Ints
 from hmpc._base.records import changed
 from hmpc._decomposition.decomposition import Decomposition
 from hmpc._decomposition.subproblem import entries_in
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.problem import Problem
 from hmpc._schemes.spec import Planner
 
@@ -40,17 +41,20 @@ class Revisions:
 
     def _revised(self, revisions: Mapping[int, tuple[Any, ...]]) -> Model:
         (matrices, decomposition, planner), values = self._nominal, []
-        P, constraints = matrices.P, matrices.A.data.copy()
+        P, constraints, changes = matrices.P, matrices.A.data.copy(), []
         for share in decomposition.shares:
             cost, own = share.problem.P.data.copy(), share.problem.A.data.copy()
             if share.agent in revisions:
                 in_P, weights, in_A, coefficients = revisions[share.agent]
                 cost[in_P], own[in_A], constraints[self._entries[share.agent][in_A]] = weights, *[coefficients] * 2
-                if len(in_P):  # the whole cost is the sum of the agents'
-                    change = changed(share.problem.P, data=cost - share.problem.P.data).tocoo()
-                    where = share.variables[change.row], share.variables[change.col]
-                    P = P + sp.csr_array((change.data, where), shape=P.shape)
+                if len(in_P):
+                    known = share.problem.P
+                    rows, columns = share.variables[entry_rows(known)[in_P]], share.variables[known.indices[in_P]]
+                    changes.append((weights - known.data[in_P], rows, columns))
             values.append((cost, own))
+        if changes:  # the whole cost is the sum of the agents'
+            change, rows, columns = map(np.concatenate, zip(*changes, strict=True))
+            P = P + sp.csr_array((change, (rows, columns)), shape=P.shape)
         A = matrices.A if np.array_equal(constraints, matrices.A.data) else changed(matrices.A, data=constraints)
         return Model(changed(matrices, P=P, A=A), decomposition.with_values(values), planner.updated(P, A))
 

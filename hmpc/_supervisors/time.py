@@ -76,7 +76,9 @@ class TimeSupervisor(Supervisor):
             return None
         return {agent: change[:, span] for agent, span in enumerate(decomposition.spans)}
 
-    def _aged(self, reports: Mapping[int, Report], ages: Mapping[int, int]) -> Mapping[int, Report]:
+    def _aged(self, reports: Mapping[int, Report], ages: Mapping[int, int]) -> Mapping[int, Report] | None:
+        if self._assembler.matrices.nonlinear:  # each stage's vectors go with that stage's matrices
+            return None
         return self._assembler.aged(reports, ages, self._last_plan_at(self._assembler.matrices, self._newest - 1))
 
     def message_shapes(self, sender: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A system's QPs over one horizon: that of each member, and the whole with its shared limits."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from operator import is_
 from typing import Any
 
@@ -12,10 +13,15 @@ from hmpc._base.arrays import Ints, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.memory import least_need, require
 from hmpc._base.records import changed
-from hmpc._problem.problem import Labels, Problem
+from hmpc._problem.problem import Labels, Point, Problem
+from hmpc._problem.units import Units
 from hmpc._sharing.problem import MemberProblem, Placement, SharedLimit, SharingProblem
 from hmpc._systems.composition import Composition
-from hmpc._systems.local import LocalData, LocalProblem
+from hmpc._systems.linear import LinearProblem
+from hmpc._systems.linearization import Linearization
+from hmpc._systems.local import LocalData
+from hmpc._systems.nonlinear import NonlinearProblem
+from hmpc._systems.program import Program
 from hmpc._systems.stage import linked_stages
 from hmpc._systems.system import Limit, System
 
@@ -25,15 +31,39 @@ class Group:
 
     def __init__(self, system: System, limited: Mapping[str, Sequence[str]], seconds: float, horizon: int) -> None:
         stages = linked_stages([system._subsystems[name] for name in limited], seconds, limited)
-        self.name, self.parts = " + ".join(limited), [LocalProblem(stage, horizon) for stage in stages]
+        self.name, self.nonlinear = " + ".join(limited), any(stage.nonlinear for stage in stages)
+        self.parts = [(NonlinearProblem if self.nonlinear else LinearProblem)(stage, horizon) for stage in stages]
         self._own = [(part.subsystem.name, output) for part in self.parts for output in part.outputs]
-        self._composition: Composition | None = None
         self._summed: tuple[Any, ...] = (None, None)
+
+    @cached_property
+    def composition(self) -> Composition:
+        return Composition(self.parts)
+
+    def alone(self, x: Any, forecast: Any, last: Point | None) -> LocalData:
+        """The numbers of a subsystem that is by itself. If it is nonlinear, that is along its `last` plan."""
+        (part,), composition = self.parts, self.composition
+        measured = part.measured(x, forecast, {})
+        if isinstance(part, LinearProblem):
+            return part.data(measured)
+        fits = last and last.x.size == measured.lb.size and last.y.size == measured.lower.size
+        plans = (
+            {self.name: Point(last.x.reshape(measured.lb.shape), last.y.reshape(measured.lower.shape), last.z)}
+            if last and fits
+            else {}
+        )
+        return Linearization.first(
+            composition, lambda data: composition.problem(data)[0], [measured], plans, lambda own: own
+        ).data[0]
 
     def member(self, data: Sequence[LocalData], sums: tuple[tuple[tuple[str, str], ...], ...]) -> MemberProblem:
         """Its problem as one member, whose outputs are these `sums` of its subsystems' outputs."""
-        self._composition = self._composition or Composition(self.parts)
-        (problem, C), offsets = self._composition.problem(data), np.concatenate([local.offsets for local in data])
+        composition = self.composition
+        (problem, C), offsets = composition.problem(data), np.concatenate([local.offsets for local in data])
+        if self._summed[1] != sums:
+            for part in self.parts:
+                if isinstance(part, NonlinearProblem):
+                    part.require_exact_outputs()
         if self._summed[0] is not C or self._summed[1] != sums:
             weights = np.array([[own in terms for own in self._own] for terms in sums], dtype=float).reshape(
                 len(sums), len(self._own)
@@ -45,13 +75,11 @@ class Group:
                 weights,
                 C if same else sp.csr_array(sp.kron(weights, sp.eye_array(offsets.shape[1])) @ C),
             )
-        return MemberProblem(
-            problem,
-            self._summed[3],
-            self._summed[2] @ offsets,
-            self._composition.inputs.ravel(),
-            self._composition.units,
-        )
+
+        def units(_: Problem) -> Units:
+            return composition.units(composition.problem([own.typical() if own.typical else own for own in data])[0])
+
+        return MemberProblem(problem, self._summed[3], self._summed[2] @ offsets, composition.inputs.ravel(), units)
 
 
 class Assembly:
@@ -77,6 +105,7 @@ class Assembly:
             known = earlier._groups.get(key) if earlier else None
             self._groups[key] = known or Group(system, {name: limited[name] for name in names}, seconds, horizon)
         self.groups = list(self._groups.values())
+        self.nonlinear = any(group.nonlinear for group in self.groups)
         group_of = {part.subsystem.name: group for group in self.groups for part in group.parts}
         parts = {part.subsystem.name: part for group in self.groups for part in group.parts}
         self._parts = {name: parts[name] for name in subsystems}
@@ -85,6 +114,7 @@ class Assembly:
         self._place_members()
         self._place_limits(system, under, group_of)
         self._built: tuple[tuple[object, ...], Problem] | None = None
+        self._programs: dict[bytes, Program] = {}
 
     def _place_members(self) -> None:
         number, starts = self._numbers, (self.composition.starts, self.composition.row_starts)
@@ -126,24 +156,29 @@ class Assembly:
             shared_limit(name, system._limits[name], self._horizon, members) for name, members in self._members.items()
         ]
 
-    def data(self, system: System, x: Any, forecast: Any) -> dict[str, LocalData]:
-        return {name: part.data(x, forecast, system._subsystems) for name, part in self._parts.items()}
+    def program(self, system: System, into: Ints) -> Program:
+        """The whole nonlinear problem. `into` has the blocked variable for each."""
+        if (key := into.tobytes()) not in self._programs:
+            sums, excess = self._limit_rows(self.limits(system))
+            self._programs[key] = Program(self.composition, sums, excess, into)
+        return self._programs[key]
 
-    def sharing(self, system: System, data: Mapping[str, LocalData]) -> SharingProblem:
+    def sharing(self, system: System, data: Sequence[LocalData]) -> SharingProblem:
+        named = dict(zip(self._parts, data, strict=True))
         members = {
-            group.name: group.member([data[part.subsystem.name] for part in group.parts], self._sums[group.name])
+            group.name: group.member([named[part.subsystem.name] for part in group.parts], self._sums[group.name])
             for group in self.groups
         }
         return SharingProblem(members, self.limits(system), self.whole(system, data), self.places, self.limit_places)
 
-    def whole(self, system: System, data: Mapping[str, LocalData]) -> Problem:
+    def whole(self, system: System, data: Sequence[LocalData]) -> Problem:
         """The whole QP, without its units."""
-        (problem, C), limits = self.composition.problem(list(data.values())), self.limits(system)
+        (problem, C), limits = self.composition.problem(data), self.limits(system)
         if not limits:
             return problem
         if self._built is None or not all(map(is_, self._built[0], (problem.P, problem.A, C))):
             self._built = (problem.P, problem.A, C), self._with_limits(problem, C, limits)
-        known = (self._sum @ np.concatenate([local.offsets for local in data.values()])).ravel()
+        known = (self._sum @ np.concatenate([local.offsets for local in data])).ravel()
         soft = np.repeat([limit.soft for limit in limits if limit.soft < np.inf], 2 * self._horizon)
         return changed(
             self._built[1],
@@ -155,11 +190,16 @@ class Assembly:
             offset=problem.offset,
         )
 
+    def _limit_rows(self, limits: Sequence[SharedLimit]) -> tuple[Sparse, Sparse]:
+        """The coefficients of the limits' rows: on the limited outputs, and on a soft one's excess on either side."""
+        stage, soft = sp.eye_array(self._horizon), np.array([limit.soft < np.inf for limit in limits], dtype=bool)
+        excess = sp.kron(np.eye(len(limits))[:, soft], sp.hstack([-stage, stage]), format="csr")
+        return sp.kron(self._sum, stage, format="csr"), excess
+
     def _with_limits(self, problem: Problem, C: Sparse, limits: Sequence[SharedLimit]) -> Problem:
-        """The matrices and labels with a row for each limit and stage. A soft one has an excess on either side."""
-        stage, soft = sp.eye_array(self._horizon), np.array([limit.soft < np.inf for limit in limits])
-        excess = sp.kron(sp.eye_array(len(limits), format="csc")[:, soft], sp.hstack([-stage, stage]))
-        A = sp.block_array([[problem.A, None], [sp.kron(self._sum, stage) @ C, excess]], format="csr")
+        """The matrices and labels with a row for each limit and stage."""
+        (sums, excess), soft = self._limit_rows(limits), np.array([limit.soft < np.inf for limit in limits])
+        A = sp.block_array([[problem.A, None], [sums @ C, excess]], format="csr")
         A.eliminate_zeros()
         P = sp.csr_array(problem.P, copy=True)
         P.resize(A.shape[1], A.shape[1])

@@ -11,19 +11,22 @@ from hmpc._base.records import changed
 from hmpc._problem.problem import Labels, Problem, Vectors
 from hmpc._problem.units import Units
 from hmpc._systems.local import LocalData, LocalProblem
+from hmpc._systems.nonlinear import NonlinearProblem
 from hmpc._systems.units import natural_units
 
 
 class Composition:
-    """The QPs of subsystems that refer to no others, one after the other, with the links between them filled in.
+    """The QPs of subsystems, one after the other, with the `links` between them filled in.
 
-    `starts` has the first variable of each, and `row_starts` its first row. `inputs` has all inputs, by stage.
+    `starts` has the first variable of each, and `spans` its variables and its rows. `inputs` has all inputs, by stage.
     """
 
     def __init__(self, parts: Sequence[LocalProblem]) -> None:
-        horizon = parts[0].horizon
+        self.parts, horizon = parts, parts[0].horizon
         self.starts = horizon * np.cumsum([0, *(part.width for part in parts)])
         self.row_starts = horizon * np.cumsum([0, *(part.height for part in parts)])
+        cuts = (map(slice, starts[:-1].tolist(), starts[1:].tolist()) for starts in (self.starts, self.row_starts))
+        self.spans: list[tuple[slice, slice]] = list(zip(*cuts, strict=True))
         stage = np.arange(horizon)[:, None]
         groups = {
             (part.subsystem.name, name): start + stage * part.width + group
@@ -34,10 +37,12 @@ class Composition:
         self.inputs = np.hstack([stage[:, :0], *inputs])
         rows, columns = [stage[:0, 0]], [stage[:0, 0]]
         for part, start in zip(parts, self.row_starts, strict=False):
-            for link in part.links:
+            for link in (link for link in part.links if (link.neighbour, link.source) in groups):
                 rows.append((start + stage * part.height + part.rows[link.group])[link.lagged :].ravel())
                 columns.append(groups[link.neighbour, link.source][: horizon - link.lagged].ravel())
         self._linked = np.concatenate(rows), np.concatenate(columns)
+        shape = self.row_starts[-1], self.starts[-1]
+        self.links = sp.csr_array((np.ones(len(self._linked[0])), self._linked), shape=shape)
         tracks = zip(parts, self.starts // horizon, strict=False)
         self._defined = np.concatenate([np.where(part.defined < 0, -1, first + part.defined) for part, first in tracks])
         empty = np.zeros(0)
@@ -48,17 +53,24 @@ class Composition:
             areas=np.arange(len(parts)),
             groups={".".join(key): positions for key, positions in groups.items()},
             composed=True,
+            nonlinear=any(isinstance(part, NonlinearProblem) for part in parts),
             row_names=tuple(f"{part.subsystem.name}.{name}" for part in parts for name in part.rows),
         )
         self._matrices: list[tuple[Sparse, Sparse, Sparse]] = []
+        self._subsets: dict[tuple[int, ...], Composition] = {}
+
+    def of(self, places: tuple[int, ...]) -> "Composition":
+        """The composition of some of its subsystems."""
+        if places not in self._subsets:
+            self._subsets[places] = Composition([self.parts[place] for place in places])
+        return self._subsets[places]
 
     def problem(self, data: Sequence[LocalData]) -> tuple[Problem, Sparse]:
         """The QP without its units, and the matrix of all limited outputs."""
         matrices = [local.matrices for local in data]
         if not (self._matrices and all(map(is_, matrices, self._matrices))):
             P, A, self._C = (_diagonal(blocks) for blocks in zip(*matrices, strict=True))
-            if len(self._linked[0]):
-                A = A - sp.csr_array((np.ones(len(self._linked[0])), self._linked), shape=A.shape)
+            A = A - self.links if self.links.nnz else A
             self._template, self._matrices = changed(self._template, P=P, A=A), matrices
         vectors = Vectors(*map(np.concatenate, zip(*(local.vectors for local in data), strict=True)))
         return changed(self._template, **vectors._asdict(), offset=sum(local.constant for local in data)), self._C
@@ -69,7 +81,14 @@ class Composition:
 
 
 def _diagonal(blocks: Sequence[Sparse]) -> Sparse:
-    return blocks[0] if len(blocks) == 1 else sp.csr_array(sp.block_diag(blocks, format="csr"))
+    """The block-diagonal matrix. SciPy's own function takes ten times as long."""
+    if len(blocks) == 1:
+        return blocks[0]
+    ends = np.cumsum([(*block.shape, block.nnz) for block in blocks], axis=0)
+    starts = list(zip(blocks, [(0, 0, 0), *ends[:-1]], strict=True))
+    indices = np.concatenate([block.indices + column for block, (_, column, _) in starts])
+    pointers = np.concatenate([[0], *(block.indptr[1:] + entry for block, (_, _, entry) in starts)])
+    return sp.csr_array((np.concatenate([block.data for block in blocks]), indices, pointers), shape=ends[-1, :2])
 
 
 def _labels(parts: list[dict[str, Ints]], horizon: int) -> Labels:

@@ -1,11 +1,10 @@
-"""One subsystem's QP over the horizon, which it fills from its own measurements and forecasts."""
+"""One subsystem's problem over the horizon, which it fills from its own measurements and forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.checks import schedule, vector
@@ -13,9 +12,29 @@ from hmpc._base.errors import InputError, shown
 from hmpc._base.state_space import NO_LIMIT
 from hmpc._problem.problem import Vectors
 from hmpc._systems.stage import Stage
-from hmpc._systems.subsystem import Bounded, Subsystem, column
+from hmpc._systems.subsystem import Bounded, Expression, Subsystem, column
 
-_ROUNDING = 1e-9
+
+class Equations(NamedTuple):
+    """A stage's expressions, each as one column."""
+
+    variables: Expression  # the state at its start, and then its own
+    forecasts: Expression
+    rows: Expression
+    outputs: Expression  # under shared limits
+    cost: Expression
+    terminal_cost: Expression
+
+
+class Measured(NamedTuple):
+    """What a subsystem is given in one step. All but the state have a row per stage."""
+
+    state: Floats
+    forecasts: Floats
+    lower: Floats  # of the rows
+    upper: Floats
+    lb: Floats
+    ub: Floats
 
 
 class LocalData(NamedTuple):
@@ -25,6 +44,7 @@ class LocalData(NamedTuple):
     constant: float  # of the cost
     offsets: Floats
     matrices: tuple[Sparse, Sparse, Sparse]  # P, A and C. They stay the same object for as long as their values do
+    typical: "Callable[[], LocalData] | None" = None  # gives those to choose units from, if these will not do
 
 
 def measured_state(subsystem: Subsystem, x: Any, name: str) -> Floats:
@@ -68,111 +88,66 @@ class LocalProblem:
             self.defined[self.rows[group]] = [position for name in defined for position in self.variables[name]]
         z, lb, ub = (column(item[part] for item in stage.variables.values()) for part in range(3))
         rows, lower, upper = (column(item[part] for item in stage.rows.values()) for part in range(3))
-        self.width, self.height, self._states = z.numel(), rows.numel(), stage.state.numel()
+        self.width, self.height, self.states = z.numel(), rows.numel(), stage.state.numel()
         both, outputs = ca.vertcat(stage.state, z), column(stage.outputs.values())
-        (hessian, gradient), (last_hessian, last_gradient) = (
-            ca.hessian(cost, both) for cost in (stage.cost, stage.terminal_cost)
-        )
-        vectors = [lower, upper, lb, ub, rows, outputs, gradient, stage.cost, last_gradient, stage.terminal_cost]
-        self._cuts = np.cumsum([part.numel() for part in vectors])[:-1]
-        at_zero = ca.substitute(ca.densify(column(vectors)), z, ca.SX.zeros(self.width))
-        self._vectors = ca.Function("vectors", [stage.state, stage.forecasts], [at_zero])
-        matrices = [hessian, last_hessian, ca.jacobian(rows, both), ca.jacobian(outputs, both)]
-        self._patterns = [np.array(matrix.sparsity().get_triplet(), dtype=np.int64) for matrix in matrices]
-        entries = column(ca.vec(matrix.nz[:]) for matrix in matrices if matrix.nnz())
-        entries = ca.substitute(entries, both, ca.SX.zeros(both.numel()))
-        self._entries, self._varies = ca.Function("entries", [stage.forecasts], [entries]), not entries.is_constant()
-        self._known: tuple[bytes, tuple[Sparse, Sparse, Sparse]] | None = None
-        names = {item.value.element_hash(): name for name, item in stage.variables.items() if item.value.numel() == 1}
-        self._maxima = np.array([self.variables[names[m.symbol.element_hash()]][0] for m in stage.maxima], dtype=int)
-        self._squarable = self._maxima[[maximum.nonnegative for maximum in stage.maxima]]
+        self.equations = Equations(both, stage.forecasts, rows, outputs, stage.cost, stage.terminal_cost)
+        self._limits = StageFunction([stage.forecasts], [lower, upper, lb, ub], horizon)
+        self._maxima = np.array([self.variables[group][0] for group in stage.maxima], dtype=np.int64)
 
-    def data(self, x: Any, forecast: Any, neighbours: Mapping[str, Subsystem]) -> LocalData:
+    def measured(self, x: Any, forecast: Any, neighbours: Mapping[str, Subsystem]) -> Measured:
         """This step's numbers. Like a sensor on a tie line, it measures the neighbours' states that it uses."""
-        subsystem, states = self.subsystem, self._states
-        start, rows = np.zeros((self.horizon, states)), forecast_rows(subsystem, forecast, self.horizon)
-        for name in subsystem._states:
-            start[0, self.variables[name]] = measured_state(subsystem, x, name)
-        values = self._evaluated(self._vectors, start, rows)
-        lower, upper, lb, ub, level, outputs, gradient, cost, last, terminal = np.split(values, self._cuts, axis=1)
-        if np.isnan(values).any() or not np.isfinite(values[:, self._cuts[3] :]).all():
-            stage = int((np.isnan(values).any(axis=1) | np.isinf(values[:, self._cuts[3] :]).any(axis=1)).argmax())
-            raise subsystem._error(f"its model is not finite in stage {stage}. Check its forecasts there.")
-        lb, ub = self._limits(self.variables, lb, ub)
-        lower, upper = (limit - level for limit in self._limits(self.rows, lower, upper))
+        subsystem = self.subsystem
+        state = np.concatenate([np.zeros(0), *(measured_state(subsystem, x, name) for name in subsystem._states)])
+        forecasts = forecast_rows(subsystem, forecast, self.horizon)
+        lower, upper, lb, ub = self._limits(forecasts)
+        (lb, ub), (lower, upper) = self._checked(self.variables, lb, ub), self._checked(self.rows, lower, upper)
         for link in self.links:
             if link.lagged:
-                measured = measured_state(neighbours[link.neighbour], x, link.source)
-                lower[0, self.rows[link.group]] = upper[0, self.rows[link.group]] = measured
-        q = gradient[:, states:].copy()
-        q[:-1, :states] += gradient[1:, :states]
-        q[-1] += last[-1, states:]
-        if (q[:, self._maxima] < 0).any():
-            raise self._not_convex()
-        vectors = Vectors(q.ravel(), lower.ravel(), upper.ravel(), lb.ravel(), ub.ravel())
-        return LocalData(vectors, float(cost.sum() + terminal[-1, 0]), outputs.T, self._matrices(rows))
+                value = measured_state(neighbours[link.neighbour], x, link.source)
+                lower[0, self.rows[link.group]] = upper[0, self.rows[link.group]] = value
+        return Measured(state, forecasts, lower, upper, lb, ub)
 
-    def _evaluated(self, function: ca.Function, *arguments: Floats) -> Floats:
-        """A function's result for each row of its arguments."""
-        values = function(*(argument.T if argument.size else ca.DM(0, 1) for argument in arguments)).full().T
-        return np.array(np.broadcast_to(values, (self.horizon, function.numel_out(0))))
+    def columns(self, index: Ints) -> Ints:
+        """By stage, the variable for each entry of `(state at the start, variables)`. A measured one is negative."""
+        within = np.where(index < self.states, index - self.width, index - self.states)
+        return np.arange(self.horizon)[:, None] * self.width + within
 
-    def _limits(self, groups: dict[str, Ints], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        if (crossed := np.argwhere((lower > upper) | (lower >= NO_LIMIT) | (upper <= -NO_LIMIT))).size:
+    def gathered(self, gradient: Floats) -> Floats:
+        """The gradient in the variables, from that of each stage in `(state at the start, variables)`."""
+        total = gradient[:, self.states :].copy()
+        total[:-1, : self.states] += gradient[1:, : self.states]
+        return total
+
+    def not_convex(self) -> InputError:
+        return self.subsystem._error(
+            "its cost is not convex at these forecasts. Give squares, fabs and fmax weights of 0 or more."
+        )
+
+    def _checked(self, groups: dict[str, Ints], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        if (crossed := np.argwhere(~(lower <= upper) | (lower >= NO_LIMIT) | (upper <= -NO_LIMIT))).size:
             stage, name = crossed[0, 0], next(name for name, group in groups.items() if crossed[0, 1] in group)
             raise self.subsystem._error(
                 f"no value lies within the limits of {name!r} in stage {stage}. Keep min <= max."
             )
         return np.where(lower <= -NO_LIMIT, -np.inf, lower), np.where(upper >= NO_LIMIT, np.inf, upper)
 
-    def _matrices(self, forecasts: Floats) -> tuple[Sparse, Sparse, Sparse]:
-        if self._known and not self._varies:
-            return self._known[1]
-        entries = self._evaluated(self._entries, forecasts)
-        if self._known and self._known[0] == entries.tobytes():
-            return self._known[1]
-        if not np.isfinite(entries).all():
-            raise self.subsystem._error("a coefficient of its model is not finite. Check its forecasts.")
-        cuts = np.cumsum([pattern.shape[1] for pattern in self._patterns])[:-1]
-        hessian, last, jacobian, outputs = np.split(entries, cuts, axis=1)
-        last = last * (np.arange(self.horizon) == self.horizon - 1)[:, None]
-        for pattern, values in zip(self._patterns, (hessian, last), strict=False):
-            self._require_convex(pattern, values)
-        stage, size = np.arange(self.horizon)[:, None], self.horizon * self.width
-        curvature = np.hstack(self._patterns[:2])
-        P = self._matrix(self._columns(curvature[0]), curvature[1], np.hstack([hessian, last]), size)
-        (rows, columns), (output, used) = self._patterns[2:]
-        A = self._matrix(stage * self.height + rows, columns, jacobian, self.horizon * self.height)
-        C = self._matrix(output * self.horizon + stage, used, outputs, self.horizon * len(self.outputs))
-        self._known = entries.tobytes(), (P, A, C)
-        return P, A, C
 
-    def _columns(self, index: Ints) -> Ints:
-        """By stage, the variable for each entry of `(state at the start, variables)`. A measured one is negative."""
-        within = np.where(index < self._states, index - self.width, index - self._states)
-        return np.arange(self.horizon)[:, None] * self.width + within
+class StageFunction:
+    """Expressions as a function of arrays with a row per stage. It writes to NumPy's memory, as converting is slow."""
 
-    def _matrix(self, rows: Ints, index: Ints, values: Floats, height: int) -> Sparse:
-        columns = self._columns(index)
-        kept = (rows >= 0) & (columns >= 0) & (values != 0)
-        matrix = sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=(height, self.horizon * self.width))
-        matrix.eliminate_zeros()
-        return matrix
+    def __init__(self, arguments: Sequence[Expression], results: Sequence[Expression], horizon: int) -> None:
+        ends = np.cumsum([result.numel() for result in results]).tolist()
+        self._parts, self._shape = list(map(slice, [0, *ends], ends)), (horizon, ends[-1])
+        values = ca.densify(column(map(ca.vec, results)))
+        self._function = ca.Function("stage", [column(arguments)], [values]).map(horizon)
 
-    def _require_convex(self, pattern: Ints, values: Floats) -> None:
-        """Test the Hessian of each stage's cost. Only a maximum that is never negative may be squared."""
-        used = pattern[:, values.any(axis=0)] - self._states
-        misused = np.isin(used[0], self._maxima) & ((used[0] != used[1]) | ~np.isin(used[0], self._squarable))
-        curved, index = np.unique(pattern, return_inverse=True)
-        for entries in np.unique(values, axis=0) if len(curved) else ():
-            hessian = np.zeros((len(curved),) * 2)
-            hessian[tuple(index.reshape(2, -1))] = entries
-            size = np.sqrt(np.abs(hessian.diagonal()) + _ROUNDING * np.abs(hessian).max() + 1e-300)
-            if misused.any() or np.linalg.eigvalsh(hessian / size / size[:, None])[0] < -_ROUNDING:
-                raise self._not_convex()
-
-    def _not_convex(self) -> InputError:
-        return self.subsystem._error("its cost is not convex. Give squares, fabs and fmax weights of 0 or more.")
+    def __call__(self, *arguments: Floats) -> list[Floats]:
+        given, values = np.concatenate(arguments, axis=1, dtype=float).ravel(), np.empty(self._shape)
+        buffer, evaluate = self._function.buffer()
+        buffer.set_arg(0, given.data)
+        buffer.set_res(0, values.ravel().data)
+        evaluate()
+        return [values[:, part] for part in self._parts]
 
 
 def _positions(groups: Mapping[str, Bounded]) -> dict[str, Ints]:

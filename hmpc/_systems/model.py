@@ -1,7 +1,8 @@
 """A system as the model of one controller."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,16 @@ from hmpc._base.errors import InputError, SolveError, shown
 from hmpc._base.records import changed
 from hmpc._base.settings import Settings
 from hmpc._problem.decision import Decision, LimitStatus, Plan, by_name
-from hmpc._problem.problem import Problem
+from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._sharing.outcome import unmeetable
 from hmpc._sharing.problem import SharedLimit, SharingProblem
 from hmpc._solvers.proofs import is_infeasible, no_solution
 from hmpc._systems.assembly import Assembly, shared_limit, structure_of
-from hmpc._systems.local import LocalData
+from hmpc._systems.linear import LinearProblem
+from hmpc._systems.linearization import Linearization
+from hmpc._systems.local import LocalData, Measured
+from hmpc._systems.program import Program
 from hmpc._systems.subsystem import Subsystem
 from hmpc._systems.system import System
 
@@ -42,8 +46,26 @@ class SystemModel:
         whole = assembly.whole(self.system, self._data(assembly, state, forecast))
         return assembly.composition.units(whole).forced(whole)
 
+    def linearized(
+        self, x: Any, forecast: Any, horizon: int, plans: Mapping[str, Point], in_units: Callable[[Problem], Problem]
+    ) -> Linearization | None:
+        """The step's QP along the last step's `plans`, if the system is nonlinear."""
+        if not (assembly := self._assembly(horizon)).nonlinear:
+            return None
+        compose, measured = partial(assembly.whole, self.system), self._measured(assembly, x, forecast)
+        return Linearization.first(assembly.composition, compose, measured, plans, in_units)
+
+    def program(self, into: Ints) -> Program:
+        """The nonlinear problem of the last linearization. `into` has the blocked variable for each."""
+        return self._kept[0].program(self.system, into)
+
     def sharing_problem(
-        self, x: Any, forecast: Any, settings: Settings, unsupported: str | None
+        self,
+        x: Any,
+        forecast: Any,
+        settings: Settings,
+        unsupported: str | None,
+        linearized: Callable[[], Linearization | None],
     ) -> SharingProblem | None:
         """The step's problem as members under limits, or None if the agents are to be coordinated as neighbours."""
         assembly = self._assembly(settings.horizon)
@@ -53,11 +75,13 @@ class SystemModel:
                 "Under shared limits, each subsystem has an agent. Remove zones, or set zones = 1 for one."
             )
         unsupported = unsupported or ("zones" if split else None)
-        if not assembly.limit_places and (unsupported or not 1 < len(assembly.groups) == len(self.system._subsystems)):
+        apart = 1 < len(assembly.groups) == len(self.system._subsystems)
+        if not assembly.limit_places and (unsupported or assembly.nonlinear or not apart):
             return None
         if unsupported:
             raise InputError(f"{unsupported} has no meaning for subsystems under shared limits. Remove that setting.")
-        return assembly.sharing(self.system, self._data(assembly, x, forecast))
+        nonlinear = linearized()
+        return assembly.sharing(self.system, nonlinear.data if nonlinear else self._data(assembly, x, forecast))
 
     def limits_over(
         self, offered: Mapping[str, Sequence[str] | None], horizon: int
@@ -107,7 +131,12 @@ class SystemModel:
 
     def blamed(self, error: SolveError, x: Any, forecast: Any, horizon: int) -> SolveError:
         """The error for a problem without a solution, with the name of the subsystem or the limit at fault."""
-        if error.status == "failed" or not self._kept or "cannot meet the limit" in str(error):
+        if (
+            error.status == "failed"
+            or not self._kept
+            or self._kept[0].nonlinear
+            or "cannot meet the limit" in str(error)
+        ):
             return error
         assembly = self._assembly(horizon)
         shared = assembly.sharing(self.system, self._data(assembly, x, forecast))
@@ -127,11 +156,15 @@ class SystemModel:
             self._kept[:] = [Assembly(self.system, self._seconds, horizon, self._kept[0] if self._kept else None)]
         return self._kept[0]
 
-    def _data(self, assembly: Assembly, x: Any, forecast: Any) -> dict[str, LocalData]:
+    def _data(self, assembly: Assembly, x: Any, forecast: Any) -> list[LocalData]:
+        pairs = zip(assembly.composition.parts, self._measured(assembly, x, forecast), strict=True)
+        return [part.data(measured) for part, measured in pairs if isinstance(part, LinearProblem)]
+
+    def _measured(self, assembly: Assembly, x: Any, forecast: Any) -> list[Measured]:
         for name, given in (("x", x), ("forecast", forecast)):
             if given is not None and not isinstance(given, Mapping):
                 raise InputError(f"{name} is {shown(given):.60}. Give a dictionary, with one for each subsystem in it.")
-        return assembly.data(self.system, x, forecast)
+        return [part.measured(x, forecast, self.system._subsystems) for part in assembly.composition.parts]
 
 
 def _conflicting(problem: Problem) -> list[str]:

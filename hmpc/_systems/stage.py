@@ -1,4 +1,4 @@
-"""One stage of a subsystem's QP, in symbols: its variables, its rows and its cost."""
+"""One stage of a subsystem's problem, in symbols: its variables, its rows and its cost."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,12 +6,13 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from hmpc._systems.convexity import Maximum, degree, epigraph
+from hmpc._systems.collocation import BEFORE_END, Collocation, collocation_times
+from hmpc._systems.convexity import degree, epigraph, is_convex_quadratic
 from hmpc._systems.sampling import GAUSS_POINTS, Motion, interpolated
 from hmpc._systems.subsystem import Bounded, Expression, Subsystem, column
 
 _START, _END = 0.0, 1.0  # of a stage
-_NONLINEAR = "Only linear models with convex costs can be controlled. Coefficients may depend on forecasts."
+TERMINAL = "its terminal cost"
 
 
 class Link(NamedTuple):
@@ -29,6 +30,8 @@ class Stage:
     Rows and variables come in named groups. `stages` holds those of all subsystems that are linked with this one.
     """
 
+    _motion: Motion | Collocation
+
     def __init__(self, subsystem: Subsystem, seconds: float, stages: Mapping[str, "Stage"]) -> None:
         self.subsystem, self._seconds, self._stages = subsystem, seconds, stages
         self.state = column(item.value for item in subsystem._states.values())
@@ -37,9 +40,14 @@ class Stage:
         self._symbols = column([self.state, *inputs, *subsystem._imports.values()])
         self.variables: dict[str, Bounded] = {}
         self.rows: dict[str, Bounded] = {}
-        self.defines: dict[str, list[str]] = {"dynamics": list(subsystem._states)}  # the variables that rows give
+        self.defines: dict[str, list[str]] = {}  # the variables that rows give
         self.links: list[Link] = []
-        self.maxima: list[Maximum] = []
+        self.exports: list[str] = []  # the variables that it has only for its neighbours
+        self.within: dict[str, str] = {}  # the variables that are a state within the stage, each with that state
+        self.maxima: list[str] = []  # the variables that stand for one
+        self.nonlinear = False  # or with a cost that is not a convex quadratic
+        self.expressions: list[tuple[str, Expression]] = []  # the user's, in the variables, each with its name
+        self._times = GAUSS_POINTS  # within the stage, at which it has its neighbours' values
         self.outputs: dict[str, Expression] = {}  # those under shared limits
         self.cost = self.terminal_cost = ca.SX(0)
         self._wanted: dict[str, tuple[str, float]] = {}  # by neighbours, and not yet among the variables
@@ -53,38 +61,61 @@ class Stage:
     def build(self, limited: Sequence[str]) -> None:
         """Add its dynamics, constraints and costs. `limited` names its outputs under shared limits."""
         subsystem = self.subsystem
-        motion = column(
-            self._linear(f"the dynamics of {name!r}", subsystem._motion(name)) for name in subsystem._states
-        )
+        rates = {f"the dynamics of {name!r}": subsystem._motion(name) for name in subsystem._states}
+        points = [(_START, 1.0)]
         if subsystem._continuous:
-            forcing = self._seconds * ca.substitute(motion, self.state, ca.SX.zeros(self.state.numel()))
-            forcings = [self._at(forcing, time) for time in GAUSS_POINTS]
-            self._motion = Motion(self.state, self._seconds * ca.jacobian(motion, self.state), forcings)
-            self._equation("dynamics", self._end - self._motion.at(_END))
+            self._motion = self._sampled(rates) if self._is_linear(column(rates.values())) else self._collocated(rates)
             points = [(time, self._seconds * weight) for time, weight in self._motion.quadrature()]
         else:
-            self._equation("dynamics", self._end - self._at(motion, _START))
-            points = [(_START, 1.0)]
+            following = column(self._value(item, rate, _START) for item, rate in rates.items())
+            self._equation("dynamics", self._end - following, list(subsystem._states))
         for name, constraint in subsystem._constraints.items():
-            value = self._linear(f"constraint {name!r}", constraint.value)
-            time = _START if self._has_input(value) else _END
-            self._limit(f"constraint {name}", constraint._replace(value=self._at(value, time)))
+            time = _START if self._has_input(constraint.value) else _END
+            value = self._value(f"constraint {name!r}", constraint.value, time)
+            self._limit(f"constraint {name}", constraint._replace(value=value))
         if subsystem._imports and self._has_input(subsystem._terminal_cost):
             raise subsystem._error("its terminal cost depends on a neighbour's input. Use states and forecasts.")
-        integral = self._convex("its cost", subsystem._cost, points)
+        integral = self._summed("its cost", subsystem._cost, points)
         self.cost = self.cost + integral
-        self.terminal_cost = self._convex("its terminal cost", subsystem._terminal_cost, [(_END, 1.0)])
-        self.outputs = {
-            name: self._at(self._linear(f"output {name!r}", subsystem._item(name)), _START) for name in limited
-        }
+        self.terminal_cost = self._summed(TERMINAL, subsystem._terminal_cost, [(_END, 1.0)])
+        self.outputs = {name: self._value(f"output {name!r}", subsystem._item(name), _START) for name in limited}
 
     def export(self) -> bool:
         """Add a variable for each value that neighbours have asked for. The result says whether there was any."""
         wanted, self._wanted = self._wanted, {}
         for group, (name, time) in wanted.items():
-            value = self._at(self._linear(f"output {name!r}", self.subsystem._item(name)), time)
-            self._equation(group, self._variable(group, value.numel()) - value)
+            if group not in self.variables:
+                value = self._value(f"output {name!r}", self.subsystem._item(name), time)
+                self._equation(group, self._variable(group, value.numel()) - value)
+                self.exports.append(group)
         return bool(wanted)
+
+    def _sampled(self, rates: Mapping[str, Expression]) -> Motion:
+        """Add linear dynamics in continuous time."""
+        motion = column(rates.values())
+        forcing = self._seconds * ca.substitute(motion, self.state, ca.SX.zeros(self.state.numel()))
+        forcings = [self._at(forcing, time) for time in GAUSS_POINTS]
+        exact = Motion(self.state, self._seconds * ca.jacobian(motion, self.state), forcings)
+        self._equation("dynamics", self._end - exact.at(_END), list(self.subsystem._states))
+        return exact
+
+    def _collocated(self, rates: Mapping[str, Expression]) -> Collocation:
+        """Add nonlinear dynamics in continuous time, with a variable for each state at each collocation time."""
+        states, self._times = self.subsystem._states, collocation_times(self.subsystem._substeps)
+        groups = [[_named(name, time) for name in states] for time in self._times[:-1]]
+        for name, state in states.items():
+            for time in self._times[:-1]:
+                self._variable(_named(name, time), state.value.numel())
+                self.within[_named(name, time)] = name
+        values = [column(self.variables[group].value for group in names) for names in groups]
+        self._motion = motion = Collocation(self.state, [*values, self._end])
+        changes = [
+            self._seconds * column(self._value(item, rate, time) for item, rate in rates.items())
+            for time in self._times
+        ]
+        for time, names, residual in zip(self._times, [*groups, [*states]], motion.residuals(changes), strict=True):
+            self._equation(_named("dynamics", time), residual, names)
+        return motion
 
     def _variable(self, group: str, size: int, lower: Expression = None, upper: Expression = None) -> Expression:
         free = ca.SX(ca.DM.inf(size))
@@ -92,9 +123,9 @@ class Stage:
         self.variables[group] = Bounded(ca.SX.sym(group, size), *limits)
         return self.variables[group].value
 
-    def _equation(self, group: str, residual: Expression) -> None:
+    def _equation(self, group: str, residual: Expression, defined: list[str] | None = None) -> None:
         self.rows[group] = Bounded(residual, *[ca.SX.zeros(residual.numel())] * 2)
-        self.defines.setdefault(group, [group])
+        self.defines[group] = [group] if defined is None else defined
 
     def _limit(self, group: str, limited: Bounded) -> None:
         if limited.soft is None:
@@ -112,26 +143,33 @@ class Stage:
                 name = f"{group} ({'min' if side is limited.lower else 'max'})"
                 self.rows[name], self.defines[name] = row, [f"excess over {group}"]
 
-    def _linear(self, item: str, expression: Expression) -> Expression:
-        if degree(expression, self._symbols, self.forecasts) > 1:
-            raise self.subsystem._error(f"{item} is not linear. {_NONLINEAR}")
-        return expression
+    def _is_linear(self, expression: Expression) -> bool:
+        return degree(expression, self._symbols, self.forecasts) <= 1
 
-    def _convex(self, item: str, cost: Expression, points: list[tuple[float, float]]) -> Expression:
+    def _value(self, item: str, expression: Expression, time: float) -> Expression:
+        """What `_at` gives, for an expression that may make the model nonlinear."""
+        self.nonlinear = self.nonlinear or not self._is_linear(expression)
+        self.expressions.append((item, self._at(expression, time)))
+        return self.expressions[-1][1]
+
+    def _summed(self, item: str, cost: Expression, points: list[tuple[float, float]]) -> Expression:
         """The weighted sum of a cost at these times. Each maximum in it becomes a variable above its pieces."""
-        order, cost, maxima = epigraph(cost, self._symbols, self.forecasts)
-        if order > 2:
-            raise self.subsystem._error(f"{item} is neither quadratic nor piecewise linear. {_NONLINEAR}")
+        cost, maxima = epigraph(cost, self._symbols, self.forecasts)
         total, symbols = ca.SX(0), column(maximum.symbol for maximum in maxima)
+        free, pieces = ca.vertcat(self._symbols, symbols), column(maximum.pieces for maximum in maxima)
+        self.nonlinear |= not is_convex_quadratic(cost, free, self.forecasts)
+        self.nonlinear |= bool(maxima) and degree(pieces, free, self.forecasts) > 1
         for time, weight in points:
             groups = [f"maximum {len(self.maxima) + number}" for number in range(len(maxima))]
             variables = column(self._variable(group, 1) for group in groups)
-            for number, (group, maximum) in enumerate(zip(groups, maxima, strict=True)):
-                room = variables[number] - self._at(ca.substitute(maximum.pieces, symbols, variables), time)
+            parts = self._at(ca.substitute(ca.vertcat(cost, pieces), symbols, variables) if maxima else cost, time)
+            for number, group in enumerate(groups):
+                room = variables[number] - parts[2 * number + 1 : 2 * number + 3]
                 self.rows[group] = Bounded(room, ca.SX.zeros(2), ca.SX(ca.DM.inf(2)))
                 self.defines[group] = [group, group]
-                self.maxima.append(maximum._replace(symbol=variables[number]))
-            total += weight * self._at(ca.substitute(cost, symbols, variables) if maxima else cost, time)
+            self.maxima += groups
+            self.expressions.append((item, parts))
+            total += weight * parts[0]
         return total
 
     def _has_input(self, expression: Expression) -> bool:
@@ -150,7 +188,7 @@ class Stage:
         for key, symbol in self.subsystem._imports.items():
             if ca.depends_on(expression, symbol):
                 old.append(symbol)
-                if time in (_START, _END, *GAUSS_POINTS):
+                if time in (_START, _END, *GAUSS_POINTS, *self._times):
                     new.append(self._imported(*key, time))
                 else:
                     new.append(interpolated([self._imported(*key, point) for point in GAUSS_POINTS], time))
@@ -162,13 +200,18 @@ class Stage:
         is_state, is_input = name in other.subsystem._states, name in other.subsystem._inputs
         if is_input or (time < _END and not other.subsystem._continuous):
             time = _START
-        source = name if is_input or (is_state and time in (_START, _END)) else f"{name} at {time:.2g}"
-        if (group := f"{neighbour}.{name} at {time:.2g}") not in self.variables:
+        time = _END if time == BEFORE_END else time
+        source = name if is_input or (is_state and time in (_START, _END)) else _named(name, time)
+        if (group := _named(f"{neighbour}.{name}", time)) not in self.variables:
             self._equation(group, self._variable(group, self.subsystem._imports[neighbour, name].numel()))
             self.links.append(Link(group, neighbour, source, is_state and time == _START))
             if source not in other.variables:
                 other._wanted[source] = name, time
         return self.variables[group].value
+
+
+def _named(item: str, time: float) -> str:
+    return f"{item} at {time:.4g}"
 
 
 def linked_stages(subsystems: Sequence[Subsystem], seconds: float, limited: Mapping[str, Sequence[str]]) -> list[Stage]:

@@ -11,6 +11,7 @@ from hmpc._base.errors import InputError, shown
 from hmpc._base.state_space import NO_LIMIT
 
 Expression: TypeAlias = Any  # a CasADi `SX` column, or numbers
+_SUBSTEPS = 50
 
 
 class Bounded(NamedTuple):
@@ -30,15 +31,19 @@ class Subsystem:
 
     Args:
         name: By which measurements, decisions and other subsystems refer to it.
+        substeps: The parts of a stage, for the integration of nonlinear rates. Raise it if they change fast.
 
     Raises:
         InputError: From any method, if an argument is wrong. The message names the subsystem and the item.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, *, substeps: int = 1) -> None:
         if not isinstance(name, str) or not name:
             raise InputError(f"name = {shown(name):.60}: give a subsystem a name, as text.")
         self._name, self._version = name, 0
+        if isinstance(substeps, bool) or not isinstance(substeps, int | np.integer) or not 0 < substeps <= _SUBSTEPS:
+            raise self._error(f"substeps = {shown(substeps):.40}. Give a whole number from 1 to {_SUBSTEPS}.")
+        self._substeps = int(substeps)
         self._states: dict[str, Bounded] = {}
         self._inputs: dict[str, Bounded] = {}
         self._forecasts: dict[str, Expression] = {}

@@ -52,7 +52,8 @@ class ImpedanceSpec(SchemeSpec):
         widths = (np.bincount(share.panel[link]) for share in decomposition.shares for link in share.links.values())
         need = _PER_BLOCK_ENTRY * sum(float(width @ width) for width in widths)
         require(need, len(partition.block), "use fewer zones or blocks")
-        limited, in_time = any(problem.limited for problem in problems), partition.zones == 1
+        # A linearization changes as the active limits do, so its impedances must adapt too.
+        limited, in_time = any(problem.limited or problem.nonlinear for problem in problems), partition.zones == 1
         # Without limits the impedance between time blocks is exact, and damping would only slow things down.
         relaxation = 1.0 if in_time and not limited else RELAXATION
         # Between time blocks the unit is a fair first impedance, and on a large network each round is slow.

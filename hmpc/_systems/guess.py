@@ -1,0 +1,69 @@
+"""The plans along which nonlinear subsystems are first linearized in a step."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hmpc._base.arrays import Floats
+from hmpc._problem.problem import Point
+from hmpc._systems.local import Measured
+from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
+
+_INSIDE = 1e-2  # the share of its range by which a guess stays off a limit, where derivatives are often infinite
+_ASIDE = 1e-3  # the share by which it leaves the measured state, which might be a maximum of the cost
+
+
+def first_derivatives(
+    given: Mapping[str, tuple[NonlinearProblem, Measured]], plans: Mapping[str, Point]
+) -> dict[str, Derivatives]:
+    """The derivatives along each one's last plan, one step on. One that has none of use starts from rest."""
+    found: dict[str, Derivatives] = {}
+    for name, (part, measured) in given.items():
+        last, later = plans.get(name), np.minimum(np.arange(1, part.horizon + 1), part.horizon - 1)
+        if last and (last.x.shape, last.y.shape) == (measured.lb.shape, measured.lower.shape):
+            x = last.x[later].clip(measured.lb, measured.ub)
+            if derivatives := part.derivatives(measured, x, last.y[later]):
+                found[name] = derivatives
+    cold = {name: _at_rest(*given[name]) for name in given.keys() - found.keys()}
+    every = cold | {name: derivatives.x for name, derivatives in found.items()}
+    for _ in range(len(cold) + 1):  # an output may in turn need a neighbour's
+        if not sum(_complete(*given[name], cold[name], given, every) for name in given if name in cold):
+            break
+    for name, (part, measured) in given.items():
+        if name in cold:
+            y = np.zeros(measured.lower.shape)
+            if (derivatives := part.derivatives(measured, cold[name], y)) is None:
+                raise part.error(measured, cold[name], y)
+            found[name] = derivatives
+    return found
+
+
+def _at_rest(part: NonlinearProblem, measured: Measured) -> Floats:
+    """The plan in which the states stay as they are, and the inputs are near 0."""
+    lb, ub, x = measured.lb, measured.ub, np.zeros(measured.lb.shape)
+    scale = np.abs(np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub, 0.0)))
+    width = np.where(np.isfinite(ub - lb), ub - lb, np.maximum(scale, 1.0))
+    state = measured.state
+    x[:, : part.states] = state + _ASIDE * np.where(state == 0, np.minimum(width[:, : part.states], 1.0), np.abs(state))
+    x = np.where(x <= lb, lb + _INSIDE * width, np.where(x >= ub, ub - _INSIDE * width, x))
+    for group, name in part.within.items():
+        x[:, part.variables[group]] = x[:, part.variables[name]]
+    return x
+
+
+def _complete(
+    part: NonlinearProblem,
+    measured: Measured,
+    x: Floats,
+    given: Mapping[str, tuple[NonlinearProblem, Measured]],
+    plans: Mapping[str, Floats],
+) -> bool:
+    """Fill in what a plan has of its neighbours', and then what it has for them. The result says if that changed it."""
+    before = x.copy()
+    for link in part.links:
+        x[:, part.variables[link.group]] = plans[link.neighbour][:, given[link.neighbour][0].variables[link.source]]
+    for group in part.exports:
+        index = part.variables[group]
+        x[:, index] = 0.0
+        x[:, index] = np.nan_to_num(-part.values(measured, x)[1][:, part.rows[group]], posinf=0.0, neginf=0.0)
+    return not np.array_equal(x, before)
