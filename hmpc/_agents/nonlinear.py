@@ -1,10 +1,7 @@
 """The agent of a nonlinear model, which linearizes it again between its updates."""
 
 import math
-import os
 from typing import Any, Protocol
-
-import numpy as np
 
 from hmpc._agents.agent import Agent
 from hmpc._agents.exchange import Exchange
@@ -15,7 +12,7 @@ from hmpc._base.statuses import Status
 from hmpc._problem.problem import Point, Vectors
 from hmpc._problem.units import tightening
 
-PERIOD = int(os.environ.get("PERIOD", 5))  # updates on one linearization, by default
+_PERIOD = 2  # updates on one linearization, by default
 
 
 class LocalModel(Protocol):
@@ -36,9 +33,8 @@ class NonlinearAgent(Agent):
 
     def __init__(self, *arguments: Any, linearizations: int | None) -> None:
         super().__init__(*arguments)
-        budget, alone = self.config.budget, not (self.share.links and self.scheme.talks)
-        self._most = linearizations or (budget if alone else math.ceil(budget / PERIOD))
-        self._period = 1 if alone else min(math.ceil(budget / max(self._most, 1)), PERIOD)
+        budget, talks = self.config.budget, bool(self.share.links) and self.scheme.talks
+        self._most = linearizations or (math.ceil(budget / _PERIOD) if talks else budget)
 
     def measure_model(self, model: LocalModel, scheme: Scheme) -> None:
         """Take the next step's model, and the scheme with the matrices of its first linearization."""
@@ -60,11 +56,8 @@ class NonlinearAgent(Agent):
 
     def _is_due(self) -> bool:
         """Whether to linearize now. It spreads those that are left over its budget, unless it agrees with all."""
-        spread = (self.config.budget - self._linearized_at) / (self._left + 1)
-        return (
-            self._iterations - self._linearized_at >= max(np.floor(spread), self._period)
-            or not self._termination.differing()
-        )
+        spread = math.ceil((self.config.budget - self._linearized_at) / (self._left + 1))
+        return self._iterations - self._linearized_at >= spread or not self._termination.differing()
 
     def _is_idle(self, exchange: Exchange) -> bool:
         if not super()._is_idle(exchange):

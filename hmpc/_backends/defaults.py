@@ -34,6 +34,7 @@ def resolve(settings: Settings, problem: Problem, network: Links | None) -> Reso
         "levels": 2 if settings.cycle == "start" else 1 + quarterings,
         "coarsen": ("space" if cycling else "both") if spatial else "time",
         "interpolation": "linear" if spatial or (cycling and not problem.limited) else "constant",
+        "cell": 2 if problem.nonlinear else settings.cell,
         "budget": 100,
         "tolerance": default_tolerance(problem),
     }

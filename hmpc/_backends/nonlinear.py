@@ -13,7 +13,6 @@ from hmpc._problem.problem import Point, Problem
 from hmpc._problem.scaling import Scaling
 from hmpc._problem.sparsity import without_placeholders
 from hmpc._problem.units import Units
-from hmpc._solvers.elastic import ElasticSolver
 from hmpc._solvers.proofs import is_infeasible
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
 
 _ALLOWANCE, _LEAST = 10.0, 1e-5  # the residuals of an optimal plan: times the tolerance, and at least
 _BROKEN = 1e-4  # in units; a plan that breaks its rows by more may have no feasible one near it
+_EDGE = 1e-3  # in units
 _TREND = 10  # sweeps, after which agents should have mended that
 _NO_SOLUTION = {
     "Infeasible_Problem_Detected": (
@@ -51,10 +51,10 @@ def solve_whole(sample: Sample, problem: Problem, optimality: Optimality) -> tup
     point, status = sample.system.program(sample.into()).solve(sample.linearization, problem)
     if is_optimal(sample, plan := Plan(problem, point), 0.0, optimality):
         return plan, True
-    # If it has stopped at the edge of the model's domain, the next step says where.
-    there = sample.linearization.toward(sample.expanded(plan)._point, damped=False)
-    scaling = Scaling(there.problem)
-    there.toward(scaling.restore(ElasticSolver().solve(scaling.scale(there.problem))), damped=False)
+    whole = sample.expanded(plan)
+    nudge = _EDGE * whole.problem.variables.unit * np.random.default_rng(0).uniform(-1, 1, len(whole.x))
+    for sign in (1, -1):  # it may have stopped at the edge of the model's domain
+        sample.linearization.require_finite(Point(whole.x + sign * nudge, whole.y, whole.z).clipped(whole.problem))
     if status in _NO_SOLUTION:
         kind, reason = _NO_SOLUTION[status]
         raise SolveError(f"The problem is {kind}: {reason}", kind)  # type: ignore[arg-type]

@@ -43,8 +43,11 @@ class Composition:
         self._linked = np.concatenate(rows), np.concatenate(columns)
         shape = self.row_starts[-1], self.starts[-1]
         self.links = sp.csr_array((np.ones(len(self._linked[0])), self._linked), shape=shape)
-        tracks = zip(parts, self.starts // horizon, strict=False)
-        self._defined = np.concatenate([np.where(part.defined < 0, -1, first + part.defined) for part, first in tracks])
+        tracks = list(zip(parts, self.starts // horizon, strict=False))
+        self._alike = np.concatenate([first + part.alike for part, first in tracks])
+        self._defined = np.concatenate(
+            [np.where(part.defined < 0, -1, first + part.alike[part.defined]) for part, first in tracks]
+        )
         empty = np.zeros(0)
         self._template = Problem(
             *(None, empty, None, empty, empty, empty, empty),
@@ -77,6 +80,9 @@ class Composition:
 
     def units(self, problem: Problem) -> Units:
         """Units for its QP, which may have further variables and rows at its end."""
+        if problem.nonlinear:  # a state has one unit at all times within a stage
+            track = np.r_[self._alike, len(self._alike) : problem.variables.track.max() + 1][problem.variables.track]
+            problem = changed(problem, variables=changed(problem.variables, track=track))
         return natural_units(problem, self._defined, self._defined[problem.rows.track[self._linked[0]]])
 
 

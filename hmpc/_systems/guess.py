@@ -9,6 +9,7 @@ from hmpc._problem.problem import Point
 from hmpc._systems.local import Measured
 from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
 
+_TRUST = 0.5  # in the last duals. Neighbours' curvatures cancel in the whole, but not once each is made convex
 _INSIDE = 1e-2  # the share of its range by which a guess stays off a limit, where derivatives are often infinite
 _ASIDE = 1e-3  # the share by which it leaves the measured state, which might be a maximum of the cost
 
@@ -22,7 +23,7 @@ def first_derivatives(
         last, later = plans.get(name), np.minimum(np.arange(1, part.horizon + 1), part.horizon - 1)
         if last and (last.x.shape, last.y.shape) == (measured.lb.shape, measured.lower.shape):
             x = last.x[later].clip(measured.lb, measured.ub)
-            if derivatives := part.derivatives(measured, x, last.y[later]):
+            if derivatives := part.derivatives(measured, x, _TRUST * last.y[later]):
                 found[name] = derivatives
     cold = {name: _at_rest(*given[name]) for name in given.keys() - found.keys()}
     every = cold | {name: derivatives.x for name, derivatives in found.items()}
@@ -46,9 +47,7 @@ def _at_rest(part: NonlinearProblem, measured: Measured) -> Floats:
     state = measured.state
     x[:, : part.states] = state + _ASIDE * np.where(state == 0, np.minimum(width[:, : part.states], 1.0), np.abs(state))
     x = np.where(x <= lb, lb + _INSIDE * width, np.where(x >= ub, ub - _INSIDE * width, x))
-    for group, name in part.within.items():
-        x[:, part.variables[group]] = x[:, part.variables[name]]
-    return x
+    return x[:, part.alike]
 
 
 def _complete(

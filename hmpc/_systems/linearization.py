@@ -1,6 +1,5 @@
 """The QP of subsystems of which some are nonlinear, and the steps from one such QP to the next."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,9 +18,8 @@ from hmpc._systems.local import LocalData, Measured
 from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
 
 _HALVINGS = 10  # of a step. If even that part of it leaves the model's domain, the plan is at the edge
-_TESTED = int(os.environ.get("TESTED", 4))  # halvings, at most, for a step that is only too long
-_ERROR = float(os.environ.get("THETA", 0.5))  # of the linearized rows, as a share of the step
-_ARMIJO = float(os.environ.get("ARM", 0.9))
+_ERROR = 1e6  # the most that the linearized rows may be off, as a multiple of the step
+_ARMIJO = 0.9
 _NOISE = 1e-9
 
 
@@ -49,21 +47,22 @@ class Expansion(NamedTuple):
         part, measured, start = self.part, self.measured, self.at.x
         for halvings in range(_HALVINGS + 1):
             trial = x if not halvings else start + (x - start) / 2**halvings
-            if damped and halvings < _TESTED and not self._holds_for(trial, y, 0.5**halvings):
+            if damped and halvings < _HALVINGS and not self._descends(trial, y, 0.5**halvings):
                 continue
             if at := part.derivatives(measured, trial, y):
                 return Expansion.of(part, measured, at, self.units)
         raise part.error(measured, trial, y)
 
-    def _holds_for(self, x: Floats, y: Floats, share: float) -> bool:
-        """Whether this share of a step keeps the rows nearly linear, and lowers the Lagrangian.
+    def _descends(self, x: Floats, y: Floats, share: float) -> bool:
+        """Armijo's test of this share of a step `d`, on the Lagrangian. The QP makes its slope `-d'P d` or less.
 
-        Neither test needs anything of the neighbours. The QP makes the Lagrangian's slope `-d'P d` or less.
+        Unlike a merit function with penalties, it needs nothing of the neighbours. As it can favour a gross error in the
+        rows, that is tested too.
         """
-        (cost, rows), step, units = self.errors(x), x - self.at.x, self.units
+        (cost, rows), step, units = self.errors(x), (x - self.at.x).ravel(), self.units
         error = np.abs(rows.reshape(y.shape) / units.rows).max(initial=0.0)
-        gain = step.ravel() @ (self.data.matrices[0] @ step.ravel()) / share
-        is_near = error <= _ERROR * np.abs(step / units.variables).max() + _NOISE
+        gain = step @ (self.data.matrices[0] @ step) / share
+        is_near = error <= _ERROR * np.abs(step.reshape(x.shape) / units.variables).max() + _NOISE
         return bool(is_near and cost + y.ravel() @ rows <= _ARMIJO * gain + _NOISE * units.cost)
 
 
@@ -137,6 +136,13 @@ class Linearization:
             for own, (variables, rows) in zip(self.parts, self.composition.spans, strict=True)
         ]
         return Linearization(self.composition, self.compose, self.measured, parts, self.units)
+
+    def require_finite(self, point: Point) -> None:
+        """Raise the error that names what is outside its domain at this point, if anything is."""
+        for own, variables, rows in self._expansions:
+            arguments = own.measured, point.x[variables].reshape(own.at.x.shape), point.y[rows].reshape(own.at.y.shape)
+            if own.part.derivatives(*arguments) is None:
+                raise own.part.error(*arguments)
 
     def figures(self, x: Floats) -> tuple[float, float]:
         """The cost and the violation of a plan, in the nonlinear problem. Outside its domain they are inf."""

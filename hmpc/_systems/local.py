@@ -77,7 +77,7 @@ class LocalProblem:
     """A stage, repeated over a horizon. Variables and rows are laid out stage by stage, and the states come first.
 
     `variables` and `rows` have each group's positions within a stage. `defined` has the variable whose value each row
-    gives, or -1.
+    gives, or -1. `alike` has, for a state within the stage, that at its end, and for any other variable itself.
     """
 
     def __init__(self, stage: Stage, horizon: int) -> None:
@@ -89,6 +89,9 @@ class LocalProblem:
         z, lb, ub = (column(item[part] for item in stage.variables.values()) for part in range(3))
         rows, lower, upper = (column(item[part] for item in stage.rows.values()) for part in range(3))
         self.width, self.height, self.states = z.numel(), rows.numel(), stage.state.numel()
+        self.alike = np.arange(self.width)
+        for group, state in stage.within.items():
+            self.alike[self.variables[group]] = self.variables[state]
         both, outputs = ca.vertcat(stage.state, z), column(stage.outputs.values())
         self.equations = Equations(both, stage.forecasts, rows, outputs, stage.cost, stage.terminal_cost)
         self._limits = StageFunction([stage.forecasts], [lower, upper, lb, ub], horizon)

@@ -1,6 +1,5 @@
 """The derivatives of a nonlinear subsystem along a plan, and the convex QP that they give."""
 
-import os
 from typing import NamedTuple
 
 import casadi as ca
@@ -20,8 +19,10 @@ from hmpc._systems.local import LocalData, LocalProblem, Measured, StageFunction
 from hmpc._systems.stage import TERMINAL, Stage
 from hmpc._systems.subsystem import Expression, column
 
-_LEAST_CURVATURE = float(os.environ.get("FLOOR", 1e-6))  # in units
-HESS = os.environ.get("HESS", "mirror")
+_MIRRORED, _LEAST_CURVATURE = (
+    0.1,
+    1e-6,
+)  # the share of a negative eigenvalue that is kept, and the least eigenvalue in units
 
 
 class Derivatives(NamedTuple):
@@ -48,17 +49,15 @@ class NonlinearProblem(LocalProblem):
     def __init__(self, stage: Stage, horizon: int) -> None:
         super().__init__(stage, horizon)
         both, forecasts, rows, outputs, cost, terminal = self.equations
-        self.exports, self.within, self._expressions = stage.exports, stage.within, stage.expressions
+        self.exports, self._expressions = stage.exports, stage.expressions
         last, y = ca.SX.sym("last"), ca.SX.sym("y", self.height)
 
         def with_terminal(of_stage: Expression, of_terminal: Expression) -> Expression:
             return of_stage + ca.project(ca.if_else(last, of_terminal, 0), of_terminal.sparsity())
 
         hessian, gradient = map(with_terminal, ca.hessian(cost, both), ca.hessian(terminal, both))
-        lagrangian = hessian + ca.hessian(ca.dot(y, rows), both)[0] * (HESS != "gn")
-        self._blocks = _blocks(
-            lagrangian + ca.hessian(ca.dot(y, rows), both)[0] + ca.hessian(ca.sum1(ca.vertcat(0, outputs)), both)[0]
-        )
+        lagrangian = hessian + ca.hessian(ca.dot(y, rows), both)[0]
+        self._blocks = _blocks(lagrangian + ca.hessian(ca.sum1(ca.vertcat(0, outputs)), both)[0])
         jacobians = ca.jacobian(rows, both), ca.jacobian(outputs, both)
         values = [with_terminal(cost, terminal), rows, outputs]
         derivatives = [gradient, ca.diag(hessian), *(column(jacobian.nonzeros()) for jacobian in jacobians)]
@@ -104,14 +103,13 @@ class NonlinearProblem(LocalProblem):
     def data(self, measured: Measured, at: Derivatives, units: Units) -> LocalData:
         """The QP of sequential quadratic programming. `units` are those of one stage.
 
-        Each block of the Hessian is made convex by taking the size of its eigenvalues. So the QP never has less
-        curvature than the problem, and its steps do not overshoot.
+        Each block of the Hessian is made convex: a negative eigenvalue becomes a small share of its size.
         """
         size, entries = np.r_[units.variables[: self.states], units.variables], [np.zeros((self.horizon, 0))]
         for same, hessian in zip(self._blocks, at.hessians, strict=True):
             scale = size[same][:, :, None] * size[same][:, None, :] / units.cost
             values, vectors = np.linalg.eigh(hessian * scale)
-            values = np.maximum(values if HESS == "clip" else np.abs(values), _LEAST_CURVATURE)
+            values = np.maximum(np.maximum(values, -_MIRRORED * values), _LEAST_CURVATURE)
             convex = (vectors * values[..., None, :]) @ vectors.mT
             entries.append(((convex + convex.mT) / (2 * scale)).reshape(self.horizon, -1))
         data = self._data(measured, at, self._P.filled(np.hstack(entries)), at.A)

@@ -14,7 +14,14 @@ _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 500, "bound_relax_factor": 0.0},
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-10,
+        "compl_inf_tol": 1e-12,
+        "max_iter": 500,
+        "bound_relax_factor": 0.0,
+    },
 }
 
 

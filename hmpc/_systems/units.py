@@ -72,7 +72,9 @@ class _Graph:
         self._rows, self._columns = np.divmod(pairs, width)
         self._values, self._defined = np.zeros(len(pairs)), defined
         np.maximum.at(self._values, index, np.abs(A.data))
-        self._others = self._columns != defined[self._rows]
+        self._others, self._own = self._columns != defined[self._rows], np.ones(len(defined))
+        if problem.nonlinear:  # in an implicit step of a stiff model, a state has a large coefficient in its own row
+            np.maximum.at(self._own, self._rows, ~self._others * self._values)
 
     def row_sizes(self, size: Floats, given: Floats) -> Floats:
         result = given.copy()
@@ -86,7 +88,7 @@ class _Graph:
             level, known, passes = given.copy(), np.count_nonzero(size), passes + 1
             np.maximum.at(level, self._rows, self._others * self._values * size[self._columns])
             raised = size.copy()
-            np.maximum.at(raised, self._defined[defining], level[defining])
+            np.maximum.at(raised, self._defined[defining], (level / self._own)[defining])
             size = raised if passes <= _PASSES else np.where(size > 0, size, raised)
             if passes >= _PASSES and np.count_nonzero(size) == known:
                 return size

@@ -18,6 +18,7 @@ from hmpc._solvers.kkt import Factors
 _REGULARIZATION = 1e-9
 _LU = {"panel_size": 1, "relax": 1}  # these matrices are too sparse for supernodes to pay
 # A store looks flexible in any one stage, yet cannot give way in all of them. So its barrier has at least this weight.
+# In a nonlinear model, that would hide the weak curvature by which states far from their limits are steered.
 _STATE_MU = 0.3
 
 
@@ -34,7 +35,7 @@ class CurvatureProbe:
         self._where = np.r_[rows, share.ends[penalized[0]]], np.r_[columns, share.ends[penalized[1]]]
         linking = np.unique(np.r_[rows[~self._within], columns[~self._within]])
         states = np.isin(problem.variables.track, problem.variables.track[linking[linking < self._size]])
-        self._least_mu = np.r_[states * _STATE_MU, np.zeros(A.shape[0])]
+        self._least_mu = np.r_[states * _STATE_MU * (not problem.nonlinear), np.zeros(A.shape[0])]
         # Stages can be probed all at once, and apart from each other, unless a link's own variables join them.
         self._apart = [not np.isin(share.ends[link.ends], linking).any() and len(link.stages) > 1 for link in blocks]
 
