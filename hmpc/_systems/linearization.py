@@ -18,7 +18,8 @@ from hmpc._systems.local import LocalData, Measured
 from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
 
 _HALVINGS = 10  # of a step. If even that part of it leaves the model's domain, the plan is at the edge
-_ERROR = 1e6  # the most that the linearized rows may be off, as a multiple of the step
+_LONGEST = 10.0  # step: in units, or as a multiple of the plan's size
+_ERROR = 100.0  # the most that the linearized rows may be off, as a multiple of the step
 _ARMIJO = 0.9
 _NOISE = 1e-9
 
@@ -45,9 +46,12 @@ class Expansion(NamedTuple):
     def toward(self, x: Floats, y: Floats, damped: bool) -> "Expansion":
         """The expansion at a plan, or at the first of the points halfway back to its own that will do."""
         part, measured, start = self.part, self.measured, self.at.x
+        size, length = (np.abs(plan / self.units.variables).max() for plan in (start, x - start))
+        longest = min(_LONGEST * max(size, 1.0) / max(length, _NOISE), 1.0) if damped else 1.0
         for halvings in range(_HALVINGS + 1):
-            trial = x if not halvings else start + (x - start) / 2**halvings
-            if damped and halvings < _HALVINGS and not self._descends(trial, y, 0.5**halvings):
+            share = longest / 2**halvings
+            trial = x if share == 1 else start + share * (x - start)
+            if damped and halvings < _HALVINGS and not self._descends(trial, y, share):
                 continue
             if at := part.derivatives(measured, trial, y):
                 return Expansion.of(part, measured, at, self.units)
@@ -56,13 +60,13 @@ class Expansion(NamedTuple):
     def _descends(self, x: Floats, y: Floats, share: float) -> bool:
         """Armijo's test of this share of a step `d`, on the Lagrangian. The QP makes its slope `-d'P d` or less.
 
-        Unlike a merit function with penalties, it needs nothing of the neighbours. As it can favour a gross error in the
-        rows, that is tested too.
+        Unlike a merit function with penalties, it needs nothing of the neighbours. It can favour a gross error in
+        the rows, so those are tested too.
         """
         (cost, rows), step, units = self.errors(x), (x - self.at.x).ravel(), self.units
-        error = np.abs(rows.reshape(y.shape) / units.rows).max(initial=0.0)
+        length, terms = np.abs(step.reshape(x.shape) / units.variables).max(), abs(self.at.A) @ np.abs(step)
+        is_near = (np.abs(rows) <= _ERROR * (terms + (length + _NOISE) * np.tile(units.rows, len(x)))).all()
         gain = step @ (self.data.matrices[0] @ step) / share
-        is_near = error <= _ERROR * np.abs(step.reshape(x.shape) / units.variables).max() + _NOISE
         return bool(is_near and cost + y.ravel() @ rows <= _ARMIJO * gain + _NOISE * units.cost)
 
 

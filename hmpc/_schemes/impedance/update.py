@@ -31,6 +31,7 @@ _GROWN = 9.0  # up to this. With more, a zone would shed load to meet such a tar
 _NET = 30.0  # with it goes a penalty on each link's net exchange, whose mismatch costs most
 _REACH = 10.0  # how far one probe may move a curvature from the impedance
 _PERIOD = 6  # updates between two probes, at first
+_REAL_TIME_PERIOD = 25  # the same early in the steps of a nonlinear model, as a probe takes as long as 10 updates
 _LAST_PROBE = 1000  # from this update on M is fixed, and the splitting's convergence proof applies
 _SMOOTHING = 0.3  # the share by which an update moves the barrier's curvature
 _MU_COLD, _MU_WARM, _MU_RANGE = 0.3, 0.01, (1e-4, 1.0)  # the barrier's weight: at a start, and later
@@ -115,7 +116,7 @@ class Impedance(Probing):
 
     def start(self, state: State, origin: Origin) -> State:
         carried = state.memory if self._adaptive and state.memory and not state.memory.exact else None
-        if origin == "supervisor" and self._adaptive:
+        if origin == "supervisor" and self._adaptive and not (carried and self.share.problem.nonlinear):
             tuning = self._unprobed(state.vectors, state.point, _MU_WARM, carried and self._shifted(carried))
         elif carried:
             tuning = self._shifted(carried)
@@ -265,7 +266,8 @@ class Impedance(Probing):
             mu = np.full(len(mu), mu.max())
         change = self._probe.log_barrier(state.vectors, state.point, mu[self._probe.stage]) - tuning.log_barrier
         tuning = changed(tuning, log_barrier=tuning.log_barrier + _SMOOTHING * change, age=tuning.age + 1)
-        if tuning.age < max(_PERIOD, number // 40):
+        real_time = self.share.problem.nonlinear and number < _PERIOD
+        if tuning.age < (_REAL_TIME_PERIOD if real_time else max(_PERIOD, number // 40)):
             return tuning
         balance = self._balanced(tuning, state.terms - tuning.anchor) if number > tuning.age else tuning.balance
         tuning = changed(tuning, balance=balance, anchor=state.terms, age=0)
