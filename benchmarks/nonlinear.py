@@ -6,7 +6,7 @@ import time
 import numpy as np
 from nonlinear_parts import peers
 from nonlinear_parts.clocks import clocks
-from nonlinear_parts.systems import BENCHMARKS, UNTUNED, oscillators
+from nonlinear_parts.systems import TUNED, UNTUNED, oscillators
 
 import hmpc
 
@@ -32,7 +32,7 @@ def controlled(case, **settings):
 
 def plans():
     print("| System | IPOPT's first plan | The agents' | Sweeps |")
-    for make in (*BENCHMARKS, *UNTUNED):
+    for make in (*TUNED, *UNTUNED):
         case = make()
         central, agents = (
             hmpc.Controller(case.system, **case.settings, **more).step(case.state, case.forecast(0))
@@ -45,14 +45,13 @@ def plans():
 def loops():
     variants = {
         "Real-time iteration": REAL_TIME,
-        "With startup_budget = 50": REAL_TIME | {"startup_budget": 50},
         "No supervisor": REAL_TIME | {"supervisor": "none"},
         "Supervisor alone": {"budget": 0},
         "No messages": {"scheme": "decentralized", "supervisor": "none", "linearizations": 1},
         "No planning ahead": {"scheme": "central", "horizon": 1},
     }
     print("| System | IPOPT's cost |", " | ".join(variants), "|")
-    for make in (*BENCHMARKS, *UNTUNED):
+    for make in (*TUNED, *UNTUNED):
         best, cells = controlled(make(), scheme="central")[0], []
         for settings in variants.values():
             try:
@@ -64,7 +63,7 @@ def loops():
 
 
 def by_agent(case):
-    """The cost, and as means over the later steps the seconds of the slowest agent, all agents, the supervisor and all."""
+    """The cost, and the mean seconds of a later step: of the slowest agent, all agents, the supervisor, and all."""
     controller, rows = hmpc.Controller(case.system, **case.settings, **REAL_TIME), []
     with clocks() as seconds:
 
@@ -72,11 +71,12 @@ def by_agent(case):
             seconds.clear()
             decision = controller.step(state, forecast)
             own = np.array([seconds[k] for k in range(len(state))]) + seconds["linearizing"] / len(state)
-            rows.append((own.max(), own.sum(), seconds["supervisor"]))
+            rows.append([*own, seconds["supervisor"]])
             return decision
 
         cost, _, whole = closed_loop(case, decide)
-    return cost, *np.mean(rows[1:], axis=0), np.mean(whole[1:])
+    *agents, supervisor = np.mean(rows[1:], axis=0)
+    return cost, max(agents), sum(agents), supervisor, np.mean(whole[1:])
 
 
 def against_peers():

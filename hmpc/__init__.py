@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hmpc._problem.layout import Hierarchy, Layout
     from hmpc._problem.problem import Point, Problem
     from hmpc._qp import Solution, solve_qp
+    from hmpc._systems.kalman import ExtendedKalmanFilter
     from hmpc._systems.subsystem import Subsystem
     from hmpc._systems.system import System
     from hmpc._systems.transition import Transition
@@ -45,6 +46,7 @@ else:
             "._qp": "Solution solve_qp",
             "._agents.scheme": "Offer Scheme State",
             "._decomposition.share": "Share",
+            "._systems.kalman": "ExtendedKalmanFilter",
             "._systems.subsystem": "Subsystem",
             "._systems.system": "System",
             "._systems.transition": "Transition",
@@ -58,6 +60,7 @@ __all__ = [
     "Controller",
     "Decision",
     "Error",
+    "ExtendedKalmanFilter",
     "Hierarchy",
     "InputError",
     "KalmanFilter",

@@ -76,6 +76,10 @@ class Linear(Plant):
         given = {name: getattr(keys, name) for name in _MODEL_KEYS}
         with _below("plant"):
             self.model = model = LinearModel(**given | {"terminal": None})  # "riccati" needs the sampled A
+            for name in model._content[1].by_stage:
+                raise InputError(
+                    f"{name} has a matrix for each stage. Give one, or write a plant of your own in Python."
+                )
             self._count = 0 if model.E is None else model.E.shape[1]
         actual = {name: value for name, value in keys.actual or () if value is not None}
         with _below("plant.actual"):
@@ -152,22 +156,15 @@ class Linear(Plant):
         return self._filter.state, forecast
 
     def apply(self, step: int, decision: Decision) -> Record:
-        model, real, period = self.model, self._real, self._context.period
+        model, period = self.model, self._context.period
         now = {name: rows[0] for name, rows in over_horizon(model._content[0], self._context.horizon).items()}
         parts = intervals(self._events, step * period, (step + 1) * period)
         d = sum(share * self._disturbance(step, time) for time, share in parts)
-        drift = (real.E @ d if self._count else 0.0) + (0.0 if real.c is None else _window(real.c, step, 1)[0])
-        x = before = self._state
-        if self._continuous:
-            for share, u in decision.pieces():
-                free, forced = self._sampled_real(round(share * period))
-                x = free @ x + forced @ (real.B @ u + drift)
-        else:
-            x = real.A @ x + real.B @ decision.mean_action + drift
-        self._state = x = x + self._process * self._draw(step, _PROCESS, len(x))
+        before, self._state = self._state, self._moved(step, decision, d)
         if self._filter is not None:
             self._filter.predict(decision.mean_action, d)
         self._measure(step + 1)
+        x = self._state
 
         excess = np.maximum(np.maximum(now["x_min"] - x, x - now["x_max"]), 0)
         miss = x - now["x_ref"]
@@ -179,7 +176,7 @@ class Linear(Plant):
             cost += _row_penalty(model, now, before, decision.mean_action, x)
         shown = {"x": x, "u": decision.action, "d": d}
         if self._filter is not None:
-            shown |= {"y": self._C @ x, "reference": _window(self._reference, step, 1)[0]}
+            shown |= {"y": self._outputs(), "reference": _window(self._reference, step, 1)[0]}
         columns = {
             f"{name}{k}": float(value)
             for name, row in shown.items()
@@ -187,12 +184,26 @@ class Linear(Plant):
         }
         return Record(float(cost), columns | {"excess": float(excess.max())})
 
+    def _moved(self, step: int, decision: Decision, d: Any) -> Floats:
+        real, x = self._real, self._state
+        drift = (real.E @ d if self._count else 0.0) + (0.0 if real.c is None else _window(real.c, step, 1)[0])
+        if self._continuous:
+            for share, u in decision.pieces():
+                free, forced = self._sampled_real(round(share * self._context.period))
+                x = free @ x + forced @ (real.B @ u + drift)
+        else:
+            x = real.A @ x + real.B @ decision.mean_action + drift
+        return np.asarray(x + self._process * self._draw(step, _PROCESS, len(x)))
+
+    def _outputs(self) -> Floats:
+        return self._C @ self._state
+
     def _sample_real(self, ticks: int) -> tuple[Floats, Floats]:
         return sampled(dense(self._real.A), np.eye(self._real.A.shape[0]), ticks / SECOND)
 
     def _measure(self, step: int) -> None:
         if self._filter is not None:
-            self._filter.correct(self._C @ self._state + self._noise * self._draw(step, _MEASUREMENT, len(self._C)))
+            self._filter.correct(self._outputs() + self._noise * self._draw(step, _MEASUREMENT, len(self._C)))
 
     def _draw(self, step: int, stream: int, size: int) -> Floats:
         return np.random.default_rng([self._context.seed, step, stream]).standard_normal(size)

@@ -12,12 +12,12 @@ from hmpc._base.checks import schedule, vector
 from hmpc._base.errors import suggest
 from hmpc._base.schema import Table, to_text
 from plants._base.context import Context
-from plants._base.plant import Plant, Record
+from plants._base.plant import NO_FMU, Plant, Record
 from plants._readers.profile import Profile, ProfileSource, Signal
 from plants._readers.timeline import Timeline
 
 if TYPE_CHECKING:
-    from hmpc import System
+    from hmpc import System, Transition
 
 _COLUMNS = 150  # states, inputs and outputs in steps.csv
 
@@ -78,7 +78,7 @@ class SystemPlant(Plant):
         return forecast
 
     def apply(self, step: int, decision: Decision) -> Record:
-        moved = self.model.simulate(self._state, decision, self._forecast(step), to_text(self._context.period))
+        moved = self._moved(step, decision)
         self._state = {
             name: {key: np.asarray(value).tolist() for key, value in items.items()}
             for name, items in moved.state.items()
@@ -87,11 +87,12 @@ class SystemPlant(Plant):
         for subsystem, state in self._state.items():
             for name, value in (state | dict(decision.inputs.get(subsystem, {})) | moved.outputs[subsystem]).items():
                 entries = np.ravel(value).tolist()
-                columns |= {
-                    f"{subsystem}.{name}{f'[{k}]' * (len(entries) > 1)}": entry for k, entry in enumerate(entries)
-                }
+                columns |= dict(zip(entry_names(f"{subsystem}.{name}", len(entries)), entries, strict=True))
         devices = [{"subsystem": name, "cost": cost} for name, cost in moved.costs.items()]
         return Record(moved.cost, dict(list(columns.items())[:_COLUMNS]), devices=devices)
+
+    def _moved(self, step: int, decision: Decision) -> "Transition":
+        return self.model.simulate(self._state, decision, self._forecast(step), to_text(self._context.period))
 
     def time(self, step: int, period: int) -> str:
         return self._timeline.label(step)
@@ -117,10 +118,16 @@ class SystemFactory:
         self.system = system
 
     def __call__(self, table: dict[str, Any], context: Context) -> Plant:
+        if "fmu" in table:
+            raise InputError(NO_FMU)
         return SystemPlant(self.system, table, context)
 
     def __repr__(self) -> str:
         return f"System({self.system._digest()})"
+
+
+def entry_names(name: str, size: int) -> list[str]:
+    return [f"{name}[{k}]" for k in range(size)] if size > 1 else [name]
 
 
 def _items(system: "System", table: str, kind: str, given: dict[str, Any]) -> list[tuple[str, str, int, str, Any]]:

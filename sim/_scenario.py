@@ -21,6 +21,7 @@ from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS, OtherStepError
 from plants._base.events import NETWORK_KINDS, Event
 from plants._base.foreign import as_plain_data
+from plants._base.plant import NO_FMU
 from plants._base.text import read_text
 from sim._nesting import check_text, check_value
 from sim._network.channel import Network
@@ -96,6 +97,8 @@ class Scenario:
             values.setdefault("plant", {})
         scenario = Scenario(name, folder, values, plant or make_plant).changed(changes or {})
         kind = scenario.values["plant"].get("kind")
+        if "fmu" in scenario.values["plant"] and plant is None:
+            raise InputError(f"{name}: {NO_FMU}")
         if plant is None and kind == "frequency" and "step" not in scenario.values.get("control", {}):
             return scenario.changed({"control.step": "1s"})  # the usual hour would be thousands of its swings
         return scenario

@@ -9,7 +9,7 @@ from hmpc._agents.agent import Agent
 from hmpc._backends.record import StepRecord
 from hmpc._backends.setup import Setup
 from hmpc._supervisors.supervisor import Supervisor
-from hmpc._systems.linearization import Linearization
+from hmpc._systems.model import SystemModel
 
 
 class Timed:
@@ -55,7 +55,7 @@ def clocks():
         work(Supervisor, lambda node: "supervisor"),
         *(call(Agent, name, lambda agent, *_: agent.address) for name in ("begin", "end")),
         call(StepRecord, "see_update", lambda record, agent, *_: agent, -1),  # the records are no agent's work
-        call(Linearization, "first", lambda *_: "linearizing"),
+        call(SystemModel, "linearized", lambda *_: "linearizing"),
         call(Setup, "update", lambda *_: "linearizing"),
     ]
     with ExitStack() as stack:

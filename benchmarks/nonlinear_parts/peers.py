@@ -53,7 +53,7 @@ def do_mpc_policy(start, options):
 
 
 class AgentLibPolicy:
-    """One ADMM agent for each oscillator, on local links. `solving` has the seconds inside the agents' optimizations."""
+    """An ADMM agent for each oscillator. `solving` has the seconds inside the agents' optimizations."""
 
     def __init__(self, start, iterations, penalty):
         from agentlib.utils.multi_agent_system import LocalMASAgency

@@ -111,4 +111,110 @@ def reactors():
     return Case(hmpc.System(subsystems), state, {"step": "30min", "horizon": 12}, 40)
 
 
-BENCHMARKS, UNTUNED = (oscillators, tanks), (lorries, generators, magnets, rooms, reactors)
+def balancers():
+    """Three carts on springs, each of which balances a pole. They are unstable without control."""
+    subsystems = []
+    for k in range(3):
+        s = hmpc.Subsystem(f"cart {k}")
+        place, speed, angle, turning = map(s.state, ("place", "speed", "angle", "turning"))
+        springs = sum(
+            0.5 * (s.neighbour(f"cart {other}", "place") - place) for other in (k - 1, k + 1) if 0 <= other < 3
+        )
+        force = s.input("force", min=-20, max=20)
+        sine, cosine = ca.sin(angle), ca.cos(angle)
+        pushed = (force + springs + 0.25 * sine * (0.6 * turning**2 - 9.81 * cosine)) / (1.5 + 0.25 * sine**2)
+        s.rate(
+            ca.vertcat(place, speed, angle, turning), [speed, pushed, turning, (9.81 * sine - pushed * cosine) / 0.6]
+        )
+        s.cost(place**2 + 0.1 * speed**2 + 10 * angle**2 + 0.1 * turning**2 + 0.01 * force**2)
+        s.terminal_cost(place**2 + speed**2 + 10 * angle**2 + turning**2)
+        subsystems.append(s)
+    state = {
+        s.name: {"place": 0, "speed": 0, "angle": (0.45, -0.3, 0.2)[k], "turning": 0} for k, s in enumerate(subsystems)
+    }
+    return Case(hmpc.System(subsystems), state, {"step": "80ms", "horizon": 15}, 40)
+
+
+def fisheries():
+    """Four fishing grounds with predators, between which the fish move. The cost is mostly economic."""
+    subsystems = []
+    for k in range(4):
+        s = hmpc.Subsystem(f"ground {k}")
+        prey, predators, effort = (
+            s.state("prey", min=0.2),
+            s.state("predators", min=0),
+            s.input("effort", min=0, max=0.5),
+        )
+        moved = 0.05 * (s.neighbour(f"ground {(k + 1) % 4}", "prey") - prey)
+        s.next(prey, prey * ca.exp(0.5 * (1 - prey / (2 + k / 2)) - 0.3 * predators - effort) + moved)
+        s.next(predators, predators * ca.exp(0.15 * prey - 0.15 - 0.05 * predators))
+        s.cost(3 - 4 * effort * prey + 3 * effort**2)
+        s.terminal_cost(-3 * ca.log(prey))
+        subsystems.append(s)
+    state = {s.name: {"prey": 0.6 + 0.5 * k, "predators": 0.5} for k, s in enumerate(subsystems)}
+    return Case(hmpc.System(subsystems), state, {"horizon": 12, "step": "1h"}, 40)
+
+
+def converters():
+    """Three converters on a DC line, whose loads draw constant power."""
+    subsystems = []
+    for k in range(3):
+        s = hmpc.Subsystem(f"converter {k}")
+        voltage, current = s.state("voltage", min=30), s.state("current", min=-5, max=25)
+        duty = s.input("duty", min=0.05, max=0.95)
+        lines = sum(
+            (s.neighbour(f"converter {other}", "voltage") - voltage) / 1.5 for other in (k - 1, k + 1) if 0 <= other < 3
+        )
+        s.rate(current, (24 - (1 - duty) * voltage - 0.05 * current) / 1e-3)
+        s.rate(voltage, ((1 - duty) * current - (120 + 80 * k) / voltage + lines) / 2.2e-3)
+        s.cost(1e3 * ((voltage - 48) ** 2 + 0.05 * (current - 8) ** 2 + 20 * (duty - 0.5) ** 2))
+        subsystems.append(s)
+    state = {s.name: {"voltage": (42, 47, 45)[k], "current": 5} for k, s in enumerate(subsystems)}
+    return Case(hmpc.System(subsystems), state, {"step": "500us", "horizon": 12}, 40)
+
+
+def pipeline():
+    """Four sections of a gas pipe with a compressor at the start, and a demand that rises at the end."""
+    subsystems = []
+    for k in range(4):
+        s = hmpc.Subsystem(f"section {k}")
+        pressure = s.state("pressure", min=40, max=70, soft=10)
+        out = (
+            0.6 * ca.sqrt(pressure**2 - s.neighbour(f"section {k + 1}", "pressure") ** 2)
+            if k < 3
+            else s.forecast("demand")
+        )
+        if k:
+            inflow = s.neighbour(f"section {k - 1}", "outflow")
+        else:
+            inflow = s.input("supply", min=0, max=25)
+            s.cost(inflow * ((pressure / 40) ** 0.3 - 1) / 3600)
+        s.rate(pressure, (inflow - s.output("outflow", out)) / 3600)
+        s.cost(0.05 * (pressure - 50) ** 2 * (k == 3) / 3600)
+        subsystems.append(s)
+
+    def forecast(step):
+        return {"section 3": {"demand": 12 + 3 * np.tanh((np.arange(step, step + 12) - 18) / 4)}}
+
+    state = {s.name: {"pressure": 58 - 2.5 * k} for k, s in enumerate(subsystems)}
+    return Case(hmpc.System(subsystems), state, {"step": "15min", "horizon": 12}, 40, forecast)
+
+
+def furnaces():
+    """Three zones of a furnace that radiate to each other, on their way to new temperatures."""
+    subsystems = []
+    for k in range(3):
+        s = hmpc.Subsystem(f"zone {k}")
+        heat, power = s.state("temperature", max=1250), s.input("power", min=0, max=120)
+        others = [s.neighbour(f"zone {other}", "temperature") for other in (k - 1, k + 1) if 0 <= other < 3]
+        radiated = 2e-11 * (heat**4 - 300**4) + 3e-11 * sum(heat**4 - other**4 for other in others)
+        s.rate(heat, (power - radiated) / 150)
+        s.cost(((heat - (1000, 1200, 1100)[k]) ** 2 + 0.5 * power**2) / 1e4)
+        subsystems.append(s)
+    return Case(
+        hmpc.System(subsystems), {s.name: {"temperature": 700} for s in subsystems}, {"step": "60s", "horizon": 12}, 40
+    )
+
+
+TUNED = oscillators, tanks, lorries, generators, magnets, rooms, reactors
+UNTUNED = balancers, fisheries, converters, pipeline, furnaces

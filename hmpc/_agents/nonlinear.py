@@ -12,7 +12,7 @@ from hmpc._base.statuses import Status
 from hmpc._problem.problem import Point, Vectors
 from hmpc._problem.units import tightening
 
-_PERIOD = 2  # updates on one linearization, by default
+_FIRST, _PERIOD = 5, 2  # by default: the budget that gets one linearization, and the further updates that get one more
 
 
 class LocalModel(Protocol):
@@ -34,7 +34,7 @@ class NonlinearAgent(Agent):
     def __init__(self, *arguments: Any, linearizations: int | None) -> None:
         super().__init__(*arguments)
         budget, talks = self.config.budget, bool(self.share.links) and self.scheme.talks
-        self._most = linearizations or (math.ceil(budget / _PERIOD) if talks else budget)
+        self._most = linearizations or (1 + max(math.ceil((budget - _FIRST) / _PERIOD), 0) if talks else budget)
 
     def measure_model(self, model: LocalModel, scheme: Scheme) -> None:
         """Take the next step's model, and the scheme with the matrices of its first linearization."""
@@ -56,7 +56,7 @@ class NonlinearAgent(Agent):
 
     def _is_due(self) -> bool:
         """Whether to linearize now. It spreads those that are left over its budget, unless it agrees with all."""
-        spread = math.ceil((self.config.budget - self._linearized_at) / (self._left + 1))
+        spread = (self.config.budget - self._linearized_at) / (self._left + 1)
         return self._iterations - self._linearized_at >= spread or not self._termination.differing()
 
     def _is_idle(self, exchange: Exchange) -> bool:

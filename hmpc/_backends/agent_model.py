@@ -27,16 +27,16 @@ class AgentModel:
 
     def measured(self, whole: "Linearization") -> "AgentModel":
         """The same with its own part of a step's first linearization."""
-        self._whole, self._linearization = whole, None
+        self._linearization = whole.of(self._places)
         return self
 
     def distance(self, x: Floats) -> float:
         planned = self._by_step(Point(x, np.zeros(len(self._share.rows)), x)).x
         unit = self._by_step(Point(np.ones(len(x)), np.zeros(len(self._share.rows)), x)).x
-        return float(np.abs((planned - self._own().origin(planned)) / unit).max())
+        return float(np.abs((planned - self._linearization.origin(planned)) / unit).max())
 
     def advance(self, point: Point) -> tuple[Floats, Floats, Vectors]:
-        self._linearization = linearization = self._own().toward(self._by_step(point), damped=True)
+        self._linearization = linearization = self._linearization.toward(self._by_step(point), damped=True)
         problem, share = linearization.problem, self._share
         if self._blocker:
             problem = self._blocker(problem, linearization.composition.inputs).blocked(problem)
@@ -47,11 +47,8 @@ class AgentModel:
         q, lb, ub = np.r_[scaled.q, np.zeros(len(free))], np.r_[scaled.lb, -free], np.r_[scaled.ub, free]
         return scaled.P.data, constraints, Vectors(q, scaled.lower, scaled.upper, lb, ub)
 
-    def _own(self) -> "Linearization":
-        return self._linearization or self._whole.of(self._places)
-
     def _by_step(self, point: Point) -> Point:
-        units, own = self._units, self._own()
+        units, own = self._units, self._linearization
         x, y = point.x[: self._share.owned] * units.variables, point.y * units.cost / units.rows
         if self._blocker:
             x = x[self._blocker(own.problem, own.composition.inputs).into]

@@ -77,11 +77,13 @@ class CentralBackend:
 
     def _decide_nonlinear(self, sample: Sample, problem: Problem, state: Checkpoint) -> tuple[Decision, Checkpoint]:
         plan, optimal = solve_whole(sample, problem, self._optimality)
-        plan, status = sample.expanded(plan), "converged" if optimal else "linearizations"
+        plan = sample.expanded(plan)
         assert sample.linearization
         sweeps = (Sweep(1, 0.0, 0.0, *sample.linearization.figures(plan.x)),) * self._agents
         details = {"history": sweeps, **record_of_one_solve(self._agents)}
-        decision = Decision(sample.model.action(plan), plan, status, 0.0, **details)
+        decision = Decision(
+            sample.model.action(plan), plan, "converged" if optimal else "linearizations", 0.0, **details
+        )
         if sample.watch:
             sample.watch(plan)
         return decision, state.advanced(np.array(decision.action, dtype=float))

@@ -27,7 +27,7 @@ _NO_SOLUTION = {
         "infeasible",
         "no plan that IPOPT reached meets all its limits. Relax a limit, or make it soft.",
     ),
-    "Diverging_Iterates": ("unbounded", "its cost falls without end. Add the missing limit."),
+    "Diverging_Iterates": ("unbounded", "IPOPT's plans grew without end. Add the missing limit."),
 }
 
 
@@ -57,7 +57,7 @@ def solve_whole(sample: Sample, problem: Problem, optimality: Optimality) -> tup
         sample.linearization.require_finite(Point(whole.x + sign * nudge, whole.y, whole.z).clipped(whole.problem))
     if status in _NO_SOLUTION:
         kind, reason = _NO_SOLUTION[status]
-        raise SolveError(f"The problem is {kind}: {reason}", kind)  # type: ignore[arg-type]
+        raise SolveError(f"The problem is {kind}: {reason}", kind)
     return plan, False
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.errors import InputError
+from hmpc._base.state_space import at_stage
 
 # Bytes at the peak of one step, fitted from below to every plant and scheme, so that nothing that fits is refused.
 # benchmarks/limits.py compares them with measurements.
@@ -44,7 +45,7 @@ def require(need: float, stages: int, remedy: str = "") -> None:
 
 def require_linear(model: Any, stages: int) -> None:
     """For a `LinearModel`, before anything is laid out over its horizon."""
-    (states, inputs), matrices = model.B.shape, (model.A, model.B, model.Q, model.R)
+    (states, inputs), matrices = model.B.shape[-2:], (at_stage(model.A, 0), at_stage(model.B, 0), model.Q, model.R)
     entries = states + sum(M.count_nonzero() if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
     require(stages * least_need(2 * states + inputs, entries), stages)
 

@@ -35,7 +35,17 @@ NO_LIMIT = 1e20  # what solvers and modelling tools write for infinity
 
 def sizes(values: Mapping[str, Any]) -> dict[str, int]:
     rows = next((values[name].shape[0] for name in "FG" if values[name] is not None), 0)
-    return {"state": values["B"].shape[0], "input": values["B"].shape[1], "row of F and G": rows}
+    return {"state": values["B"].shape[-2], "input": values["B"].shape[-1], "row of F and G": rows}
+
+
+def at_stage(matrix: Any, stage: int) -> Any:
+    """`A`, `B` or `E` in one stage, whether or not it has a value for each."""
+    return matrix[stage] if np.ndim(matrix) == 3 else matrix
+
+
+def forcing(E: Any, forecast: Floats) -> Floats:
+    """`E d`, with a row per stage."""
+    return np.asarray(np.einsum("kij,kj->ki", E, forecast) if E.ndim == 3 else (E @ forecast.T).T)
 
 
 def over_horizon(values: Mapping[str, Any], horizon: int) -> dict[str, Floats]:

@@ -67,8 +67,8 @@ class Controller:
         order (str | list): The order of the agents' updates. Default: `"red_black"`, or on a network `"async"`.
         budget (int): The solves of each agent in a step. 0 applies the supervisor's plan. Default: 100.
         startup_budget (int): The budget of the first step. Default: `budget`.
-        linearizations (int): The most that each agent makes of a nonlinear model in a step. Default: one for every two
-            solves of the budget.
+        linearizations (int): The most that each agent makes of a nonlinear model in a step. Default: 1 for a budget of
+            5, and one more for every two further solves.
         tolerance (float): The relative mismatch at which agents agree. Default: 1e-6, or 1e-4 with linear costs.
         deadline (duration): The time after a measurement at which its solves are abandoned. Default: none.
         overrun (str): Whether a solve that outlasts its step is to `"continue"`, the default, or to `"abandon"`.

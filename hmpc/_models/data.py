@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from hmpc._base.arrays import Floats
-from hmpc._base.checks import matrix, schedule, weight
+from hmpc._base.arrays import Floats, Sparse
+from hmpc._base.checks import dense, matrix, numbers, schedule, weight
 from hmpc._base.errors import InputError, suggest
 from hmpc._base.state_space import KEYS, NO_LIMIT, SCHEDULES, sizes
 
@@ -41,13 +42,13 @@ def checked(changes: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str,
 def _check_structure(values: dict[str, Any], names: Collection[str]) -> None:
     """Replace those of the `values` that have these names by checked copies."""
     if "A" in names:
-        A = values["A"] = matrix("A", values["A"])
-        if A.shape[1] != A.shape[0] or not A.shape[0]:
+        A = values["A"] = _matrices("A", values["A"])
+        if A.shape[-1] != A.shape[-2] or not A.shape[-1]:
             raise InputError(f"A has shape {A.shape}. Give a square matrix with a row per state.")
-    states = values["A"].shape[0]
+    states = values["A"].shape[-1]
     if "B" in names:
-        values["B"] = matrix("B", values["B"], states)
-    if not (inputs := values["B"].shape[1]):
+        values["B"] = _matrices("B", values["B"], states)
+    if not (inputs := values["B"].shape[-1]):
         raise InputError("B has no column. Give it one per input.")
     for name, size in (("Q", states), ("R", inputs)):
         if name in names:
@@ -59,7 +60,7 @@ def _check_structure(values: dict[str, Any], names: Collection[str]) -> None:
     elif "terminal" in given:
         values["terminal"] = weight("terminal", terminal, states)
     if "E" in given:
-        values["E"] = matrix("E", values["E"], states)
+        values["E"] = _matrices("E", values["E"], states)
     if "F" in given:
         values["F"] = matrix("F", values["F"], None, states)
     if "G" in given:
@@ -72,6 +73,16 @@ def _check_structure(values: dict[str, Any], names: Collection[str]) -> None:
             if labels.shape != (size,) or not all(isinstance(label, str | int | np.integer) for label in labels):
                 raise InputError(f"{name} must list {size} names or whole numbers. Give one per {item}.")
             values[name] = tuple(labels)
+
+
+def _matrices(name: str, value: Any, rows: int | None = None) -> Floats | Sparse:
+    """A matrix, or a dense array with one for each stage."""
+    listed = isinstance(value, list | tuple) and any(map(sp.issparse, value))
+    if sp.issparse(value) or (array := numbers(name, list(map(dense, value)) if listed else value)).ndim != 3:
+        return matrix(name, value, rows)
+    if not len(array) or rows not in (None, array.shape[1]):
+        raise InputError(f"{name} has shape {array.shape}. Give each stage a matrix with a row per state.")
+    return array
 
 
 def _unlimited(value: Any, default: float) -> Any:

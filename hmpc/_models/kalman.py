@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense, matrix, numbers, schedule, vector, weight
 from hmpc._base.errors import InputError
-from hmpc._base.state_space import over_horizon
+from hmpc._base.state_space import at_stage, forcing, over_horizon
 from hmpc._models import LinearModel, disturbances
 from hmpc._models.model import Changes, Matrix, checked_forecast
 from hmpc._models.riccati import settled_covariance
@@ -138,15 +138,16 @@ class KalmanFilter:
             InputError: An argument has a wrong shape, or is not finite.
         """
         model, states = self._model(), len(self._Bd)
-        known = model.B @ vector("u", u, model.B.shape[1], "input")
+        A, B, E = (at_stage(matrix, 0) for matrix in (model.A, model.B, model.E))
+        known = B @ vector("u", u, B.shape[1], "input")
         if d is not None:
-            count = 0 if model.E is None else model.E.shape[1]
+            count = 0 if E is None else E.shape[1]
             d = vector("d", d, count, "column of E")
-            known += model.E @ d if count else 0.0
+            known += E @ d if count else 0.0
         if model.c is not None:
             known += np.atleast_2d(model.c)[0]
         motion = np.eye(len(self._estimate))
-        motion[:states] = np.hstack([dense(model.A), self._Bd])
+        motion[:states] = np.hstack([dense(A), self._Bd])
         self._estimate = motion @ self._estimate + np.pad(known, (0, len(motion) - states))
         self._covariance = motion @ self._covariance @ motion.T + self._W
         return self.state
@@ -165,6 +166,8 @@ class KalmanFilter:
             InputError: An argument has a wrong shape, or is not finite.
         """
         values, structure = self._model()._content
+        if varying := structure.by_stage.keys() - {"E"}:
+            raise InputError(f"With {min(varying)} by stage there is no steady state. Set x_ref and bias yourself.")
         wanted = schedule("reference", reference, len(self._tracked), "tracked output")
         used = {name: values[name] for name in ("c", "x_min", "x_max", "u_min", "u_max")}
         lengths = [len(value) for value in (*used.values(), wanted) if np.ndim(value) == 2]
@@ -175,7 +178,7 @@ class KalmanFilter:
             raise InputError(f"reference has {len(wanted)} rows, but the model has {horizon}. Give one per stage.")
         rows = over_horizon({**values, **dict.fromkeys(set(values) - {*used, "B", "F", "G"})}, horizon)
         bias, forecast = self._Bd @ self.disturbance, checked_forecast(forecast, horizon, values["E"])
-        drift = rows["c"] + bias + (0.0 if forecast is None else (values["E"] @ forecast.T).T)
+        drift = rows["c"] + bias + (0.0 if forecast is None else forcing(values["E"], forecast))
         if self._steady is None or self._steady.structure is not structure:
             self._steady = SteadyStates(structure, self._C[self._tracked])
         limits = (np.hstack([rows[f"x_{side}"], rows[f"u_{side}"]]) for side in ("min", "max"))
@@ -204,7 +207,7 @@ class KalmanFilter:
         self._estimate = estimate
 
     def _model(self) -> LinearModel:
-        if not isinstance(self.model, LinearModel) or self.model.A.shape[0] != len(self._Bd):
+        if not isinstance(self.model, LinearModel) or self.model.A.shape[-1] != len(self._Bd):
             raise InputError(f"model is {self.model!r}. Give the filter a LinearModel of {len(self._Bd)} state(s).")
         return self.model
 

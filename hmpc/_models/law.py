@@ -63,7 +63,7 @@ class ControlLaw:
     def __init__(self, staged: Staged, earlier: "ControlLaw | None") -> None:
         self._staged, pattern, structure = staged, staged.pattern, staged.structure
         states, centre, ramped = structure.states, staged.schedules.centre, staged.schedules.ramped
-        if staged.schedules.soft.any() or staged.schedules.soft_rows.any():
+        if staged.schedules.soft.any() or staged.schedules.soft_rows.any() or structure.by_stage:
             raise UnsuitableError
         self.inputs, self._stages, self._E = structure.inputs, len(pattern.general), staged.values["E"]
         self._centre, self._ramped = centre[:states], bool(ramped.any())

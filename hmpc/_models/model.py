@@ -63,9 +63,9 @@ class Changes(Terms, total=False):
 class LinearModel:
     """`x(k+1) = A x(k) + B u(k) + E d(k) + c`, at the cost `x(k+1)'Q x(k+1) + u(k)'R u(k)` per stage.
 
-    Matrices are dense or sparse. A weight may also be a number or a diagonal. Every other value is a number, one per
-    state or input, or an array with one such row per stage. The model keeps copies, which can be read as attributes
-    and changed by `update`.
+    Matrices are dense or sparse, and `A`, `B` and `E` may each be a list with one per stage. A weight may also be a
+    number or a diagonal. Every other value is a number, one per state or input, or an array with one such row per
+    stage. The model keeps copies, which can be read as attributes and changed by `update`.
 
     Args:
         A: The matrix of the states.
@@ -243,7 +243,7 @@ def checked_forecast(forecast: ArrayLike | None, horizon: int, E: Matrix | None)
         if array.size:
             raise InputError("forecast is given, but the model has no disturbances. Give the model E, or no forecast.")
         return None
-    shape = (horizon, np.shape(E)[1])
+    shape = (horizon, np.shape(E)[-1])
     if array.shape != shape and (*array.shape, 1) != shape:
         raise InputError(f"forecast has shape {array.shape}. Give it shape {shape}: (horizon, disturbances).")
     return array.reshape(shape)

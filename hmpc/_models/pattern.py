@@ -7,6 +7,7 @@ from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.records import changed
 from hmpc._models.structure import Structure
 from hmpc._problem.builder import Builder
+from hmpc._problem.indexing import entry_rows
 from hmpc._problem.sparsity import nonzeros
 
 _SIGNS = np.array([1.0, -1.0])  # the entries of the QP's `A` that no matrix of the model decides
@@ -55,7 +56,8 @@ class Pattern:
                 builder.couple(general[:, soft_rows], side, sign)
         built = builder.build(areas=np.arange(structure.place.max() + 1) if structure.labelled else None)
         self._source, self._coefficients = built.A.data.astype(np.int32) - 1, coefficients
-        self.template = changed(built, A=changed(built.A, data=coefficients[self._source]))
+        self._stage = built.rows.stage[entry_rows(built.A)]
+        self.template = changed(built, A=changed(built.A, data=self._placed(coefficients)))
         # Where each variable and row finds its unit among those of the items and then of the general rows.
         softened, ramping = np.flatnonzero(soft), structure.states + np.flatnonzero(ramped)
         items, limited = np.arange(len(structure.place)), len(structure.place) + np.arange(general.shape[1])
@@ -79,27 +81,38 @@ class Pattern:
             Q, terminal, R = weights
             P = changed(P, data=np.concatenate([Q] * (self._horizon - 1) + [terminal] + [R] * self._horizon))
         if coefficients.tobytes() != self._coefficients.tobytes():
-            A = changed(A, data=coefficients[self._source])
+            A = changed(A, data=self._placed(coefficients))
         if P is self.template.P and A is self.template.A:
             return self
         return changed(self, template=changed(self.template, P=P, A=A), _weights=weights, _coefficients=coefficients)
 
+    def _placed(self, coefficients: Floats) -> Floats:
+        return coefficients[self._source] if coefficients.ndim == 1 else coefficients[self._stage, self._source]
+
 
 def _constraint_matrices(structure: Structure) -> list[Floats | Sparse]:
     general = [structure.F_after, structure.F_before, structure.G] if len(structure.row_place) else []
-    return [-structure.A, -structure.B, *general]
+    return [-structure.typical[0], -structure.typical[1], *general]
 
 
 def _entries(
     structure: Structure, soft: Bools, ramped: Bools, soft_rows: Bools
 ) -> tuple[list[object], list[Floats], Floats]:
-    """A key for all that decides the pattern, the values of the Hessian's three blocks, and the coefficients of `A`."""
+    """A key for all that decides the pattern, the values of the Hessian's three blocks, and the coefficients of `A`.
+
+    Those have a row per stage if they differ by stage.
+    """
     hessians = [nonzeros(weight + weight.T) for weight in (structure.Q, structure.terminal, structure.R)]
     constraints = [nonzeros(matrix) for matrix in _constraint_matrices(structure)]
     indices: list[Ints | Bools] = [structure.place, structure.row_place, soft, ramped, soft_rows]
     indices += [index for rows, columns, _ in hessians + constraints for index in (rows, columns)]
     key = [structure.labelled, *(index.tobytes() for index in indices)]
-    return key, [values for *_, values in hessians], np.concatenate([_SIGNS, *(values for *_, values in constraints)])
+    parts = [_SIGNS, *(values for *_, values in constraints)]
+    for name, number in (("A", 1), ("B", 2)):
+        if (matrices := structure.by_stage.get(name)) is not None:
+            parts = [np.broadcast_to(part, (len(matrices), part.shape[-1])) for part in parts]
+            parts[number] = -matrices[:, *constraints[number - 1][:2]]
+    return key, [values for *_, values in hessians], np.concatenate(parts, axis=-1)
 
 
 def _numbered(matrices: list[Floats | Sparse]) -> list[Sparse]:

@@ -10,6 +10,7 @@ import scipy.linalg
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import dense
 from hmpc._base.errors import InputError
+from hmpc._base.state_space import at_stage
 
 _DOUBLINGS, _ROUNDING = 30, 1e-17
 _RESIDUAL = 1e-13  # of the equation, relative to the diagonal of the solution
@@ -17,7 +18,7 @@ _RESIDUAL = 1e-13  # of the equation, relative to the diagonal of the solution
 
 def terminal_weight(values: Mapping[str, Any], unit: Floats) -> Floats:
     """The cost to go of a model's linear-quadratic regulator, found with the states and inputs divided by `unit`."""
-    A, B, Q, R = (dense(values[name]) for name in "ABQR")
+    A, B, Q, R = (dense(at_stage(values[name], -1)) for name in "ABQR")
     x, u = unit[: len(A)], unit[len(A) :]
     P = _stabilizing(A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None], 1e-10)
     if P is None:

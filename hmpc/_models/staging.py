@@ -7,7 +7,9 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._base.checks import vector
+from hmpc._base.errors import InputError
 from hmpc._base.records import changed
+from hmpc._base.state_space import forcing
 from hmpc._models.lead import Lead, advance, within_zones
 from hmpc._models.pattern import Pattern
 from hmpc._models.schedules import Schedules
@@ -20,6 +22,11 @@ class Staged:
     """A model over one horizon: all of its QP that does not depend on the measurements."""
 
     def __init__(self, structure: Structure, values: Mapping[str, Any], horizon: int) -> None:
+        for name, matrices in structure.by_stage.items():
+            if len(matrices) != horizon:
+                raise InputError(
+                    f"{name} has {len(matrices)} matrices, but the horizon is {horizon}. Give one per stage."
+                )
         schedules, pattern = structure.parts.get(horizon, (None, None))
         if schedules is None or not schedules.are_of(values):
             schedules = Schedules(values, horizon)
@@ -41,7 +48,7 @@ class Staged:
         pattern, structure, schedules = self.pattern, self.structure, self.schedules
         drift = schedules.rows["c"] + schedules.rows["bias"]
         if forecast is not None:
-            drift += (self.values["E"] @ forecast.T).T
+            drift += forcing(self.values["E"], forecast)
         centre, unit, cost_unit = self._units(state, drift, previous if self._ramped else None)
         known = structure.F_before @ state
         if lead is not None:

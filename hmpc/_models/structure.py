@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmpc._base.arrays import Floats, Ints, Sparse
-from hmpc._base.state_space import sizes
+from hmpc._base.state_space import at_stage, sizes
 from hmpc._models.riccati import terminal_weight
 from hmpc._problem.sparsity import nonzeros
 
@@ -20,12 +20,15 @@ class Structure:
     """A model's matrices, with the relative size and the place of each item: each state, and then each input.
 
     The general rows are `h_min <= F x + G u <= h_max`. It takes over the `parts` of an `earlier` structure.
+    Where matrices are given `by_stage`, `A` and `B` are the first, and the `typical` ones have each entry's largest.
     """
 
     def __init__(self, values: Mapping[str, Any], earlier: "Structure | None" = None) -> None:
         self.states, self.inputs, rows = sizes(values).values()
-        self.A, self.B, self.Q, self.R = (values[name] for name in "ABQR")
-        self.dynamics = _beside(self.A, self.B)
+        self.A, self.B, self.Q, self.R = (at_stage(values[name], 0) for name in "ABQR")
+        self.by_stage = {name: values[name] for name in "ABE" if np.ndim(values[name]) == 3}
+        self.typical = _typical(values["A"]), _typical(values["B"])
+        self.dynamics = _beside(*self.typical)
         self.weights = np.concatenate([self.Q.diagonal(), self.R.diagonal()])
         self.proportion = proportions(self.dynamics, self.weights, np.full(len(self.weights), np.inf))
         terminal = self.Q if values["terminal"] is None else values["terminal"]
@@ -33,10 +36,11 @@ class Structure:
         self.labelled = values["x_subsystems"] is not None
         self.place = self._places(values["x_subsystems"], values["u_subsystems"])
         self._take_general_rows(values["F"], values["G"], rows)
-        disturbances = 0 if values["E"] is None else values["E"].shape[1]
+        disturbances = 0 if values["E"] is None else values["E"].shape[-1]
         self.description = f"LinearModel(states={self.states}, inputs={self.inputs}, disturbances={disturbances})"
         # The digest tells whether the matrices change from step to step.
-        entries = (part.data if sp.issparse(part) else part for part in (self.dynamics, self.general, self.weights))
+        matrices = self.dynamics, self.general, self.weights, *self.by_stage.values()
+        entries = (part.data if sp.issparse(part) else part for part in matrices)
         self.digest = zlib.crc32(b"".join(part.tobytes() for part in entries))
         self.staged: dict[int, Any] = {}  # the latest `Staged` for each horizon
         self.parts: dict[int, Any] = dict(earlier.parts) if earlier else {}  # its `Schedules` and `Pattern`
@@ -56,7 +60,7 @@ class Structure:
         """A place is a subsystem, or else a state. An input without a label goes where it acts most."""
         labels = [*(states or range(self.states)), *(inputs or ())]
         if inputs is None:
-            effect = abs(self.B) / self.proportion[: self.states, None]
+            effect = abs(self.typical[1]) / self.proportion[: self.states, None]
             labels += [labels[state] for state in _largest(effect.T)]
         number = {label: index for index, label in enumerate(dict.fromkeys(labels))}
         return np.array([number[label] for label in labels])
@@ -107,6 +111,10 @@ def row_units(magnitudes: Sparse, unit: Floats) -> Floats:
     """A size for rows with coefficients of these `magnitudes`."""
     total = magnitudes @ unit
     return np.where(total > 0, total, 1.0)
+
+
+def _typical(matrix: Floats | Sparse) -> Floats | Sparse:
+    return np.take_along_axis(matrix, np.abs(matrix).argmax(axis=0)[None], 0)[0] if matrix.ndim == 3 else matrix
 
 
 def _beside(left: Floats | Sparse, right: Floats | Sparse) -> Floats | Sparse:

@@ -17,6 +17,7 @@ from hmpc._problem.problem import Labels, Point, Problem
 from hmpc._problem.units import Units
 from hmpc._sharing.problem import MemberProblem, Placement, SharedLimit, SharingProblem
 from hmpc._systems.composition import Composition
+from hmpc._systems.guess import first_derivatives
 from hmpc._systems.linear import LinearProblem
 from hmpc._systems.linearization import Linearization
 from hmpc._systems.local import LocalData
@@ -46,15 +47,10 @@ class Group:
         measured = part.measured(x, forecast, {})
         if isinstance(part, LinearProblem):
             return part.data(measured)
-        fits = last and last.x.size == measured.lb.size and last.y.size == measured.lower.size
-        plans = (
-            {self.name: Point(last.x.reshape(measured.lb.shape), last.y.reshape(measured.lower.shape), last.z)}
-            if last and fits
-            else {}
-        )
-        return Linearization.first(
-            composition, lambda data: composition.problem(data)[0], [measured], plans, lambda own: own
-        ).data[0]
+        plans = {}
+        if last and (last.x.size, last.y.size) == (measured.lb.size, measured.lower.size):
+            plans[self.name] = Point(last.x.reshape(measured.lb.shape), last.y.reshape(measured.lower.shape), last.z)
+        return Linearization.along(composition, [measured], first_derivatives(composition, [measured], plans)).data[0]
 
     def member(self, data: Sequence[LocalData], sums: tuple[tuple[tuple[str, str], ...], ...]) -> MemberProblem:
         """Its problem as one member, whose outputs are these `sums` of its subsystems' outputs."""
@@ -77,7 +73,8 @@ class Group:
             )
 
         def units(_: Problem) -> Units:
-            return composition.units(composition.problem([own.typical() if own.typical else own for own in data])[0])
+            typical = [own.typical() if own.typical else own for own in data]
+            return composition.units(composition.problem(typical)[0], typical)
 
         return MemberProblem(problem, self._summed[3], self._summed[2] @ offsets, composition.inputs.ravel(), units)
 

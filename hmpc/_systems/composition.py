@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Ints, Sparse
 from hmpc._base.records import changed
 from hmpc._problem.problem import Labels, Problem, Vectors
+from hmpc._problem.sparsity import without_placeholders
 from hmpc._problem.units import Units
 from hmpc._systems.local import LocalData, LocalProblem
 from hmpc._systems.nonlinear import NonlinearProblem
@@ -78,12 +79,17 @@ class Composition:
         vectors = Vectors(*map(np.concatenate, zip(*(local.vectors for local in data), strict=True)))
         return changed(self._template, **vectors._asdict(), offset=sum(local.constant for local in data)), self._C
 
-    def units(self, problem: Problem) -> Units:
-        """Units for its QP, which may have further variables and rows at its end."""
+    def units(self, problem: Problem, data: Sequence[LocalData] = ()) -> Units:
+        """Units for its QP, which may have further variables and rows at its end. A linearization needs its `data`."""
+        planned = np.zeros(len(problem.q))
+        for own, (variables, _) in zip(data, self.spans, strict=False):
+            planned[variables] = 0.0 if own.plan is None else own.plan
         if problem.nonlinear:  # a state has one unit at all times within a stage
             track = np.r_[self._alike, len(self._alike) : problem.variables.track.max() + 1][problem.variables.track]
-            problem = changed(problem, variables=changed(problem.variables, track=track))
-        return natural_units(problem, self._defined, self._defined[problem.rows.track[self._linked[0]]])
+            problem = changed(
+                problem, A=without_placeholders(problem.A), variables=changed(problem.variables, track=track)
+            )
+        return natural_units(problem, self._defined, self._defined[problem.rows.track[self._linked[0]]], planned)
 
 
 def _diagonal(blocks: Sequence[Sparse]) -> Sparse:

@@ -1,42 +1,66 @@
 """The plans along which nonlinear subsystems are first linearized in a step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from hmpc._base.arrays import Floats
+from hmpc._base.errors import InputError, SolveError
 from hmpc._problem.problem import Point
+from hmpc._problem.scaling import Scaling
+from hmpc._solvers.elastic import ElasticSolver
+from hmpc._systems.composition import Composition
+from hmpc._systems.linearization import Linearization
 from hmpc._systems.local import Measured
 from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
 
-_TRUST = 0.5  # in the last duals. Neighbours' curvatures cancel in the whole, but not once each is made convex
+_STEPS, _ROUGH = 30, 1e-2  # toward a first plan, and the step in units at which that will do
 _INSIDE = 1e-2  # the share of its range by which a guess stays off a limit, where derivatives are often infinite
 _ASIDE = 1e-3  # the share by which it leaves the measured state, which might be a maximum of the cost
 
 
 def first_derivatives(
-    given: Mapping[str, tuple[NonlinearProblem, Measured]], plans: Mapping[str, Point]
+    composition: Composition, numbers: Sequence[Measured], plans: Mapping[str, Point]
 ) -> dict[str, Derivatives]:
-    """The derivatives along each one's last plan, one step on. One that has none of use starts from rest."""
-    found: dict[str, Derivatives] = {}
+    """The derivatives along each one's last plan, one step on. One that has none of use makes one by itself."""
+    pairs, found = list(zip(composition.parts, numbers, strict=True)), dict[str, Derivatives]()
+    given = {part.subsystem.name: (part, measured) for part, measured in pairs if isinstance(part, NonlinearProblem)}
     for name, (part, measured) in given.items():
         last, later = plans.get(name), np.minimum(np.arange(1, part.horizon + 1), part.horizon - 1)
         if last and (last.x.shape, last.y.shape) == (measured.lb.shape, measured.lower.shape):
             x = last.x[later].clip(measured.lb, measured.ub)
-            if derivatives := part.derivatives(measured, x, _TRUST * last.y[later]):
+            if derivatives := part.derivatives(measured, x, last.y[later]):
                 found[name] = derivatives
     cold = {name: _at_rest(*given[name]) for name in given.keys() - found.keys()}
     every = cold | {name: derivatives.x for name, derivatives in found.items()}
     for _ in range(len(cold) + 1):  # an output may in turn need a neighbour's
         if not sum(_complete(*given[name], cold[name], given, every) for name in given if name in cold):
             break
-    for name, (part, measured) in given.items():
+    for place, name in enumerate(own.subsystem.name for own in composition.parts):
         if name in cold:
-            y = np.zeros(measured.lower.shape)
+            (part, measured), y = given[name], np.zeros(given[name][1].lower.shape)
             if (derivatives := part.derivatives(measured, cold[name], y)) is None:
                 raise part.error(measured, cold[name], y)
-            found[name] = derivatives
+            found[name] = _alone(composition.of((place,)), measured, derivatives)
     return found
+
+
+def _alone(composition: Composition, measured: Measured, at: Derivatives) -> Derivatives:
+    """Some steps from there toward one subsystem's optimum, if its neighbours stayed at rest."""
+    (part,), lower, upper, solver = composition.parts, measured.lower.copy(), measured.upper.copy(), ElasticSolver()
+    for link in part.links:
+        lower[:, part.rows[link.group]] = upper[:, part.rows[link.group]] = at.x[:, part.variables[link.group]]
+    held, name = measured._replace(lower=lower, upper=upper), part.subsystem.name
+    with suppress(InputError, SolveError):  # any fault of the model shows again in the step itself
+        for _ in range(_STEPS):
+            own = Linearization.along(composition, [held], {name: at})
+            scaling = Scaling(own.problem)
+            point = scaling.restore(solver.solve(scaling.scale(own.problem)))
+            if np.abs((point.x - at.x.ravel()) / own.problem.variables.unit).max() < _ROUGH:
+                break
+            at = own.toward(point, damped=True).derivatives[name]
+    return at
 
 
 def _at_rest(part: NonlinearProblem, measured: Measured) -> Floats:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.units import Units
 from hmpc._systems.composition import Composition
-from hmpc._systems.guess import first_derivatives
 from hmpc._systems.linear import LinearProblem
 from hmpc._systems.local import LocalData, Measured
 from hmpc._systems.nonlinear import Derivatives, NonlinearProblem
 
+Compose = Callable[[Sequence[LocalData]], Problem]
 _HALVINGS = 10  # of a step. If even that part of it leaves the model's domain, the plan is at the edge
 _LONGEST = 10.0  # step: in units, or as a multiple of the plan's size
 _ERROR = 100.0  # the most that the linearized rows may be off, as a multiple of the step
@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
         """What the linear terms miss of the cost and of the rows of a plan."""
         (cost, rows), at = self.part.values(self.measured, x), self.at
         step = (x - at.x).ravel()
-        return cost - at.cost - at.gradient.ravel() @ step, (rows - at.rows).ravel() - at.A @ step
+        return cost - at.cost - float(at.gradient.ravel() @ step), (rows - at.rows).ravel() - at.A @ step
 
     def toward(self, x: Floats, y: Floats, damped: bool) -> "Expansion":
         """The expansion at a plan, or at the first of the points halfway back to its own that will do."""
@@ -78,31 +78,31 @@ class Linearization:
     """
 
     composition: Composition
-    compose: Callable[[Sequence[LocalData]], Problem]
+    compose: Compose
     measured: Sequence[Measured]
     parts: Sequence[Expansion | LocalData]
     units: Units | None = None  # that suit this step
 
     @staticmethod
-    def first(
+    def along(
         composition: Composition,
-        compose: Callable[[Sequence[LocalData]], Problem],
         measured: Sequence[Measured],
-        plans: Mapping[str, Point],
-        in_units: Callable[[Problem], Problem],
+        derivatives: Mapping[str, Derivatives],
+        compose: Compose | None = None,
+        in_units: Callable[[Problem], Problem] | None = None,
     ) -> "Linearization":
-        """The one along the last step's `plans`. `in_units` gives a problem the units that it will be solved in."""
+        """The one with these derivatives. `in_units` gives a problem the units that it will be solved in."""
+        compose = compose or partial(_composed, composition)
         pairs = list(zip(composition.parts, measured, strict=True))
-        nonlinear = {part.subsystem.name: (part, own) for part, own in pairs if isinstance(part, NonlinearProblem)}
-        derivatives = first_derivatives(nonlinear, plans)
         typical = [
-            part.data(own)
-            if isinstance(part, LinearProblem)
-            else nonlinear[name := part.subsystem.name][0].typical(own, derivatives[name])
+            part.typical(own, derivatives[part.subsystem.name])
+            if isinstance(part, NonlinearProblem)
+            else cast(LinearProblem, part).data(own)
             for part, own in pairs
         ]
-        natural = composition.units(problem := compose(typical))
-        units, parts = Units.of(in_units(natural.forced(problem))), list[Expansion | LocalData](typical)
+        natural = composition.units(problem := compose(typical), typical)
+        units = Units.of(in_units(natural.forced(problem))) if in_units else natural
+        parts = list[Expansion | LocalData](typical)
         for number, (part, own) in enumerate(pairs):
             if isinstance(part, NonlinearProblem):
                 variables, rows = composition.spans[number]
@@ -123,6 +123,10 @@ class Linearization:
     def plans(self) -> dict[str, Point]:
         """The plan of each nonlinear subsystem, with a row per stage."""
         return {own.part.subsystem.name: Point(own.at.x, own.at.y, np.zeros(0)) for own, _, _ in self._expansions}
+
+    @property
+    def derivatives(self) -> dict[str, Derivatives]:
+        return {own.part.subsystem.name: own.at for own, _, _ in self._expansions}
 
     def origin(self, x: Floats) -> Floats:
         """The plan that it is along. Where a subsystem is linear, that is `x`."""
@@ -165,9 +169,13 @@ class Linearization:
             return self
         composition = self.composition.of(places)
         measured, parts = [self.measured[k] for k in places], [self.parts[k] for k in places]
-        return Linearization(composition, lambda data: composition.problem(data)[0], measured, parts)
+        return Linearization(composition, partial(_composed, composition), measured, parts)
 
     @cached_property
     def _expansions(self) -> list[tuple[Expansion, slice, slice]]:
         spans = zip(self.parts, self.composition.spans, strict=True)
         return [(own, *span) for own, span in spans if isinstance(own, Expansion)]
+
+
+def _composed(composition: Composition, data: Sequence[LocalData]) -> Problem:
+    return composition.problem(data)[0]

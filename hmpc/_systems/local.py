@@ -45,6 +45,7 @@ class LocalData(NamedTuple):
     offsets: Floats
     matrices: tuple[Sparse, Sparse, Sparse]  # P, A and C. They stay the same object for as long as their values do
     typical: "Callable[[], LocalData] | None" = None  # gives those to choose units from, if these will not do
+    plan: Floats | None = None  # along which they are linearized
 
 
 def measured_state(subsystem: Subsystem, x: Any, name: str) -> Floats:

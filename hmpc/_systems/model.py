@@ -18,6 +18,7 @@ from hmpc._sharing.outcome import unmeetable
 from hmpc._sharing.problem import SharedLimit, SharingProblem
 from hmpc._solvers.proofs import is_infeasible, no_solution
 from hmpc._systems.assembly import Assembly, shared_limit, structure_of
+from hmpc._systems.guess import first_derivatives
 from hmpc._systems.linear import LinearProblem
 from hmpc._systems.linearization import Linearization
 from hmpc._systems.local import LocalData, Measured
@@ -53,7 +54,8 @@ class SystemModel:
         if not (assembly := self._assembly(horizon)).nonlinear:
             return None
         compose, measured = partial(assembly.whole, self.system), self._measured(assembly, x, forecast)
-        return Linearization.first(assembly.composition, compose, measured, plans, in_units)
+        derivatives = first_derivatives(assembly.composition, measured, plans)
+        return Linearization.along(assembly.composition, measured, derivatives, compose, in_units)
 
     def program(self, into: Ints) -> Program:
         """The nonlinear problem of the last linearization. `into` has the blocked variable for each."""

@@ -11,7 +11,7 @@ from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._base.errors import InputError
 from hmpc._base.records import changed
 from hmpc._problem.problem import Vectors
-from hmpc._problem.sparsity import PLACEHOLDER, without_placeholders
+from hmpc._problem.sparsity import PLACEHOLDER
 from hmpc._problem.units import Units
 from hmpc._systems.convexity import degree
 from hmpc._systems.domain import REMEDY, not_finite
@@ -19,6 +19,9 @@ from hmpc._systems.local import LocalData, LocalProblem, Measured, StageFunction
 from hmpc._systems.stage import TERMINAL, Stage
 from hmpc._systems.subsystem import Expression, column
 
+# The weight of the rows' curvature in a subsystem with neighbours. A flow between two of them curves their rows in
+# opposite ways, which no longer cancel once each is made convex. With less than half, steps could overshoot.
+_COUPLED = 0.5
 _MIRRORED, _LEAST_CURVATURE = (
     0.1,
     1e-6,
@@ -56,7 +59,7 @@ class NonlinearProblem(LocalProblem):
             return of_stage + ca.project(ca.if_else(last, of_terminal, 0), of_terminal.sparsity())
 
         hessian, gradient = map(with_terminal, ca.hessian(cost, both), ca.hessian(terminal, both))
-        lagrangian = hessian + ca.hessian(ca.dot(y, rows), both)[0]
+        lagrangian = hessian + (_COUPLED if stage.links else 1) * ca.hessian(ca.dot(y, rows), both)[0]
         self._blocks = _blocks(lagrangian + ca.hessian(ca.sum1(ca.vertcat(0, outputs)), both)[0])
         jacobians = ca.jacobian(rows, both), ca.jacobian(outputs, both)
         values = [with_terminal(cost, terminal), rows, outputs]
@@ -66,7 +69,7 @@ class NonlinearProblem(LocalProblem):
         self._derivatives = StageFunction([both, forecasts, last, y], values + derivatives, horizon)
 
         stages, size = np.arange(horizon)[:, None], horizon * self.width
-        self._last = 1.0 * (stages == horizon - 1)
+        self._last, self._identity = 1.0 * (stages == horizon - 1), sp.eye_array(size, format="csr")
         (row, used), (output, counted) = (np.array(J.sparsity().get_triplet(), dtype=np.int64) for J in jacobians)
         self._A = _Pattern(stages * self.height + row, self.columns(used), (horizon * self.height, size))
         self._C = _Pattern(output * horizon + stages, self.columns(counted), (horizon * len(self.outputs), size))
@@ -112,13 +115,12 @@ class NonlinearProblem(LocalProblem):
             values = np.maximum(np.maximum(values, -_MIRRORED * values), _LEAST_CURVATURE)
             convex = (vectors * values[..., None, :]) @ vectors.mT
             entries.append(((convex + convex.mT) / (2 * scale)).reshape(self.horizon, -1))
-        data = self._data(measured, at, self._P.filled(np.hstack(entries)), at.A)
+        data = self._data(measured, at, self._P.filled(np.hstack(entries)))
         return data._replace(typical=lambda: self.typical(measured, at))
 
     def typical(self, measured: Measured, at: Derivatives) -> LocalData:
         """A QP from which to choose units. It has no curvature but the cost's own."""
-        P = sp.diags_array(np.abs(at.curvature).ravel(), format="csr")
-        return self._data(measured, at, P, without_placeholders(at.A))
+        return self._data(measured, at, changed(self._identity, data=np.abs(at.curvature).ravel()))
 
     def require_exact_outputs(self) -> None:
         """Refuse a limited output whose linearization would be wrong in the first stage, where the state is known."""
@@ -156,8 +158,8 @@ class NonlinearProblem(LocalProblem):
     def _with_starts(self, measured: Measured, x: Floats) -> Floats:
         return np.hstack([np.vstack([measured.state, x[:-1, : self.states]]), x])
 
-    def _data(self, measured: Measured, at: Derivatives, P: Sparse, A: Sparse) -> LocalData:
-        x, gradient = at.x.ravel(), at.gradient.ravel()
+    def _data(self, measured: Measured, at: Derivatives, P: Sparse) -> LocalData:
+        x, gradient, A = at.x.ravel(), at.gradient.ravel(), at.A
         level, q = at.rows.ravel() - A @ x, gradient - P @ x
         limits = (
             measured.lower.ravel() - level,
@@ -166,7 +168,7 @@ class NonlinearProblem(LocalProblem):
             measured.ub.ravel(),
         )
         offsets = at.outputs.T - (at.C @ x).reshape(-1, self.horizon) if self.outputs else at.outputs.T
-        return LocalData(Vectors(q, *limits), at.cost - float((gradient + q) @ x) / 2, offsets, (P, A, at.C))
+        return LocalData(Vectors(q, *limits), at.cost - float((gradient + q) @ x) / 2, offsets, (P, A, at.C), plan=x)
 
 
 class _Pattern:

@@ -8,7 +8,7 @@ from hmpc._base.arrays import Floats, Ints, Sparse
 from hmpc._problem.problem import Point, Problem
 from hmpc._systems.composition import Composition
 from hmpc._systems.linearization import Linearization
-from hmpc._systems.subsystem import column
+from hmpc._systems.subsystem import Expression, column
 
 _OPTIONS = {
     "print_time": False,
@@ -33,7 +33,8 @@ class Program:
 
     def __init__(self, composition: Composition, sums: Sparse, excess: Sparse, into: Ints) -> None:
         x, size = ca.SX.sym("x", len(into)), int(composition.starts[-1])
-        self._into, self._size, given, rows, outputs, cost = into, size, [], [], [], 0
+        self._into, self._size, cost = into, size, ca.SX(0)
+        given, rows, outputs = list[Expression](), list[Expression](), list[Expression]()
         for part, (variables, _) in zip(composition.parts, composition.spans, strict=True):
             both, forecasts, *results = part.equations
             state, known = ca.SX.sym("state", part.states), ca.SX.sym("forecasts", forecasts.numel(), part.horizon)

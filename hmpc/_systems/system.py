@@ -154,10 +154,7 @@ class System:
         Returns:
             The next state, with each subsystem's cost and outputs.
         """
-        if self._simulator is None or self._simulator[0] != self._edition():
-            self._check()
-            self._simulator = self._edition(), Simulator(self.subsystems)
-        return self._simulator[1](x, action, forecast, step)
+        return self._simulation()(x, action, forecast, step)
 
     def __repr__(self) -> str:
         return f"System(subsystems={len(self._subsystems)}, limits={list(self._limits)})"
@@ -167,6 +164,12 @@ class System:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_simulator": None}
+
+    def _simulation(self) -> Simulator:
+        if self._simulator is None or self._simulator[0] != self._edition():
+            self._check()
+            self._simulator = self._edition(), Simulator(self.subsystems)
+        return self._simulator[1]
 
     def _digest(self) -> str:
         """A text that is equal for systems which were written alike."""

@@ -11,11 +11,11 @@ _FAR = 100.0  # times what its rows suggest; a limit that is further off gives n
 _PASSES = 3  # through the rows, at least. More would let an unstable plant's sizes run away
 
 
-def natural_units(problem: Problem, defined: Ints, copies: Ints) -> Units:
+def natural_units(problem: Problem, defined: Ints, copies: Ints, plan: Floats) -> Units:
     """Units that are the same in all stages, and that follow a change of the model's own units.
 
     `defined` has, for each track of rows, the track of variables whose value it gives, or -1. Later tracks give none.
-    `copies` are the tracks that stand for a neighbour's, and so take its size.
+    `copies` are the tracks that stand for a neighbour's, and so take its size. A size is at least that of the `plan`.
     """
     variables, rows = problem.variables, problem.rows
     bound, given = _largest(variables, problem.lb, problem.ub), _largest(rows, problem.lower, problem.upper)
@@ -40,6 +40,7 @@ def natural_units(problem: Problem, defined: Ints, copies: Ints) -> Units:
     if not level:
         reach = graph.backward(size, given, np.maximum)
         size = np.where(reach > 0, np.minimum(size, _FAR * reach), size)
+    size = np.maximum(size, _largest(variables, plan))
     for _ in range(2):
         size = np.minimum(graph.forward(size, given), limit)
         size = np.where((size == 0) & np.isfinite(found := graph.backward(size, given)), found, size)

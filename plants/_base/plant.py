@@ -11,6 +11,8 @@ from hmpc import Decision, Plan
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import to_text
 
+NO_FMU = "plant.fmu needs an FMU, which is code that no scenario can load. Name it with --fmu, or as plants.Fmu."
+
 
 @dataclass(frozen=True)
 class Record:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import sim
-from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json
+from sim._cli.common import AsJson, Changes, FmuFile, ScenarioFile, SystemFile, own_plant, parse_changes, print_json
 from sim._notices import notices
 from sim._words import duration
 
@@ -16,12 +16,14 @@ def check(
     scenario: ScenarioFile,
     changes: Changes = None,
     as_json: AsJson = False,
+    system: SystemFile = None,
+    fmu: FmuFile = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Draw a grid here, as network.png and .svg.")] = None,
 ) -> None:
     """Say how the inputs were understood, how the problem is split, and whether it will converge."""
     from sim._network.settings import SOLVE_TIME
 
-    result = sim.check(scenario, parse_changes(changes), out=out)
+    result = sim.check(scenario, parse_changes(changes), plant=own_plant(system, fmu), out=out)
     if as_json:
         print_json(result)
         return

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import runpy
 import signal
 import sys
 import threading
@@ -13,6 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
+import hmpc
 from hmpc import InputError
 from hmpc._base.display import aligned
 from sim._files.names import plain
@@ -26,6 +28,32 @@ Changes = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the result files and the report here.")]
+SystemFile = Annotated[
+    Path | None,
+    typer.Option("--system", metavar="FILE.py", help="Run this file, and control the System that it makes."),
+]
+FmuFile = Annotated[Path | None, typer.Option("--fmu", metavar="FILE.fmu", help="Use this FMU as the plant.")]
+
+
+def own_plant(system: Path | None, fmu: Path | None) -> Any:
+    """What the two options that name code come to, as the argument `plant`."""
+    model = None if system is None else _system_in(system)
+    if fmu is None:
+        return model
+    from plants import Fmu
+
+    return Fmu(fmu, model)
+
+
+def _system_in(file: Path) -> "hmpc.System":
+    if not file.is_file():
+        raise InputError(f"There is no file {file}. Give --system a Python file that makes an hmpc.System.")
+    sys.path.insert(0, str(file.absolute().parent))  # as for a script
+    made = runpy.run_path(str(file))
+    systems = {name: value for name, value in made.items() if isinstance(value, hmpc.System)}
+    if "system" not in systems and len(systems) != 1:
+        raise InputError(f"{file} makes {len(systems)} systems. Have it assign one hmpc.System to the name `system`.")
+    return systems.get("system") or next(iter(systems.values()))
 
 
 def parse_changes(assignments: list[str] | None) -> dict[str, Any]:

@@ -4,14 +4,30 @@ import sys
 
 import sim
 from hmpc._base.statuses import FAILURES
-from sim._cli.common import AsJson, Changes, ScenarioFile, parse_changes, print_json, print_pairs
+from sim._cli.common import (
+    AsJson,
+    Changes,
+    FmuFile,
+    ScenarioFile,
+    SystemFile,
+    own_plant,
+    parse_changes,
+    print_json,
+    print_pairs,
+)
 
 
-def plan(scenario: ScenarioFile, changes: Changes = None, as_json: AsJson = False) -> None:
+def plan(
+    scenario: ScenarioFile,
+    changes: Changes = None,
+    as_json: AsJson = False,
+    system: SystemFile = None,
+    fmu: FmuFile = None,
+) -> None:
     """Solve the first horizon alone, and show how it converges."""
     import numpy as np
 
-    result = sim.plan(scenario, parse_changes(changes))
+    result = sim.plan(scenario, parse_changes(changes), plant=own_plant(system, fmu))
     if as_json:
         print_json(result)
     else:

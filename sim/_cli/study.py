@@ -8,7 +8,19 @@ import typer
 
 import sim
 from hmpc import Error, InputError
-from sim._cli.common import AsJson, Changes, Out, ScenarioFile, parse_changes, print_json, progress_bars, resumable
+from sim._cli.common import (
+    AsJson,
+    Changes,
+    FmuFile,
+    Out,
+    ScenarioFile,
+    SystemFile,
+    own_plant,
+    parse_changes,
+    print_json,
+    progress_bars,
+    resumable,
+)
 from sim._progress import Progress
 
 _SHOWN_ERRORS = 3
@@ -33,6 +45,8 @@ def study(
     resume: Annotated[bool, typer.Option("--resume", help="Continue the study in DIR, as is done anyway.")] = False,
     changes: Changes = None,
     as_json: AsJson = False,
+    system: SystemFile = None,
+    fmu: FmuFile = None,
 ) -> None:
     """Run every combination of some keys' values, and compare each with centralized MPC."""
     if resume and out is None:
@@ -50,6 +64,7 @@ def study(
             workers=workers,
             scheduler=scheduler,
             gap=gap,
+            plant=own_plant(system, fmu),
             keep=keep,
             plot=plot or (),
             progress=bars if sys.stderr.isatty() else _progress_lines(),

@@ -260,13 +260,15 @@ class Impedance(Probing):
 
     def _adapted(self, tuning: Tuning, state: State, number: int) -> Tuning:
         """Follow which limits bind, and every few updates probe the curvature again."""
+        real_time = self.share.problem.nonlinear and number < _PERIOD
+        if real_time and tuning.age < _REAL_TIME_PERIOD - _PERIOD:
+            return changed(tuning, age=tuning.age + 1)
         moved, repriced = state.terms - state.held
         mu = np.bincount(self._end_stage, moved * repriced, len(tuning.balance)).clip(*_MU_RANGE)
         if self._has_unlinked_stages:  # a link between time blocks speaks for all their stages
             mu = np.full(len(mu), mu.max())
         change = self._probe.log_barrier(state.vectors, state.point, mu[self._probe.stage]) - tuning.log_barrier
         tuning = changed(tuning, log_barrier=tuning.log_barrier + _SMOOTHING * change, age=tuning.age + 1)
-        real_time = self.share.problem.nonlinear and number < _PERIOD
         if tuning.age < (_REAL_TIME_PERIOD if real_time else max(_PERIOD, number // 40)):
             return tuning
         balance = self._balanced(tuning, state.terms - tuning.anchor) if number > tuning.age else tuning.balance

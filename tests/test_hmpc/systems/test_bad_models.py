@@ -28,10 +28,12 @@ MISTAKES = {
     "'tank'.*'level' is taken": lambda s, x, u: s.input("level"),
     "'tank'.*'level' already has": lambda s, x, u: s.next(x, x),
     "'tank'.*'heat' has rate, unlike": lambda s, x, u: s.rate(s.state("heat"), u),
-    "'tank'.*'heat' is not linear": lambda s, x, u: s.next(s.state("heat"), x * u),
-    "'tank'.*not convex": lambda s, x, u: s.cost(-(u**2)),
-    "'tank'.*is not convex": lambda s, x, u: s.cost(ca.fmin(u, 0)),
-    "'tank'.*neither quadratic": lambda s, x, u: s.cost(ca.exp(u)),
+    "'tank'.*dynamics of 'heat' is not finite in stage 0.*sqrt.-0.5": lambda s, x, u: s.next(
+        s.state("heat"), ca.sqrt(-x)
+    ),
+    "'tank'.*its cost is not finite in stage 0.*log": lambda s, x, u: s.cost(ca.log(x - 2)),
+    "'tank'.*terminal cost is not finite in stage 2": lambda s, x, u: s.terminal_cost(ca.log(x - 2)),
+    "'tank'.*constraint 'c' is not finite": lambda s, x, u: s.constraint("c", ca.acos(u + 5), max=1),
     "'tank'.*max of constraint 'c' depends": lambda s, x, u: s.constraint("c", u, max=x),
     "'tank'.*terminal cost has the input 'flow'": lambda s, x, u: s.terminal_cost(u**2),
     "'tank'.*forecast 'rain' is missing": lambda s, x, u: s.cost(s.forecast("rain") * u),

@@ -1,0 +1,1 @@
+"""An FMU as the plant of a `System` or of a linear model."""
