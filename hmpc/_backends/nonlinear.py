@@ -18,7 +18,8 @@ from hmpc._solvers.proofs import is_infeasible
 if TYPE_CHECKING:
     pass
 
-_ALLOWANCE, _LEAST = 10.0, 1e-5  # the residuals of an optimal plan: times the tolerance, and at least
+_ALLOWANCE, _LEAST = 10.0, 1e-5  # the primal residual of an optimal plan: times the tolerance, and at least
+_DUAL = 10.0  # times that. Where a limit only just binds, interior-point solvers leave the root of their gap
 _BROKEN = 1e-4  # in units; a plan that breaks its rows by more may have no feasible one near it
 _EDGE = 1e-3  # in units
 _TREND = 10  # sweeps, after which agents should have mended that
@@ -40,8 +41,10 @@ def is_optimal(sample: Sample, plan: Plan, tolerance: float, optimality: Optimal
     except InputError:
         return False
     problem = Units.of(plan.problem).forced(sample.blocked(there.problem))
-    defect = optimality.defect((scaling := Scaling(problem)).scale(problem), scaling.scale_point(plan._point))
-    return np.array_equal(there.origin(point.x), point.x) and defect <= max(_ALLOWANCE * tolerance, _LEAST)
+    primal, dual = optimality.residuals((scaling := Scaling(problem)).scale(problem), scaling.scale_point(plan._point))
+    return np.array_equal(there.origin(point.x), point.x) and max(primal, dual / _DUAL) <= max(
+        _ALLOWANCE * tolerance, _LEAST
+    )
 
 
 def solve_whole(sample: Sample, problem: Problem, optimality: Optimality) -> tuple[Plan, bool]:

@@ -35,6 +35,7 @@ class Group:
         self.name, self.nonlinear = " + ".join(limited), any(stage.nonlinear for stage in stages)
         self.parts = [(NonlinearProblem if self.nonlinear else LinearProblem)(stage, horizon) for stage in stages]
         self._own = [(part.subsystem.name, output) for part in self.parts for output in part.outputs]
+        self._inexact = [(stage.subsystem, name) for stage in stages for name in stage.inexact]
         self._summed: tuple[Any, ...] = (None, None)
 
     @cached_property
@@ -54,12 +55,13 @@ class Group:
 
     def member(self, data: Sequence[LocalData], sums: tuple[tuple[tuple[str, str], ...], ...]) -> MemberProblem:
         """Its problem as one member, whose outputs are these `sums` of its subsystems' outputs."""
+        for subsystem, name in self._inexact:
+            raise subsystem._error(
+                f"its output {name!r} is not linear in its inputs, so no allowance could be sure to hold. "
+                "Make that quantity an input, or set zones = 1."
+            )
         composition = self.composition
         (problem, C), offsets = composition.problem(data), np.concatenate([local.offsets for local in data])
-        if self._summed[1] != sums:
-            for part in self.parts:
-                if isinstance(part, NonlinearProblem):
-                    part.require_exact_outputs()
         if self._summed[0] is not C or self._summed[1] != sums:
             weights = np.array([[own in terms for own in self._own] for terms in sums], dtype=float).reshape(
                 len(sums), len(self._own)

@@ -13,7 +13,6 @@ from hmpc._base.records import changed
 from hmpc._problem.problem import Vectors
 from hmpc._problem.sparsity import PLACEHOLDER
 from hmpc._problem.units import Units
-from hmpc._systems.convexity import degree
 from hmpc._systems.domain import REMEDY, not_finite
 from hmpc._systems.local import LocalData, LocalProblem, Measured, StageFunction
 from hmpc._systems.stage import TERMINAL, Stage
@@ -60,7 +59,7 @@ class NonlinearProblem(LocalProblem):
 
         hessian, gradient = map(with_terminal, ca.hessian(cost, both), ca.hessian(terminal, both))
         lagrangian = hessian + (_COUPLED if stage.links else 1) * ca.hessian(ca.dot(y, rows), both)[0]
-        self._blocks = _blocks(lagrangian + ca.hessian(ca.sum1(ca.vertcat(0, outputs)), both)[0])
+        self._blocks = _blocks(lagrangian)
         jacobians = ca.jacobian(rows, both), ca.jacobian(outputs, both)
         values = [with_terminal(cost, terminal), rows, outputs]
         derivatives = [gradient, ca.diag(hessian), *(column(jacobian.nonzeros()) for jacobian in jacobians)]
@@ -121,16 +120,6 @@ class NonlinearProblem(LocalProblem):
     def typical(self, measured: Measured, at: Derivatives) -> LocalData:
         """A QP from which to choose units. It has no curvature but the cost's own."""
         return self._data(measured, at, changed(self._identity, data=np.abs(at.curvature).ravel()))
-
-    def require_exact_outputs(self) -> None:
-        """Refuse a limited output whose linearization would be wrong in the first stage, where the state is known."""
-        both, forecasts, _, outputs, _, _ = self.equations
-        for name, output in zip(self.outputs, outputs.elements(), strict=True):
-            if degree(output, both[self.states :], ca.vertcat(both[: self.states], forecasts)) > 1:
-                raise self.subsystem._error(
-                    f"its output {name!r} is not linear in its inputs, so no allowance could be sure to hold. "
-                    "Make that quantity an input, or set zones = 1."
-                )
 
     def error(self, measured: Measured, x: Floats, y: Floats) -> InputError:
         """The error for a plan along which the model, or a derivative of it, is not finite."""

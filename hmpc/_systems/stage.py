@@ -42,7 +42,8 @@ class Stage:
         self.rows: dict[str, Bounded] = {}
         self.defines: dict[str, list[str]] = {}  # the variables that rows give
         self.links: list[Link] = []
-        self.exports: list[str] = []  # the variables that it has only for its neighbours
+        self.exports: list[str] = []  # the variables that it has only for others
+        self.inexact: list[str] = []  # the limited outputs whose linearization is wrong even where the state is known
         self.within: dict[str, str] = {}  # the variables that are a state within the stage, each with that state
         self.maxima: list[str] = []  # the variables that stand for one
         self.nonlinear = False  # or with a cost that is not a convex quadratic
@@ -78,17 +79,25 @@ class Stage:
         integral = self._summed("its cost", subsystem._cost, points)
         self.cost = self.cost + integral
         self.terminal_cost = self._summed(TERMINAL, subsystem._terminal_cost, [(_END, 1.0)])
-        self.outputs = {name: self._value(f"output {name!r}", subsystem._item(name), _START) for name in limited}
+        for name in limited:
+            self.outputs[name] = value = self._value(f"output {name!r}", subsystem._item(name), _START)
+            planned = column(variable.value for variable in self.variables.values())
+            if self.nonlinear and degree(value, planned, ca.vertcat(self.state, self.forecasts)) > 1:
+                self.inexact.append(name)
+                self.outputs[name] = self._exported(f"output {name}", value)
 
     def export(self) -> bool:
         """Add a variable for each value that neighbours have asked for. The result says whether there was any."""
         wanted, self._wanted = self._wanted, {}
         for group, (name, time) in wanted.items():
             if group not in self.variables:
-                value = self._value(f"output {name!r}", self.subsystem._item(name), time)
-                self._equation(group, self._variable(group, value.numel()) - value)
-                self.exports.append(group)
+                self._exported(group, self._value(f"output {name!r}", self.subsystem._item(name), time))
         return bool(wanted)
+
+    def _exported(self, group: str, value: Expression) -> Expression:
+        self._equation(group, self._variable(group, value.numel()) - value)
+        self.exports.append(group)
+        return self.variables[group].value
 
     def _sampled(self, rates: Mapping[str, Expression]) -> Motion:
         """Add linear dynamics in continuous time."""

@@ -22,7 +22,8 @@ class Room{version}(Fmi{version}Slave):
         self.inside, self.heater, self.outside, self.loss, self.time = 15.0, 0.0, 0.0, 0.5, 0.0
         if {version} == 3:
             self.register_variable(Real("time", causality=Causality.independent, variability=Variability.continuous))
-        for name, causality in (("inside", Causality.output), ("heater", Causality.input), ("outside", Causality.input)):
+        for name in ("inside", "heater", "outside"):
+            causality = Causality.output if name == "inside" else Causality.input
             self.register_variable(Real(name, causality=causality, variability=Variability.continuous))
         self.register_variable(Real("loss", causality=Causality.parameter, variability=Variability.tunable))
 
@@ -67,7 +68,7 @@ def test_a_system_with_late_actions(fmu):
     own = sim.run(LOOP | {"plant": SERIES | {"initial": {"inside": 15}}}, plant=room()).steps
     steps = sim.run(LOOP | {"plant": SERIES | {"fmu": HEATER}}, plant=plants.Fmu(fmu, room())).steps
     instant = sim.run(
-        LOOP | {"plant": SERIES | {"fmu": HEATER}}, {"network": None}, plant=plants.Fmu(fmu, room())
+        LOOP | {"plant": SERIES | {"fmu": HEATER}}, {"network.solve_time": 0}, plant=plants.Fmu(fmu, room())
     ).steps
     assert steps["room.inside"].tolist() == pytest.approx(own["room.inside"].tolist(), abs=1e-6)
     assert steps["cost"].tolist() == pytest.approx(own["cost"].tolist(), rel=1e-4)

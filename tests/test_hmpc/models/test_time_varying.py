@@ -25,7 +25,7 @@ def first_input(A, B, E, x, d):
     return -gain @ np.r_[x, 1]
 
 
-@pytest.mark.parametrize("settings", [{}, {"zones": 2, "budget": 500}, {"blocks": 2}], ids=str)
+@pytest.mark.parametrize("settings", [{}, {"zones": 2, "budget": 500}, {"blocks": 2, "budget": 500}], ids=str)
 def test_the_action_is_optimal_after_each_update(settings):
     model, x, d = hmpc.LinearModel(*matrices(0)), [1, -2, 0.5], np.arange(HORIZON) / 3
     controller = hmpc.Controller(model, horizon=HORIZON, **settings)

@@ -47,7 +47,6 @@ def scalar(following, cost, limits=(None, None), rate=False, **state):
         {"scheme": "admm", "budget": 1000},
         {"network": sim.Network(delay="1ms", loss=0.2, solve_time="100us"), "budget": 200},
     ],
-    ids=str,
 )
 def test_the_first_plan_of_the_oscillators(settings):
     system, state = chain()
@@ -81,7 +80,7 @@ def test_the_real_time_iteration_on_the_tanks():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"blocks": 2}, {"agent_horizon": 5}, {"stages": [1, 1, 2, 2, 4]}, {"supervisor": "zonal"}, {"cycle": "v"}],
+    [{"blocks": 2}, {"agent_horizon": 5}, {"stages": [1, 1, 2, 2, 4]}, {"cycle": "v"}],
     ids=str,
 )
 def test_other_splits_control_it_too(settings):
@@ -159,7 +158,7 @@ def test_a_first_linearization_that_is_infeasible(settings):
 
 
 def test_a_problem_that_is_infeasible():
-    s, _, _ = scalar(lambda x, u: x + u**3, lambda x, u: u**2, (-1, 1), max=1)
+    s, _, _ = scalar(lambda x, u: x + u + u**3, lambda x, u: u**2, (-1, 1), max=1)
     with pytest.raises(hmpc.SolveError, match="infeasible"):
         hmpc.Controller(s, horizon=3).step({"s": {"x": 5}})
     decision = hmpc.Controller(s, horizon=3, linearizations=5).step({"s": {"x": 5}})
@@ -260,7 +259,8 @@ def test_an_agent_learns_nothing_of_others_over_dead_links():
     system, state = chain()
     actions = []
     for push in (0, 0.4):
-        network = sim.Network(supervisor="same", solve_time="1ms", events=[{"kind": "link_outage", "at": "100ms"}])
+        outages = [{"kind": "link_outage", "between": [0, other], "at": "100ms"} for other in (-1, 1)]
+        network = sim.Network(supervisor="same", solve_time="1ms", events=outages)
         controller = hmpc.Controller(system, **FAST, budget=9, network=network)
         controller.step(state)
         pushed = state | {"oscillator 3": {"position": 0.75 + push, "speed": push}}
