@@ -8,7 +8,7 @@ from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem, Vectors
 from hmpc._solvers.solver import Solver
 
-_PENALTY = 1e3  # on a row's violation, in the largest other cost
+_PENALTY = 1e3  # on a row's violation, in typical costs
 
 
 class ElasticSolver(Solver):
@@ -23,7 +23,7 @@ class ElasticSolver(Solver):
             return super().solve(problem)
         except SolveError:
             (rows, size), one = problem.A.shape, sp.eye_array(len(problem.lower))
-            cost, free = np.full(2 * rows, _PENALTY * np.abs(problem.q).max(initial=1.0)), np.full(2 * rows, np.inf)
+            cost, free = np.full(2 * rows, _PENALTY), np.full(2 * rows, np.inf)
             relaxed = changed(
                 problem.with_vectors(
                     Vectors(

@@ -1,7 +1,6 @@
 """The plans along which nonlinear subsystems are first linearized in a step."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -46,13 +45,13 @@ def first_derivatives(
     return found
 
 
-def _alone(composition: Composition, measured: Measured, at: Derivatives) -> Derivatives:
+def _alone(composition: Composition, measured: Measured, rest: Derivatives) -> Derivatives:
     """Some steps from there toward one subsystem's optimum, if its neighbours stayed at rest."""
     (part,), lower, upper, solver = composition.parts, measured.lower.copy(), measured.upper.copy(), ElasticSolver()
     for link in part.links:
-        lower[:, part.rows[link.group]] = upper[:, part.rows[link.group]] = at.x[:, part.variables[link.group]]
-    held, name = measured._replace(lower=lower, upper=upper), part.subsystem.name
-    with suppress(InputError, SolveError):  # any fault of the model shows again in the step itself
+        lower[:, part.rows[link.group]] = upper[:, part.rows[link.group]] = rest.x[:, part.variables[link.group]]
+    held, name, at = measured._replace(lower=lower, upper=upper), part.subsystem.name, rest
+    try:
         for _ in range(_STEPS):
             own = Linearization.along(composition, [held], {name: at})
             scaling = Scaling(own.problem)
@@ -60,6 +59,9 @@ def _alone(composition: Composition, measured: Measured, at: Derivatives) -> Der
             if np.abs((point.x - at.x.ravel()) / own.problem.variables.unit).max() < _ROUGH:
                 break
             at = own.toward(point, damped=True).derivatives[name]
+        own.require_finite(point)
+    except (InputError, SolveError):  # as at the edge of its domain, which is no place to start from
+        return rest
     return at
 
 

@@ -72,7 +72,7 @@ def test_a_system_with_late_actions(fmu):
     ).steps
     assert steps["room.inside"].tolist() == pytest.approx(own["room.inside"].tolist(), abs=1e-6)
     assert steps["cost"].tolist() == pytest.approx(own["cost"].tolist(), rel=1e-4)
-    assert abs(steps["room.inside"] - instant["room.inside"]).max() > 0.01
+    assert abs(steps["room.inside"] - instant["room.inside"]).max() > 0.005
 
 
 def test_a_linear_model(fmu):

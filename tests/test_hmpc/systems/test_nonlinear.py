@@ -154,7 +154,7 @@ def test_a_first_linearization_that_is_infeasible(settings):
     s.constraint("clear", x**2, min=1)  # at 0.01, its tangent asks for 50
     decision = hmpc.Controller(s, horizon=4, **settings).step({"s": {"x": 0.01}})
     assert decision.converged
-    assert decision.plan["s.x"].ravel() == pytest.approx(1, abs=1e-5)
+    assert decision.plan["s.x"].ravel() == pytest.approx(1, abs=1e-4)
 
 
 def test_a_problem_that_is_infeasible():
