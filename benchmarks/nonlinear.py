@@ -1,6 +1,7 @@
 """Nonlinear systems: the real-time iteration against IPOPT, against do-mpc and AgentLib-MPC, and by its size."""
 
 import argparse
+import gc
 import time
 
 import numpy as np
@@ -17,9 +18,11 @@ def closed_loop(case, decide):
     """The cost, the highest level, and the seconds of each step."""
     state, cost, highest, seconds = case.state, 0.0, 0.0, []
     for step in range(case.steps):
+        gc.disable()  # a collection among all agents' objects would count against whichever is at work
         began = time.perf_counter()
         action = decide(state, case.forecast(step))
         seconds.append(time.perf_counter() - began)
+        gc.enable()
         moved = case.system.simulate(state, action, case.forecast(step), case.settings["step"])
         state, cost = moved.state, cost + moved.cost
         highest = max(highest, *(own.get("level", 0) for own in state.values()))
