@@ -42,7 +42,7 @@ def corrects_last_plan(problem: Problem, settings: ResolvedSettings) -> bool:
         return False  # no agent has a plan of the last step for the whole horizon
     if meshed and not scheme_spec(settings.scheme).fixes_copies:
         return False  # correcting the jumps in the last step's plan would make them grow from step to step
-    return not problem.limited or problem.nonlinear or (meshed and settings.cycle == "v")
+    return not problem.limited or (meshed and settings.cycle == "v")
 
 
 @record("Method")
@@ -95,11 +95,8 @@ class Multigrid(Planner):
         self, problem: Problem, shifted: Point | None, last: Point | None, on_level: Callable[[Point], None]
     ) -> Point:
         cycling = self._config.cycle == "v"
-        if shifted and cycling:
-            return shifted.plus(self.correct(problem, shifted))
-        if shifted:  # the coarse problem has the limits, and so finds their duals anew
-            base = Point(shifted.x, shifted.y * (problem.lower == problem.upper), 0 * shifted.z)
-            return base.plus(self._start(problem.residual(base)))
+        if shifted:
+            return shifted.plus(self.correct(problem, shifted) if cycling else self._start(problem.residual(shifted)))
         if cycling and not problem.limited:
             return self._descend(0, problem)
         return self._start(problem, on_level, last if problem.limited else None)
