@@ -41,6 +41,8 @@ nav:
       - runs.md
       - embedding.md
       - street.md
+      - nonlinear.md
+      - fmu.md
       - studies.md
       - comparing.md
       - notebooks.md

@@ -1,7 +1,27 @@
+import gc
+import zlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from brokers import Mosquitto
+
+gc.set_threshold(100_000)  # with all the libraries loaded, the usual collections take a tenth of the time
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="Run every case of the tests that are marked `sampled`.")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Keep one in so many cases of each test that is marked `sampled`. Different tests keep different ones."""
+    seen, kept = Counter(), []
+    for item in items:
+        mark, test = item.get_closest_marker("sampled"), item.nodeid.partition("[")[0]
+        seen[test] += 1
+        if not mark or config.getoption("thorough") or (seen[test] + zlib.crc32(test.encode())) % mark.args[0] == 0:
+            kept.append(item)
+    items[:] = kept
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ block that begins with a comment naming a file is first written to that file.
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,18 +15,22 @@ from pathlib import Path
 
 import pytest
 from paths import ROOT
+from typer.testing import CliRunner
 
 import sim
 from hmpc._base.settings import Settings
+from sim._cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PLAIN = re.compile(r"hmpc ([^|&;<>$]*?)(?: > (\S+))?")
 RUNNABLE = [page for page in PAGES if re.search(r"^```(python|console)$", page.read_text("utf-8"), re.MULTILINE)]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path):
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     commands, script = [], ""
@@ -37,7 +42,13 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         elif name := re.match(r"# (\S+\.toml)\n", text):
             (tmp_path / name[1]).write_text(text, "utf-8")
     (tmp_path / "page.py").write_text(script, "utf-8")
-    for command in [*commands, "python page.py"]:
+    for command in [*commands, *["python page.py"] * bool(script)]:
+        if plain := PLAIN.fullmatch(command):  # in this process, which has loaded the libraries already
+            outcome = CliRunner().invoke(app, shlex.split(plain[1]), catch_exceptions=False)
+            assert outcome.exit_code == 0, f"{command}\n{outcome.output}"
+            if plain[2]:
+                (tmp_path / plain[2]).write_text(outcome.stdout, "utf-8")
+            continue
         result = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert result.returncode == 0, f"{command}\n{result.stderr}"
 
@@ -55,7 +66,9 @@ def test_the_defaults_in_the_reference_are_those_of_the_code():
     assert len(defaults) > 10
     assert {key: cells[key] for key in defaults} == {key: json.dumps(value) for key, value in defaults.items()}
     orders = [
-        sim.check({"plant": {"kind": "frequency"}, "control": {"zones": 2}} | own)["control"]["order"]
+        sim.check({"plant": {"kind": "mesh", "size": 4}, "control": {"zones": 2, "horizon": 1}} | own)["control"][
+            "order"
+        ]
         for own in ({}, {"network": {}})
     ]
     assert re.findall(r'"(\w+)"', cells["order"]) == orders

@@ -58,6 +58,7 @@ def test_four_areas_cost_what_their_latency_costs(latency, cost):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("budget", "cost"), [(1, 0.7), (3, 1.1), (10, 2.4), (20, 4.4)])
+@pytest.mark.sampled(2)
 def test_weakly_coupled_areas_lose_by_more_sweeps(budget, cost):
     assert sim.run(FOUR_AREAS, {"control.budget": budget}).summary["cost"] == pytest.approx(cost, abs=0.05)
 

@@ -74,6 +74,7 @@ def gym():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric and normalized|values are equal)")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled(2)
 def test_plants_pass_check_env_and_cost_what_a_run_does(gym, kind):
     from gymnasium import make
     from gymnasium.utils.env_checker import check_env

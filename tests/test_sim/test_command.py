@@ -120,6 +120,7 @@ def test_a_seed_decides_a_run_and_earlier_results_are_kept(scenario, tmp_path, c
         {"control.scheme": "forward", "control.zones": 1, "control.blocks": 2, "control.supervisor": "time"},
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_run_resumes_from_any_step_to_the_same_files(scenario, tmp_path, monkeypatch, changes):
     monkeypatch.setattr(_run, "_CHECKPOINT_SECONDS", 0)
     scenario.write_text(f'{SCENARIO}[[event]]\nkind = "line_trip"\nid = 2\nat = "90min"\nduration = "2h"\n')
@@ -140,6 +141,7 @@ def test_a_run_resumes_from_any_step_to_the_same_files(scenario, tmp_path, monke
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+@pytest.mark.sampled(2)
 def test_a_killed_run_keeps_its_steps_and_resumes(scenario, tmp_path, name):
     steps, changes = tmp_path / "out" / "steps.csv", {"run.steps": 40}
     arguments = [sys.executable, "-m", "sim", "run", scenario, "--out", steps.parent, "--set", "run.steps=40"]

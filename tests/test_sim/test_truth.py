@@ -20,7 +20,8 @@ def said(summary):
 def test_a_run_without_messages_says_so_and_advises_no_larger_budget(tmp_path):
     tables = six_buses.scenario(tmp_path)
     lost, heard = (
-        sim.run(tables, {"network.loss": loss, "control.budget": 60}, out=tmp_path / str(loss)) for loss in (1, 0)
+        sim.run(tables, {"network.loss": loss, "control.budget": 60}, out=tmp_path / str(loss), report=bool(loss))
+        for loss in (1, 0)
     )
     assert (lost.summary["silent_steps"], lost.summary["held_steps"]) == (3, 3)
     assert (heard.summary["silent_steps"], heard.summary["held_steps"]) == (0, 0)

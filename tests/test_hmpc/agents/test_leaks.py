@@ -57,6 +57,7 @@ def ignores_the_others(tables, cut=True):
 
 @pytest.mark.slow
 @every_setup
+@pytest.mark.sampled(4)
 def test_an_agent_that_is_cut_off_acts_the_same_whatever_the_others_measure(tmp_path, seed, name):
     tables = setup_scenario(name, tmp_path, seed)
     assert ignores_the_others(tables)
@@ -96,6 +97,7 @@ def needs_no_observer(tables, monkeypatch):
 
 @pytest.mark.slow
 @every_setup
+@pytest.mark.sampled(4)
 def test_a_run_is_the_same_without_its_observer(tmp_path, monkeypatch, seed, name):
     assert needs_no_observer(setup_scenario(name, tmp_path, seed, steps=2), monkeypatch)
 
@@ -136,6 +138,7 @@ def ignores_the_future(tables, monkeypatch):
 
 @pytest.mark.slow
 @every_setup
+@pytest.mark.sampled(5)
 def test_no_node_uses_a_message_before_it_has_arrived(tmp_path, monkeypatch, seed, name):
     assert ignores_the_future(setup_scenario(name, tmp_path, seed, steps=1), monkeypatch)
 
@@ -178,6 +181,7 @@ def replays_alone(tables, monkeypatch):
 
 @pytest.mark.slow
 @every_setup
+@pytest.mark.sampled(2)
 def test_each_machine_does_the_same_when_it_runs_alone(tmp_path, monkeypatch, seed, name):
     assert replays_alone(setup_scenario(name, tmp_path, seed), monkeypatch)
 
@@ -228,6 +232,7 @@ ZONED = [name for name, (kind, control) in SETUPS.items() if kind == "grid" and 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ZONED)
+@pytest.mark.sampled(4)
 def test_a_trip_in_another_zone_reaches_an_agent_only_by_messages(tmp_path, monkeypatch, name):
     tables = setup_scenario(name, tmp_path)
     events = trips(tables, lambda zone: zone != 0)
@@ -274,6 +279,7 @@ def test_a_supervisor_learns_of_a_trip_only_from_a_report(tmp_path, monkeypatch,
 
 @pytest.mark.slow
 @every_setup
+@pytest.mark.sampled(3)
 def test_each_machine_does_the_same_alone_with_work_in_flight(tmp_path, monkeypatch, seed, name):
     monkeypatch.setattr("hmpc._backends.simulated.startup_stretch", lambda *arguments: 1)
     assert replays_alone(setup_scenario(name, tmp_path, seed, steps=5, **SLUGGISH), monkeypatch)

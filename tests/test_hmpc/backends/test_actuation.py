@@ -170,6 +170,7 @@ def test_instant_actions_cost_the_same_however_late():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.parametrize(("first", "later"), [(12, 2), (0, 2), (2, 0)])
+@pytest.mark.sampled(7)
 def test_step_0_has_its_own_budget(tmp_path, name, first, later):
     tables = setup_scenario(name, tmp_path)
     if 0 in (first, later) and tables["control"].get("supervisor") == "none":

@@ -123,6 +123,7 @@ def test_old_news_is_better_than_none_and_the_advice_names_the_delay():
 @pytest.mark.slow
 @pytest.mark.parametrize("network", [SLUGGISH, {"delay": "70min", "bandwidth": "20bit/s"}], ids=["solves", "queues"])
 @pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.sampled(5)
 def test_a_controller_that_is_saved_with_work_in_flight_goes_on_the_same(tmp_path, name, network):
     tables = setup_scenario(name, tmp_path, steps=6, **network)
     plant, control = Scenario.load(tables).plant(), tables["control"]
@@ -157,6 +158,7 @@ def test_members_whose_solves_outlast_the_step_act_late_and_keep_their_limits(tm
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, 9])
 @pytest.mark.parametrize("wall", [0.1, 0.3])
+@pytest.mark.sampled(4)
 def test_agents_stay_near_the_optimum_on_offers_that_are_several_steps_old(wall, limit):
     plant = {
         "kind": "linear",

@@ -75,6 +75,7 @@ def test_each_plant_runs_with_long_stages_at_little_cost(kind):
         "neighbourhood": {"homes": 3},
     }
     tables = {"plant": {"kind": kind, **extra.get(kind, {})}, "run": {"steps": 24}, "control": {"horizon": 8}}
+    tables["control"] |= {"budget": 3} if kind == "neighbourhood" else {}
     tables |= {"load": {"shape": "daily", "peak": 4}} if kind == "site" else {}
     fine, ones, coarse = (sim.run(tables, {"control.stages": own}).summary["cost"] for own in (None, [1] * 8, STAGES))
     assert ones == fine
@@ -83,6 +84,7 @@ def test_each_plant_runs_with_long_stages_at_little_cost(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, (kind, _) in SETUPS.items() if kind == "grid" and name != "forward"])
+@pytest.mark.sampled(4)
 def test_every_set_up_of_a_grid_takes_long_stages(tmp_path, name):
     tables = setup_scenario(name, tmp_path) | {"network": None}
     fine, coarse = (sim.run(tables, {"control.stages": own}) for own in (None, [1, 1, 2, 2]))

@@ -48,6 +48,7 @@ def assert_same_setpoints(live, simulated):
 
 
 @pytest.mark.parametrize("name", [name for name in SETUPS if name not in ("own scheme", "admm, free", "time, ordered")])
+@pytest.mark.sampled(3)
 def test_each_team_gives_the_simulated_setpoints(name, tmp_path, mosquitto):
     tables = without_network(setup_scenario(name, tmp_path))
     changes = EXACT | {"control.order": "parallel"} if name == "admm" else dict(EXACT)

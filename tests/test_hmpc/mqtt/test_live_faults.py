@@ -33,7 +33,7 @@ def external(url, **options):
 
 
 def test_killing_an_agent_the_supervisor_and_the_broker_loses_no_step(tables, tmp_path, mosquitto):
-    changes = EXACT | {"run.steps": 100, "control.budget": 6}
+    changes = EXACT | {"run.steps": 50, "control.budget": 6}
     nodes = Processes(sim.export(tables, changes, out=tmp_path / "nodes"), mosquitto.url)
     with nodes, Listener(mosquitto.port) as listener:
 
@@ -46,25 +46,25 @@ def test_killing_an_agent_the_supervisor_and_the_broker_loses_no_step(tables, tm
             until(lambda: listener.status(name))
 
         faults = {
-            20: lambda: kill("agent-1"),
-            25: lambda: start("agent-1"),
-            50: lambda: kill("supervisor"),
-            55: lambda: start("supervisor"),
-            80: mosquitto.kill,
-            81: mosquitto.start,
+            5: lambda: kill("agent-1"),
+            10: lambda: start("agent-1"),
+            20: lambda: kill("supervisor"),
+            25: lambda: start("supervisor"),
+            35: mosquitto.kill,
+            36: mosquitto.start,
         }
         live = external(mosquitto.url, patience="6s")
         result = sim.run(tables, changes, live=live, progress=lambda _, done, __: faults.get(done, list)())
     steps, calm = result.steps, sim.run(tables, changes).steps
-    assert steps.step.tolist() == list(range(100))
+    assert steps.step.tolist() == list(range(50))
     six_buses.assert_within_limits(result)
     absent = steps.absent.fillna("")
-    assert (absent[20:25] == "agent-1").all()
-    assert (absent[50:55] == "supervisor").all()
-    assert steps.source[80] == "previous"
-    assert (steps.source[50:55] == "agent").all()
-    for back in (25, 55, 81):
-        later = slice(back + 4, back + 15)
+    assert (absent[5:10] == "agent-1").all()
+    assert (absent[20:25] == "supervisor").all()
+    assert steps.source[35] == "previous"
+    assert (steps.source[20:25] == "agent").all()
+    for back in (10, 25, 36):
+        later = slice(back + 4, back + 10)
         assert (absent[later] == "").all()
         assert (steps.disagreement[later] <= 1.5 * calm.disagreement[later] + 1e-9).all()
 

@@ -27,6 +27,7 @@ def scheduler():
     "changes",
     [SPLIT, SPLIT | LOSSY, {"control.scheme": "forward", "control.blocks": 3, "control.budget": 10, "run.steps": 2}],
 )
+@pytest.mark.sampled(3)
 def test_a_cluster_gives_the_same_files(tmp_path, scheduler, changes):
     tables = random_grid(0, tmp_path).tables
     sim.run(tables, changes, out=tmp_path / "here", report=False)

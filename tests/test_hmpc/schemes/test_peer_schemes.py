@@ -72,7 +72,7 @@ def test_admm_reaches_the_central_plan(order, network):
 @pytest.mark.slow
 def test_balancing_mends_a_poor_penalty(tmp_path):
     grid = random_grid(0, tmp_path)
-    changes = {"control.zones": 3, "control.scheme": "admm", "control.supervisor": "none", "control.budget": 1500}
+    changes = {"control.zones": 3, "control.scheme": "admm", "control.supervisor": "none", "control.budget": 600}
     balanced, stiff = (sim.plan(grid.tables, changes | {"control.rho": own}) for own in (None, 1e4))
     assert balanced["cost"] == pytest.approx(optimum(grid, 6), rel=1e-3)
     assert stiff["cost"] > 1.01 * balanced["cost"]

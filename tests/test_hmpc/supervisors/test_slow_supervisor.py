@@ -75,6 +75,7 @@ def grid(folder, supervisor, *events):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("supervisor", ["time", "zonal"])
+@pytest.mark.sampled(2)
 def test_the_supervisor_hears_and_says_nothing_between_its_plans(tmp_path, supervisor):
     result = sim.run(grid(tmp_path, supervisor), compare=True, out=tmp_path / "out")
     assert np.flatnonzero(result.steps.supervisor_messages).tolist() == [0, 4, 8]

@@ -60,6 +60,7 @@ def by_hand(data, x0, d):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("settings", [{"scheme": "central"}, {}, {"supervisor": "none", "order": "lexicographic"}])
+@pytest.mark.sampled(2)
 def test_converged_plans_are_the_central_optimum(seed, settings):
     model, state, forecast, (cost, inputs) = chain(seed)
     decision = hmpc.Controller(model, horizon=HORIZON, budget=2000, **settings).step(state, forecast)

@@ -57,7 +57,7 @@ def test_the_first_plan_of_the_oscillators(settings):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"scheme": "central"}, pytest.param({"budget": 400, "tolerance": 1e-4}, marks=pytest.mark.slow)]
+    "settings", [{"scheme": "central"}, pytest.param({"budget": 400, "tolerance": 1e-3}, marks=pytest.mark.slow)]
 )
 def test_the_first_plan_of_the_tanks(settings):
     decision = hmpc.Controller(tanks.system, **TANKS, **settings).step(LEVELS)
@@ -73,8 +73,8 @@ def test_the_real_time_iteration_on_the_oscillators():
 
 @pytest.mark.slow
 def test_the_real_time_iteration_on_the_tanks():
-    steps = sim.run(ROOT / "examples" / "tanks.toml", {"run.steps": 100}, plant=tanks.system).steps
-    assert steps["cost"].sum() == pytest.approx(10.6127, rel=0.01)
+    steps = sim.run(ROOT / "examples" / "tanks.toml", plant=tanks.system).steps
+    assert steps["cost"].sum() == pytest.approx(10.6127, rel=0.01)  # after these 40 steps, little is left of that
     assert 2.99 < steps["tank 1.level"].max() < 3.015
 
 

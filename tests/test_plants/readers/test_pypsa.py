@@ -16,6 +16,7 @@ def scenario(case, **control):
 
 
 @pytest.mark.parametrize("name", ["batteries", "sectors", "coarse"])
+@pytest.mark.sampled(3)
 def test_a_plan_and_its_closed_loop_cost_what_optimize_finds(name):
     network = getattr(networks, name)()
     assert network.optimize(**networks.QUIET)[0] == "ok"
@@ -124,6 +125,7 @@ def fix_a_level(network):
         (fix_a_level, "e_set"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_what_cannot_be_modelled_is_refused_by_name(change, words):
     change(network := networks.sectors(snapshots=3, buses=6))
     with pytest.raises(hmpc.InputError, match=words):
