@@ -83,7 +83,7 @@ def by_agent(case):
 
 
 def against_peers():
-    case = oscillators(40)
+    case = oscillators(40)._replace(steps=15)
     cost, slowest, together, supervisor, whole = by_agent(case)
     print(f"hmpc: cost {cost:.4f}; in ms, the slowest agent {1e3 * slowest:.1f}, all agents {1e3 * together:.0f},")
     print(f"the supervisor {1e3 * supervisor:.0f}, and the whole simulated step {1e3 * whole:.0f}")
@@ -96,7 +96,6 @@ def against_peers():
         "do-mpc, as it comes": lambda: peers.do_mpc_policy(start, {}),
         "do-mpc, with IPOPT started warm": lambda: peers.do_mpc_policy(start, peers.WARM),
         "AgentLib-MPC, as it comes: 20 iterations": lambda: peers.AgentLibPolicy(start, 20, 10),
-        "AgentLib-MPC, 5 iterations": lambda: peers.AgentLibPolicy(start, 5, 3),
         "AgentLib-MPC, 2 iterations": lambda: peers.AgentLibPolicy(start, 2, 3),
     }
     print(

@@ -71,4 +71,4 @@ def test_the_defaults_in_the_reference_are_those_of_the_code():
         ]
         for own in ({}, {"network": {}})
     ]
-    assert re.findall(r'"(\w+)"', cells["order"]) == orders
+    assert re.search(r'^\| `order` .*mostly `"(\w+)"`, or `"(\w+)"`', text, re.MULTILINE).groups() == tuple(orders)

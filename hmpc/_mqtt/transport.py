@@ -71,7 +71,7 @@ class MqttTransport:
 
     def busy_until(self, peer: int) -> int | None:
         """When the last bytes to or from a peer have passed, if the bandwidth is limited."""
-        if (name := self._hosts[peer]) not in self._queues:
+        if (name := self._hosts.get(peer, "")) not in self._queues:  # a peer in this process has no link
             return None
         coming = (due for due, _, message, _ in self._delayed if self._hosts[message.sender] == name)
         return max([self._queues[name], *coming]) - self._origin

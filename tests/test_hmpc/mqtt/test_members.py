@@ -43,7 +43,8 @@ def owners():
         yield url, start
 
 
-def test_live_members_decide_as_simulated_ones():
+def test_live_members_decide_as_simulated_ones(monkeypatch):
+    monkeypatch.setattr("hmpc._runtime.realtime._RealtimeTask.min_timeout", 10**6)  # so that the tiers ask each other
     system = street(3, wear=0.01)
     system.limit("feeder", "draw", max=4.5, members=["home 0", "home 1"])
     simulated = hmpc.Controller(system, horizon=8, budget=3)
