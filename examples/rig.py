@@ -1,36 +1,45 @@
-"""A test rig that is the plant for the nodes of live.toml, on an ordinary MQTT client: python rig.py HOST PORT"""
+"""A test rig as the plant for the nodes of live.toml, on an ordinary MQTT client: python rig.py HOST PORT [SECONDS]"""
 
 import json
 import math
 import queue
 import sys
+import time
 import uuid
 
 import paho.mqtt.client as mqtt
 
 EFFICIENCY = 0.95  # of the stores, each way
+PATIENCE = float(sys.argv[3]) if len(sys.argv) > 3 else 30  # seconds
 inbox, run = queue.SimpleQueue(), uuid.uuid4().hex
 
 
 def collect(kind, senders):
-    """One payload of this kind from each of the senders."""
-    found = {}
-    while not senders <= found.keys():
-        (_, _, _, sender, _, received_kind), payload = inbox.get(timeout=60)
-        if received_kind == kind and payload:
-            found[sender] = json.loads(payload)
+    """One payload of this kind from each of the senders, with the controller's identifier: TEAM in the topics."""
+    found, limit = {}, time.monotonic() + PATIENCE
+    while missing := sorted(senders - found.keys()):
+        try:
+            message = inbox.get(timeout=max(limit - time.monotonic(), 0))
+        except queue.Empty:
+            sys.exit(f"No {kind} came from {', '.join(missing)} in {PATIENCE:g} s. Check that all nodes are running.")
+        _, team, _, sender, _, received_kind = message.topic.split("/")
+        if received_kind == kind and message.payload and not message.retain:  # a retained one may be of a dead node
+            found[sender] = json.loads(message.payload) | {"team": team}
     return found
 
 
 client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-client.on_message = lambda _, __, message: inbox.put((message.topic.split("/"), message.payload))
-client.connect(sys.argv[1], int(sys.argv[2]))
+client.on_message = lambda _, __, message: inbox.put(message)
+try:
+    client.connect(sys.argv[1], int(sys.argv[2]))
+except OSError as error:
+    sys.exit(f"The broker was not reached: {error}")
 client.loop_start()
 
-# Any node's status gives the controller's identifier (TEAM in the topics) and lists all its nodes.
+# Any node's status lists all the nodes.
 client.subscribe([("hmpc/+/-/agent-0/all/status", 0), (f"hmpc/+/{run}/+/plant/+", 0)])
-(_, team, *_), status = inbox.get(timeout=60)
-nodes = json.loads(status)["nodes"]
+status = collect("status", {"agent-0"})["agent-0"]
+team, nodes = status["team"], status["nodes"]
 agents = {name for name in nodes if name.startswith("agent")}
 
 # Once a run is announced, each agent describes its inputs and outputs. "commissioned" holds nominal values.
@@ -63,5 +72,5 @@ for step in range(6):
             levels[name] = [level + EFFICIENCY * into - out / EFFICIENCY for level, into, out in flows]
     print(f"{step:4} {load:8.1f} {supply:10.1f}")
 
-client.publish(f"hmpc/{team}/-/plant/all/status", b"", retain=True).wait_for_publish()
+client.publish(f"hmpc/{team}/-/plant/all/status", b"", retain=True).wait_for_publish(PATIENCE)
 client.disconnect()

@@ -8,6 +8,8 @@ from pydantic import Field, model_validator
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import NonNegative, Positive, Table
 
+_KEEPING, _OF_CHEAPEST, _MOVING = 1e-4, 0.1, 0.1  # of the typical price, of the least one, and of the reward
+
 
 class Battery(Table):
     """The keys of a battery: its ratings, its losses and its levels."""
@@ -49,6 +51,16 @@ def shortage(levels: Floats | float, minimum: Floats | float, kept: Floats | flo
     most = np.tile(np.maximum(minimum, 0) * (1 - kept), (stages, 1))
     most[0] = np.maximum(minimum - kept * levels, 0)
     return most
+
+
+def tie_breaks(typical: float, prices: Floats, stages: int) -> tuple[float, Floats]:
+    """Unpaid costs for a store without wear: of a unit left at the end, and by stage of a unit that goes in or out.
+
+    Among equal plans, they pick the one that keeps most energy, then the one that moves least, and does so soonest.
+    They are below all `prices` other than 0, so they buy nothing.
+    """
+    reward = min(_KEEPING * typical, _OF_CHEAPEST * float(np.abs(prices[prices != 0]).min(initial=np.inf)))
+    return -reward, _MOVING * reward * np.where(np.arange(stages), 1.0, 0.5)[:, None]
 
 
 def stored_worth(duals: Floats, prices: Floats, inward: Floats | float, outward: Floats | float) -> Floats:

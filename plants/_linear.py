@@ -212,6 +212,10 @@ class Linear(Plant):
         value = _window(self._pattern, step, 1)[0] * [profile.actual[step] for profile in self._profiles]
         return np.asarray(jumped(value, self._jumps, time))
 
+    def action_limits(self) -> tuple[Floats, Floats]:
+        low, high = self._schedules.get("u_min", -np.inf), self._schedules.get("u_max", np.inf)
+        return np.atleast_2d(low).min(axis=0), np.atleast_2d(high).max(axis=0)
+
     def time(self, step: int, period: int) -> str:
         return self._profiles[0].time(step)
 

@@ -94,6 +94,11 @@ class SystemPlant(Plant):
     def _moved(self, step: int, decision: Decision) -> "Transition":
         return self.model.simulate(self._state, decision, self._forecast(step), to_text(self._context.period))
 
+    def action_limits(self) -> tuple[Floats, Floats]:
+        """A limit that depends on a forecast counts as none."""
+        inputs = [item for subsystem in self.model.subsystems for item in subsystem._inputs.values()]
+        return _constants([item.lower for item in inputs], -np.inf), _constants([item.upper for item in inputs], np.inf)
+
     def time(self, step: int, period: int) -> str:
         return self._timeline.label(step)
 
@@ -124,6 +129,11 @@ class SystemFactory:
 
     def __repr__(self) -> str:
         return f"System({self.system._digest()})"
+
+
+def _constants(expressions: list[Any], otherwise: float) -> Floats:
+    entries = (expression[k] for expression in expressions for k in range(expression.numel()))
+    return np.array([float(entry) if entry.is_constant() else otherwise for entry in entries])
 
 
 def entry_names(name: str, size: int) -> list[str]:

@@ -17,6 +17,7 @@ from sim._files import checkpoint
 from sim._files.identity import identity
 from sim._files.journal import Journal
 from sim._files.live import recorded_network
+from sim._files.lock import writing_to
 from sim._files.names import CHECKPOINT, RUN_FILES, SUMMARY, make_room, plain, write_whole
 from sim._files.recording import record
 from sim._files.tally import STORES, Tally, gap_percent, stored_credit
@@ -77,6 +78,29 @@ def run(
     name = f"{identity(loaded)}/{log_messages}{'/live' * (loop.live is not None)}" if folder else ""
     if resume and folder is None:
         raise InputError("resume needs the folder of the interrupted run. Give it as out.")
+    with writing_to(folder), shown(progress) as show:
+        tally, journal = _simulate(loop, folder, name, resume, log_messages, show)
+        summary = tally.summary(loop)
+        if compare:
+            central, simple = baselines(loaded, loop.shares_limits)
+            alone = summarize(simple, show, "equal shares" if loop.shares_limits else "supervisor alone")
+            best = summarize(central, show, "centralized MPC")
+            summary |= comparison(summary, best, alone) | _myopic(loop, best, show)
+        summary.pop(STORES, None)
+        result = Result(plain(summary), folder or journal.contents())
+        if folder is not None:
+            write_whole(folder / SUMMARY, json.dumps(result.summary, indent=2).encode() + b"\n")
+            if report:
+                from sim._report import write_run_report  # matplotlib is slow to load
+
+                write_run_report(result, folder)
+    return result
+
+
+def _simulate(
+    loop: Loop, folder: Path | None, name: str, resume: bool, log_messages: bool, show: Progress | None
+) -> tuple[Tally, Journal]:
+    """Take the steps that are left, and save checkpoints under the run's `name`."""
     if resume and folder is not None and (folder / CHECKPOINT).exists():
         tally, journal = checkpoint.restore(folder, name, loop)
     else:
@@ -84,33 +108,18 @@ def run(
             _log.warning("Moved the earlier results to %s.", aside)
         tally, journal = Tally(), Journal(folder)
 
-    with shown(progress) as show:
-        saved = -_CHECKPOINT_SECONDS
-        with closing(journal), closing(loop.run(tally.steps)) as steps:
-            for step in steps:
-                tally.add(loop, step)
-                record(journal, loop, step, log_messages)
-                is_due = time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps
-                if folder is not None and is_due:
-                    checkpoint.save(folder, name, loop, tally, journal)
-                    saved = time.monotonic()
-                if show:
-                    show("run", tally.steps, loop.steps)
-        summary = tally.summary(loop)
-        if compare:
-            central, simple = baselines(loaded, loop.shares_limits)
-            alone = summarize(simple, show, "equal shares" if loop.shares_limits else "supervisor alone")
-            best = summarize(central, show, "centralized MPC")
-            summary |= comparison(summary, best, alone) | _myopic(loop, best, show)
-    summary.pop(STORES, None)
-    result = Result(plain(summary), folder or journal.contents())
-    if folder is not None:
-        write_whole(folder / SUMMARY, json.dumps(result.summary, indent=2).encode() + b"\n")
-        if report:
-            from sim._report import write_run_report  # matplotlib is slow to load
-
-            write_run_report(result, folder)
-    return result
+    saved = -_CHECKPOINT_SECONDS
+    with closing(journal), closing(loop.run(tally.steps)) as steps:
+        for step in steps:
+            tally.add(loop, step)
+            record(journal, loop, step, log_messages)
+            is_due = time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps
+            if folder is not None and is_due:
+                checkpoint.save(folder, name, loop, tally, journal)
+                saved = time.monotonic()
+            if show:
+                show("run", tally.steps, loop.steps)
+    return tally, journal
 
 
 def _live_options(live: bool | Mapping[str, Any]) -> Mapping[str, Any] | None:

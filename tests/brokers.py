@@ -67,6 +67,16 @@ class Mosquitto:
         self.kill()
 
 
+class BuiltIn(Mosquitto):
+    """The broker that a run starts for itself."""
+
+    def start(self):
+        code = f"from hmpc._mqtt.broker import serve; serve({self.port})"
+        self.process = subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE)
+        with self.process.stdout as output:
+            assert output.readline()
+
+
 class Listener:
     """An ordinary client that hears all that it may."""
 

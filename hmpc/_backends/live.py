@@ -31,10 +31,10 @@ from hmpc._mqtt.connection import Broker
 from hmpc._mqtt.io_map import IOMap
 from hmpc._mqtt.local_processes import LocalProcesses
 from hmpc._mqtt.logs import Readings, traffic_of, work_of
-from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_name, without_code
+from hmpc._mqtt.node_file import PackedNodeFile, node_files, team_names, without_code
 from hmpc._mqtt.payloads import KILOBYTE, Outcome, Step, Updates
 from hmpc._mqtt.plant_client import PlantClient, StepReplies
-from hmpc._mqtt.topics import host_name
+from hmpc._mqtt.topics import Topic, host_name
 from hmpc._problem.decision import Decision
 from hmpc._problem.layout import Layout
 from hmpc._problem.problem import Point, Problem
@@ -61,6 +61,10 @@ class LiveOptions(Table):
         return math.ceil(DECIDING * self.pace) if self.pace else NEVER
 
 
+def teams_of(setup: Setup) -> tuple[str, str]:
+    return team_names(setup.signature, setup.parts.decomposition.partition.zone, setup.hosts)
+
+
 def draws(channel: Channel, sender: int, receiver: int, budget: int) -> list[list[int]]:
     """For each message on a link in turn, the delays that the scenario adds to its copies."""
     return [list(channel.transit(sender, receiver)) for _ in range(min(_DRAWS + _PER_UPDATE * budget, _MOST_DRAWS))]
@@ -74,7 +78,8 @@ class LiveBackend(DistributedBackend):
     def __init__(self, settings: Settings, network: Links | None, options: LiveOptions) -> None:
         super().__init__(settings, network)
         self.readings, self._options, self._stack, self.longest = Readings(), options, ExitStack(), options.longest
-        self._team = "" if options.external else os.urandom(6).hex()  # runs that start their own nodes must not meet
+        # The names that its nodes may have. Runs that start their own nodes must not meet.
+        self._teams: tuple[str, ...] = () if options.external else (os.urandom(6).hex(),)
         self._local: LocalProcesses | None = None
         self._client: PlantClient | None = None
         self._deployment: Deployment | None = None
@@ -85,7 +90,7 @@ class LiveBackend(DistributedBackend):
 
     def prepare(self, sample: Sample, state: Checkpoint) -> tuple[Layout, Checkpoint]:
         setup, _, state = self.set_up(sample, state)
-        self._team = self._team or team_name(setup.signature, setup.hosts)
+        self._teams = self._teams or teams_of(setup)
         return setup.layout(), state
 
     def close(self) -> None:
@@ -95,11 +100,7 @@ class LiveBackend(DistributedBackend):
     def _run_step(
         self, setup: Setup, record: StepRecord, sample: Sample, step: int, before: Snapshot | None
     ) -> tuple[Decision, Snapshot]:
-        if self._deployment is None or (self._deployment.setup, self._deployment.parts) != (setup, setup.parts):
-            self._team = self._team or team_name(setup.signature, setup.hosts)
-            self._deployment = Deployment(setup, self._team)
-        deployment, pace = self._deployment, (self._options.pace or 0) / SECOND
-        client = self._connected(deployment)
+        (deployment, client), pace = self._connected(setup), (self._options.pace or 0) / SECOND
         if fresh := before is None or before is not self._snapshot:
             client.begin_run(step)
             self._last_plan = None
@@ -131,9 +132,12 @@ class LiveBackend(DistributedBackend):
         self._snapshot = Snapshot({}, ())
         return decision, self._snapshot
 
-    def _connected(self, deployment: "Deployment") -> PlantClient:
-        """The client, once every node has been seen on the broker."""
-        options = self._options
+    def _connected(self, setup: Setup) -> tuple["Deployment", PlantClient]:
+        """The set-up's processes and the client, once every node has been seen on the broker."""
+        self._teams = team, *others = self._teams or teams_of(setup)
+        if self._deployment is None or (self._deployment.setup, self._deployment.parts) != (setup, setup.parts):
+            self._deployment = Deployment(setup, team)
+        options, deployment = self._options, self._deployment
         try:
             if self._client is None:
                 self._url = options.broker
@@ -142,18 +146,22 @@ class LiveBackend(DistributedBackend):
                     self._stack.callback(self._local.close)
                     self._url = self._url or self._local.start_broker()
                 tend = self._local.restart_killed if self._local else lambda: None
-                self._client = PlantClient(Broker.read(self._url), self._team, options.patience / SECOND, tend)
+                self._client = PlantClient(Broker.read(self._url), team, options.patience / SECOND, tend)
                 self._stack.callback(self._client.connection.close)
+                self._client.connection.subscribe([Topic.status(other, "+") for other in others])
                 self._seen.clear()
             if new := [name for name in deployment.files if name not in self._seen]:
                 if self._local:
                     self._local.start_nodes(deployment.packed, self._url)
-                self._client.await_nodes(new, options.wait / SECOND + STARTUP * len(new) * bool(self._local))
+                if not self._client.await_nodes(new, options.wait / SECOND + STARTUP * len(new) * bool(self._local)):
+                    self.close()
+                    self._teams = tuple(others)
+                    return self._connected(setup)
                 self._seen.update(new)
         except BaseException:
             self.close()
             raise
-        return self._client
+        return deployment, self._client
 
     def _decision(
         self,
@@ -247,7 +255,7 @@ def _action(agent: Agent, name: str, replies: StepReplies, standing: Point) -> A
     if not replies.has_acted(name):
         plan, waited = agent.share.without_ahead(agent.share.view(standing)), replies.ended - replies.began
         return Action(
-            Choice(plan, "previous", waited, 1), "deadline" if name in replies.members else "budget", None, False, False
+            Choice(plan, "previous", waited, 1), "deadline" if name in replies.members else "absent", None, False, False
         )
     (arrival, setpoints), outcome = replies.setpoints[name], replies.plans[name]
     solved = None if outcome.terms is None else _state(outcome.plan, outcome.terms, outcome.retries)

@@ -229,7 +229,10 @@ class LiveSharingBackend:
         held = np.reshape(
             [step.shares[r.name] + step.deviations.get(r.name, 0.0) for r in step.rows], (-1, step.horizon)
         )
-        outcome = Outcome("deadline", "previous", 0, 0.0, held, held, np.zeros(len(held)), False, np.inf)
+        present = self._client is not None and client_name(name) in self._client.present
+        outcome = Outcome(
+            "deadline" if present else "absent", "previous", 0, 0.0, held, held, np.zeros(len(held)), False, np.inf
+        )
         return MemberReport(step.serial, outcome, rest, rest, rest, [], [])
 
     def _decision(

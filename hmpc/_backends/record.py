@@ -214,7 +214,7 @@ class StepRecord:
         """The step's status. `converged` is checked on the plans that were acted on, whatever the agents believed."""
         statuses = [action.status for action in actions]
         for status in statuses:
-            if status in FAILURES:
+            if status in FAILURES or status == "absent":
                 return status
         if optimal and all(action.choice.source == "agent" and not action.choice.age for action in actions):
             return "converged"

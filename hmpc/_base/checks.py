@@ -12,8 +12,8 @@ from hmpc._base.errors import InputError, shown
 _ROUNDING = 1e-9  # relative; by this much a weight may miss being symmetric or convex
 
 
-def numbers(name: str, value: Any, infinite: bool = False) -> Floats:
-    """Real numbers of any shape, which can no longer be changed."""
+def numbers(name: str, value: Any, infinite: bool = False, missing: bool = False) -> Floats:
+    """Real numbers of any shape, which can no longer be changed. With `missing`, they may be nan."""
     try:
         given = np.asarray(value.toarray() if sp.issparse(value) else value)
         if given.dtype.kind not in "biufO" or np.ma.is_masked(value):
@@ -21,7 +21,7 @@ def numbers(name: str, value: Any, infinite: bool = False) -> Floats:
         array = given.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is {shown(value):.60}. Give real numbers, in rows of equal length.") from None
-    wrong = np.isnan(array) if infinite else ~np.isfinite(array)
+    wrong = np.isnan(array) if infinite else np.isinf(array) if missing else ~np.isfinite(array)
     if wrong.any():
         at = np.argwhere(wrong)[0].tolist()
         remedy = "Give a number, or inf for no limit" if infinite else "Give finite numbers"
@@ -30,9 +30,9 @@ def numbers(name: str, value: Any, infinite: bool = False) -> Floats:
     return array
 
 
-def vector(name: str, value: Any, size: int, item: str) -> Floats:
+def vector(name: str, value: Any, size: int, item: str, missing: bool = False) -> Floats:
     """Exactly one number per `item`."""
-    array = numbers(name, value)
+    array = numbers(name, value, missing=missing)
     if array.shape not in ((size,), (size, 1)) and (array.shape, size) != ((), 1):
         raise InputError(f"{name} has shape {array.shape}. Give it shape ({size},): one value per {item}.")
     return array.reshape(size)

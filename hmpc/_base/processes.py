@@ -7,10 +7,21 @@ from collections.abc import Mapping
 from typing import Any
 
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# A child that begins with this ends as soon as its standard input closes, which happens however the parent ends.
-ENDS_WITH_PARENT = """
-import os, threading
-threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
+
+
+def ending_with_parent(folder: str) -> str:
+    """The first lines for a child that removes this folder and ends, as soon as its standard input closes.
+
+    That happens however the parent ends.
+    """
+    return f"""
+import os, shutil, threading
+def end_with_parent():
+    os.read(0, 1)
+    os.chdir({os.path.dirname(folder)!a})
+    shutil.rmtree({folder!a}, ignore_errors=True)
+    os._exit(0)
+threading.Thread(target=end_with_parent, daemon=True).start()
 """
 
 

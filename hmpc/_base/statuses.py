@@ -7,6 +7,7 @@ Status: TypeAlias = Literal[
     "budget",
     "deadline",
     "supervisor",
+    "absent",
     "linearizations",
     "stalled",
     "diverged",
@@ -25,6 +26,7 @@ EXPLANATIONS: dict[Status, str] = {
     "budget": "The budget ran out before the agents agreed.",
     "deadline": "The deadline came before the agents agreed.",
     "supervisor": "With a budget of 0 the agents solve nothing. They follow the supervisor's plan, if it arrives.",
+    "absent": "An agent's process is gone, so its devices follow its last plan. Start it again, or check its link.",
     "linearizations": (
         "The plan is not yet optimal for the nonlinear model. "
         "Allow more linearizations, if you limited them, or smooth any kink in the model."

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from hmpc._backends.backend import Backend, Sample
-from hmpc._backends.live import Deployment, LiveBackend, LiveOptions
+from hmpc._backends.live import Deployment, LiveBackend, LiveOptions, teams_of
 from hmpc._backends.live_sharing import LiveSharingBackend
 from hmpc._base.errors import InputError
 from hmpc._base.network import Links
@@ -17,7 +17,7 @@ from hmpc._controller.settings import Options, spelled_out
 from hmpc._mqtt.connection import Broker
 from hmpc._mqtt.logs import Readings
 from hmpc._mqtt.member_payloads import checked_team
-from hmpc._mqtt.node_file import SUFFIX, team_name
+from hmpc._mqtt.node_file import SUFFIX
 from hmpc._schemes.table import scheme_spec
 
 
@@ -94,7 +94,7 @@ class LiveController(Controller):
             raise InputError("The members of this system need no files. Start each with hmpc.run_member.")
         with self._busy:
             setup, _, self._state = self._live.set_up(sample, self._state_for(self._model))
-        packed = Deployment(setup, team_name(setup.signature, setup.hosts)).packed
+        packed = Deployment(setup, teams_of(setup)[0]).packed
         files = {Path(folder) / f"{name}{SUFFIX}": file for name, file in packed.items()}
         try:
             Path(folder).mkdir(parents=True, exist_ok=True)

@@ -30,6 +30,17 @@ def directions(A: Floats, B: Floats, C: Floats) -> Floats:
     return np.hstack(chosen)
 
 
+def biased(A: Floats, Bd: Floats, C: Floats, tracked: list[int]) -> list[int]:
+    """The untracked sensors that need a bias, as no steady state could explain that they disagree with the others."""
+    at_rest = np.block([[np.eye(len(A)) - A, -Bd], [C, np.zeros((len(C), Bd.shape[1]))]])
+    lengths, others = np.linalg.norm(at_rest, axis=0), np.setdiff1d(np.arange(len(C)), tracked)
+    unexplained = inverse_and_null((at_rest / np.where(lengths > 0, lengths, 1)).T)[1][len(A) + others].T
+    if not unexplained.size:
+        return []
+    _, triangle, order = scipy.linalg.qr(unexplained, pivoting=True)
+    return sorted(others[order[: int((np.abs(triangle.diagonal()) > _DISTINCT).sum())]].tolist())
+
+
 def drift(A: Floats, C: Floats, Bd: Floats, Cd: Floats, V: Floats, P: Floats) -> Floats:
     """A covariance for the disturbances' steps, given the covariance `P` of the filter without them."""
     innovation = C @ P @ C.T + V

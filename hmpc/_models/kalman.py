@@ -74,15 +74,21 @@ class KalmanFilter:
         P = level * settled_covariance(A, C, regular_W / level, V / level)
         if not offset_free and not (Bd is None and Cd is None and disturbance_noise is None):
             raise InputError("Bd, Cd and disturbance_noise describe disturbances. Remove them, or offset_free=False.")
-        if Bd is None and Cd is None:
-            Bd = disturbances.directions(A, B, C) * x[:, None] if offset_free else np.zeros((states, 0))
-        self._Bd, self._Cd = _entrances(Bd, Cd, states, len(y))
+        biased: list[int] = []
+        if Bd is None and Cd is None and offset_free:
+            Bd = disturbances.directions(A, B, C)
+            biased, Bd = disturbances.biased(A, Bd, C, self._tracked), Bd * x[:, None]
+        Bd, Cd = _entrances(np.zeros((states, 0)) if Bd is None and Cd is None else Bd, Cd, states, len(y))
+        self._shown = states + Bd.shape[1]  # the sensors' biases come after these
+        self._Bd, self._Cd = np.pad(Bd, ((0, 0), (0, len(biased)))), np.hstack([Cd, np.diag(y)[:, biased]])
         Bd, Cd, count = self._Bd / x[:, None], self._Cd / y[:, None], self._Bd.shape[1]
         disturbances.require_distinct(A, C, Bd, Cd)
         if disturbance_noise is None:
             drift = disturbances.drift(A, C, Bd, Cd, V, P)
         else:
-            drift = dense(weight("disturbance_noise", disturbance_noise, count))
+            drift = dense(weight("disturbance_noise", disturbance_noise, count - len(biased)))
+            if biased:
+                drift = block_diag(drift, disturbances.drift(A, C, Bd, Cd, V, P)[len(drift) :, len(drift) :])
 
         self._W, self._V = block_diag(W * x * x[:, None], drift), V * y * y[:, None]
         self._covariance = block_diag(P * x * x[:, None] * (_UNKNOWN if initial is None else 1), 5 * drift)
@@ -96,18 +102,18 @@ class KalmanFilter:
     @property
     def disturbance(self) -> Floats:
         """The estimate of `b`."""
-        return self._estimate[len(self._Bd) :].copy()
+        return self._estimate[len(self._Bd) : self._shown].copy()
 
     @property
     def covariance(self) -> Floats:
         """Of the state and then the disturbance."""
-        return np.array(self._covariance)
+        return np.array(self._covariance[: self._shown, : self._shown])
 
     def correct(self, y: ArrayLike) -> Floats:
-        """Take in a measurement. For one that is missing, leave the call out.
+        """Take in a measurement.
 
         Args:
-            y: The measured outputs.
+            y: The measured outputs, with nan for any that is missing.
 
         Returns:
             The estimate of the state.
@@ -115,13 +121,15 @@ class KalmanFilter:
         Raises:
             InputError: An argument has a wrong shape, or is not finite.
         """
-        y, H, P = vector("y", y, len(self._C), "output"), np.hstack([self._C, self._Cd]), self._covariance
-        innovation = H @ P @ H.T + self._V
+        y = vector("y", y, len(self._C), "output", missing=True)
+        seen, P = ~np.isnan(y), self._covariance
+        y, H, V = y[seen], np.hstack([self._C, self._Cd])[seen], self._V[np.ix_(seen, seen)]
+        innovation = H @ P @ H.T + V
         size = np.sqrt(innovation.diagonal())[:, None]
         gain = (np.linalg.solve(innovation / size / size.T, H @ P / size) / size).T
         kept = np.eye(len(P)) - gain @ H
         self._estimate = self._estimate + gain @ (y - H @ self._estimate)
-        self._covariance = kept @ P @ kept.T + gain @ self._V @ gain.T  # this form stays positive despite rounding
+        self._covariance = kept @ P @ kept.T + gain @ V @ gain.T  # this form stays positive despite rounding
         return self.state
 
     def predict(self, u: ArrayLike, d: ArrayLike | None = None) -> Floats:
@@ -177,12 +185,13 @@ class KalmanFilter:
         if wanted.ndim == 2 and len(wanted) != horizon:
             raise InputError(f"reference has {len(wanted)} rows, but the model has {horizon}. Give one per stage.")
         rows = over_horizon({**values, **dict.fromkeys(set(values) - {*used, "B", "F", "G"})}, horizon)
-        bias, forecast = self._Bd @ self.disturbance, checked_forecast(forecast, horizon, values["E"])
+        estimated = self._estimate[len(self._Bd) :]
+        bias, forecast = self._Bd @ estimated, checked_forecast(forecast, horizon, values["E"])
         drift = rows["c"] + bias + (0.0 if forecast is None else forcing(values["E"], forecast))
         if self._steady is None or self._steady.structure is not structure:
             self._steady = SteadyStates(structure, self._C[self._tracked])
         limits = (np.hstack([rows[f"x_{side}"], rows[f"u_{side}"]]) for side in ("min", "max"))
-        steady = self._steady(drift, wanted - self._Cd[self._tracked] @ self.disturbance, *limits)
+        steady = self._steady(drift, wanted - self._Cd[self._tracked] @ estimated, *limits)
         x_ref, u_ref = np.split(steady if lengths else steady[0], [structure.states], axis=-1)
         return {"bias": bias, "x_ref": x_ref, "u_ref": u_ref}
 
@@ -202,9 +211,12 @@ class KalmanFilter:
         if not isinstance(snapshot, Mapping) or snapshot.get("version") != _VERSION:
             raise InputError(f"snapshot is not one of version {_VERSION}. Give what `snapshot` returned.")
         size = len(self._estimate)
+        if isinstance(saved := snapshot.get("estimate"), list) and len(saved) == self._shown:  # it has no sensor's bias
+            size = self._shown
         estimate = vector("snapshot['estimate']", snapshot.get("estimate"), size, "state and disturbance")
-        self._covariance = matrix("snapshot['covariance']", snapshot.get("covariance"), size, size)
-        self._estimate = estimate
+        covariance = matrix("snapshot['covariance']", snapshot.get("covariance"), size, size)
+        self._covariance = block_diag(covariance, self._W[size:, size:])
+        self._estimate = np.pad(estimate, (0, len(self._W) - size))
 
     def _model(self) -> LinearModel:
         if not isinstance(self.model, LinearModel) or self.model.A.shape[-1] != len(self._Bd):

@@ -6,23 +6,27 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 
+from hmpc._base.errors import InputError
 from hmpc._base.records import DecodeError
-from hmpc._mqtt.connection import Broker, Connection, Publication
+from hmpc._mqtt.connection import HEARTBEAT, Broker, Connection, Publication
 from hmpc._mqtt.payloads import PATIENCE
 from hmpc._mqtt.topics import LARGEST, Topic
 
-HEARTBEAT = 1.0  # seconds at most between two statuses
 _log = logging.getLogger("hmpc")
 
 
 class MqttClient(ABC):
-    """A client that follows the statuses of the `watched` ones. `present` says when each was last heard of."""
+    """A client that follows the statuses of the `watched` ones. `present` says when each was last heard of.
+
+    `twin` is the error if a client of its name is already running.
+    """
 
     run = ""
+    other_team_is_up = False  # of those whose statuses it has subscribed to
 
-    def __init__(self, broker: Broker, team: str, name: str, watched: Iterable[str]) -> None:
+    def __init__(self, broker: Broker, team: str, name: str, watched: Iterable[str], twin: str) -> None:
         self.team, self.name, self.patience = team, name, PATIENCE
-        self.connection = Connection(broker, Topic.status(team, name))
+        self.connection = Connection(broker, Topic.status(team, name), twin)
         self.watch(watched)
         self.present: dict[str, float] = {}
         self.dropped: Counter[str] = Counter()
@@ -49,6 +53,12 @@ class MqttClient(ABC):
         now = time.monotonic()
         if connection.is_up and (now >= self._next_beat or not was_up):
             self.announce()
+            connection.check_size()
+        if size := connection.sizes.refused:
+            self._on_too_large(
+                f"The broker at {connection.broker} drops {self.name}'s messages of {size:,} bytes. "
+                "Raise its limit, which for Mosquitto is message_size_limit or max_packet_size."
+            )
         # Silence counts only while it could have heard.
         if not connection.is_up or now - self._listened > self.patience / 2:
             self._listening_since = now
@@ -78,18 +88,26 @@ class MqttClient(ABC):
         topic = publication.topic
         if len(publication.payload) > LARGEST and topic.kind != "share":
             raise DecodeError("too_large", f"it has more than {LARGEST:,} bytes")
-        if topic != Topic.status(self.team, topic.sender):
+        if topic.team != self.team:
+            self.other_team_is_up |= bool(publication.payload) and not publication.retained
+        elif topic != Topic.status(self.team, topic.sender):
             if topic.run != self.run or publication.retained:
                 raise DecodeError("run", "it is of another run")
             self._on_message(publication)
         elif publication.payload:
             self._on_status(publication)
-            self.present[topic.sender] = time.monotonic()
+            if not publication.retained:  # the broker may have kept that one from a client that is long gone
+                self.present[topic.sender] = time.monotonic()
+        elif topic.sender == self.name:  # the will of an earlier connection
+            self.announce()
         else:
             self._on_lost(topic.sender)
 
     def _on_lost(self, name: str) -> None:
         self.present.pop(name, None)
+
+    def _on_too_large(self, problem: str) -> None:
+        raise InputError(problem)
 
     @abstractmethod
     def _status(self) -> bytes: ...

@@ -1,6 +1,7 @@
 """One client's connection to the broker. It is made again whenever it is lost."""
 
 import asyncio
+import hashlib
 import logging
 import os
 import select
@@ -17,6 +18,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from hmpc._base.errors import InputError
+from hmpc._mqtt.size_check import SizeCheck
 from hmpc._mqtt.topics import Topic
 
 USER, PASSWORD, PASSWORD_FILE, AUTHORITY = (
@@ -24,6 +26,7 @@ USER, PASSWORD, PASSWORD_FILE, AUTHORITY = (
 )
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
 _KEEPALIVE, _RETRY, _CONNECTING = 20, 0.2, 2.0  # seconds
+HEARTBEAT = 1.0  # seconds at most between two statuses
 _BATCH = 200  # packets read in one go, so that a flood cannot keep a node from its work
 _log = logging.getLogger("hmpc")
 
@@ -66,49 +69,59 @@ class Publication(NamedTuple):
 class Connection:
     """A connection that works only within `poll` and `publish`. What is published while it is down is lost.
 
-    However it ends, the broker clears the client's `status` topic.
+    However it ends, the broker clears the client's `status` topic. Its client id is the same in every process of that
+    name, so a restart ends the old connection at once. That would also throw out a living twin. So each connection is
+    preceded by an anonymous one, which listens to the status, and raises the error `twin` if somebody renews it.
     """
 
-    def __init__(self, broker: Broker, status: Topic) -> None:
-        self.broker, self._status = broker, status
+    def __init__(self, broker: Broker, status: Topic, twin: str) -> None:
+        self.broker, self._status, self._twin = broker, status, twin
         self._topics: list[Topic] = []
         self.is_up = self._was_up = False
         self.trouble = "it has not answered"  # why it is not up
+        self.sizes, self._echo = SizeCheck(), status._replace(receiver=status.sender, kind="echo")
         self._arrived: list[Publication] = []
         self._refusal: str | None = None
         self._next_try = 0.0
-        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, f"hmpc-{os.urandom(8).hex()}")
-        client.connect_timeout = _CONNECTING
-        client.will_set(str(status), b"", retain=True)
-        client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
-        _authenticate(client, broker, status.sender)
         self._end_wait: Callable[[bool], None] | None = None
+        self._renew(listening=True)
 
     def subscribe(self, topics: Sequence[Topic]) -> None:
         new = [topic for topic in topics if topic not in self._topics]
         self._topics += new
-        if new and self._client.is_connected():
-            self._client.subscribe([(str(topic), 0) for topic in new])
+        if new and self._client.is_connected() and not self._listening:
+            self._subscribe(new)
 
     def publish(self, topic: Topic, payload: bytes) -> None:
         if self.is_up:
+            self.sizes.largest = max(self.sizes.largest, len(payload))
             self._client.publish(str(topic), payload, retain=topic == self._status)
+
+    def check_size(self) -> None:
+        for payload in self.sizes.messages() if self.is_up else ():
+            self.publish(self._echo, payload)
 
     def poll(self, seconds: float) -> list[Publication]:
         """What has arrived. It waits that long at most for the first."""
-        client = self._client
-        if client.socket() is None and time.monotonic() >= self._next_try:
+        if self._listening and self._acknowledged > 1 and time.monotonic() >= self._listen_until:
+            self._renew(listening=False)
+            self._connect()
+        elif self._client.socket() is None and time.monotonic() >= self._next_try:
+            self._renew(listening=True)
             self._connect()
         for _ in range(_BATCH):
-            if not self._exchange(seconds if client.socket() else min(seconds, _RETRY)):
+            if not self._exchange(seconds if self.is_up else min(seconds, _RETRY)):
                 break
             seconds = 0.0
-        client.loop_misc()
-        if self._refusal and not self._was_up:
+        self._client.loop_misc()
+        if self._refusal:
             raise InputError(self._refusal)
-        if self.is_up and client.socket() is None:
+        if self.is_up and self._client.socket() is None:
             self.is_up, self.trouble = False, "the connection was lost"
+            self.sizes.returned(0)
             _log.warning("%s has lost the broker at %s, and keeps trying.", self._status.sender, self.broker)
+        if self._listening and self._acknowledged > 1 and time.monotonic() >= self._listen_until:
+            return self.poll(0.0)
         publications, self._arrived = self._arrived, []
         return publications
 
@@ -125,7 +138,7 @@ class Connection:
             self._end_wait = None
             outcome.set_result(undisturbed)
 
-        timer = loop.call_later(seconds if descriptor else min(seconds, _RETRY), finish, True)
+        timer = loop.call_later(seconds if self.is_up else min(seconds, _RETRY), finish, True)
         if descriptor:
             loop.add_reader(descriptor, finish, True)
             if self._client.want_write():
@@ -139,9 +152,26 @@ class Connection:
 
     def close(self) -> None:
         self.publish(self._status, b"")
+        self._disconnect()
+
+    def _disconnect(self) -> None:
         self._client.disconnect()
         if connected := self._client.socket():
             connected.close()
+
+    def _renew(self, listening: bool) -> None:
+        """Make the client for the next connection: the one that only listens for a twin, or the real one."""
+        digest = os.urandom(8).hex() if listening else hashlib.sha256(str(self._status).encode()).hexdigest()[:16]
+        if not listening:
+            self._disconnect()
+        self._client: mqtt.Client = mqtt.Client(CallbackAPIVersion.VERSION2, f"hmpc-{digest}")
+        client, self._listening, self._acknowledged, self._listen_until = self._client, listening, 0, 0.0
+        self._requests: dict[int | None, Sequence[Topic]] = {}
+        client.connect_timeout = _CONNECTING
+        if not listening:
+            client.will_set(str(self._status), b"", retain=True)
+        client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
+        _authenticate(client, self.broker, self._status.sender)
 
     def _exchange(self, seconds: float) -> bool:
         """Read and write what the socket allows. The result is True if something was read."""
@@ -166,7 +196,7 @@ class Connection:
             # Without this, Nagle's algorithm holds each small message back for tens of milliseconds.
             self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
         except ssl.SSLCertVerificationError as error:
-            self._refusal = (
+            self._refuse(
                 f"The certificate of the broker at {self.broker} is not trusted: {error.verify_message}. "
                 f"Set {AUTHORITY} to the file of the authority that signed it, and use the host name that it is for."
             )
@@ -174,23 +204,48 @@ class Connection:
             self.trouble = getattr(error, "strerror", None) or "it has not answered"
         self._next_try = time.monotonic() + _RETRY
 
-    def _connected(self, client: mqtt.Client, data: Any, flags: Any, outcome: Any, properties: Any) -> None:
-        if outcome.is_failure:
-            self._refusal = (
-                f"The broker at {self.broker} refuses {self._status.sender}: {outcome}. "
-                f"Check {USER}, and {PASSWORD} or {PASSWORD_FILE}."
-            )
-        else:
-            client.subscribe([(str(topic), 0) for topic in self._topics])
+    def _refuse(self, reason: str) -> None:
+        """Give up, unless the broker has accepted it before."""
+        self.trouble, self._refusal = reason, None if self._was_up else reason
 
-    def _subscribed(self, *details: Any) -> None:
-        self.is_up = self._was_up = True
+    def _subscribe(self, topics: Sequence[Topic]) -> None:
+        self._requests[self._client.subscribe([(str(topic), 0) for topic in topics])[1]] = topics
+
+    def _connected(self, client: mqtt.Client, data: Any, flags: Any, outcome: Any, properties: Any) -> None:
+        if not outcome.is_failure:
+            self._subscribe([self._status] if self._listening else self._topics)
+        elif outcome == "Server unavailable":
+            self.trouble = "it says that it is unavailable"
+        else:
+            login = outcome in ("Bad user name or password", "Not authorized")
+            remedy = f"Check {USER}, and {PASSWORD} or {PASSWORD_FILE}." if login else "It must take MQTT 3.1.1."
+            self._refuse(f"The broker at {self.broker} refuses {self._status.sender}: {outcome}. {remedy}")
+
+    def _subscribed(self, client: mqtt.Client, data: Any, request: int, outcomes: Any, properties: Any) -> None:
+        self._acknowledged += 1
+        for topic, outcome in zip(self._requests.pop(request, ()), outcomes, strict=False):
+            if outcome.is_failure:
+                self._refusal = (
+                    f"The broker at {self.broker} refuses {self._status.sender} a subscription to {topic}. "
+                    "Allow it in the broker's access list."
+                )
+                return
+        if not self._listening:
+            self.is_up = self._was_up = True
+        elif self._acknowledged == 1:  # any retained status comes before the answer to a second request
+            self._subscribe([self._echo])
 
     def _received(self, client: mqtt.Client, data: Any, message: mqtt.MQTTMessage) -> None:
         with suppress(TypeError, UnicodeError):  # a topic that it never asked for
-            self._arrived.append(
-                Publication(Topic(*message.topic.split("/")[1:]), bytes(message.payload), message.retain)
-            )
+            publication = Publication(Topic(*message.topic.split("/")[1:]), bytes(message.payload), message.retain)
+            if publication.topic == self._echo:
+                self.sizes.returned(len(publication.payload))
+            elif not self._listening:
+                self._arrived.append(publication)
+            elif publication.payload and not publication.retained:
+                self._refusal = self._twin
+            else:
+                self._listen_until = time.monotonic() + 2 * HEARTBEAT * bool(publication.payload)
 
 
 def _authenticate(client: mqtt.Client, broker: Broker, name: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from hmpc._agents.node import Node
-from hmpc._base.errors import Error, InputError
+from hmpc._base.errors import Error
 from hmpc._base.records import DecodeError, pack, unpack
 from hmpc._base.shapes import check
 from hmpc._mqtt.connection import Broker, Publication
@@ -24,7 +24,8 @@ class Coordinator(NodeHost):
     """The client that leads members through each step. `tend` is called while it waits, and may raise an error."""
 
     def __init__(self, broker: Broker, team: str, patience: float, tend: Callable[[], None]) -> None:
-        super().__init__(broker, team, PLANT, ["+"])
+        twin = f"Another controller leads the team {team!r} on this broker. Stop it first."
+        super().__init__(broker, team, PLANT, ["+"], twin)
         self.patience, self._tend, self.run, self.serial = patience, tend, os.urandom(6).hex(), -1
         self.statuses: dict[str, MemberStatus] = {}  # the last of each client
         self._shapes: dict[str, Any] = {}
@@ -102,10 +103,8 @@ class Coordinator(NodeHost):
         return bytes(PlantStatus(self.run, 0, self.patience))
 
     def _on_status(self, publication: Publication) -> None:
-        if publication.topic.sender != PLANT:
+        if publication.topic.sender != PLANT and not publication.retained:
             self.statuses[publication.topic.sender] = from_json(publication.payload, MemberStatus)
-        elif not publication.retained and from_json(publication.payload, PlantStatus).run != self.run:
-            raise InputError(f"Another controller leads the team {self.team!r} on this broker. Stop it first.")
 
     def _on_lost(self, name: str) -> None:
         if name in self.present and name in self._addresses:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hmpc._base.errors import Error
 from hmpc._base.extras import require
-from hmpc._base.processes import ENDS_WITH_PARENT, child, end
+from hmpc._base.processes import child, end, ending_with_parent
 from hmpc._mqtt.connection import AUTHORITY, PASSWORD_FILE
 from hmpc._mqtt.node_file import SUFFIX, PackedNodeFile
 
@@ -36,12 +36,13 @@ class LocalProcesses:
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="hmpc-", ignore_cleanup_errors=True)
         self._running: dict[str, tuple[subprocess.Popen[bytes], Callable[[], None]]] = {}
+        self._preamble = ending_with_parent(self._folder.name)
         self._next_look = 0.0
 
     def start_broker(self, port: int = 0) -> str:
         """Start a broker, and give its URL."""
         require("live", "A broker on this machine", "amqtt")
-        process = child(ENDS_WITH_PARENT + _BROKER, str(port), stdout=subprocess.PIPE)
+        process = child(self._preamble + _BROKER, str(port), stdout=subprocess.PIPE)
         self._running["The broker"] = process, lambda: None
         assert process.stdout is not None
         if not (line := process.stdout.readline().strip()).isdigit():
@@ -85,5 +86,5 @@ class LocalProcesses:
 
     def _start(self, name: str, folder: Path, code: str, *arguments: str) -> None:
         paths = {key: os.path.abspath(path) for key in (PASSWORD_FILE, AUTHORITY) if (path := os.environ.get(key))}
-        process = child(ENDS_WITH_PARENT + code, *arguments, variables=paths, cwd=folder)
+        process = child(self._preamble + code, *arguments, variables=paths, cwd=folder)
         self._running[name] = process, partial(self._start, name, folder, code, *arguments)

@@ -68,7 +68,8 @@ class MemberProcess(NodeHost):
     def __init__(
         self, subsystem: Subsystem, broker: Broker, team: str, measure: Measure | None, apply: Apply | None
     ) -> None:
-        super().__init__(broker, team, client_name(subsystem.name), [PLANT, client_name(subsystem.name)])
+        name, twin = client_name(subsystem.name), "it is already running on this broker. Stop that process first."
+        super().__init__(broker, team, name, [PLANT, name], str(subsystem._error(twin)))
         self._subsystem, self._measure, self._apply = subsystem, measure, apply
         self._instance, self._started = os.urandom(6).hex(), time.monotonic()
         self._model: tuple[object, Group, PlannerCache] | None = None
@@ -97,10 +98,6 @@ class MemberProcess(NodeHost):
                 self.run = status.run
                 self._forget()
                 self.unload()
-        elif not publication.retained:
-            twin = from_json(publication.payload, MemberStatus)
-            if twin.instance != self._instance and twin.uptime > time.monotonic() - self._started:
-                raise self._subsystem._error("it is already running on this broker. Stop that process first.")
 
     def _on_lost(self, name: str) -> None:
         super()._on_lost(name)

@@ -9,6 +9,7 @@ import hmpc._supervisors.table  # noqa: F401  It registers each kind of scheme a
 from hmpc._agents.agent import Agent
 from hmpc._agents.node import Node
 from hmpc._agents.scheme import Scheme, State
+from hmpc._base.arrays import Ints
 from hmpc._base.errors import InputError
 from hmpc._base.records import DecodeError, changed, pack, portable, record, unpack
 from hmpc._decomposition.share import Share
@@ -103,10 +104,11 @@ def without_code(agent: Agent, scheme: str) -> Agent:
     return changed(agent, _arguments=(SchemePlaceholder(agent.share, scheme), *agent._arguments[1:]))
 
 
-def team_name(signature: str, hosts: Mapping[int, int]) -> str:
-    """A name that is equal wherever the same model is split in the same way."""
+def team_names(signature: str, zone: Ints, hosts: Mapping[int, int]) -> tuple[str, str]:
+    """A name that is equal wherever the same places are split in the same way, and the one that older files have."""
     names = list(dict.fromkeys(map(host_name, hosts.values())))
-    return hashlib.sha256(f"{signature} {names}".encode()).hexdigest()[:12]
+    first, second = (hashlib.sha256(f"{key} {names}".encode()).hexdigest()[:12] for key in (zone.tolist(), signature))
+    return first, second
 
 
 def node_files(

@@ -1,5 +1,6 @@
 """One node's process. It follows whichever run the plant announces, until it is stopped."""
 
+import logging
 import os
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from hmpc._decomposition.share import Share
 from hmpc._mqtt.connection import Broker, Publication
 from hmpc._mqtt.node_file import NodeFile, PackedNodeFile
 from hmpc._mqtt.payloads import (
+    BY_BROKER,
     Close,
     Log,
     NodeStatus,
@@ -30,9 +32,11 @@ from hmpc._mqtt.payloads import (
     from_wire,
 )
 from hmpc._mqtt.serving import NodeHost, serve_until_interrupted
+from hmpc._mqtt.size_check import SizeCheck
 from hmpc._mqtt.topics import LARGEST, PLANT
 
 _REMEMBERED = 100  # missed steps, after which its last plan is of no more use
+_log = logging.getLogger("hmpc")
 
 
 def run_node(file: str | os.PathLike[str], broker: str, *, scheme: Callable[[Share], Scheme] | None = None) -> None:
@@ -65,7 +69,9 @@ class NodeProcess(NodeHost):
     def __init__(
         self, file: NodeFile, edition: str, broker: Broker, scheme: Callable[[Share], Scheme] | None = None
     ) -> None:
-        super().__init__(broker, file.team, file.name, [PLANT, file.name, *file.peers])
+        twin = f"{file.name} is already running on this broker. Stop that process first."
+        super().__init__(broker, file.team, file.name, [PLANT, file.name, *file.peers], twin)
+        self._exported, self._too_large = (file, edition), ""
         self._instance, self._started = os.urandom(6).hex(), time.monotonic_ns()
         self._file, self._edition, self._scheme = file, edition, scheme
         self.present |= dict.fromkeys(file.peers, time.monotonic())  # until it learns otherwise
@@ -85,21 +91,20 @@ class NodeProcess(NodeHost):
         self._file, (self._runtime, self._transport) = file, self.take(file.nodes, file.hosts)
 
     def _status(self) -> bytes:
-        dropped = dict(self.dropped)
-        return bytes(
-            NodeStatus(self._file.names, self._edition, self._instance, self._uptime(), dropped, self.complaint)
-        )
+        dropped, complaint = dict(self.dropped), self._too_large or self.complaint
+        dropped |= {BY_BROKER: 1} if self._too_large else {}
+        uptime = (time.monotonic_ns() - self._started) / SECOND
+        return bytes(NodeStatus(self._file.names, self._edition, self._instance, uptime, dropped, complaint))
 
-    def _uptime(self) -> float:
-        return (time.monotonic_ns() - self._started) / SECOND
+    def _on_too_large(self, problem: str) -> None:
+        """The plant learns of it from the status, and ends the run."""
+        if not self._too_large:
+            _log.warning(problem)
+        self._too_large = problem
 
     def _on_status(self, publication: Publication) -> None:
         if publication.topic.sender == PLANT:
             self._follow(from_json(publication.payload, PlantStatus))
-        elif publication.topic.sender == self.name and not publication.retained:
-            twin = from_json(publication.payload, NodeStatus)
-            if twin.instance != self._instance and twin.uptime > self._uptime():
-                raise InputError(f"{self.name} is already running on this broker. Stop that process first.")
 
     def _on_lost(self, name: str) -> None:
         super()._on_lost(name)
@@ -128,12 +133,15 @@ class NodeProcess(NodeHost):
                 self._runtime.give_up(address)
 
     def _follow(self, status: PlantStatus) -> None:
-        """Take the plant's status. With a new run, the nodes forget all earlier steps."""
+        """Take the plant's status. A new run begins from the exported file, with no memory of earlier steps."""
         self.patience = status.patience
         if status.run == self.run:
             return
         self._end_step()
         self.run, self._first, self._last = status.run, status.first, -1
+        self.connection.sizes, self._too_large = SizeCheck(), ""
+        if self._edition != self._exported[1]:
+            self._take_edition(*self._exported)
         self._transport.clear()
         for node in self._file.nodes:
             node.resume(None)
@@ -147,14 +155,17 @@ class NodeProcess(NodeHost):
             if (file := packed.opened().with_scheme(self._scheme)).name != self.name:
                 raise DecodeError("malformed", "it is another node's share")
             self._end_step()
-            snapshots = {node.address: node.snapshot() for node in self._file.nodes}
+            snapshots = {node.address: node.snapshot() for node in self._file.nodes if self._last >= 0}
             for node in file.nodes:
                 node.resume(snapshots.get(node.address))
-            self.present |= dict.fromkeys(set(file.peers) - set(self._file.peers), time.monotonic())
-            self.watch([PLANT, self.name, *file.peers])
-            self._edition = packed.edition
-            self._load(file)
+            self._take_edition(file, packed.edition)
         self.announce()
+
+    def _take_edition(self, file: NodeFile, edition: str) -> None:
+        self.present |= dict.fromkeys(set(file.peers) - set(self._file.peers), time.monotonic())
+        self.watch([PLANT, self.name, *file.peers])
+        self._edition = edition
+        self._load(file)
 
     def _begin_step(self, step: Step, origin: int) -> None:
         file = self._file

@@ -14,6 +14,7 @@ from hmpc._problem.problem import Point
 
 PATIENCE = 10.0  # seconds of silence after which a client counts as gone
 KILOBYTE = 1000
+BY_BROKER = "by_broker"  # the reason in a node's status if the broker drops its messages for their size
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 

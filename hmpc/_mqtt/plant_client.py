@@ -11,11 +11,12 @@ from hmpc._base.errors import Error, InputError
 from hmpc._base.records import DecodeError, pack
 from hmpc._base.schema import SECOND
 from hmpc._base.shapes import check, like
-from hmpc._mqtt.client import HEARTBEAT, MqttClient
-from hmpc._mqtt.connection import Broker, Publication
+from hmpc._mqtt.client import MqttClient
+from hmpc._mqtt.connection import HEARTBEAT, Broker, Publication
 from hmpc._mqtt.logs import LOG, ClockOffset, is_quiet
 from hmpc._mqtt.node_file import PackedNodeFile
 from hmpc._mqtt.payloads import (
+    BY_BROKER,
     Close,
     Log,
     NodeStatus,
@@ -33,6 +34,7 @@ _GLANCE = 0.05  # seconds between two looks at whether to go on waiting
 _AGAIN = 0.5  # seconds after which a request that has no answer is repeated, at first
 _ROUNDS = 8  # of asking for logs while messages are still on their way
 _IMPATIENT = 3.0  # seconds before it says whom it is waiting for
+_TWIN = "Another plant is running these nodes on this broker. Stop it first."
 _log = logging.getLogger("hmpc")
 
 
@@ -59,15 +61,16 @@ class PlantClient(MqttClient):
     """The client that leads the nodes through each step. `tend` is called while it waits, and may raise an error."""
 
     def __init__(self, broker: Broker, team: str, patience: float, tend: Callable[[], None]) -> None:
-        super().__init__(broker, team, PLANT, ["+"])
+        super().__init__(broker, team, PLANT, ["+"], _TWIN)
         self.patience, self._tend, self._first = patience, tend, 0
         self.offsets: dict[str, ClockOffset] = {}
         self._editions: dict[str, str] = {}
+        self._unconfirmed: set[str] = set()  # the nodes that may not have heard of this run yet
         self._ticked = 0  # when it asked for the time that it last got
         self._replies = StepReplies(-1, {}, set())
 
-    def await_nodes(self, names: list[str], seconds: float) -> None:
-        """Wait for the broker, and then for all the nodes."""
+    def await_nodes(self, names: list[str], seconds: float) -> bool:
+        """Wait for the broker, and then for all the nodes. The result is False if only another team has come."""
         began, connection = time.monotonic(), self.connection
         self.wait(lambda: connection.is_up, began + seconds)
         if not connection.is_up:
@@ -79,19 +82,23 @@ class PlantClient(MqttClient):
         def missing() -> str:
             return ", ".join(name for name in names if name not in self.present)
 
-        if not self.wait(lambda: not missing(), min(began + seconds, time.monotonic() + _IMPATIENT)):
+        def is_settled() -> bool:
+            return not missing() or (self.other_team_is_up and not self.present and time.monotonic() > heard_all)
+
+        heard_all = time.monotonic() + 2 * HEARTBEAT
+        if not self.wait(is_settled, min(began + seconds, time.monotonic() + _IMPATIENT)):
             _log.info("Waiting up to %g s for %s.", seconds, missing())
-        if not self.wait(lambda: not missing(), began + seconds):
+        if not self.wait(is_settled, began + seconds):
             raise Error(
                 f"{missing()} did not appear on the broker at {connection.broker} within {seconds:g} s. "
                 "Start each with `hmpc node` on a file exported from this scenario, and check the broker's access list."
             )
-        if PLANT in self.present:  # a status may be left over, but then it is never renewed
-            self.wait(lambda: False, time.monotonic() + 2 * HEARTBEAT)
+        return not missing()
 
     def begin_run(self, first: int) -> None:
         """Have the nodes forget all earlier steps."""
         self.run, self._first = os.urandom(6).hex(), first
+        self._unconfirmed = set(self.present)
         self.announce()
 
     def update_nodes(self, files: Mapping[str, PackedNodeFile], until: float) -> set[str]:
@@ -101,6 +108,12 @@ class PlantClient(MqttClient):
             return [name for name in files if name in self.present and self._editions[name] != files[name].edition]
 
         self.wait(lambda: self.connection.is_up and not self.present.keys().isdisjoint(files), until)
+        # With a new run a node goes back to its exported file. Its status says so before it tells the time.
+        self._ask(
+            lambda: [name for name in files if name in self.present and name in self._unconfirmed],
+            lambda name: self.publish(name, "clock", pack(0)),
+            lambda: until,
+        )
         self._ask(outdated, lambda name: self.publish(name, "share", bytes(files[name])), lambda: until)
         return {name for name in files if name in self.present and self.connection.is_up} - set(outdated())
 
@@ -182,10 +195,11 @@ class PlantClient(MqttClient):
         return bytes(PlantStatus(self.run, self._first, self.patience)) if self.run else b""
 
     def _on_status(self, publication: Publication) -> None:
-        if publication.topic.sender != PLANT:
-            self._editions[publication.topic.sender] = from_json(publication.payload, NodeStatus).edition
-        elif not (self.run or publication.retained):
-            raise InputError("Another plant is running these nodes on this broker. Stop it first.")
+        if (name := publication.topic.sender) != PLANT:
+            status = from_json(publication.payload, NodeStatus)
+            self._editions[name] = status.edition
+            if BY_BROKER in status.dropped and self.run and name not in self._unconfirmed:
+                raise InputError(f"{status.complaint:.300}")
 
     def _on_lost(self, name: str) -> None:
         if name in self.present and name != PLANT and self.run:
@@ -204,7 +218,8 @@ class PlantClient(MqttClient):
                 replies.dropped += log.dropped
         elif kind == "clock":
             check(tick := from_wire(publication.payload, Tick), like(Tick, str, int, int), "content")
-            if name in self.offsets and self.offsets[name].instance == tick.instance:
+            self._unconfirmed.discard(name)
+            if tick.asked and name in self.offsets and self.offsets[name].instance == tick.instance:
                 self.offsets[name].note(tick, now)
                 self._ticked = tick.asked
         elif name not in replies.shapes or kind not in ("setpoints", "plan", "turns"):

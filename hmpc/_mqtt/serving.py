@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from hmpc._agents.node import Node
 from hmpc._base.schema import SECOND
-from hmpc._mqtt.client import HEARTBEAT, MqttClient
+from hmpc._mqtt.client import MqttClient
+from hmpc._mqtt.connection import HEARTBEAT
 from hmpc._mqtt.transport import MqttTransport
 from hmpc._runtime.realtime import RealtimeRuntime
 

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.display import Rows, Tabular
 from hmpc._base.errors import InputError, suggest
 from hmpc._base.statuses import Source, Status, explain
+from hmpc._problem.breach import breach
 from hmpc._problem.problem import Point, Problem
 
-_ROUNDING = 1e-7  # in units
 _NOTABLE = 1e-3  # share of a sum
 
 
@@ -181,6 +181,7 @@ class Decision(Tabular):
     age: int = 0
     overran: bool = False
     interim: tuple[tuple[Floats, Floats], ...] = field(default=(), repr=False)
+    _input_positions: Ints | None = field(default=None, repr=False)  # of a system's action in its plan
 
     def _rows(self) -> Rows:
         action = np.array2string(np.asarray(self.action), precision=4, threshold=8, suppress_small=True)
@@ -227,14 +228,11 @@ class Decision(Tabular):
 
     @property
     def breach(self) -> float:
-        """By how much the first stage of an unconverged plan breaks an inequality, in the unit of that row."""
-        problem = self.plan.problem
-        rows = (problem.rows.stage == 0) & (problem.lower < problem.upper)
-        if self.converged or not rows.any():
+        """By how much the action of an unconverged plan breaks a hard limit in this step, in the unit of that limit."""
+        if self.converged:
             return 0.0
-        level = (problem.A @ self.plan.x)[rows]
-        excess = np.maximum(problem.lower[rows] - level, level - problem.upper[rows])
-        return float(excess[excess > _ROUNDING * problem.rows.unit[rows]].max(initial=0.0))
+        problem = self.plan.problem
+        return breach(problem, self.plan.x, problem.groups.get("inputs", [self._input_positions])[0])
 
     @property
     def message(self) -> str:
@@ -251,7 +249,6 @@ class Decision(Tabular):
             outlasted,
             self.messages_late / max(self.messages_sent + self.supervisor_messages, 1),
         )
-        breach = f" The action breaks a limit that agents share, by {self.breach:.3g}."
         for name, limit in self.limits.items():
             for member, excess in limit.exceeded_by.items():
                 text += f" {member!r} cannot keep within its allowance of {name!r}, and passes it by {excess:.3g}."
@@ -260,7 +257,8 @@ class Decision(Tabular):
                 text += (
                     f" The plan passes {name!r} in a later stage, by {passed.max():.3g}. Later steps must mend that."
                 )
-        return text + breach * bool(self.breach)
+        excess = self.breach
+        return text + f" The action breaks a limit that agents share, by {excess:.3g}." * bool(excess)
 
 
 def by_name(vector: Floats, sizes: Mapping[str, Mapping[str, int]]) -> dict[str, dict[str, Any]]:

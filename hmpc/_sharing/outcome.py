@@ -44,7 +44,7 @@ def limit_statuses(
 def status_of(outcomes: Mapping[str, Outcome]) -> Status:
     """The worst of the members' statuses."""
     found = {outcome.status for outcome in outcomes.values()}
-    worst: tuple[Status, ...] = ("failed", "deadline", "budget", "converged")
+    worst: tuple[Status, ...] = ("failed", "absent", "deadline", "budget", "converged")
     return next(status for status in worst if status in found)
 
 

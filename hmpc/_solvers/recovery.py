@@ -21,6 +21,7 @@ _FITS, _CHANGES, _REFINEMENTS = 12, 30, 4
 _WORK = 2_000_000  # variables times attempts, after which it gives up
 _SHRINK = 1e-7  # a solver cannot tell a smaller share of a unit from 0
 _SHIFT, _ROUNDING = 1e-11, 1e-11
+_NEAR = 1e-3  # in units
 
 
 def candidates(
@@ -40,6 +41,9 @@ def _points(
     problem: Problem, guess: Point, solve: Callable[[Problem], Point | None], check: Optimality
 ) -> Iterator[Point]:
     yield from _polished(problem, guess, check)
+    # Costs that only break ties are too small to push an interior point all the way to its bounds.
+    x = np.where(guess.x - problem.lb < _NEAR, problem.lb, guess.x)
+    yield Point(np.where(problem.ub - x < _NEAR, problem.ub, x), guess.y, guess.z)
     sized = _fitted(problem, guess, problem.variables.unit)
     for _ in range(_FITS):
         scaling = Scaling(sized)

@@ -129,7 +129,7 @@ class SystemModel:
                 limits[limit.name] = LimitStatus(
                     level[rows] + given - shifted[rows], limit.lower, limit.upper, plan.y[rows], limit.soft
                 )
-        return changed(decision, inputs=by_name(decision.action, sizes), limits=limits)
+        return changed(decision, inputs=by_name(decision.action, sizes), limits=limits, _input_positions=self.inputs[0])
 
     def blamed(self, error: SolveError, x: Any, forecast: Any, horizon: int) -> SolveError:
         """The error for a problem without a solution, with the name of the subsystem or the limit at fault."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._base.records import changed
-from plants._battery import shortage, stored_worth
+from plants._battery import shortage, stored_worth, tie_breaks
 from plants._grid.offers import make_offers
 from plants._grid.physics import Physics
 from plants._grid.prices import PriceCheck
@@ -47,14 +47,18 @@ class GridModel:
         self._add_ramps(builder)
         self._add_relief(builder, loads)
         price = offers.price(case.generators, float(typical.sum()))
+        free, frictionless = system.stores.charge_cost == 0, system.stores.discharge_cost == 0
+        kept, moved = self._levels[-1, free], np.c_[self._charge[:, free], self._discharge[:, free & frictionless]]
         template = builder.build(
             offset=horizon * hours * offers.constant,
             cost_unit=unit * hours * price,
-            penalties=self._shortfall.ravel(),
+            penalties=np.r_[self._shortfall.ravel(), kept, moved.ravel()],
             areas=case.buses.area,
             settle=True,
             always_feasible=True,
         )
+        keeping, moving = tie_breaks(price, np.r_[offers.linear, case.dc_lines.cost], horizon)
+        template.q[kept], template.q[moved] = keeping, hours * moving
         pairs = np.r_[self._charge[0], self._sent[0, self._reversible]], np.r_[self._discharge[0], self._returned[0]]
         duals = np.zeros(len(template.lower))
         duals[self._balance], duals[self._storing] = -hours * price, price

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hmpc import Decision, Plan
+from hmpc import Decision, InputError, Plan
 from hmpc._base.arrays import Floats
+from hmpc._base.schema import to_text
 from plants._base.context import Context
 from plants._base.events import Event, intervals, pieces
 from plants._base.plant import Plant, Record
@@ -15,9 +16,12 @@ from plants._grid.devices import DeviceRows
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
 from plants._grid.physics import Dispatch, Physics
-from plants._grid.settings import GridSettings
+from plants._grid.settings import GridSettings, dearest_supply
 from plants._grid.system import GridState
 from plants._grid.trips import TRIPS, after_jumps, after_trips, as_modelled, grid_events
+
+_SHORTEST = 1000  # nanoseconds; the energy of a shorter step is lost in the rounding of a store's level
+_AMPLE = 10  # times all load
 
 
 class Grid(Plant):
@@ -27,6 +31,10 @@ class Grid(Plant):
     has_market = follows_timing = True
 
     def __init__(self, table: dict[str, Any], context: Context) -> None:
+        if context.period < _SHORTEST:
+            raise InputError(
+                f"control.step = {to_text(context.period)} is too short to dispatch a grid. Make it 1us at least."
+            )
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
         self._system, self._profile = self._inputs.system, self._inputs.load
         self._case = case = self._system.case
@@ -39,6 +47,15 @@ class Grid(Plant):
         self._unused_steps = self._profile.timeline.unused_steps
         self._series_lines = self._profile.timeline.readings
         self._input_cautions = [*(f"{case.name}: {note}" for note in case.notes), *self._profile.timeline.cautions()]
+        self._input_cautions += self._price_cautions()
+
+    def _price_cautions(self) -> list[str]:
+        shed_cost, dearest = self._system.shed_cost, dearest_supply(self._case, self._system.stores)
+        caution = (
+            f"plant.shed_cost = {shed_cost:g} is below the {dearest:,.6g} that the dearest supply costs per MWh, "
+            "so load may be shed while supply is idle. Raise it, or remove the key."
+        )
+        return [caution] * (shed_cost < dearest)
 
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period
@@ -91,14 +108,16 @@ class Grid(Plant):
         trips = tuple(event for event in self._events if event.kind in TRIPS and event.holds_at(time))
         if trips not in self._variants:
             system = after_trips(self._system, trips)
-            jumps = [event for event in self._events if event.kind == "load_jump"]
-            loads = self._inputs.extremes()
-            extremes = np.array([*loads, *(after_jumps(row, [jump], self._case) for row in loads for jump in jumps)])
             self._variants[trips] = (
                 Physics(system),
-                GridModel(as_modelled(self._system, trips), self._context.horizon, extremes).within(system),
+                GridModel(as_modelled(self._system, trips), self._context.horizon, self._extremes()).within(system),
             )
         return self._variants[trips]
+
+    def _extremes(self) -> Floats:
+        """Rows of bus loads that span all that can come."""
+        jumps, loads = [event for event in self._events if event.kind == "load_jump"], self._inputs.extremes()
+        return np.array([*loads, *(after_jumps(row, [jump], self._case) for row in loads for jump in jumps)])
 
     def _jumped(self, disturbance: Floats, time: int) -> Floats:
         jumps = [event for event in self._events if event.kind == "load_jump" and event.holds_at(time)]
@@ -106,11 +125,21 @@ class Grid(Plant):
         return np.concatenate([after_jumps(loads, jumps, self._case), caps])
 
     def action_limits(self) -> tuple[Floats, Floats]:
-        generators, dc, stores = self._case.generators, self._case.dc_lines, self._system.stores
-        relief = np.zeros(2 * self._system.buses)
-        return np.r_[generators.minimum, -stores.intake, dc.minimum, relief], np.r_[
-            generators.maximum, stores.power, dc.maximum, relief + np.inf
-        ]
+        """Where a device has no limit, it gets one that no useful action reaches."""
+        system, generators, dc = self._system, self._case.generators, self._case.dc_lines
+        loads = np.abs(self._extremes()).max(axis=0) + np.abs(system.demand(np.zeros(system.buses)))
+        ample, stores = _AMPLE * float(loads.sum() + system.stores.intake.sum()) or 1.0, system.stores
+        low, high = (
+            np.nan_to_num(limits, posinf=ample, neginf=-ample)
+            for limits in (
+                np.r_[generators.minimum, -stores.intake, dc.minimum],
+                np.r_[generators.maximum, stores.power, dc.maximum],
+            )
+        )
+        reach, count = np.maximum(np.abs(low), np.abs(high)), len(generators.bus)
+        ends = abs(system.dc_injection) @ reach[len(reach) - len(dc.source) :]
+        relief = loads + system.generator_buses @ reach[:count] + ends
+        return np.r_[low, 0 * relief, 0 * relief], np.r_[high, relief, relief]
 
     def pack(self, state: GridState) -> Floats:
         """The levels, the generators' last outputs, and 1 once there are any."""
@@ -144,6 +173,7 @@ class Grid(Plant):
             *(f"{case.name}: {note}" for note in case.notes),
             f"{len(stores.bus)} store(s) of {stores.power.sum():,.6g} MW and {stores.energy.sum():,.6g} MWh.",
             *self._inputs.notes(),
+            *self._price_cautions(),
         ]
 
     def facts(self) -> dict[str, Any]:

@@ -13,13 +13,16 @@ from hmpc._base.schema import Index, Name, NonNegative, Positive, Table
 from plants._base.foreign import library_of
 from plants._battery import Battery
 from plants._grid.caps import CapSettings
+from plants._grid.offers import make_offers
 from plants._grid.system import GridSystem, Stores
 from plants._grid.trips import locate
 from plants._readers.case import Case, Store
 
 _FLEET = {"efficiency": 0.95, "wear": 0.5}
 _FLEET_HOURS = 4
-_SHED_COST = 10_000.0
+_SHED_COST, _SHED_PRICES = 10_000.0, 50  # at least: per MWh, and times the usual price
+_REACH, _UNLIMITED = 10, 1e6  # the most that a generator is taken to give: times the case's load, or else in MW
+_LEAST_YIELD = 0.01
 
 
 class StoreSettings(Battery):
@@ -65,8 +68,9 @@ class GridSettings(Table):
             ramp = generators.ramp
         elif self.ramp is not None:
             ramp = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
-        costs = self.shed_cost or _shed_cost(case), self.imbalance_cost, self.overload_cost
-        return GridSystem(case, self._stores(case, hours), hours, ramp * hours, capped, *costs)
+        stores = self._stores(case, hours)
+        costs = self.shed_cost or _shed_cost(case, stores), self.imbalance_cost, self.overload_cost
+        return GridSystem(case, stores, hours, ramp * hours, capped, *costs)
 
     def _stores(self, case: Case, hours: float) -> Stores:
         loads, numbers = case.buses.load, case.bus_ids
@@ -119,8 +123,19 @@ def _row(store: Store, final: float, hours: float) -> tuple[float, ...]:
     )
 
 
-def _shed_cost(case: Case) -> float:
-    """A library's network may have dear generators of its own that stand for lost load. Those go first."""
-    costs = case.snapshots.varying.get("linear", (None, 0.0))[1] if case.snapshots else 0.0
-    dearest = max(np.abs(case.generators.linear).max(), np.abs(costs).max())
-    return float(max(_SHED_COST, 2 * dearest * bool(case.labels)))
+def dearest_supply(case: Case, stores: Stores) -> float:
+    """What a MWh costs from the dearest generator at its highest output, by way of the worst DC line and store."""
+    generators, dc, offers = case.generators, case.dc_lines, make_offers(case.generators)
+    reach = np.minimum(np.abs(generators.maximum), _REACH * np.abs(case.buses.load).sum() or _UNLIMITED)
+    marginal = np.abs(offers.linear) + 2 * offers.quadratic * reach[offers.generator]
+    varying = case.snapshots.varying.get("linear", (None, 0.0))[1] if case.snapshots else 0.0
+    made = max(marginal.max(initial=0.0), np.abs(varying).max())
+    sent = np.max((made + np.abs(dc.cost)) / (1 - dc.loss_rate.clip(0, 1 - _LEAST_YIELD)), initial=made)
+    yields = np.maximum(stores.inward * stores.outward, _LEAST_YIELD)
+    return float(np.max((sent + stores.charge_cost) / yields + stores.discharge_cost, initial=sent))
+
+
+def _shed_cost(case: Case, stores: Stores) -> float:
+    """Congestion can raise a bus's price far above every generator's, so this also keeps clear of the usual price."""
+    usual = make_offers(case.generators).price(case.generators, float(case.buses.load.sum()))
+    return max(_SHED_COST, 2 * dearest_supply(case, stores), _SHED_PRICES * usual)

@@ -33,6 +33,10 @@ def price_per(symbol: str) -> Unit:
 def conversion(series: Series, wanted: Unit | None, like: Series | None = None) -> Conversion:
     """Without `wanted` the numbers stay as they are. A forecast that states no unit has that of `like`."""
     unit, name = series.unit, repr(series.name)
+    if series.from_readings and (wanted is None or unit is None):
+        return Conversion(
+            "a meter's readings, whose rise per hour is taken" + f" as {wanted}" * bool(wanted), 1.0, True
+        )
     if wanted is None:
         return Conversion(f"in {unit}, not converted" if unit else "no unit stated")
     if unit is not None and unit.shared and (unit.kind == "price") != (wanted.kind == "price"):
@@ -54,7 +58,6 @@ def conversion(series: Series, wanted: Unit | None, like: Series | None = None) 
     if "price" in (unit.kind, wanted.kind):
         caution = f"{name} is in {unit}, but is taken as {wanted}. Check that it is the right column."
         return Conversion(f"in {unit}, taken as {wanted}", caution=caution)
-    energy = unit.kind == "energy"
-    caution = f"{name} never falls. If it holds a meter's readings, give their differences instead."
-    words = f"in {unit}" + f", converted to {wanted}" * (unit.text != wanted.text)
-    return Conversion(words, unit.size / wanted.size, energy, caution if energy and series.only_rises() else None)
+    words = f"a meter's readings in {unit.text}" if series.from_readings else f"in {unit}"
+    words += f", converted to {wanted}" * (unit.text != wanted.text)
+    return Conversion(words, unit.size / wanted.size, unit.kind == "energy")

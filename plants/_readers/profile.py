@@ -129,12 +129,27 @@ class ProfileSource:
             timeline.use(self._forecast, ahead=True)
 
     def _columns(self, table: _series.Table, names: Sequence[str | None]) -> Columns:
-        series = [table.column(name) for name in names]
+        series = [self._per_row(table.column(name), table) for name in names]
         actual: Sequence[_series.Series | None] = self._actual.series if self._actual else [None] * len(series)
         conversions = [conversion(column, self._unit, like) for column, like in zip(series, actual, strict=True)]
         for caution in [converted.caution for converted in conversions if converted.caution][:3]:
             self._timeline.caution(f"{table.path.name}: {caution}")
         return Columns(table, series, self._keys.fill, conversions)
+
+    def _per_row(self, series: _series.Series, table: _series.Table) -> _series.Series:
+        """A meter's readings become their rises. A forecast is of readings only if it looks so too."""
+        cumulative, name, kind = self._keys.cumulative, repr(series.name), series.unit and series.unit.kind
+        if cumulative and (self._actual is None or series.looks_cumulative()):
+            if kind not in (None, "energy"):
+                raise table.source.error(f"{name} is in {series.unit}, but readings are energies. Remove cumulative.")
+            return series.differenced()
+        if cumulative is None and kind in (None, "energy") and series.looks_cumulative():
+            doubt = f"{name} rises like a meter's readings. Set cumulative = true if it is, or else cumulative = false."
+            if kind and not series.is_ramp():
+                raise table.source.error(doubt)
+            if kind or not series.is_ramp():
+                table.source.guess(doubt)
+        return series
 
     @property
     def stated_unit(self) -> Unit | None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import AfterValidator
+from pydantic import AfterValidator, StrictBool
 
 from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
@@ -23,11 +23,15 @@ DAY = 24 * HOUR
 MAX_VALUES = 250_000_000  # steps times columns; a year of hours at 10,000 buses is a third of it
 
 
-def _single(value: object) -> object:
+def _labels(value: object) -> object:
+    return [_label(item) for item in value] if isinstance(value, list | tuple) and value else _label(value)
+
+
+def _label(value: object) -> object:
     if isinstance(value, date):
         return str(value)
     if not isinstance(value, str | int | float):
-        raise ValueError('give one text or number for each column, as in where = { Name = "A" }')
+        raise ValueError('give a text, a number or a list of them for each column, as in where = { Name = "A" }')
     return value
 
 
@@ -41,10 +45,11 @@ class SeriesFile(Table):
     interval: PositiveDuration | None = None
     time: str | None = None
     times: Literal["start", "end"] | None = None
-    where: dict[str, Annotated[Any, AfterValidator(_single)]] | None = None
+    where: dict[str, Annotated[Any, AfterValidator(_labels)]] | None = None
     sheet: str | None = None
     encoding: str | None = None
     fill: Literal["linear", "previous"] | None = None
+    cumulative: StrictBool | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,11 @@ class Columns:
     def converted(self, table: _series.Table | None = None) -> list[_series.Series]:
         """In the plant's units. `table` is this one in other years."""
         moved = table is not self.table
-        series = [table.column(column.name) for column in self.series] if table and moved else self.series
+        series = (
+            [table.column(column.name, column.from_readings) for column in self.series]
+            if table and moved
+            else self.series
+        )
         return [conversion.apply(column) for column, conversion in zip(series, self.conversions, strict=True)]
 
     def __str__(self) -> str:
@@ -83,8 +92,13 @@ class Timeline:
         self._cautions: list[str] = []
 
     def open(self, keys: SeriesFile, file: str) -> _series.Table:
-        options = keys.model_dump(include=set(SeriesFile.model_fields) - {"file", "fill"})
+        if self.context.period < 1000:
+            raise InputError(
+                f"control.step = {to_text(self.context.period)} is finer than a file's times. Make it 1us at least."
+            )
+        options = keys.model_dump(include=set(SeriesFile.model_fields) - {"file", "fill", "cumulative"})
         options["interval"] = keys.interval and _as_timedelta(keys.interval)
+        options["times"] = keys.times or ("start" if keys.cumulative else None)  # a reading is of an instant
         options["secondary"] = bool(keys.where) and file != keys.file
         identity = (file, *map(repr, options.values()))
         if identity not in self._tables:
@@ -145,9 +159,20 @@ class Timeline:
             if table.days_in_utc:
                 table.source.guess("Daily rates and shapes follow UTC, as its times do. Set timezone for local time.")
             instants = to_instant(start) + np.arange(self.length)[:, None] * (period // 1000) + within // 1000
-            return 1000 * table.times_of_day(instants)  # a table counts microseconds
+            return 1000 * (table.local_times(instants) % (DAY // 1000))  # a table counts microseconds
         steps = np.arange(self.length, dtype=object)[:, None]  # ticks overflow 64 bits after 292 years
         return np.asarray((steps * period + within) % DAY, dtype=np.int64)
+
+    def months(self) -> Ints:
+        """The month in which each step begins, counted from the first. Without dates, a month has 30 days."""
+        period = self.context.period
+        for table, start, _ in self._starts.values():
+            if table.clock.dated:
+                walls = table.local_times(to_instant(start) + np.arange(self.length) * (period // 1000))
+                months = walls.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+                return np.asarray(months - months[0])
+            break
+        return np.array([step * period // (30 * DAY) for step in range(self.length)])
 
     def notes(self) -> list[str]:
         """How each file was read."""

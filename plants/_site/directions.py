@@ -25,21 +25,21 @@ class BlockedFlows(NamedTuple):
     exports: Bools
 
 
-def blocked_flows(meter: Meter, ahead: Conditions, level: float, hours: float) -> BlockedFlows:
+def blocked_flows(meter: Meter, ahead: Conditions, level: float, peak: float, hours: float) -> BlockedFlows:
     inverted = ahead.export_price > ahead.import_price
     costly = (ahead.export_price < 0) | (ahead.load - meter.battery.power < -meter.export_limit)  # to get rid of energy
     paid = (ahead.import_price < 0) | ((ahead.load < 0) & (ahead.export_price < 0))  # to take it
     burning = (paid | costly) & paid.any() & (meter.battery.efficiency < 1)
     if not (inverted | burning).any():
         return BlockedFlows(burning, burning, inverted, inverted)
-    power = _best_powers(meter, ahead, level, hours)
+    power = _best_powers(meter, ahead, level, peak, hours)
     noise = 1e-9 * meter.battery.power
     charging = np.where(np.abs(power) > noise, power < 0, paid | (ahead.solar > ahead.load))
-    exporting = meter.flows(ahead, power).grid < -noise
+    exporting = meter.flows(ahead, power, peak).grid < -noise
     return BlockedFlows(burning & ~charging, burning & charging, inverted & exporting, inverted & ~exporting)
 
 
-def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) -> Floats:
+def _best_powers(meter: Meter, ahead: Conditions, level: float, peak: float, hours: float) -> Floats:
     battery, stages, kept = meter.battery, len(ahead.load), meter.battery.kept(hours)
     least, most = meter.power_range(ahead)
     shares = np.linspace(0, 1, _POWERS)
@@ -53,7 +53,8 @@ def _best_powers(meter: Meter, ahead: Conditions, level: float, hours: float) ->
         """Each option as far as the level allows, and its cost from here to the end."""
         power = meter.within_level(options[stage], kept * start, hours)
         end = kept * start + meter.gain(power, hours)
-        cost = hours * meter.flows(Conditions(*(column[stage] for column in ahead)), power).cost
+        flows = meter.flows(Conditions(*(column[stage] for column in ahead)), power, peak)
+        cost = hours * flows.cost + meter.demand_charge * np.maximum(flows.grid - peak, 0)
         cost = cost + 2 * meter.shed_cost * np.maximum(battery.minimum - end, 0)
         return power, cost + np.interp(end, grids[stage + 1], values[stage + 1])
 

@@ -39,6 +39,7 @@ class Meter:
     import_limit: float
     export_limit: float
     shed_cost: float
+    demand_charge: float  # per unit of power
 
     def power_range(self, now: Conditions) -> tuple[Any, Any]:
         """The battery neither sheds load in order to charge, nor discharges what has nowhere to go."""
@@ -55,11 +56,15 @@ class Meter:
         """The change in level."""
         return -hours * np.maximum(power * self.battery.efficiency, power / self.battery.efficiency)
 
-    def flows(self, now: Conditions, power: Any) -> Flows:
-        """Solar is curtailed as far as the export limit demands, and further only if that lowers the bill."""
+    def flows(self, now: Conditions, power: Any, peak: float) -> Flows:
+        """Solar is curtailed as far as the export limit demands, and further only if that lowers the bill.
+
+        Under a demand charge, that never raises the month's `peak`.
+        """
         net = now.load - now.solar - power
         least = np.clip(net, -self.export_limit, self.import_limit)
         most = np.clip(net + now.solar, -self.export_limit, self.import_limit)
+        most = np.minimum(most, np.maximum(least, peak)) if self.demand_charge else most
         grid, bill = least, self._bill(now, least)
         for option in (np.clip(0, least, most), most):
             price = self._bill(now, option)

@@ -6,24 +6,24 @@ import numpy as np
 
 from hmpc import Builder, Plan, Problem
 from hmpc._base.arrays import Floats, Ints
-from plants._battery import shortage, stored_worth
+from plants._battery import shortage, stored_worth, tie_breaks
 from plants._site.directions import blocked_flows
 from plants._site.meter import Conditions, Meter
-
-_TIE_BREAK = 1e-6  # of the typical price, as wear: among equal plans, the one that moves the least energy
 
 
 class SiteModel:
     """The controller's model of a site, which builds the linear program of each step.
 
-    A forecast's columns are the `Conditions`, then 1 for a stage within the data and 0 for one beyond it.
+    A forecast's columns are the `Conditions`, then 1 for a stage within the data and 0 for one beyond it. Under a
+    demand charge, the number of the month comes before that, and the state is the level and the month's peak so far.
 
     `unit` is a typical power, and `price` a typical price.
     """
 
     def __init__(self, meter: Meter, horizon: int, hours: float, unit: float, price: float) -> None:
         self._meter, self._hours, battery = meter, hours, meter.battery
-        builder, wear = Builder(horizon), meter.wear + _TIE_BREAK * price
+        self._price = price
+        builder, wear = Builder(horizon), meter.wear
         self._balance = builder.rows(0, 0, 0, unit=unit, name="load")
         flows = {}
         for name, sign, cost in (
@@ -50,16 +50,25 @@ class SiteModel:
         self._ending = ending = builder.rows(0, battery.levels[1], np.inf, unit=unit * hours, stages=last)
         builder.couple(ending, level[last])
         builder.couple(ending, deficit)
-        template = builder.build(cost_unit=unit * hours * price, penalties=deficit.ravel(), always_feasible=True)
-        self._template = replace(
-            template, rivals=template.variables.track[np.c_[flows["charge"], flows["discharge"]][:1]]
-        )
+        if meter.demand_charge:
+            peak = builder.variables("peak", 0, 0, unit=unit)
+            under = builder.rows(0, 0, np.inf, unit=unit)
+            builder.couple(under, peak)
+            builder.couple(under, flows["import"], -1)
+            self._rising = builder.rows(0, 0, np.inf, unit=unit, name="peak")
+            builder.couple(self._rising, peak)
+            builder.couple(self._rising[1:], peak[:-1], -1)
+        self._moved = np.c_[flows["charge"], flows["discharge"]]
+        unpaid = np.r_[deficit.ravel(), [] if wear else np.r_[level[-1], self._moved.ravel()]].astype(np.int64)
+        template = builder.build(cost_unit=unit * hours * price, penalties=unpaid, always_feasible=True)
+        self._template = replace(template, rivals=template.variables.track[self._moved[:1]])
 
-    def problem(self, state: float, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
-        meter, template, level = self._meter, self._template, float(state)
+    def problem(self, state: float | Floats, forecast: Floats, horizon: int, previous: Floats | None) -> Problem:
+        meter, template = self._meter, self._template
+        level, peak = np.ravel(state).tolist() if meter.demand_charge else (float(state), 0.0)
         known = int(forecast[:, -1].sum())
-        ahead = Conditions(*forecast[:known, :-1].T)
-        blocked = blocked_flows(meter, ahead, level, self._hours)
+        ahead = Conditions(*forecast[:known, :4].T)
+        blocked = blocked_flows(meter, ahead, level, peak, self._hours)
         least, most = meter.power_range(ahead)
         net = ahead.load - ahead.solar
         limits = {
@@ -84,7 +93,15 @@ class SiteModel:
         # Beyond the data it only leaks.
         lb[template.groups["levels"][known:]] = 0.0
         lower[self._ending] *= kept ** (horizon - known)
-        return replace(template, q=q, lower=lower, upper=upper, lb=lb, ub=ub)
+        if not meter.wear:
+            keeping, moving = tie_breaks(self._price, np.r_[ahead.import_price, ahead.export_price], horizon)
+            q[template.groups["levels"][-1]], q[self._moved] = keeping, self._hours * moving
+        if meter.demand_charge and known:  # a month's last peak is paid for, and the next month begins afresh
+            peaks, ends = template.groups["peak"][:, 0], np.flatnonzero(np.diff(forecast[:known, 4]))
+            ub[peaks] = highest = max(peak, limits["import"].max())
+            q[peaks[np.r_[ends, -1]]] = meter.demand_charge
+            lower[self._rising[0]], lower[self._rising[ends + 1]] = peak, -highest
+        return replace(template, q=q, lower=lower, upper=upper, lb=lb, ub=ub, offset=-meter.demand_charge * peak)
 
     def action(self, plan: Plan) -> Floats:
         """One net setpoint, positive for discharging, so that the battery cannot do both at once."""

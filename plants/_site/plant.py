@@ -51,18 +51,29 @@ class Site(Plant):
 
         factor, self._megawatts = settings.price_factor, WATTS[settings.unit] / WATTS["MW"]
         dearest = max(float(np.abs(profile.extremes()).max()) for profile in self._profiles[2:])
-        shed_cost = settings.shed_cost or _SHED_PRICES * (max(dearest, battery.wear) or 1 / factor)
+        shaved = settings.demand_charge / context.hours
+        shed_cost = settings.shed_cost or _SHED_PRICES * (max(dearest, battery.wear, shaved) or 1 / factor)
         if shed_cost <= dearest:
             raise InputError(f"plant.shed_cost = {shed_cost:g} is below a price. Make it more than {dearest:g}.")
+        if shed_cost < (stored := (dearest + shaved + battery.wear) / battery.efficiency**2 + battery.wear):
+            self._input_cautions.append(
+                f"plant.shed_cost = {shed_cost:g} is below the {stored:,.6g} that energy from the battery can cost, so "
+                "load may be shed while the battery is idle. Raise it, or remove the key."
+            )
+        self._months = timeline.months() if settings.demand_charge else None
+        self._peaks = [0.0, 0.0]  # this month's highest import, and what it would be without the battery
         limits = settings.import_limit, settings.export_limit
-        self._meter = Meter(battery, factor * battery.wear, *limits, factor * shed_cost)
+        self._meter = Meter(
+            battery, factor * battery.wear, *limits, factor * shed_cost, factor * settings.demand_charge
+        )
         first = np.abs(self._forecast(0, 0))
         unit = min(battery.power, battery.energy / context.hours) or float(first[:, :2].max()) or 1.0
         price = float(first[first[:, -1] > 0, 2:4].max(axis=1).mean()) or factor * shed_cost / _SHED_PRICES
         self.model = SiteModel(self._meter, context.horizon, context.hours, unit, price)
 
-    def observe(self, step: int, horizon: int) -> tuple[float, Floats]:
-        return self._level, self._forecast(step, step * self._context.period)
+    def observe(self, step: int, horizon: int) -> tuple[float | Floats, Floats]:
+        state = self._level if self._months is None else np.array([self._level, self._peaks[0]])
+        return state, self._forecast(step, step * self._context.period)
 
     def apply(self, step: int, decision: Decision) -> Record:
         """A jump in the load or a setpoint acts from its own time on. Powers are means over the step."""
@@ -73,12 +84,17 @@ class Site(Plant):
             now = Conditions(*self._conditions(np.array([profile.actual[step] for profile in self._profiles]), time))
             power = meter.within_level(np.clip(action[0], *meter.power_range(now)), self._level, share * hours)
             self._level = float(np.clip(self._level + meter.gain(power, share * hours), 0, meter.battery.energy))
-            flows = meter.flows(now, power)
+            flows, idle = meter.flows(now, power, self._peaks[0]), meter.flows(now, 0.0, self._peaks[1])
             values = {"load": now.load, "solar": now.solar, "battery": power, **flows._asdict()}
             values |= {"import": max(flows.grid, 0), "export": max(-flows.grid, 0)}
-            values["bill_without_battery"] = meter.flows(now, 0.0).bill
+            values |= {"bill_without_battery": idle.bill, "idle_import": max(idle.grid, 0)}
             means = {key: means.get(key, 0.0) + share * float(value) for key, value in values.items()}
         bills = {key: hours * means[key] for key in ("bill", "bill_without_battery")}
+        if self._months is not None:
+            charged, charged_idle = self._raise_peaks(step, means["import"], means["idle_import"])
+            bills["bill"] += charged
+            bills["bill_without_battery"] += charged_idle
+            bills["demand_charge"] = charged
         columns = {key: means[key] for key in ("load", "solar", "curtailed", "battery", "grid", "shed")}
         columns |= {"setpoint": float(decision.action[0]), "level": self._level}
         columns["shortfall"] = float((decision.plan["deficit"].sum() * self._megawatts).round(10) / self._megawatts)
@@ -91,10 +107,19 @@ class Site(Plant):
         }
         details = {"forecast": self._profiles[0].forecast(step)[:336].tolist()}
         stores = [(self.stored(), self.model.worth(decision.plan) / self._megawatts)]
-        return Record(hours * means["cost"], columns | bills, bills | energies, details=details, stores=stores)
+        cost = hours * means["cost"] + bills.get("demand_charge", 0.0)
+        return Record(cost, columns | bills, bills | energies, details=details, stores=stores)
+
+    def _raise_peaks(self, step: int, *imports: float) -> list[float]:
+        """The demand charge that a step adds, with the battery and without. After a month's last step, peaks are 0."""
+        assert self._months is not None
+        rises = np.maximum(np.subtract(imports, self._peaks), 0)
+        self._peaks = ((self._peaks + rises) * (np.ptp(self._months[step : step + 2]) == 0)).tolist()
+        return list((self._meter.demand_charge * rises).tolist())
 
     def _forecast(self, step: int, time: int) -> Floats:
         known = self._conditions(np.column_stack([profile.forecast(step) for profile in self._profiles]), time)
+        known = known if self._months is None else np.c_[known, self._months[step : step + len(known)]]
         return np.pad(np.c_[known, np.ones(len(known))], ((0, self._context.horizon - len(known)), (0, 0)))
 
     def _conditions(self, values: Floats, time: int) -> Floats:
@@ -139,8 +164,8 @@ class Site(Plant):
     def facts(self) -> dict[str, Any]:
         return {"unit": self._settings.unit, "power": self._meter.battery.power, "energy": self._meter.battery.energy}
 
-    def snapshot(self) -> float:
-        return self._level
+    def snapshot(self) -> float | list[float]:
+        return self._level if self._months is None else [self._level, *self._peaks]
 
-    def resume(self, snapshot: float) -> None:
-        self._level = snapshot
+    def resume(self, snapshot: float | list[float]) -> None:
+        self._level, *self._peaks = snapshot if isinstance(snapshot, list) else [snapshot, 0.0, 0.0]

@@ -20,6 +20,7 @@ class SiteSettings(Table):
     solar: Load | None = None
     import_price: Any  # a number, a list of rates or a file's keys
     export_price: Any = 0.0
+    demand_charge: NonNegative = 0.0  # per unit of power, on each month's highest import
     import_limit: NonNegative = np.inf
     export_limit: NonNegative = np.inf
     shed_cost: Positive | None = None

@@ -39,6 +39,10 @@ def is_delay(text: str) -> bool:
     return text in LOST or _DELAY.fullmatch(text) is not None
 
 
+def is_unit(cell: str) -> bool:
+    return re.fullmatch(_UNIT, cell.strip("([])")) is not None
+
+
 def named_unit(name: str) -> int | None:
     """The ticks of the one unit in a column's name, such as "rtt_ms"."""
     units = {_ticks(unit) for unit in _NAMED_UNIT.findall(name)}

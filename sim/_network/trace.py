@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ from hmpc import InputError
 from hmpc._base.memory import shortage
 from hmpc._base.schema import to_ticks
 from plants._base.text import read_text
-from sim._network.delays import LOST, Entry, is_delay, named_unit, read_delays
+from sim._network.delays import LOST, Entry, is_delay, is_unit, named_unit, read_delays
 from sim._network.ping import is_ping, read_ping
 
 Trace: TypeAlias = tuple[int | None, ...]  # ticks, with None for a lost message
@@ -72,7 +72,7 @@ def _read_file(text: str, name: str) -> Trace:
     written = [Entry(f"{name}, line {number}", line) for number, line in enumerate(text.split("\n"), 1)]
     if wide := next((line for line in written if len(line.text) > _WIDEST), None):
         raise wide.error("the line is too long. Write one delay per line")
-    written = [Entry(place, folded) for place, line in written if _bare(folded := _folded(line))]
+    written = _units_in_header([Entry(place, folded) for place, line in written if _bare(folded := _folded(line))])
     lines = [Entry(place, kept) for place, line in written if _bare(kept := line.partition("#")[0].rstrip())]
     if is_ping(lines):
         return RoundTrips(read_delays(read_ping([Entry(place, _bare(line)) for place, line in lines])))
@@ -82,6 +82,23 @@ def _read_file(text: str, name: str) -> Trace:
         if found := _column(header, first, lines):
             return tuple(read_delays(*found))
     return tuple(read_delays([_delay_in(line) for line in _without_title(lines)]))
+
+
+def _units_in_header(lines: list[Entry]) -> list[Entry]:
+    """The lines, with any row of units joined to the names above it."""
+    for number, (header, below) in enumerate(pairwise(lines[:_PREAMBLE])):
+        if any(map(str.isdecimal, below.text)):
+            continue
+        for separator in _SEPARATORS:
+            names, units = _cells(header.text.removeprefix("#"), separator), _cells(below.text, separator)
+            fits = separator in below.text or is_unit(below.text.strip())
+            if fits and len(names) >= len(units) and _NAME.match(header.text) and any(map(is_unit, units)):
+                joined = (
+                    f"{name} ({unit.strip('([])')})" if is_unit(unit) else name
+                    for name, unit in zip_longest(names, units, fillvalue="")
+                )
+                return [*lines[:number], Entry(header.place, separator.join(joined)), *lines[number + 2 :]]
+    return lines
 
 
 def _folded(line: str) -> str:

@@ -12,6 +12,7 @@ from pydantic import Field, StrictBool
 
 from hmpc import InputError
 from hmpc._base.schema import Count, NonNegative, Table
+from sim._files.lock import writing_to
 from sim._notices import study_notices
 from sim._progress import Progress, shown
 from sim._scenario import OwnPlant, Source
@@ -87,34 +88,35 @@ def study(
     metrics = checked_metrics(metrics, vary if isinstance(vary, Mapping) else ())
     runs = expand(scenario, vary, changes or {}, options.seeds, plant, metrics, keep)
     store = StudyFolder(out)
-    tracker = JobTracker(runs, store)
-    reused, due = tracker.finished, 0.0
-    with dispatch(tracker.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
-        store.open([run.job.key for run in runs], list(vary))
-        try:
-            if show:
-                show("study", tracker.finished, len(runs))
-            for job, outcome in outcomes:
-                tracker.enter(job, outcome)
-                if store.folder is not None and (began := time.monotonic()) >= due:
-                    store.write_results(tracker.rows())
-                    due = began + (time.monotonic() - began) / _REWRITE_SHARE
+    with writing_to(store.folder):
+        tracker = JobTracker(runs, store)
+        reused, due = tracker.finished, 0.0
+        with dispatch(tracker.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
+            store.open([run.job.key for run in runs], list(vary))
+            try:
                 if show:
                     show("study", tracker.finished, len(runs))
-        finally:
-            store.write_results(rows := tracker.rows())
-    results = pd.DataFrame(rows).astype(dict.fromkeys(["gap_percent", *metrics], float))
-    for key in vary:
-        results[key] = sortable(results[key])
-    results.attrs["reused"] = reused
-    results.attrs["best_budgets"] = best_budget_rows(results, list(vary))
-    # A subclass would no longer compare equal with a plain DataFrame, so only this one gets another look.
-    object.__setattr__(results, "_repr_html_", partial(as_html, results, list(vary)))
-    for text in study_notices(results):
-        _log.warning(text)
-    if report and store.folder is not None:
-        from sim._report import write_study_report  # matplotlib is slow to load
+                for job, outcome in outcomes:
+                    tracker.enter(job, outcome)
+                    if store.folder is not None and (began := time.monotonic()) >= due:
+                        store.write_results(tracker.rows())
+                        due = began + (time.monotonic() - began) / _REWRITE_SHARE
+                    if show:
+                        show("study", tracker.finished, len(runs))
+            finally:
+                store.write_results(rows := tracker.rows())
+        results = pd.DataFrame(rows).astype(dict.fromkeys(["gap_percent", *metrics], float))
+        for key in vary:
+            results[key] = sortable(results[key])
+        results.attrs["reused"] = reused
+        results.attrs["best_budgets"] = best_budget_rows(results, list(vary))
+        # A subclass would no longer compare equal with a plain DataFrame, so only this one gets another look.
+        object.__setattr__(results, "_repr_html_", partial(as_html, results, list(vary)))
+        for text in study_notices(results):
+            _log.warning(text)
+        if report and store.folder is not None:
+            from sim._report import write_study_report  # matplotlib is slow to load
 
-        columns = [*metrics, *([plot] if isinstance(plot, str) else plot)]
-        write_study_report(results, list(vary), store.folder, runs[0].job.scenario.name, options.gap, columns)
+            columns = [*metrics, *([plot] if isinstance(plot, str) else plot)]
+            write_study_report(results, list(vary), store.folder, runs[0].job.scenario.name, options.gap, columns)
     return results

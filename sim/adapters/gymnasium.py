@@ -22,6 +22,7 @@ except ImportError as error:
 __all__ = ["PlantEnv", "Policy"]
 
 Observation: TypeAlias = dict[str, Floats]
+_SLIVER = 1e-9
 
 
 class PlantEnv(gymnasium.Env[Observation, Floats]):
@@ -37,7 +38,16 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
     _steps: int
     _advised: Decision | None  # by a `Policy` for this step, whose action keeps its timing
 
-    def __init__(self, scenario: Source, changes: Mapping[str, Any] | None = None, *, plant: OwnPlant = None) -> None:
+    def __init__(
+        self,
+        scenario: Source,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        plant: OwnPlant = None,
+        render_mode: None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(f"render_mode = {render_mode!r}, but the environment draws nothing. Give None.")
         self._scenario = Scenario.load(scenario, changes, plant)
         self._horizon, self._seeded = self._scenario.tables.control.horizon, False
         self._begin()
@@ -48,6 +58,7 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         )
         shape = np.shape(self._model().action(self._no_plan()))
         low, high = self._plant.action_limits() or (-np.inf, np.inf)
+        high = np.where(low == high, high + _SLIVER * np.maximum(np.abs(high), 1), high)  # wrappers divide by the range
         self.action_space = spaces.Box(np.full(shape, low, float), np.full(shape, high, float), dtype=np.float64)
 
     def reset(
@@ -56,12 +67,15 @@ class PlantEnv(gymnasium.Env[Observation, Floats]):
         """Without a seed, the first episode has the scenario's own and later ones draw theirs.
 
         `options` are dotted keys to change from now on, such as "run.start". They must keep the spaces as they are.
+        Any other option is left to the wrappers.
         """
         if seed is None and not self._seeded:
             seed = self._scenario.tables.run.seed
         super().reset(seed=seed)
         seed = int(self.np_random.integers(2**31)) if seed is None else seed
-        before, self._scenario = self._scenario, self._scenario.changed({"run.seed": seed, **(options or {})})
+        tables = type(self._scenario.tables).model_fields
+        changes = {key: value for key, value in (options or {}).items() if "." in str(key) or key in tables}
+        before, self._scenario = self._scenario, self._scenario.changed({"run.seed": seed, **changes})
         try:
             self._begin()
             if (observation := self._observe(0)) not in self.observation_space:

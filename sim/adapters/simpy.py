@@ -61,6 +61,9 @@ def control(
 
     `setpoints` gets the action that is in force, each time that some of it changes. `actuate` gets each decision once
     all agents have acted. Measurements that fall due during the `latency` are skipped. An interrupt ends the process.
+
+    Any of the four functions may be a generator that takes simulated time. `actuate` and `setpoints` then run as
+    processes of their own. For `measure` and `forecast` the controller waits, and takes the value that they return.
     """
     timing, period, start = _Timing.read({"unit": unit, "latency": latency}), controller.period, env.now
     if actuate is None and setpoints is None:
@@ -69,23 +72,36 @@ def control(
     def until(ticks: int) -> simpy.Event:
         return env.timeout(max(start + ticks / timing.unit - env.now, 0))
 
+    def send(function: Callable[[Any], object], value: object) -> None:
+        if isinstance(outcome := function(value), Generator):
+            env.process(outcome)
+
+    def ask(function: Callable[[], Any] | None) -> Generator[simpy.Event, Any, Any]:
+        answer = function() if function else None
+        if isinstance(answer, Generator):
+            return (yield from answer)
+        return (yield answer) if isinstance(answer, simpy.Event) else answer
+
     def loop() -> Generator[simpy.Event, Any, None]:
         ticks, steps = 0, 0  # since the start, so that rounding never adds up; and how many the last decision took
         try:
             while True:
-                decision = controller.step(measure(), forecast() if forecast else None)
+                began = env.now
+                decision = controller.step((yield from ask(measure)), (yield from ask(forecast)))
+                waited = round((env.now - began) * timing.unit)
                 if setpoints:
                     # What was foreseen for the next step is out of date once that has been skipped.
                     if steps == 1 and decision.meanwhile is not None:
-                        setpoints(decision.meanwhile.copy())
+                        send(setpoints, decision.meanwhile.copy())
                     for time, action in _changes(decision, period):
                         if steps:
-                            yield until(ticks + time + timing.latency)
-                        setpoints(action)
+                            yield until(ticks + waited + time + timing.latency)
+                        send(setpoints, action)
                 delay = min(_delay(controller, decision, timing), period + timing.latency)  # step 0 may take longer
+                delay += waited
                 yield until(ticks + delay)
                 if actuate:
-                    actuate(decision)
+                    send(actuate, decision)
                 steps = max(1, -(-delay // period))
                 ticks += steps * period
                 yield until(ticks)

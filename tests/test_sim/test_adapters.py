@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import simpy
+import six_buses
 from paths import ROOT
 
 import hmpc
@@ -159,3 +160,53 @@ def test_missing_extra_says_what_to_install(monkeypatch, extra, library):
     monkeypatch.delitem(sys.modules, f"sim.adapters.{extra}", raising=False)
     with pytest.raises(hmpc.Error, match=rf'pip install "hmpc\[{extra}\]"'):
         importlib.import_module(f"sim.adapters.{extra}")
+
+
+def test_simpy_functions_may_be_generators_that_take_time():
+    env, moved, seen = simpy.Environment(), [], []
+
+    def measure():
+        yield env.timeout(5)
+        return [env.now / 1e3]
+
+    def setpoints(action):
+        yield env.timeout(70)  # longer than a step, which does not hold the controller up
+        moved.append(env.now)
+
+    control(env, integrator(), measure, lambda decision: seen.append((env.now, decision.action)), setpoints=setpoints)
+    env.run(until=200)
+    assert moved == [75, 135, 195]
+    assert [time for time, _ in seen] == [5, 65, 125, 185]
+    assert seen[1][1] == pytest.approx(integrator().step([0.065]).action)
+
+
+def tank():
+    own = hmpc.Subsystem("tank")
+    level, flow = own.state("level"), own.input("flow", min=-2, max=3)
+    own.next(level, level + flow)
+    own.cost((level - 1) ** 2)
+    return hmpc.System([own])
+
+
+@pytest.mark.parametrize("kind", ["grid", "site", "linear", "system"])
+def test_gymnasium_wrappers_rescale_actions_and_take_options_of_their_own(gym, kind, tmp_path):
+    from gymnasium import make
+    from gymnasium.wrappers import RescaleAction
+
+    plants = {
+        "grid": six_buses.scenario(tmp_path)["plant"] | {"storage": [{"bus": 4, "power": 0, "energy": 1}]},
+        "site": {"kind": "site", "import_price": 1, "demand_charge": 2, "battery": {"power": 2, "energy": 4}},
+        "linear": {"kind": "linear", "A": [[0.5]], "B": [[1, 2]], "u_min": -1, "u_max": [1, 4], "initial": [3]},
+    }
+    scenario, own = {"plant": plants.get(kind, {}), "run": {"steps": 2}}, tank() if kind == "system" else None
+    env = RescaleAction(make("hmpc/Plant-v0", scenario=scenario, plant=own, render_mode=None), -1.0, 1.0)
+    space, policy, cost = env.unwrapped.action_space, gym.Policy(env), 0.0
+    observation, _ = env.reset(options={"for_a_wrapper": 1, "run.steps": 3})
+    for _ in range(3):
+        scaled = 2 * (policy(observation) - space.low) / (space.high - space.low) - 1
+        observation, reward, *_ = env.step(scaled.clip(-1, 1))
+        cost -= reward
+    expected = sim.run(scenario, {"run.steps": 3}, plant=own).summary["cost"]
+    assert cost == pytest.approx(expected, rel=1e-6, abs=1e-6)
+    with pytest.raises(hmpc.InputError, match="render_mode"):
+        gym.PlantEnv(scenario, plant=own, render_mode="human")

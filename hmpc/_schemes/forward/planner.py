@@ -22,6 +22,7 @@ from hmpc._solvers.screening import ScreeningSolver
 
 _AT_ONCE = 9  # coarse stages; the time for one solve grows far faster than their number
 _BLOCK, _OVERLAP = 8, 1
+_TIE_BREAK = 1e-3  # of the typical cost; a penalty below it only chooses among equal plans
 
 
 @portable("ForwardPlanner")
@@ -65,6 +66,7 @@ def _floors(problem: Problem, penalties: Ints) -> Floats:
     A final level passes back from row to row, less what each stage can add. No price could tell a block of that edge.
     """
     least, price, A = problem.lb.copy(), np.zeros(len(problem.q)), problem.A
+    penalties = penalties[(problem.q * problem.variables.unit)[penalties] > _TIE_BREAK * problem.cost_unit]
     most, raised, columns, stage = problem.ub.copy(), penalties, A.tocsc(), problem.variables.stage
     most[penalties], price[penalties] = problem.lb[penalties], problem.q[penalties]
     while len(raised):

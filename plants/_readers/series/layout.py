@@ -236,7 +236,14 @@ def _with_hours(days: Stamps, name: str, sheet: Sheet, source: Source) -> Stamps
         if len(counts) in (2, 4, 12) and counts == {str(k + 1) for k in range(len(counts))}:
             source.note(f"{parts!r} counts the {len(counts)} parts of each hour.")
             time += (_take("period", 1, 12, sheet, source) - 1) * (HOUR // len(counts))
-    return replace(days, elapsed=time) if hours.max() == 25 else replace(days, wall=days.wall + time)
+    counted = hours.max() == 25 or _has_short_day(days.wall, hours - source.ends)
+    return replace(days, elapsed=time) if counted else replace(days, wall=days.wall + time)
+
+
+def _has_short_day(days: Ints, hours: Ints) -> bool:
+    """Whether hours are counted from midnight, as a day that has all but its last hour shows. The next day follows."""
+    by_day = pd.Series(hours).groupby(days).agg(["nunique", "max"])
+    return bool(((by_day["nunique"] == 23) & (by_day["max"] == 22) & np.isin(by_day.index + DAY, days)).any())
 
 
 def _period(count: int) -> int | None:

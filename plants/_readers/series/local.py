@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,10 +16,9 @@ from plants._readers.series.stamps import Stamps, parse
 
 _LOCAL = re.compile(r"(?i)local|lokal|ortszeit")
 _UTC = r"(?<![a-z])UTC(?![a-z]| ?[+-] ?0?[1-9])"
-_SAYS_UTC = re.compile(
-    r"(?i)(?<![a-z_])(?:date ?)?(?:time ?(?:stamp|zone)?s?|zeit(?:zone|en|stempel)?|dates?|tz)"
-    rf"(?:[\s:=,;\"'(]+(?:is|are|in|given|all)\b){{0,3}}[\s:=,;\"'(]+{_UTC}"
-)
+_CLOCK_KEY = re.compile(r"(?i)(?<![a-z_])(?:date ?)?(?:time[ _]?(?:stamp|zone)?s?|zeit(?:zone|en|stempel)?|dates?|tz)")
+_FILLER = re.compile(r"(?i)(?:[\s:=,;\"'(]+(?:is|are|in|given|all)\b){0,3}[\s:=,;\"'(]+")
+_ZONE = re.compile(r"(?i)(?:UTC|GMT)(?: ?[+-] ?\d\d?(?::?\d\d)?)?(?![a-z/])|[a-z]+/[a-z_/-]+")
 _SAMPLES = 400  # of the second column. Clocks change so rarely that the rows between two equal shifts need no parsing
 
 
@@ -26,7 +26,8 @@ def with_clocks(
     stamps: Stamps, name: str, others: Mapping[str, Sequence[str]], preamble: str, source: Source
 ) -> Stamps:
     """`stamps` are those of the column `name`, and `others` the other columns of dates and times."""
-    commented = _SAYS_UTC.search(preamble) is not None
+    above = _zone_above(preamble)
+    commented = above == "UTC"
     stated = stamps.offsets is not None and not np.isnan(stamps.offsets).all()
     if stated and np.any(stamps.offsets):
         return stamps
@@ -44,12 +45,29 @@ def with_clocks(
             return replace(stamps, offsets=-shifts.astype(float), local=name)
         source.note(f"{other!r} gives the local time.")
         return replace(stamps, offsets=np.zeros(len(shifts)) if utc else None, to_local=shifts, local=other)
-    if commented and not (labelled or _LOCAL.search(name) or zones.hinted(stamps.hint) or source.timezone):
-        source.guess("The times are taken as UTC, as the text above the table says.")
-        return replace(stamps, hint="UTC")
-    if not stated and re.search(f"(?i){_UTC}", name):  # the key timezone then only sets the clock
+    if above and not (labelled or (commented and _LOCAL.search(name)) or zones.hinted(stamps.hint) or source.timezone):
+        source.guess(f"The times are taken as {above}, as the text above the table says.")
+        return replace(stamps, hint=above)
+    if not stated and re.search(f"(?i){_UTC}", zones.words_apart(name)):  # the key timezone then only sets the clock
         return replace(stamps, offsets=np.zeros(len(stamps.wall)))
     return stamps
+
+
+def _zone_above(preamble: str) -> str | None:
+    """The zone that the text above a table gives its times: after a word such as "timezone", or in the cell below."""
+    lines = [line.split(",") for line in preamble.split("\n")]
+    pairs = [
+        f"{key}: {value}"
+        for keys, values in pairwise(lines)
+        for key, value in zip(keys, values, strict=False)
+        if re.fullmatch(r"(?i)time[ _]?zone|zeitzone|tz", key)
+    ]
+    for text in (*pairs, preamble):
+        for key in _CLOCK_KEY.finditer(text):
+            filler = _FILLER.match(text, key.end())
+            if filler and (found := _ZONE.match(text, filler.end())) and (zone := zones.hinted(found[0])):
+                return "UTC" if zone[0].utcoffset(None) == timedelta() else found[0]
+    return None
 
 
 def names_clock(name: str) -> bool:

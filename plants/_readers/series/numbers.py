@@ -12,7 +12,10 @@ import numpy as np
 from hmpc._base.arrays import Floats
 from plants._readers.series.source import TO_ASCII, Source
 
-_MISSING = re.compile(r"(?i)[-\u2013\u2014.?]*|#?n[/.]?[ae]\.?|-?nan|<na>|null|none|nil|missing|#nv|\\n")
+_MISSING = re.compile(
+    r"(?i)[-\u2013\u2014.?]*|#?n[/.]?[ae]\.?|-?nan|<na>|#nv|\\n"
+    r"|null|none|nil|missing|unavailable|unknown|undefined|not available|no data"
+)
 _UNIT = re.compile(r"(?i)[€$£%]|(?<![a-z])([kmg]?wh?|eur|usd|gbp)$")
 _SPACED = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 # The second way of grouping is the Indian one.

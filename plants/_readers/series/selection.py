@@ -11,7 +11,7 @@ import numpy as np
 from hmpc import InputError
 from plants._readers.series.numbers import is_number
 from plants._readers.series.sheet import Sheet
-from plants._readers.series.source import Source, Wanted, listing, plain
+from plants._readers.series.source import Label, Source, Wanted, listing, plain
 from plants._readers.series.stamps import is_stamp
 
 _LABELS = re.compile(r"(?i)id$|zone|area|region|node|bus|name|meter|site|station|type|channel|number|code")
@@ -27,8 +27,14 @@ def select(sheet: Sheet, source: Source) -> list[str]:
             continue
         name = source.pick(key, list(sheet.columns), "column")
         labels = list(dict.fromkeys(sheet.columns[name]))
-        if not (matching := _matching(labels, wanted)):
-            raise source.error(f"no row has {wanted!r} in {name!r}. In the key where, use one of: {listing(labels)}.")
+        options = wanted if isinstance(wanted, list) else [wanted]
+        matching = {label for option in options for label in _matching(labels, option)}
+        for option in (option for option in options if not _matching(labels, option)):
+            if not matching:
+                raise source.error(
+                    f"no row has {option!r} in {name!r}. In the key where, use one of: {listing(labels)}."
+                )
+            source.guess(f"No row has {option!r} in {name!r}.")
         rows = [row for row, cell in enumerate(sheet.columns[name]) if cell in matching]
         source.note(f"{len(rows)} of {len(sheet.lines)} rows have {wanted!r} in {name!r}, and are kept.")
         sheet.columns = {heading: [cells[row] for row in rows] for heading, cells in sheet.columns.items()}
@@ -56,7 +62,7 @@ def ask_for_where(sheet: Sheet, lines: tuple[int, int], source: Source) -> Input
     )
 
 
-def _matching(labels: list[str], wanted: Wanted) -> set[str]:
+def _matching(labels: list[str], wanted: Label) -> set[str]:
     """The exact text, else the same apart from case, else the same number."""
     text = str(wanted).strip()
     found = {text} & set(labels) or {label for label in labels if label.casefold() == text.casefold()}

@@ -1,6 +1,7 @@
 """One column of values, and its means over the steps of a run."""
 
 from copy import copy
+from dataclasses import replace
 from datetime import timedelta
 from typing import Literal
 
@@ -8,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from hmpc import InputError
-from hmpc._base.arrays import Floats, Ints
+from hmpc._base.arrays import Bools, Floats, Ints
 from plants._readers.series.axis import Axis
 from plants._readers.series.clock import TICK, to_instant, to_timestamp
 from plants._readers.series.numbers import Column, is_missing
 from plants._readers.series.source import DAY, HOUR, Source
 from plants._readers.series.units import Unit
 from plants._readers.series.years import ALMOST_A_YEAR
+
+_RISES = 12  # for each reset, by which a series is known as a meter's readings
+_RESET, _SLIGHT = 0.1, 0.01  # of a reading: the most that is left of it after a reset, and a rise that is small
 
 
 class Series:
@@ -23,6 +27,8 @@ class Series:
     `values` has one entry per row in order of time, NaN where there is no number. `peak` is the largest, and `end` is
     the end of the last row with a number. `unit` is the one that the file states.
     """
+
+    from_readings = False  # whether the values are the rises of a meter's readings
 
     def __init__(self, name: str, column: Column, axis: Axis, source: Source, unit: Unit | None) -> None:
         self.name, self.unit = name, unit
@@ -49,10 +55,52 @@ class Series:
         other.peak = float(other._numbers.max())
         return other
 
-    def only_rises(self) -> bool:
-        """Whether it looks like the readings of a counter."""
-        steps = np.diff(self._numbers)
-        return bool((steps >= 0).all() and (steps > 0).sum() >= 12)
+    def looks_cumulative(self) -> bool:
+        """Whether it rises like a meter's readings, which may be reset now and then, as each day.
+
+        A day of real load falls at times. Fewer rows count only if their rise is small beside their level.
+        """
+        numbers, rises = self._numbers, int((np.diff(self._numbers) > 0).sum())
+        if (self._rises() < 0).any() or numbers.min() < 0:
+            return False
+        slight = rises >= 2 and np.ptp(numbers) < _SLIGHT * numbers[0]
+        return bool(rises >= _RISES * max(self._resets().sum(), 1) or slight)
+
+    def is_ramp(self) -> bool:
+        """Whether it rises evenly from about 0, as made-up data does and no meter."""
+        rises = np.diff(self._numbers)
+        rises = rises[rises > 0]
+        return bool(np.allclose(rises, rises[:1]) and self._numbers[0] <= 2 * rises.max(initial=0.0))
+
+    def differenced(self) -> "Series":
+        """The rise from each reading to the next. Across missing readings it is spread evenly."""
+        axis, source, rises, resets = self._axis, self._source, self._rises(), self._resets()
+        lines = axis.lines[self._known[1:]]
+        if not len(rises):
+            raise source.error(f"{self.name!r} has only one reading, and so no rise. Give two at least.")
+        for row in self._text[:1]:
+            problem = f"{self._cell(row)[:80]!r} in {self.name!r} is not a number."
+            raise source.error(f"{problem} Correct it, or empty the cell.", axis.lines[row])
+        if (rises < 0).any():
+            problem = f"the readings in {self.name!r} fall here. Empty that cell, or set cumulative = false."
+            raise source.error(problem, lines[rises < 0][0])
+        if resets.any():
+            source.guess(f"{self.name!r} begins again from 0 {resets.sum()} time(s), first at line {lines[resets][0]}.")
+        if (self._starts[1:] > self._ends[:-1]).any():
+            source.guess(f"Where readings of {self.name!r} are missing, their rise is spread evenly.")
+        live, moments = np.flatnonzero(axis.ends > axis.starts), axis.ends if source.ends else axis.starts
+        totals = np.interp(moments[live], moments[self._known], np.r_[0, np.cumsum(rises)], np.nan, np.nan)
+        rows = np.arange(len(live) - 1)
+        spans = replace(axis, rows=rows, starts=moments[live[:-1]], ends=moments[live[1:]], lines=axis.lines[live[:-1]])
+        other = Series(self.name, Column([""] * len(rows), np.diff(totals)), spans, source, self.unit)
+        other.from_readings = True
+        return other
+
+    def _resets(self) -> Bools:
+        return (np.diff(self._numbers) < 0) & (self._numbers[1:] <= _RESET * self._numbers[:-1])
+
+    def _rises(self) -> Floats:
+        return np.where(self._resets(), self._numbers[1:], np.diff(self._numbers))
 
     def window(
         self, start: pd.Timestamp, step: timedelta, count: int, fill: Literal["linear", "previous"] | None = None

@@ -9,15 +9,16 @@ import numpy as np
 
 from hmpc._base.arrays import Ints
 from plants._readers.series.limits import MAX_EMPTY_CELLS
+from plants._readers.series.nem12 import is_nem12, nem12_table
 from plants._readers.series.numbers import is_missing, is_number
 from plants._readers.series.preamble import preamble_length
 from plants._readers.series.rows import Rows, read_rows
 from plants._readers.series.source import Source
 from plants._readers.series.stamps import is_stamp
-from plants._readers.series.units import unit_in
+from plants._readers.series.units import is_unit_symbol
 from plants._readers.series.zones import hinted
 
-_UNIT = re.compile(r"(?i)\[.*\]|\(.*\)|([kmg]?(wh?|var?)|eur|usd|[€$£%-]|°c|p\.?u\.?)(/\w+)?|units?|utc")
+_HEADER_ROWS = 10
 _SHEET_ERROR = re.compile(r"#N/?[AV]|#[A-Z/0]+[!?]|#{3,}")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|min|max)\b")
 
@@ -31,11 +32,14 @@ class Sheet:
     separator: str | None
     preamble: str = ""  # the text above the data
     units: dict[str, str] = field(default_factory=dict)  # from a row of units, by column
+    aliases: dict[str, str] = field(default_factory=dict)  # the column that each other name in the header stands for
 
 
 def read_sheet(source: Source) -> Sheet:
     everything, separator = read_rows(source)
     rows = [row for row in everything if any(row[1])]
+    if is_nem12(rows):
+        rows = everything = nem12_table(rows, source)
     skipped = preamble_length([cells for _, cells in rows[:200]])
     is_data, dated = _data_test([row for row in rows[skipped:] if not _is_comment(row[1])], source)
     marks = (i for i in range(skipped, len(rows)) if is_data(rows[i][1]) and not _is_title(rows[i : i + 4], is_data))
@@ -54,7 +58,8 @@ def read_sheet(source: Source) -> Sheet:
         raise source.error("there are no rows of numbers. Give a table with one row per time.")
 
     width = max(_width(cells) for _, cells in sample(body))
-    header, units = _header([cells for _, cells in rows[:first]], width, len(body[0][1]))
+    heads = _header_rows([cells for _, cells in rows[:first]], width, len(body[0][1]))
+    header, units = _header(heads, width)
     if first > 1:
         source.note(f"The data begins at line {body[0][0]}.")
     if any(is_data(cells) for _, cells in rows[:skipped]):
@@ -83,14 +88,16 @@ def read_sheet(source: Source) -> Sheet:
         )
     cells_by_column = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     columns: dict[str, Sequence[str]] = {}
-    stated = {}
+    stated, places = {}, {}
     for number, (name, column, unit) in enumerate(zip_longest(header, cells_by_column, units), 1):
         if name or any(column or ()):
             name = name or f"column {number}"
             name = f"{name} (column {number})" if name in columns else name
-            columns[name], stated[name] = column or [""] * len(body), unit or ""
+            columns[name], stated[name], places[number - 1] = column or [""] * len(body), unit or "", name
     preamble = "\n".join(",".join(cells)[:1000] for _, cells in rows[: min(first, 200)])
-    return Sheet(columns, np.array([line for line, _ in body]), separator, preamble, stated)
+    heads = [cells for cells in heads[-_HEADER_ROWS:] if _width(cells) >= width - 1]
+    aliases = _aliases(heads, places) if len(heads) > 1 else {}
+    return Sheet(columns, np.array([line for line, _ in body]), separator, preamble, stated, aliases)
 
 
 def sample(items: Sequence) -> Sequence:
@@ -135,29 +142,38 @@ def _is_title(rows: Rows, is_data: Callable[[list[str]], bool]) -> bool:
     return _filled(rows[0][1]) == 1 and any(_filled(cells) > 1 and not is_data(cells) for cells in below)
 
 
-def _header(above: list[list[str]], width: int, length: int) -> tuple[list[str], list[str]]:
-    """The column names and any row of units, from the rows above the data."""
+def _header_rows(above: list[list[str]], width: int, length: int) -> list[list[str]]:
+    """Those of the rows above the data that can name its columns."""
     wide = [cells for cells in above if width == 1 or _width(cells) > 1]
     plain = [cells for cells in wide if not _is_comment(cells)]
-    wide = plain or [[cells[0].lstrip("# "), *cells[1:]] for cells in wide if len(cells) == length]
-    if not wide:
-        return [], []
-    names, stated = wide[-1], []
-    if len(wide) > 1 and _width(wide[-2]) >= _width(names):
-        units = all(_is_unit(cell) for cell in names[width > 1 :] if cell)
-        if units and not _repeats(wide[-2]):
-            # The unit of a column of times is its zone.
-            stated = names
-            pairs = zip_longest(wide[-2], names, fillvalue="")
-            names = [f"{name} {unit}" if hinted(unit) else name for name, unit in pairs]
+    return plain or [[cells[0].lstrip("# "), *cells[1:]] for cells in wide if len(cells) == length]
+
+
+def _header(rows: list[list[str]], width: int) -> tuple[list[str], list[str]]:
+    """The column names and any row of units, from the last two rows."""
+    names, stated = rows[-1] if rows else [], []
+    if len(rows) > 1 and _width(rows[-2]) >= _width(names):
+        units = all(is_unit_symbol(cell) for cell in names[width > 1 :] if cell)
+        if units and not _repeats(rows[-2]):  # the unit of a column of times is its zone
+            names, stated = _joined(rows[-2], [unit if hinted(unit) else "" for unit in names]), names
         elif units or _repeats(names):
-            names = [f"{upper} {lower}" for upper, lower in zip_longest(wide[-2], names, fillvalue="")]
+            names, stated = _joined(rows[-2], names), names * units
     return [" ".join(name.split()) for name in names], stated
 
 
-def _is_unit(cell: str) -> bool:
-    unit = unit_in(cell)
-    return _UNIT.fullmatch(cell) is not None or (unit is not None and unit.text.lower() == cell.lower())
+def _aliases(rows: list[list[str]], names: dict[int, str]) -> dict[str, str]:
+    """Other names for the columns at these positions: each cell above just one of them, and all its cells in a row."""
+    found: dict[str, set[str]] = {}
+    for place, name in names.items():
+        cells = [" ".join(row[place].split()) for row in rows if place < len(row) and row[place]]
+        words = [cell for cell in cells if not (is_unit_symbol(cell) or is_number(cell))]
+        for alias in (*words, " ".join(words)):
+            found.setdefault(alias, set()).add(name)
+    return {alias: owners.pop() for alias, owners in found.items() if alias and len(owners) == 1}
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str]:
+    return [f"{above} {below}".strip() for above, below in zip_longest(upper, lower, fillvalue="")]
 
 
 def _with_blanks(body: Rows, everything: Rows, width: int, source: Source) -> Rows:

@@ -17,7 +17,8 @@ DAY = 24 * HOUR
 # For str.translate: the full-width characters of East Asian keyboards, and the typographic minus.
 TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 
-Wanted: TypeAlias = str | int | float | bool  # in a column that `where` names
+Label: TypeAlias = str | int | float | bool
+Wanted: TypeAlias = Label | list[Label]  # in a column that `where` names
 
 
 @dataclass

@@ -26,9 +26,9 @@ from plants._readers.series.numbers import is_missing, is_number, read_numbers
 from plants._readers.series.selection import ask_for_where, select
 from plants._readers.series.series import Series
 from plants._readers.series.sheet import read_sheet
-from plants._readers.series.source import DAY, HOUR, MINUTE, SECOND, Source, Wanted, listing
+from plants._readers.series.source import HOUR, MINUTE, SECOND, Source, Wanted, listing
 from plants._readers.series.stamps import Stamps, parse
-from plants._readers.series.units import Unit, unit_in, unit_of_file
+from plants._readers.series.units import Unit, unit_above, unit_columns, unit_in
 
 _MOST_REPEATED = 2_000_000  # rows, where a typical year is repeated for the years of a run
 
@@ -77,7 +77,9 @@ class Table:
         whole = replace(sheet, columns=dict(sheet.columns))
         self._stamps = stamps = take_times(sheet, source)
         sheet.columns = {name: cells for name, cells in sheet.columns.items() if name not in labels}
-        self._units, self._common_unit = sheet.units, unit_of_file(whole.columns, sheet.preamble)
+        self._units, self._common_unit = sheet.units, unit_above(sheet.preamble)
+        self._aliases = sheet.aliases
+        self._unit_columns, self._order_of_columns = unit_columns(whole.columns), list(whole.columns)
         self.source, self._lines, self._order = source, sheet.lines, source.dates or stamps.order
         self._columns = read_numbers(sheet.columns, sheet.separator, source)
         self.filled = [name for name, column in self._columns.items() if not np.isnan(column.values).all()]
@@ -135,7 +137,7 @@ class Table:
         utc = self._axis.zone == "time zone UTC" and self._daily is self.clock
         return utc and not (self.source.time or self.source.timezone)
 
-    def column(self, name: str | None = None) -> Series:
+    def column(self, name: str | None = None, cumulative: bool = False) -> Series:
         """The column with this name, or whose name starts with it. None stands for the only one."""
         source = self.source
         if name is None:
@@ -145,7 +147,16 @@ class Table:
         elif self.names == [ALL_PERIODS] and name != ALL_PERIODS:
             raise source.error(f"each row is a day of one series, so there is no column {name!r}. Leave the name out.")
         elif name not in self._columns:
-            name = source.pick(name, self.names, "column")
+            try:
+                name = source.pick(name, self.names, "column")
+            except InputError:
+                aliases = {
+                    alias: own
+                    for alias, own in self._aliases.items()
+                    if own in self.names and not own.startswith(alias)
+                }
+                name = source.pick(name, [*self.names, *aliases], "column")
+                name = aliases.get(name, name)
         column = self._columns[name]
         if name not in self.filled:
             self._refuse_text(name)
@@ -154,11 +165,28 @@ class Table:
                 f"the mark in {column.cells[column.ambiguous_row]!r} could stand before decimals or group thousands."
             )
             raise source.error(f'{problem} Set decimal = "." or decimal = ",".', self._lines[column.ambiguous_row])
-        return Series(name, column, self._axis, source, self._unit(name))
+        series = Series(name, column, self._axis, source, self._unit(name))
+        return series.differenced() if cumulative else series
 
     def _unit(self, name: str) -> Unit | None:
         stated = (name, f"({self._units.get(name, '').strip('([])')})", f"({self._columns[name].unit})")
-        return next(filter(None, map(unit_in, stated)), self._common_unit)
+        return next(filter(None, map(unit_in, stated)), None) or self._unit_beside(name) or self._common_unit
+
+    def _unit_beside(self, name: str) -> Unit | None:
+        """That of the nearest column of units. Where several stand after their values, it is the next one."""
+        order = {other: place for place, other in enumerate(self._order_of_columns)}
+        places, own = sorted(order[other] for other in self._unit_columns), order.get(name, 0)
+        if not places:
+            return None
+        follow = places[0] > min(order.get(other, 0) for other in self.filled)
+        nearest = min(places, key=lambda place: ((place > own) != follow, abs(place - own)))
+        heading = self._order_of_columns[nearest]
+        units = {symbol: unit_in(f"({symbol.strip('([])')})") for symbol in sorted(self._unit_columns[heading])}
+        if len(set(units.values())) > 1:
+            remedy = "Keep the rows of one with the key where, or convert the others."
+            raise self.source.error(f"{heading!r} gives {name!r} several units: {listing(list(units))}. {remedy}")
+        unit = units.popitem()[1]
+        return unit and unit._replace(shared=True)
 
     def locate(self, when: str | datetime | date | int) -> pd.Timestamp:
         """The instant of a row, counted from 0, or of a time. An hour that comes twice means its first pass."""
@@ -179,10 +207,10 @@ class Table:
             raise self.source.error(f"{text} is outside the file. Use a time {span}.")
         return to_timestamp(instant)
 
-    def times_of_day(self, instants: Ints) -> Ints:
-        """The time since midnight on the file's local clock."""
+    def local_times(self, instants: Ints) -> Ints:
+        """What the file's local clock shows at these instants."""
         offsets = np.reshape([self._daily.offset(instant) for instant in instants.ravel().tolist()], instants.shape)
-        return np.asarray((instants + offsets + self.source.first_hour * HOUR) % DAY)
+        return np.asarray(instants + offsets + self.source.first_hour * HOUR)
 
     def label(self, instant: pd.Timestamp) -> str:
         """An instant on the file's own clock, or as hours and minutes elapsed if the file has no dates."""

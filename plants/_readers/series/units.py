@@ -20,6 +20,7 @@ _A_ROW = re.compile(r"(?i)hh|half( hour)?|\d+\w*( hour)?|interval|period|row|ste
 _OF_POWER = re.compile(r"(?i)(?<![a-z])(in|power|load|demand|output|pv|solar|leistung|consumption)[ ,]+$|_$")
 _OF_PLACE = re.compile(r"(?i)(zone|area|region|node|bus|phase)[ _]$")
 _NAMES_UNIT = r"(?:units?|uom|einheit|unit of measure(?:ment)?)"
+_ANY_UNIT = re.compile(r"(?i)\[.*\]|\(.*\)|([kmg]?(wh?|var?h?)|eur|usd|m[3³]|[€$£%-]|°c|p\.?u\.?)(/\w+)?|units?|utc")
 
 
 class Unit(NamedTuple):
@@ -71,12 +72,29 @@ def without_unit(name: str) -> str:
     return found[1] if found else name
 
 
-def unit_of_file(columns: Mapping[str, Sequence[str]], preamble: str) -> Unit | None:
-    """The unit that a column of units or the text above the table gives to all values."""
-    named = [set(cells) - {""} for name, cells in columns.items() if re.fullmatch(f"(?i){_NAMES_UNIT}", name)]
+def unit_columns(columns: Mapping[str, Sequence[str]]) -> dict[str, set[str]]:
+    """The columns whose cells are all units, whatever their names are, each with the units that it holds."""
+
+    def is_unit(cell: str) -> bool:
+        return len(cell) < 30 and not cell[0].isdigit() and is_unit_symbol(cell)
+
+    firsts = {name: next(filter(None, cells), "") for name, cells in columns.items()}
+    found = {name: set(columns[name]) - {""} for name, cell in firsts.items() if cell and is_unit(cell)}
+    return {name: cells for name, cells in found.items() if all(map(is_unit, cells)) and cells != {"-"}}
+
+
+def is_unit_symbol(cell: str) -> bool:
+    """Whether a cell holds a unit and nothing else."""
+    unit = unit_in(f"({cell})")
+    spelled = unit is not None and (unit.text.lower() == cell.lower() or _SYMBOL.fullmatch(cell) is not None)
+    return spelled or _ANY_UNIT.fullmatch(cell) is not None
+
+
+def unit_above(preamble: str) -> Unit | None:
+    """The unit that the text above the table gives to all values."""
     keyed = re.findall(rf"(?im)^[#\s]{{0,3}}{_NAMES_UNIT}[ :=,]+([^\s,]+)[ ,]*$", preamble)
     titled = [text for text in re.findall(r"(?i)\bin ([^\s,;)]*w[^\s,;)]*)", preamble) if _SYMBOL.search(text)]
-    stated = next(filter(None, [*named, set(keyed), set(titled)]), set())
+    stated = set(keyed) or set(titled)
     unit = unit_in(f"({stated.pop().rstrip('.')})") if len(stated) == 1 else None
     return unit and unit._replace(shared=True)
 

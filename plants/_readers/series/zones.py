@@ -43,9 +43,17 @@ def offset(mark: str) -> int | None:
     return ABBREVIATIONS.get(mark)
 
 
+def words_apart(text: str) -> str:
+    """A name in camel case, such as HourUTC or utcTime, with spaces between its words."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", text)
+
+
 def hinted(text: str) -> list[tzinfo]:
     """The zones that a column name may mean. "CET" is written for clocks with and without summer time."""
-    text = text.upper()
+    for place in re.findall(r"[A-Z][a-z]+/[A-Z][\w/-]+", text):
+        with suppress(KeyError, ValueError, OSError):
+            return [ZoneInfo(place)]
+    text = words_apart(text).upper()
     words = set(re.findall("[A-Z]+", text))
     for zone, winter, summer, hours in _REGIONS:
         if words & ({winter, summer} - {"GMT"}):

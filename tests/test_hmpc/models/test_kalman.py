@@ -77,7 +77,7 @@ def test_a_snapshot_continues_exactly_and_errors_change_nothing():
     original.correct(0.3)
     original.predict(1)
     resumed.resume(json.loads(json.dumps(original.snapshot())))
-    calls = [("y", "correct", np.nan), ("y", "correct", [1, 2]), ("u", "predict", [1, 2]), ("snapshot", "resume", {})]
+    calls = [("y", "correct", np.inf), ("y", "correct", [1, 2]), ("u", "predict", [1, 2]), ("snapshot", "resume", {})]
     for name, method, value in [*calls, ("reference", "targets", np.ones((3, 2)))]:
         with pytest.raises(hmpc.InputError, match=f"^{name}"):
             getattr(resumed, method)(value)
@@ -91,3 +91,41 @@ def test_a_snapshot_continues_exactly_and_errors_change_nothing():
 def test_a_wrong_argument_is_named(name, value):
     with pytest.raises(hmpc.InputError, match=rf"\b{name}\b"):
         hmpc.KalmanFilter(hmpc.LinearModel(*CART), **{"C": [1, 0], name: value})
+
+
+@pytest.mark.parametrize(
+    ("C", "tracked", "biases", "more"),
+    [
+        ([[0, 1], [1, 0], [1e3, 0]], 1, [0, 0, -70], {}),
+        ([[1, 1], [1, 0], [0, 1], [2, 2]], 0, [0, 0.3, -0.1, 1], {"measurement_noise": 1e-2}),
+        ([[1, 0], [1, 0]], 1, [0.5, 0], {"disturbance_noise": [0.05]}),
+    ],
+)
+def test_the_tracked_sensor_has_no_offset_whatever_the_others_read(C, tracked, biases, more):
+    A, B, C = np.array([[0.8, 0.2], [0, 0.7]]), np.array([[0.0], [0.3]]), np.array(C, float)
+    model, x, rng = hmpc.LinearModel(A, B, Q=1, R=1), np.zeros(2), np.random.default_rng(0)
+    controller, estimator = hmpc.Controller(model, horizon=8), hmpc.KalmanFilter(model, C, tracked=[tracked], **more)
+    for _ in range(400):
+        estimate = estimator.correct(np.where(rng.random(len(C)) < 0.2, np.nan, C @ x + biases))
+        model.update(**estimator.targets(reference=2))
+        estimator.predict(u := controller.step(estimate).action)
+        x = A @ x + 1.2 * B @ u + [0.1, 0]
+    assert C[tracked] @ x == pytest.approx(2, abs=1e-4)
+    shown = len(estimator.covariance)  # a snapshot from before sensors had biases is of this size
+    older = estimator.snapshot() | {"covariance": estimator.covariance.tolist()}
+    estimator.resume(older | {"estimate": older["estimate"][:shown]})
+    assert np.r_[estimator.state, estimator.disturbance].tolist() == older["estimate"][:shown]
+
+
+@pytest.mark.parametrize("seen", [[0], [1, 2], []])
+def test_a_missing_reading_is_as_if_its_sensor_were_useless(seen):
+    model, y, missing = (
+        hmpc.LinearModel(np.diag([0.5, 0.9]), np.eye(2)),
+        np.array([1.0, -2, 4]),
+        ~np.isin(range(3), seen),
+    )
+    C, common = [[1, 0], [0, 1], [1, 1]], {"offset_free": False, "process_noise": 1, "measurement_noise": [1, 2, 3]}
+    estimator = hmpc.KalmanFilter(model, C, initial=[0, 0], **common)
+    H, weights = np.array(C), np.diag(~missing / np.array([1, 2, 3]))
+    expected = np.linalg.solve(np.linalg.inv(estimator.covariance) + H.T @ weights @ H, H.T @ weights @ y)
+    np.testing.assert_allclose(estimator.correct(np.where(missing, np.nan, y)), expected, atol=1e-9)

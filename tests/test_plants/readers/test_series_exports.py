@@ -333,7 +333,7 @@ def test_where_keeps_some_rows(file, where):
         (["date,kind,00:00,12:00", *(f"2022-03-1{k // 2},{'ab'[k % 2]},{k},1" for k in range(4))], None, "each 'kind'"),
         (LONG, {"Zone name": "North"}, "no row has 'North' in 'Zone name'.* 'East', 'West'"),
         (LONG, {"Region": "East"}, "no column is named 'Region'"),
-        (LONG, {"Zone name": ["East"]}, "load.where.*one text or number"),
+        (LONG, {"Zone name": [["East"]]}, "load.where.*a text, a number or a list"),
     ],
 )
 def test_messages_name_the_column_that_tells_rows_apart(file, lines, where, message):
