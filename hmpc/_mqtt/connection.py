@@ -242,10 +242,13 @@ class Connection:
                 self.sizes.returned(len(publication.payload))
             elif not self._listening:
                 self._arrived.append(publication)
+            elif publication.topic != self._status:  # some brokers send what others have subscribed to
+                return
             elif publication.payload and not publication.retained:
                 self._refusal = self._twin
             else:
                 self._listen_until = time.monotonic() + 2 * HEARTBEAT * bool(publication.payload)
+                self.trouble = f"it still has the status of an earlier {self._status.sender}"
 
 
 def _authenticate(client: mqtt.Client, broker: Broker, name: str) -> None:

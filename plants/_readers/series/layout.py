@@ -301,7 +301,8 @@ def _undated(sheet: Sheet, source: Source) -> Stamps:
                 raise source.error(f"{problem}. Write it like 2020-01-31 13:00, or set interval.", sheet.lines[0])
             source.guess(f"{problem}, so the column is ignored.")
     if step is None:
-        raise source.error('there is no column of dates. Give the spacing of the rows, as in interval = "1h".')
+        remedy = 'Give the spacing of the rows, as in interval = "1h". Or name a column of times with time.'
+        raise source.error(f"there is no column of dates. {remedy}")
     if step * len(sheet.lines) > 200 * 365 * DAY:
         raise source.error("the rows would span more than 200 years. Set a shorter interval.")
     source.note("There are no dates, so time counts from the first row.")

@@ -11,13 +11,14 @@ _MINUTES = {"5": 5, "10": 10, "15": 15, "30": 30, "60": 60}
 
 def is_nem12(rows: Rows) -> bool:
     """Some retailers leave out the first record, which names the format."""
-    heads = [cells for _, cells in rows[:2]]
+    heads = [cells for _, cells in _whole(rows[:2])]
     named = any(cells[0] == "100" and "NEM12" in map(str.upper, cells[1:2]) for cells in heads)
     return named or ([cells[0] for cells in heads] == [_CHANNEL, _DAY] and len(heads[1]) > len(heads[0]) > 8)
 
 
 def nem12_table(rows: Rows, source: Source) -> Rows:
     """Each interval keeps the line of its day. The format's clock is that of the market, which has no summer time."""
+    rows = _whole(rows)
     meters = {cells[1] for _, cells in rows if cells[0] == _CHANNEL and len(cells) > 1}
     channels: dict[str, None] = {}
     intervals: dict[tuple[datetime, int], tuple[int, dict[str, str]]] = {}
@@ -46,3 +47,8 @@ def nem12_table(rows: Rows, source: Source) -> Rows:
         span = " - ".join(f"{time:%Y-%m-%d %H:%M}+10:00" for time in (start, start + timedelta(minutes=minutes)))
         table.append((line, [span, *(readings.get(channel, "") for channel in channels)]))
     return table
+
+
+def _whole(rows: Rows) -> Rows:
+    """Without the ".0" that a spreadsheet may add to whole numbers."""
+    return [(line, [cell.removesuffix(".0") for cell in cells]) for line, cells in rows]

@@ -153,11 +153,12 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str], list[str]]:
     """The column names and any row of units, from the last two rows."""
     names, stated = rows[-1] if rows else [], []
     if len(rows) > 1 and _width(rows[-2]) >= _width(names):
-        units = all(is_unit_symbol(cell) for cell in names[width > 1 :] if cell)
+        are_units = [is_unit_symbol(cell) for cell in names[width > 1 :] if cell]
+        units, stated = all(are_units), names * (2 * sum(are_units) > len(are_units))
         if units and not _repeats(rows[-2]):  # the unit of a column of times is its zone
-            names, stated = _joined(rows[-2], [unit if hinted(unit) else "" for unit in names]), names
+            names = _joined(rows[-2], [unit if hinted(unit) else "" for unit in names])
         elif units or _repeats(names):
-            names, stated = _joined(rows[-2], names), names * units
+            names = _joined(rows[-2], names)
     return [" ".join(name.split()) for name in names], stated
 
 

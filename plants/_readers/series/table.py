@@ -181,7 +181,7 @@ class Table:
         follow = places[0] > min(order.get(other, 0) for other in self.filled)
         nearest = min(places, key=lambda place: ((place > own) != follow, abs(place - own)))
         heading = self._order_of_columns[nearest]
-        units = {symbol: unit_in(f"({symbol.strip('([])')})") for symbol in sorted(self._unit_columns[heading])}
+        units = {symbol: unit_in(f"({symbol})") for symbol in sorted(self._unit_columns[heading])}
         if len(set(units.values())) > 1:
             remedy = "Keep the rows of one with the key where, or convert the others."
             raise self.source.error(f"{heading!r} gives {name!r} several units: {listing(list(units))}. {remedy}")

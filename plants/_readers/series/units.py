@@ -73,14 +73,17 @@ def without_unit(name: str) -> str:
 
 
 def unit_columns(columns: Mapping[str, Sequence[str]]) -> dict[str, set[str]]:
-    """The columns whose cells are all units, whatever their names are, each with the units that it holds."""
+    """The columns whose cells are units, whatever their names are, each with all that it holds."""
+    found = {}
+    for name, cells in columns.items():
+        some = [_symbol(cell) for cell in cells[:: len(cells) // 10 + 1] if cell not in ("", "-")]
+        if 2 * sum(not cell[:1].isdigit() and is_unit_symbol(cell) for cell in some) > len(some):
+            found[name] = set(map(_symbol, set(cells) - {"", "-"}))
+    return found
 
-    def is_unit(cell: str) -> bool:
-        return len(cell) < 30 and not cell[0].isdigit() and is_unit_symbol(cell)
 
-    firsts = {name: next(filter(None, cells), "") for name, cells in columns.items()}
-    found = {name: set(columns[name]) - {""} for name, cell in firsts.items() if cell and is_unit(cell)}
-    return {name: cells for name, cells in found.items() if all(map(is_unit, cells)) and cells != {"-"}}
+def _symbol(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell[:40]).strip("([]).")
 
 
 def is_unit_symbol(cell: str) -> bool:
