@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Annotated, Any
 
@@ -88,10 +89,11 @@ def study(
     metrics = checked_metrics(metrics, vary if isinstance(vary, Mapping) else ())
     runs = expand(scenario, vary, changes or {}, options.seeds, plant, metrics, keep)
     store = StudyFolder(out)
-    with writing_to(store.folder):
+    with ExitStack() as held:
         tracker = JobTracker(runs, store)
         reused, due = tracker.finished, 0.0
         with dispatch(tracker.pending, options.workers, scheduler) as outcomes, shown(progress) as show:
+            held.enter_context(writing_to(store.folder))
             store.open([run.job.key for run in runs], list(vary))
             try:
                 if show:
