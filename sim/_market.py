@@ -36,8 +36,9 @@ class Market:
         Each line's real flow is paid at the mean of the prices at its two ends, so the zones share its congestion rent.
         """
         flows = self._sign * np.array(details["flows"])[self._ties]
-        payments = self._hours * flows * np.array(details["prices"])[self._ends].mean(axis=1)
-        carried = self._hours * np.abs(flows)
+        hours = details.get("hours", self._hours)
+        payments = hours * flows * np.array(details["prices"])[self._ends].mean(axis=1)
+        carried = hours * np.abs(flows)
         totals = (np.bincount(self._pair.ravel(), values).tolist() for values in (flows, payments, carried))
         return [[*pair, *values] for pair, *values in zip(self._pairs.tolist(), *totals, strict=True)]
 

@@ -50,6 +50,17 @@ def notices(summary: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(
             ("limits", f"In {count(steps, 'step')}, a member could not keep within its allowance. limits.csv names it.")
         )
+    if error := summary.get("error"):
+        found.append(("stopped", error))
+    if steps := summary.get("burning_steps"):
+        why = (
+            "which wastes energy, as that costs less than spilling it. Lower plant.spill_cost, or set plant.commitment"
+        )
+        found.append(("burning", f"In {count(round(steps), 'step')}, stores charged each other, {why}."))
+    if (excess := summary.get("voltage_excess_pu", 0)) > 1e-3:
+        found.append(("voltage", f"A voltage passed its limit by {excess:.2g} pu."))
+    if (excess := summary.get("budget_excess_percent", 0)) > 1e-2:
+        found.append(("budget", f"A cap for the whole period was passed by {percent(excess)}. steps.csv names it."))
     if cars := summary.get("missed_departures"):
         found.append(("cars", f"{count(round(cars), 'car')} left before being charged."))
     if summary.get("supervisor_links") == "ideal":
@@ -86,6 +97,13 @@ def _gap_cautions(summary: dict[str, Any]) -> list[str]:
     if error := summary.get("myopic_error"):
         found.append(f"Without planning ahead, the run fails: {error}")
     return found
+
+
+def cost_parts(summary: dict[str, Any]) -> dict[str, float]:
+    """Those that are more than rounding, the largest first."""
+    parts = {key.removeprefix("cost_of_"): value for key, value in summary.items() if key.startswith("cost_of_")}
+    least = 1e-5 * sum(map(abs, parts.values()))
+    return {name: parts[name] for name in sorted(parts, key=lambda name: -abs(parts[name])) if abs(parts[name]) > least}
 
 
 def series_lines(summary: dict[str, Any]) -> list[str]:

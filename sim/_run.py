@@ -13,6 +13,7 @@ from typing import Any
 from hmpc import InputError
 from hmpc._base.errors import suggest
 from plants._base.events import NETWORK_KINDS
+from plants._base.plant import PlantError
 from sim._files import checkpoint
 from sim._files.identity import identity
 from sim._files.journal import Journal
@@ -70,7 +71,8 @@ def run(
 
     Raises:
         InputError: The scenario or one of its files is wrong. Nothing has then been run or written.
-        SolveError: A step's problem has no solution.
+        SolveError: A step's problem has no solution, or its AC power flow has none. After the latter, the steps before
+            are written as usual, and are the error's `result`.
     """
     loaded = Scenario.load(scenario, changes, plant)
     loaded = loaded if replay is None else _replayed(loaded, replay, out)
@@ -79,9 +81,11 @@ def run(
     if resume and folder is None:
         raise InputError("resume needs the folder of the interrupted run. Give it as out.")
     with writing_to(folder), shown(progress) as show:
-        tally, journal = _simulate(loop, folder, name, resume, log_messages, show)
+        tally, journal, failure = _simulate(loop, folder, name, resume, log_messages, show)
         summary = tally.summary(loop)
-        if compare:
+        if failure:
+            summary["error"] = str(failure)
+        elif compare:
             central, simple = baselines(loaded, loop.shares_limits)
             alone = summarize(simple, show, "equal shares" if loop.shares_limits else "supervisor alone")
             best = summarize(central, show, "centralized MPC")
@@ -94,13 +98,16 @@ def run(
                 from sim._report import write_run_report  # matplotlib is slow to load
 
                 write_run_report(result, folder)
+    if failure:
+        failure.result = result
+        raise failure
     return result
 
 
 def _simulate(
     loop: Loop, folder: Path | None, name: str, resume: bool, log_messages: bool, show: Progress | None
-) -> tuple[Tally, Journal]:
-    """Take the steps that are left, and save checkpoints under the run's `name`."""
+) -> tuple[Tally, Journal, PlantError | None]:
+    """Take the steps that are left, and save checkpoints under the run's `name`. A plant's failure ends them."""
     if resume and folder is not None and (folder / CHECKPOINT).exists():
         tally, journal = checkpoint.restore(folder, name, loop)
     else:
@@ -109,17 +116,24 @@ def _simulate(
         tally, journal = Tally(), Journal(folder)
 
     saved = -_CHECKPOINT_SECONDS
-    with closing(journal), closing(loop.run(tally.steps)) as steps:
-        for step in steps:
-            tally.add(loop, step)
-            record(journal, loop, step, log_messages)
-            is_due = time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps
-            if folder is not None and is_due:
-                checkpoint.save(folder, name, loop, tally, journal)
-                saved = time.monotonic()
-            if show:
-                show("run", tally.steps, loop.steps)
-    return tally, journal
+    try:
+        with closing(journal), closing(loop.run(tally.steps)) as steps:
+            for step in steps:
+                tally.add(loop, step)
+                record(journal, loop, step, log_messages)
+                is_due = time.monotonic() - saved >= _CHECKPOINT_SECONDS or tally.steps == loop.steps
+                if folder is not None and is_due:
+                    checkpoint.save(folder, name, loop, tally, journal)
+                    saved = time.monotonic()
+                if show:
+                    show("run", tally.steps, loop.steps)
+    except PlantError as error:
+        kept = f" The {tally.steps:,} step(s) before it are kept." * bool(tally.steps)
+        error.args = (f"Step {tally.steps}, at {loop.plant.time(tally.steps, loop.period)}: {error}{kept}",)
+        if not tally.steps:
+            raise
+        return tally, journal, error
+    return tally, journal, None
 
 
 def _live_options(live: bool | Mapping[str, Any]) -> Mapping[str, Any] | None:

@@ -20,7 +20,7 @@ from hmpc._controller.settings import CheckedSettings
 from plants import Context, Plant, make_plant
 from plants._base.context import DEFAULT_STEPS, OtherStepError
 from plants._base.events import NETWORK_KINDS, Event
-from plants._base.foreign import as_plain_data
+from plants._base.foreign import Fingerprinted, as_plain_data, is_pypsa_folder
 from plants._base.plant import NO_FMU
 from plants._base.text import read_text
 from sim._nesting import check_text, check_value
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 VERSION = 1
 MAX_STEPS = 10_000_000
+_NETWORKS = (".nc", ".json", ".m", ".mat")  # such a file stands for the scenario that just runs it
+_BEYOND_DC = {"flow", "commitment", "schedule"}
 SPREADING = ("workers", "scheduler")  # keys of [control] that say where a run is computed, and change no result
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 PlantFactory: TypeAlias = Callable[[dict[str, Any], Context], Plant]
@@ -90,9 +92,11 @@ class Scenario:
         if isinstance(source, Mapping):
             name, folder, values = "scenario", Path.cwd(), dict(source)
         else:
-            name, folder, values = os.fspath(source), Path(source).absolute().parent, _parse(Path(source))
+            name, path = os.fspath(source), Path(source).absolute()
+            folder, is_network = path.parent, path.suffix.lower() in _NETWORKS or is_pypsa_folder(path)
+            values = {"plant": {"kind": "grid", "case": path.name}} if is_network else _parse(Path(source))
         if isinstance(table := values.get("plant"), Mapping) and "case" in table and plant is None:
-            values["plant"] = {**table, "case": as_plain_data(table["case"])}
+            values["plant"] = {key: as_plain_data(value) for key, value in table.items()}
         if plant is not None:
             values.setdefault("plant", {})
         scenario = Scenario(name, folder, values, plant or make_plant).changed(changes or {})
@@ -113,6 +117,9 @@ class Scenario:
                 value = as_plain_data(value)
                 check_value(value, str(key), len(_steps(key)))
                 _assign(scenario.values, key, value)
+            plant = scenario.values.get("plant")
+            if isinstance(plant, dict) and isinstance(plant.get("case"), Fingerprinted) and plant.keys() & _BEYOND_DC:
+                plant["case"] = plant["case"].in_full()
             scenario.network()
         return scenario
 
@@ -128,9 +135,8 @@ class Scenario:
     def plant(self) -> Plant:
         tables = self.tables
         run, control = tables.run, tables.control
-        context = Context(
-            self.folder, control.step, control.horizon, run.steps, run.start, run.seed, tables.load, tables.event
-        )
+        timing = control.step, control.horizon, run.steps, run.start, run.seed
+        context = Context(self.folder, *timing, tables.load, tables.event, control.scheme == "central")
         with self.blamed():
             return self.factory(tables.plant, context)
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from sim._notices import energy, has_baseline_supervisor, notices, price_words, series_lines, status_words
+from sim._notices import cost_parts, energy, has_baseline_supervisor, notices, price_words, series_lines, status_words
 from sim._words import count, duration, money
 
 
 def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    lines = [("cost", f"{money(summary['cost'])} over {count(summary['steps'], 'step')}"), *_comparison(summary)]
+    lines = [("cost", f"{money(summary['cost'])} over {count(summary['steps'], 'step')}")]
+    if len(parts := cost_parts(summary)) > 1:
+        lines.append(("", ", ".join(f"{name} {money(cost)}" for name, cost in parts.items())))
+    lines += _comparison(summary)
     if {"bill", "bill_without_battery"} <= set(summary):
         without = money(summary["bill_without_battery"])
         lines.append(("bill", f"{money(summary['bill'])}, against {without} without the battery"))

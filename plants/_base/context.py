@@ -34,6 +34,7 @@ class Context:
         seed: From which all randomness must come.
         load: The `[load]` table, unchecked.
         events: The `[[event]]` tables.
+        centralized: Whether the controller is centralized MPC, for which nothing is to be coarse.
     """
 
     folder: Path = Path()
@@ -44,6 +45,7 @@ class Context:
     seed: int = 0
     load: dict[str, Any] | None = None
     events: list[Event] = field(default_factory=list)
+    centralized: bool = False
 
     @property
     def hours(self) -> float:

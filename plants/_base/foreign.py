@@ -10,6 +10,10 @@ _NETWORKS = {("pandapower", "pandapowerNet"): "pandapower", ("pypsa", "Network")
 class Fingerprinted:
     """Data whose `repr` is a digest of its content, so that saved work can be matched with it."""
 
+    def in_full(self) -> "Fingerprinted":
+        """The same, with a digest that also covers what only unit commitment and an AC power flow use."""
+        return self
+
 
 def library_of(value: Any) -> str | None:
     keys = ((base.__module__.partition(".")[0], base.__name__) for base in type(value).__mro__)

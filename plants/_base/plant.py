@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hmpc import Decision, Plan
+from hmpc import Decision, Plan, SolveError
 from hmpc._base.arrays import Floats
 from hmpc._base.schema import to_text
 
 NO_FMU = "plant.fmu needs an FMU, which is code that no scenario can load. Name it with --fmu, or as plants.Fmu."
+
+
+class PlantError(SolveError):
+    """The error for a step that a plant cannot simulate. `result` has the run until then, if any step was taken."""
+
+    result: Any = None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ class Offers:
     first: Bools
     quadratic: Floats
     linear: Floats
-    constant: float  # what all generators cost per hour beyond their offers
+    standing: Floats  # by generator: what it costs per hour beyond its offers, while it is on
 
     def limits(self, minimum: Floats, maximum: Floats) -> tuple[Floats, Floats]:
         """The bounds of the offers, given those of the generators."""
@@ -41,13 +41,13 @@ class Offers:
 
 def make_offers(generators: Generators) -> Offers:
     """Generators that can only ever give 0 MW, such as synchronous condensers, make none."""
-    rows, constant = [], float(generators.constant.sum())
+    rows, constant = [], generators.constant.copy()
     for k in range(len(generators.bus)):
         ends, slopes = [np.inf], np.zeros(1)
         if (curve := generators.curves.get(k)) is not None:
             if len(curve) > 1:
                 ends, slopes = [*curve[1:-1, 0], np.inf], np.diff(curve[:, 1]) / np.diff(curve[:, 0])
-            constant += curve[0, 1] - slopes[0] * curve[0, 0]
+            constant[k] += curve[0, 1] - slopes[0] * curve[0, 0]
         if generators.minimum[k] or generators.maximum[k]:
             for n, (start, end, slope) in enumerate(zip([0.0, *ends], ends, slopes, strict=False)):
                 rows.append((k, start, end, n == 0, generators.quadratic[k], generators.linear[k] + slope))

@@ -1,8 +1,7 @@
 """The grid plant: its load arrives step by step, and its physics decides what the setpoints come to."""
 
-from dataclasses import fields
-from functools import lru_cache
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -12,20 +11,26 @@ from hmpc._base.schema import to_text
 from plants._base.context import Context
 from plants._base.events import Event, intervals, pieces
 from plants._base.plant import Plant, Record
+from plants._grid.ac_model import reactive_limits
 from plants._grid.devices import DeviceRows
+from plants._grid.figures import step_figures
 from plants._grid.inputs import Inputs
 from plants._grid.model import GridModel
-from plants._grid.physics import Dispatch, Physics
+from plants._grid.physics import COSTS, Physics
 from plants._grid.settings import GridSettings, dearest_supply
+from plants._grid.supervision import Supervision
 from plants._grid.system import GridState
 from plants._grid.trips import TRIPS, after_jumps, after_trips, as_modelled, grid_events
+
+if TYPE_CHECKING:
+    from plants._grid.ac_physics import AcPhysics
 
 _SHORTEST = 1000  # nanoseconds; the energy of a shorter step is lost in the rounding of a store's level
 _AMPLE = 10  # times all load
 
 
 class Grid(Plant):
-    """The plant of `kind = "grid"`: a DC power network with generators, stores and loads."""
+    """The plant of `kind = "grid"`: a power network with generators, stores and loads."""
 
     model: GridModel
     has_market = follows_timing = True
@@ -36,18 +41,24 @@ class Grid(Plant):
                 f"control.step = {to_text(context.period)} is too short to dispatch a grid. Make it 1us at least."
             )
         self._context, self._inputs = context, Inputs(GridSettings.read(table, "plant"), context)
-        self._system, self._profile = self._inputs.system, self._inputs.load
+        self._supervision = Supervision(self._inputs, context)
+        self._system, self._profile = self._supervision.system, self._inputs.load
         self._case = case = self._system.case
         self._events = grid_events(context, case)
         self._devices = DeviceRows(self._system)
-        self._expected = lru_cache(1)(self._inputs.forecast)
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
         self.model = self._variant(0)[1]
-        self.steps, self._state = self._profile.steps, GridState(self._system.stores.initial)
+        self.steps, self._state = self._profile.steps, self._inputs.first_state(self._system)
+        self._last_action: Floats | None = None  # under AC
+        self._seen: tuple[int, GridState, Floats] | None = None  # the last observation, with its step
         self._unused_steps = self._profile.timeline.unused_steps
         self._series_lines = self._profile.timeline.readings
         self._input_cautions = [*(f"{case.name}: {note}" for note in case.notes), *self._profile.timeline.cautions()]
         self._input_cautions += self._price_cautions()
+        if case.extras.ac and not self._inputs.is_ac and np.isfinite(case.extras.ac.voltages).any():
+            self._input_cautions.append(
+                f'{case.name}: Its voltage limits are ignored. Set plant.flow = "ac" to keep them.'
+            )
 
     def _price_cautions(self) -> list[str]:
         shed_cost, dearest = self._system.shed_cost, dearest_supply(self._case, self._system.stores)
@@ -59,59 +70,88 @@ class Grid(Plant):
 
     def observe(self, step: int, horizon: int) -> tuple[GridState, Floats]:
         now = step * self._context.period
-        self.model = self._variant(now)[1]
-        forecast = self._expected(step).copy()
-        forecast[0] = self._jumped(forecast[0], now)
-        return self._state, forecast
+        physics, self.model = self._variant(now)
+        if self._seen is None or self._seen[0] != step:
+            (loads, series), state = self._inputs.forecast(step), self._state
+            self._unjumped, loads = loads[0], np.r_[self._jumped(loads[0], now)[None], loads[1:]]
+            events = "; ".join(str(event) for event in self._events if event.holds_at(now))
+            forecast = self._supervision.forecast(step, physics.system, events, state, loads, series)
+            if self._inputs.is_ac:
+                state = replace(state, measured=cast("AcPhysics", physics).measure(forecast[0], self._last_action))
+            self._seen, self._last_forecast = (step, state, forecast), forecast
+        return self._seen[1], self._seen[2].copy()
 
     def apply(self, step: int, decision: Decision) -> Record:
         """An event or a setpoint acts from its own time on. Powers are means over the step."""
-        period, hours, lines = self._context.period, self._context.hours, self._case.lines
-        means = {column.name: np.zeros(1) for column in fields(Dispatch)}
-        load, levels, cost = 0.0, self._system.stores.kept * self._state.levels, 0.0
-        present, capped, available = self._expected(step)[0], self._system.capped, 0.0
+        period, lines, system, state = self._context.period, self._case.lines, self._system, self._state
+        forecast = self.observe(step, 0)[1]
+        present, hours = np.r_[self._unjumped, forecast[0, system.buses :]], system.weights(forecast[0])
+        means, voltages, levels = dict[str, Any](), list[float](), system.kept(hours[0]) * state.levels
         # A ramp limits the change between the means of two steps. After an event, the mean since then counts.
         last_interval, outputs = intervals(self._events, step * period, (step + 1) * period)[-1], np.zeros(1)
         for time, share, action in pieces(self._events, decision, step * period, (step + 1) * period):
             physics, disturbance = self._variant(time)[0], self._jumped(present, time)
-            real = physics.dispatch(GridState(levels, self._state.outputs), disturbance, action, share * hours)
+            real, levels = physics.dispatch(replace(state, levels=levels), disturbance, action, share)
             flows = np.zeros(len(lines.row))
             flows[np.isin(lines.row, physics.system.case.lines.row)] = real.flows
-            means = {key: means[key] + share * value for key, value in (vars(real) | {"flows": flows}).items()}
-            load, levels, cost = load + share * physics.system.demand(disturbance).sum(), real.levels, cost + real.cost
-            available += share * physics.system.output_limits(disturbance)[1][capped].sum()
+            values = vars(real) | {"flows": flows, "costs": physics.costs(real, disturbance)}
+            values["load"] = physics.system.demand(disturbance).sum()
+            values["available"] = physics.system.output_limits(disturbance)[1][system.capped].sum()
+            means = {key: means.get(key, 0.0) + share * value for key, value in values.items()}
             outputs = outputs + (time >= last_interval[0]) * share / last_interval[1] * real.outputs
-        self._state = GridState(levels, outputs)
+            voltages += real.voltages.tolist()
+        on, was_on = system.on(present)[system.units] == 1, state.held > 0
+        held = np.where(on == was_on, state.held, 0) + np.where(on, system.hours, -system.hours)
+        budgets = state.budgets - hours[2] * system.budget_factors[0] @ means["outputs"]
+        self._state = GridState(levels, outputs, budgets, held)
+        self._last_action, self._seen = decision.action if voltages else None, None
 
-        powers = {key: float(means[key].sum()) for key in ("imbalance", "overload", "shed", "spill")}
-        if len(capped):
-            powers["curtailed"] = max(float(available - means["outputs"][capped].sum()), 0.0)
-        shortfall = float(decision.plan["shortfall"].sum().round(6))
-        columns = {"load_mw": float(load), **{f"{key}_mw": mw for key, mw in powers.items()}}
-        forecast = self.observe(step, 0)[1]
+        switching, costs = self._inputs.switching, dict(zip(COSTS, (hours[1] * means["costs"]).tolist(), strict=True))
+        costs["switching"] = float(
+            switching.start_cost[system.units] @ (on > was_on) + switching.stop_cost[system.units] @ (on < was_on)
+        )
+        columns, totals, peaks = step_figures(system, self._state, present, means, voltages, decision.plan)
+        prices = self.model.prices(decision.plan, forecast)
         details = {
-            "forecast": self._system.demand(forecast[self._system.within_data(forecast)]).sum(axis=1).tolist(),
-            "prices": self.model.prices(decision.plan)[0].tolist(),
+            "forecast": system.demand(forecast[system.within_data(forecast)]).sum(axis=1).tolist(),
+            "prices": prices[0].tolist(),
             "flows": means["flows"].tolist(),
+            **({"hours": float(hours[1])} if "hours" in system.series else {}),
         }
+        worth = self.model.stores.worth(decision.plan, prices[system.within_data(forecast)])
         return Record(
-            cost,
-            columns | {"stored_mwh": self.stored(), "shortfall_mwh": shortfall},
-            {f"{key}_mwh": hours * mw for key, mw in powers.items()} | {"shortfall_mwh": shortfall},
-            self._devices(decision.action, means, levels),
+            sum(costs.values()),
+            columns,
+            totals | {f"cost_of_{key}": cost for key, cost in costs.items()},
+            self._devices(decision.action, means, levels, present),
             details,
-            list(zip(levels.tolist(), self.model.worth(decision.plan).tolist(), strict=True)),
+            list(zip(levels.tolist(), worth.tolist(), strict=True)),
+            peaks,
         )
 
     def _variant(self, time: int) -> tuple[Physics, GridModel]:
         """The grid without what has tripped."""
         trips = tuple(event for event in self._events if event.kind in TRIPS and event.holds_at(time))
         if trips not in self._variants:
-            system = after_trips(self._system, trips)
-            self._variants[trips] = (
-                Physics(system),
-                GridModel(as_modelled(self._system, trips), self._context.horizon, self._extremes()).within(system),
-            )
+            system, horizon = after_trips(self._system, trips), self._context.horizon
+            if self._inputs.is_ac:
+                from plants._grid.ac_physics import AcPhysics  # it imports pandapower
+
+                physics = AcPhysics(
+                    system, self._case, [int(own.id or 0) - 1 for own in trips if own.kind == "generator_trip"]
+                )
+                loads, series = self._inputs.forecast(0)
+                all_on = {
+                    key: np.full((horizon, len(system.units)), value) for key, value in (("on", 1), ("ceiling", np.inf))
+                }
+                first = system.disturbance(loads, series | all_on, horizon)[0]
+                self._variants[trips] = (
+                    physics,
+                    GridModel(system, horizon, self._extremes(), physics.admittances(first)),
+                )
+            else:
+                model = GridModel(as_modelled(self._system, trips), horizon, self._extremes())
+                self._variants[trips] = Physics(system), model.within(system)
         return self._variants[trips]
 
     def _extremes(self) -> Floats:
@@ -139,16 +179,26 @@ class Grid(Plant):
         reach, count = np.maximum(np.abs(low), np.abs(high)), len(generators.bus)
         ends = abs(system.dc_injection) @ reach[len(reach) - len(dc.source) :]
         relief = loads + system.generator_buses @ reach[:count] + ends
-        return np.r_[low, 0 * relief, 0 * relief], np.r_[high, relief, relief]
+        reactive = reactive_limits(self._case.extras.ac) if self._inputs.is_ac else np.zeros((2, 0))
+        return np.r_[low, 0 * relief, 0 * relief, reactive[0]], np.r_[high, relief, relief, reactive[1]]
 
     def pack(self, state: GridState) -> Floats:
-        """The levels, the generators' last outputs, and 1 once there are any."""
+        """The levels, the generators' last outputs, and 1 once there are any. Then the rest of the state."""
         outputs = np.zeros(len(self._case.generators.row)) if state.outputs is None else state.outputs
-        return np.r_[state.levels, outputs, state.outputs is not None]
+        return np.r_[
+            state.levels, outputs, state.outputs is not None, state.budgets, state.held.clip(-1e9, 1e9), state.measured
+        ]
 
     def unpack(self, packed: Floats) -> GridState:
-        levels, outputs = np.split(packed[:-1], [len(self._system.stores.bus)])
-        return GridState(levels, outputs if packed[-1] else None)
+        sizes = (
+            len(self._system.stores.bus),
+            len(self._case.generators.row),
+            1,
+            len(self._state.budgets),
+            len(self._state.held),
+        )
+        levels, outputs, started, *rest = np.split(packed, np.cumsum(sizes))
+        return GridState(levels, outputs if started[0] else None, *rest)
 
     def time(self, step: int, period: int) -> str:
         return self._profile.time(step)
@@ -157,7 +207,7 @@ class Grid(Plant):
         return float(self._state.levels.sum())
 
     def price(self, plan: Plan) -> float:
-        return float(np.abs(self.model.prices(plan)).mean())
+        return float(np.abs(self.model.prices(plan, self._last_forecast)).mean())
 
     def _price_uncertainty(self, plan: Plan) -> float | None:
         return self.model.price_uncertainty(plan)
@@ -188,6 +238,10 @@ class Grid(Plant):
             "store_buses": stores.bus.tolist(),
             "store_energy": stores.energy.tolist(),
         }
+        facts["generators"] = self._devices.generators()
+        if self._inputs.is_ac and case.extras.ac:
+            least, most = case.extras.ac.voltages
+            facts["voltage_limits"] = [least.max(), most.min()]
         if case.labels:
             buses = [[label.id, label.name, position] for label, position in case.labels.buses]
             facts |= {"library": case.labels.library, "own_buses": buses, "areas": case.labels.areas}
@@ -195,7 +249,14 @@ class Grid(Plant):
         return facts
 
     def snapshot(self) -> list[Any]:
-        return [None if values is None else values.tolist() for values in (self._state.levels, self._state.outputs)]
+        state = self._state
+        arrays = state.levels, state.outputs, state.budgets, state.held.clip(-1e9, 1e9), self._last_action
+        return [*(None if values is None else values.tolist() for values in arrays), self._supervision.snapshot()]
 
     def resume(self, snapshot: list[Any]) -> None:
-        self._state = GridState(np.array(snapshot[0]), None if snapshot[1] is None else np.array(snapshot[1]))
+        """An older one has only the levels and the outputs."""
+        levels, outputs, *rest = (None if values is None else np.array(values, float) for values in snapshot[:5])
+        self._state, self._seen = GridState(cast(Floats, levels), outputs, *cast(list[Floats], rest[:2])), None
+        if rest:
+            self._last_action = rest[2]
+            self._supervision.resume(snapshot[5])

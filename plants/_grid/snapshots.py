@@ -1,19 +1,23 @@
 """The time series that a case brings with it. They take the place of a load file and of caps."""
 
+import re
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from hmpc import InputError
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from hmpc._base.schema import HOUR, SECOND, to_text
 from plants._base.context import DEFAULT_STEPS, Context, OtherStepError
 from plants._grid.loads import GridLoad
-from plants._readers.case import Snapshots
+from plants._readers import series as _series
+from plants._readers.case import Case, Snapshots
 from plants._readers.profile import RULES, Profile
-from plants._readers.timeline import Timeline
+from plants._readers.timeline import DAY, Timeline
 
 _KEYS = {"forecast", "noise", "scale"}  # of `[load]`
+_WEATHER = ("maximum", "inflow")
 
 
 class SnapshotTimeline(Timeline):
@@ -48,27 +52,61 @@ class SnapshotTimeline(Timeline):
         return self._times[step]
 
     def notes(self) -> list[str]:
-        return [f"The run starts at the snapshot {self._times[0]}, and {len(self._times):,} are left from there."]
+        start = f"The run starts at the snapshot {self._times[0]}, and {len(self._times):,} are left from there."
+        return [start, *super().notes()]
+
+    def times_of_day(self, parts: int = 1) -> Ints:
+        if not self._is_dated:
+            return super().times_of_day(parts)
+        begins = pd.to_datetime([time[:19] for time in self._times[: self.length]]).as_unit("ns").asi8
+        return np.asarray((begins[:, None] + np.arange(parts) * (self.context.period // parts)) % DAY)
+
+    @property
+    def _is_dated(self) -> bool:
+        return re.match(r"\d{4}-\d\d-\d\d", self._times[0]) is not None
+
+    @cached_property
+    def _starts(self) -> dict[_series.Table, _series.Match]:
+        """A file is matched with the first snapshot by the time on its clock, or else by its row."""
+        dated = {table: self._is_dated and table.clock.dated for table in self._tables.values()}
+        return {
+            table: _series.Match(table, table.locate(self._times[0] if by_time else self.first))
+            for table, by_time in dated.items()
+        }
 
 
 class SnapshotLoads:
-    """The counterpart of `Loads` for a case with snapshots. `[load]` may scale them, and add forecast errors."""
+    """The counterpart of `Loads` for a case with snapshots. `[load]` may scale them, and add forecast errors.
 
-    def __init__(self, context: Context, snapshots: Snapshots) -> None:
+    `expected` are the snapshots as they are forecast, and `noise` is the error of a forecast of wind, sun and inflow.
+    """
+
+    def __init__(self, context: Context, snapshots: Snapshots, expected: Snapshots, noise: float) -> None:
         self.timeline, self._keys = SnapshotTimeline(context, snapshots), GridLoad.read(context.load or {}, "load")
         given = {key for key in self._keys.model_fields_set if getattr(self._keys, key) is not None}
         if others := sorted(given - _KEYS) or ["forecast"] * (self._keys.forecast not in (None, *RULES)):
             raise InputError(f"load.{others[0]} cannot be used, as the case has its own time series. Remove it.")
+        self._expected = expected
         window = slice(self.timeline.first, self.timeline.first + self.timeline.length)
-        self._load = snapshots.load[window] * (1.0 if self._keys.scale is None else self._keys.scale)
-        # The last column says that a stage lies within the data.
-        self._others = np.hstack(
-            [*(series[window] for _, series in snapshots.varying.values()), np.ones((len(self._load), 1))]
-        )
+        (self._load, actual), (self._predicted, predicted) = (self._part(own, window) for own in (snapshots, expected))
+        self._series = {
+            key: Profile(self.timeline, values, predicted[key], noise * (key in _WEATHER), key)
+            for key, values in actual.items()
+        }
         self.notes: list[str] = []
 
+    def _part(self, snapshots: Snapshots, window: slice) -> tuple[Floats, dict[str, Floats]]:
+        scale = 1.0 if self._keys.scale is None else self._keys.scale
+        series = {key: values[window] for key, (_, values) in snapshots.varying.items()}
+        series |= {key: scale * series[key] for key in series.keys() & {"reactive_load"}}
+        return scale * snapshots.load[window], series
+
+    def whole_period(self) -> tuple[Floats, dict[str, Floats]]:
+        """The loads and the other series that are expected, from the run's start to the last snapshot."""
+        return self._part(self._expected, slice(self.timeline.first, None))
+
     def profile(self) -> Profile:
-        predicted = None if self._keys.forecast == "persistence" else self._load
+        predicted = None if self._keys.forecast == "persistence" else self._predicted
         return Profile(self.timeline, self._load, predicted, self._keys.noise)
 
     def at_buses(self, values: Floats) -> Floats:
@@ -78,10 +116,36 @@ class SnapshotLoads:
         return np.asarray(values.sum(axis=1))
 
     def forecast(self, profile: Profile, step: int) -> Floats:
-        """By stage, as expected at `step`: the load at each bus, then the case's other series. Beyond the data, 0."""
-        loads = profile.forecast(step)
-        known = np.hstack([loads, self._others[step : step + len(loads)]])
-        return np.pad(known, ((0, self.timeline.context.horizon - len(known)), (0, 0)))
+        """The load by stage and bus, as expected at `step`, as far as there is data."""
+        return profile.forecast(step)
+
+    def series(self, step: int) -> dict[str, Floats]:
+        """The same for the case's other series."""
+        return {key: profile.forecast(step) for key, profile in self._series.items()}
+
+
+def as_forecast(other: Case, case: Case) -> Snapshots:
+    """The snapshots of `case`, with the loads, wind, sun, inflow and prices that the `other` network has."""
+    ours, theirs = case.snapshots, other.snapshots
+    if not (ours and theirs and ours.times == theirs.times and case.labels == other.labels):
+        raise InputError(
+            "plant.forecast is not a network with the same components and snapshots. Give a copy with other series."
+        )
+    varying = dict(ours.varying)
+    usual = {
+        "maximum": other.generators.maximum,
+        "linear": other.generators.linear,
+        "inflow": np.zeros(len(other.stores)),
+    }
+    for key in usual.keys() & varying.keys():
+        devices = varying[key][0]
+        values, (known, series) = (
+            np.tile(usual[key][devices], (len(ours.times), 1)),
+            theirs.varying.get(key, (devices[:0], ours.load[:, :0])),
+        )
+        values[:, np.isin(devices, known)] = series[:, np.isin(known, devices)]
+        varying[key] = devices, values
+    return Snapshots(ours.times, ours.hours, theirs.load, varying)
 
 
 def _first(times: list[str], start: object) -> int:

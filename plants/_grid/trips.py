@@ -70,8 +70,15 @@ def after_trips(system: GridSystem, trips: tuple[Event, ...]) -> GridSystem:
         constant=generators.constant * running,
         curves={k: curve for k, curve in generators.curves.items() if running[k]},
     )
-    lines = Lines(*(getattr(lines, column.name)[closed] for column in fields(lines)))
-    return replace(system, case=replace(system.case, generators=generators, lines=lines))
+    lines, extras = Lines(*(getattr(lines, column.name)[closed] for column in fields(lines))), system.case.extras
+    if extras.ac:
+        regulators = [own for own in extras.ac.regulators if running[own.generator]]
+        offers = [
+            own if own.kind == "storage" or running[own.position] else own._replace(least=0, most=0)
+            for own in extras.ac.offers
+        ]
+        extras = replace(extras, ac=replace(extras.ac, regulators=regulators, offers=offers))
+    return replace(system, case=replace(system.case, generators=generators, lines=lines, extras=extras))
 
 
 def as_modelled(system: GridSystem, trips: tuple[Event, ...]) -> GridSystem:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints
 from plants._base.foreign import Fingerprinted
+from plants._readers.extras import Extras
 
 
 @dataclass(frozen=True)
@@ -120,9 +121,9 @@ class Snapshots:
     """A case's own time series, with one row for each of the `times`."""
 
     times: list[str]
-    hours: float
+    hours: float  # of the usual one
     load: Floats  # by bus
-    # For the "maximum", "minimum" and "linear" cost of generators and the "inflow" of stores: whose, and the series.
+    # For each quantity that changes, whose it is and the series. `GridSystem` lists the quantities.
     varying: dict[str, tuple[Ints, Floats]]
 
 
@@ -139,6 +140,7 @@ class Case(Fingerprinted):
     stores: tuple[Store, ...] = ()
     labels: Labels | None = None
     snapshots: Snapshots | None = None
+    extras: Extras = field(default_factory=Extras)
 
     @cached_property
     def positions(self) -> dict[Any, int]:
@@ -160,6 +162,18 @@ class Case(Fingerprinted):
         named = {position for label, position in self.labels.buses if label.name == bus}
         return named.pop() if len(named) == 1 else None
 
+    def in_full(self) -> "Case":
+        return replace(self, extras=replace(self.extras, in_use=True))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Case":
+        return self
+
     def __repr__(self) -> str:
-        content = json.dumps(astuple(self), default=lambda array: hashlib.sha256(array.tobytes()).hexdigest())
+        """Saved runs hold this digest, so extras are left out of it unless they matter."""
+        content = json.dumps(astuple(self)[: None if self.extras.matter else -1], default=_digest)
         return f"{self.name} ({hashlib.sha256(content.encode()).hexdigest()[:16]})"
+
+
+def _digest(value: Any) -> str:
+    """Of an array or a table."""
+    return hashlib.sha256(value.to_csv().encode() if hasattr(value, "to_csv") else value.tobytes()).hexdigest()

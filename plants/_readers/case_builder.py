@@ -8,6 +8,7 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.arrays import Floats, Ints
 from plants._readers.case import Buses, Case, DcLines, Generators, Label, Labels, Lines, Snapshots, Store
+from plants._readers.extras import Extras
 from plants._readers.series.source import abridged
 
 
@@ -75,25 +76,21 @@ class CaseBuilder:
             raise InputError(f"{label.id!r} needs finite limits, within which it can stand idle. Give it such.")
         if not (0 < min(efficiencies) <= max(efficiencies) <= 1 and 0 <= store.leak < 1):
             raise InputError(f"{label.id!r} needs efficiencies above 0 and up to 1, and a loss below 1. Mend them.")
-        if not store.minimum <= store.initial <= store.energy:
-            raise InputError(
-                f"{label.id!r} starts with {store.initial:g} MWh, outside its limits of {store.minimum:g} and "
-                f"{store.energy:g}. Give it an initial level between them."
-            )
+        if not store.minimum <= store.energy:
+            raise InputError(f"{label.id!r} has a least level above its greatest. Mend them.")
         self._labels.stores.append(label)
         self._stores.append(store)
         return len(self._stores) - 1
 
-    def case(self, name: str, buses: Buses, snapshots: Snapshots | None = None) -> Case:
+    def case(self, name: str, buses: Buses, snapshots: Snapshots | None, extras: Extras) -> Case:
         if not self._generators:
             raise InputError("It has no generator in service. Add one.")
         if not np.isfinite([buses.load, buses.shunt]).all():
             raise InputError("A load or a shunt has no finite power. Give each one a number.")
         generators = Generators(*_columns(self._generators, 7, 1), self._curves)  # type: ignore[call-arg]
         lines, dc_lines = Lines(*_columns(self._lines, 5, 2)), DcLines(*_columns(self._dc_lines, 7, 2))
-        return Case(
-            name, buses, generators, lines, dc_lines, tuple(self.notes), tuple(self._stores), self._labels, snapshots
-        )
+        notes, stores = tuple(self.notes), tuple(self._stores)
+        return Case(name, buses, generators, lines, dc_lines, notes, stores, self._labels, snapshots, extras)
 
 
 def _columns(rows: list[tuple[float, ...]], width: int, buses: int) -> list[Any]:

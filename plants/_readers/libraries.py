@@ -57,7 +57,7 @@ def _converted(library: str, source: Any, name: str) -> Case:
                 from plants._readers.pandapower import convert, load  # type: ignore[assignment]
             return convert(load(source) if isinstance(source, Path) else source, str(name))
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError("\n".join(f"{place}: {line}" for line in str(error).splitlines())) from None
     except (Error, MemoryError):
         raise
     except Exception as error:  # both libraries raise whatever their first failing line does

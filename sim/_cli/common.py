@@ -22,7 +22,9 @@ from sim._progress import Progress, terminal_bars
 
 _interrupted = threading.Event()  # compiled solvers may swallow a KeyboardInterrupt, or turn it into another error
 
-ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A TOML file. `hmpc new` prints one.")]
+ScenarioFile = Annotated[
+    Path, typer.Argument(metavar="SCENARIO", help="A TOML file, which `hmpc new` prints, or just a network's file.")
+]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a key. May be repeated.")
 ]

@@ -20,12 +20,13 @@ def is_table(text: str) -> bool:
     return text.startswith("[") and text.endswith("]") and text.count("[") == 1
 
 
-def read_names(text: str, strings: tuple[str, ...]) -> tuple[str, ...]:
-    """The first column of a cell array that holds only strings, or all of a single row. Anything else has no names."""
+def read_names(text: str, strings: tuple[str, ...], column: int = 0) -> tuple[str, ...]:
+    """A column of a cell array that holds only strings, or all of a single row. Anything else has no names."""
     if not re.fullmatch(r"""\{[\s,;"]*\}'?""", text):
         return ()
     widths = [row.count('""') for row in re.split("[;\n]", text) if '"' in row]
-    return strings[:: widths[0] if len(widths) > 1 else 1] if len(set(widths)) == 1 else ()
+    width = widths[0] if len(widths) > 1 else 1
+    return strings[column::width] if len(set(widths)) == 1 and column < width else ()
 
 
 def read_table(text: str, line: int, lookup: Lookup) -> Matrix:

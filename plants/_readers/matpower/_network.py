@@ -8,6 +8,7 @@ import numpy as np
 from hmpc import InputError
 from hmpc._base.arrays import Bools, Floats, Ints
 from plants._readers.case import Buses, Case, DcLines, Generators, Lines, Store
+from plants._readers.extras import Extras, Switching
 from plants._readers.matpower._columns import TABLES
 from plants._readers.matpower._costs import read_costs
 from plants._readers.matpower._ignored import note_ignored, refuse_unsupported
@@ -28,7 +29,11 @@ def build_case(file: CaseFile, switched_on: Sequence[int] = ()) -> Case:
         dc_lines, (stores, standing) = network.dc_lines(), network.stores()
         buses = replace(network.buses, shunt=network.buses.shunt + standing)
     notes = network.notes + note_ignored(file, network.read)
-    return Case(file.path.stem.removeprefix("pglib_opf_"), buses, generators, lines, dc_lines, tuple(notes), stores)
+    name, rows = file.path.stem.removeprefix("pglib_opf_"), generators.row - 1
+    count, changes = len(file.table("gen")), np.nan_to_num(file.table("gencost").matrix.values[rows, 1:3], posinf=0).T
+    names, fuels = ([own[row] for row in rows] if len(own) == count else [] for own in (file.gen_name, file.fuels))
+    extras = Extras(names, fuels, Switching.free(*np.maximum(changes, 0)))
+    return Case(name, buses, generators, lines, dc_lines, tuple(notes), stores, extras=extras)
 
 
 class _Network:

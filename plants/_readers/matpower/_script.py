@@ -61,7 +61,8 @@ def read_script(source: str, path: Path) -> CaseFile:
         for name in COLUMNS
         if (lines := workspace.edits.get(prefix + name))
     ]
-    return CaseFile(path, fields, tuple(notes), script.names.get(f"{prefix}gen_name", ()))
+    named, fuels, third = (script.names.get(prefix + key, ()) for key in ("gen_name", "genfuel", "gen_name fuel"))
+    return CaseFile(path, fields, tuple(notes), named, fuels or third)
 
 
 class _Script:
@@ -175,6 +176,7 @@ class _Script:
             self.workspace.assign(target.strip(), source, line, undecided)
             name = re.split(r"[({]", target)[0].strip()
             self.names[name] = read_names(source, statement.strings) if name == target.strip() and not undecided else ()
+            self.names[f"{name} fuel"] = read_names(source, statement.strings, 2) if self.names[name] else ()
         elif text.removesuffix("()") == "define_constants":
             for name in CONSTANTS.keys() & self.workspace.variables.keys():
                 self.workspace.clear(name)

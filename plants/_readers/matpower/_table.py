@@ -99,6 +99,7 @@ class CaseFile:
     fields: dict[str, Matrix | Unreadable]
     notes: tuple[str, ...] = ()
     gen_name: tuple[str, ...] = ()
+    fuels: tuple[str, ...] = ()  # from mpc.genfuel, or the third column of mpc.gen_name
 
     @property
     def generator_names(self) -> tuple[str, ...]:

@@ -1,16 +1,22 @@
 """A pandapower network, as its DC optimal power flow sees it."""
 
+import copy
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandapower
 import pandas as pd
 
 from hmpc import InputError
 from plants._base.text import read_text
-from plants._readers.case import Case
+from plants._readers.case import Case, Snapshots
+from plants._readers.extras import Extras
+from plants._readers.pandapower._ac import read_ac
 from plants._readers.pandapower._devices import Devices
-from plants._readers.pandapower._grid import Grid
+from plants._readers.pandapower._grid import Grid, is_controllable
+from plants._readers.pandapower._profiles import Profiles
 
 _READ = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "dcline", "shunt", "ward", "xward", "motor"}
 _READ |= {"load", "gen", "sgen", "ext_grid", "storage", "poly_cost", "pwl_cost"}
@@ -28,11 +34,41 @@ def load(path: Path) -> Any:
 
 
 def convert(net: Any, name: str) -> Case:
-    unread = _unread_tables(net)
+    unread, profiles, net = _unread_tables(net), Profiles(net), _tidied(net)
     grid = Grid(net)
     grid.builder.note("Tables that have no effect on a DC optimal power flow", unread)
-    Devices(net, grid.builder).add_all()
-    return grid.builder.case(name, grid.buses)
+    devices, snapshots = Devices(net, grid.builder, profiles), None
+    devices.add_all()
+    if profiles.times:
+        loads = net.load[net.load["in_service"].astype(bool) & ~is_controllable(net.load, False)]
+        active, reactive = (
+            profiles.loads(loads, grid.builder.position, base, column)
+            for base, column in ((grid.buses.load, "p_mw"), (grid.reactive_load, "q_mvar"))
+        )
+        varying = devices.varying() | {"reactive_load": (np.arange(reactive.shape[1]), reactive)}
+        snapshots = Snapshots(profiles.times, profiles.hours, active, varying)
+    extras = Extras(
+        fuels=["external grid" if kind == "ext_grid" else _type(row) or kind for kind, row, _ in devices.generators],
+        external=[k for k, (kind, _, _) in enumerate(devices.generators) if kind == "ext_grid"],
+        ac=read_ac(net, grid, devices),
+    )
+    return grid.builder.case(name, grid.buses, snapshots, extras)
+
+
+def _type(row: pd.Series) -> str:
+    """Unless it only tells how the phases are connected."""
+    kind = row.get("type")
+    return kind if isinstance(kind, str) and kind not in ("wye", "delta") else ""
+
+
+def _tidied(net: Any) -> Any:
+    """A copy without profiles, whose limits are all numbers. SimBench writes None for no limit."""
+    net = copy.copy(net)
+    net.pop("profiles", None)
+    for name in _READ & net.keys():
+        if isinstance(table := net[name], pd.DataFrame):
+            net[name] = table.astype({key: float for key in table if re.fullmatch(r"(min|max)_\w+", str(key))})
+    return net
 
 
 def _unread_tables(net: Any) -> list[str]:

@@ -7,21 +7,26 @@ import numpy as np
 import pandas as pd
 
 from hmpc import InputError
-from hmpc._base.arrays import Floats
+from hmpc._base.arrays import Floats, Ints
 from plants._readers.case import Label, Store
 from plants._readers.case_builder import CaseBuilder
 from plants._readers.curves import curve_of, segments_of
 from plants._readers.pandapower._grid import is_controllable, name_of
+from plants._readers.pandapower._profiles import Profiles
 
 _POLYNOMIAL = ["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]
-_SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}  # of `p_mw`, into the grid
+_SELF_DISCHARGE = "self-discharge_percent_per_day"
+SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}  # of `p_mw`, into the grid
 
 
 class Devices:
     """The reader of a pandapower network's devices, which adds them to a case."""
 
-    def __init__(self, net: Any, builder: CaseBuilder) -> None:
-        self._net, self._builder = net, builder
+    def __init__(self, net: Any, builder: CaseBuilder, profiles: Profiles) -> None:
+        self._net, self._builder, self._profiles = net, builder, profiles
+        self.generators: list[tuple[str, pd.Series, bool]] = []  # each one's table, row, and whether it is dispatched
+        self.stores: list[pd.Series] = []
+        self._series: dict[str, dict[int, Floats]] = {"maximum": {}, "minimum": {}}
         self._costs: dict[str, Floats] = {}  # three coefficients, or a row of (from, to, slope) for each piece
         pieces = net.pwl_cost[net.pwl_cost["power_type"] == "p"]
         for table, values in ((net.poly_cost, net.poly_cost[_POLYNOMIAL].to_numpy(float)), (pieces, pieces["points"])):
@@ -35,21 +40,44 @@ class Devices:
     def add_all(self) -> None:
         if not self._priced:
             self._builder.notes.append("It has no costs, so each MWh generated costs 1, as in pandapower.")
-        for kind, sign in _SIGNS.items():
+        for kind, sign in SIGNS.items():
             controllable = is_controllable(self._net[kind], kind == "gen") | (kind == "ext_grid")
             for label, row in self._in_service(kind, "bus"):
-                if not controllable[row.name]:
-                    self._add_fixed(kind, label, row, sign)
-                elif kind == "storage":
+                factors = None if kind == "load" else self._profiles.factors(kind, row)
+                dispatched = controllable[row.name] or (factors is not None and pd.isna(row.get("controllable")))
+                if dispatched and kind == "storage":
                     self._add_store(label, row)
-                else:
+                    continue
+                if factors is not None and not (dispatched and kind == "gen"):
+                    self._add_profiled(label, sign * row["p_mw"] * row["scaling"] * factors, dispatched)
+                elif dispatched:
                     limits = sorted(sign * limit for limit in _limits(label, row))
                     self._builder.generator(label, limits, self._cost(label, sign, limits))
+                elif kind != "load":  # a fixed load is part of its bus's
+                    self._add_fixed(kind, label, row, sign)
+                else:
+                    continue
+                self.generators.append((kind, row, bool(dispatched)))
         for label, row in self._in_service("dcline", "from_bus", "to_bus"):
             self._add_dc_line(label, row)
         for remark, names in self._remarks.items():
             self._builder.note(remark, names)
         self._builder.note("Costs that do not count, as their element is fixed or out of service", self._costs)
+
+    def varying(self) -> dict[str, tuple[Ints, Floats]]:
+        return {key: (np.array(list(own)), np.array(list(own.values())).T) for key, own in self._series.items() if own}
+
+    def _add_profiled(self, label: Label, power: Floats, curtailable: bool) -> None:
+        """Wind and sun cost nothing, unless they have a cost."""
+        least = np.minimum(power, 0) if curtailable else power
+        limits = [least.min(), power.max()]
+        costs = self._cost(label, 1, limits) if curtailable and label.id in self._costs else (0.0, 0.0, 0.0)
+        position = self._builder.generator(label, limits, costs)
+        for key, series in (("maximum", power), ("minimum", least)):
+            if np.ptp(series):
+                self._series[key][position] = series
+        if curtailable:
+            self._remark("Generators that may be curtailed below their profile", label)
 
     def _remark(self, text: str, label: Label) -> None:
         self._remarks.setdefault(text, []).append(str(label.id))
@@ -64,11 +92,11 @@ class Devices:
                 yield label, row
 
     def _add_fixed(self, kind: str, label: Label, row: pd.Series, sign: int) -> None:
-        """A fixed load is part of its bus's. Anything else is a generator that cannot move."""
+        """As a generator that cannot move."""
         if kind == "gen":
             limits = [row["p_mw"]] * 2
             self._builder.generator(label, limits, self._cost(label, sign, limits))
-        elif kind != "load":
+        else:
             power = np.clip(row["p_mw"], *_limits(label, row)) if kind == "sgen" else row["p_mw"]
             self._builder.generator(label, [sign * power * row["scaling"]] * 2, (0.0, 0.0, 0.0))
         if kind == "storage":
@@ -113,14 +141,30 @@ class Devices:
 
     def _add_store(self, label: Label, row: pd.Series) -> None:
         least, most = _limits(label, row)
+        if by_profile := pd.isna(row.get("controllable")):  # SimBench's limits on p_mw would never let it charge
+            least, most = -row["sn_mva"], row["sn_mva"]
+            self._remark("Stores that are dispatched within their sn_mva, in place of their profile", label)
         energy, minimum = row["max_e_mwh"], np.nan_to_num(row["min_e_mwh"])
         initial = energy * row["soc_percent"] / 100
         if np.isnan(initial):
             initial = (minimum + energy) / 2
             self._remark("Stores that start half full, as they have no soc_percent", label)
-        cost, bus = self._linear_cost(label) if self._priced else -1.0, self._builder.position[label.bus]
-        self._builder.store(label, Store(bus, -least, energy, 1.0, initial, most, 1.0, (cost, -cost), 0.0, minimum))
-        self._remark("Stores are lossless. Unlike in rundcopp, they keep to their energy limits", label)
+        if not minimum <= initial <= energy:
+            raise InputError(
+                f"{label.id!r} starts with {initial:g} MWh, outside its limits of {minimum:g} and {energy:g}. "
+                "Give it an initial level between them."
+            )
+        cost = self._linear_cost(label) if self._priced or by_profile else -1.0
+        given, lost = (np.nan_to_num(row.get(key, 0.0)) for key in ("efficiency_percent", _SELF_DISCHARGE))
+        efficiency = (given / 100 if given > 1 else given) or 1.0  # SimBench writes 0.95 for 95%
+        leak, bus = 1 - (1 - lost / 100) ** (1 / 24), self._builder.position[label.bus]
+        store = Store(bus, -least, energy, efficiency, initial, most, efficiency, (cost, -cost), leak, minimum)
+        self._builder.store(label, store)
+        self.stores.append(row)
+        if efficiency < 1 or leak:
+            self._remark("Stores whose efficiency_percent counts each way, unlike in rundcopp", label)
+        else:
+            self._remark("Stores are lossless. Unlike in rundcopp, they keep to their energy limits", label)
 
     def _add_dc_line(self, label: Label, row: pd.Series) -> None:
         """In pandapower's optimal power flow, what is sent is `(1 + percent / 100) * received + loss_mw`."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.converter.pypower import to_ppc
 from pandapower.pypower.idx_brch import BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BUS_TYPE, GS, PD, REF
+from pandapower.pypower.idx_bus import BUS_TYPE, GS, PD, QD, REF
 
 from hmpc import InputError
 from plants._readers.case import Buses, Label
@@ -56,6 +56,7 @@ class Grid:
             [f"{index} to {numbers[k]}" for index, k in self.builder.position.items() if index != numbers[k]],
         )
         self.buses = Buses(numbers, table[:, PD], table[:, GS], self._areas(numbers), table[:, BUS_TYPE] == REF)
+        self.reactive_load, self.branch_rows = table[:, QD], list[int]()
         self._add_branches(ppc)
 
     def _areas(self, numbers: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ class Grid:
     def _add_branches(self, ppc: dict[str, Any]) -> None:
         labels, dropped, unlimited = self._branch_labels(), [], []
         rows = iter(ppc["branch"].real)
-        for label, in_service in zip(labels, ppc["internal"]["branch_is"], strict=True):
+        for number, (label, in_service) in enumerate(zip(labels, ppc["internal"]["branch_is"], strict=True)):
             row = next(rows) if in_service else None
             ends = [] if row is None else [self._position.get(int(row[end]), -1) for end in (F_BUS, T_BUS)]
             if row is None or min(ends) < 0 or ends[0] == ends[1]:
@@ -81,6 +82,7 @@ class Grid:
                 susceptance = ppc["baseMVA"] / (row[BR_X] * (row[TAP] or 1.0))
             limit = row[RATE_A] if row[RATE_A] and row[RATE_A] < _NO_LIMIT else np.inf
             self.builder.line(label, ends, susceptance, np.radians(row[SHIFT]), limit)
+            self.branch_rows.append(number)
             unlimited += [label.id] * bool(limit == np.inf)
         self.builder.note("Branches that carry nothing, as they are open, bridged or out of service", dropped)
         self.builder.note("Branches without a limit, for lack of a max_loading_percent or a rating", unlimited)

@@ -1,109 +1,96 @@
-"""Generators, links, storage units and stores."""
+"""Generators and links."""
+
+import re
 
 import numpy as np
 
-from hmpc._base.arrays import Floats, Ints
-from plants._readers.case import Label, Store
+from hmpc._base.arrays import Floats
+from plants._readers.case import Label
 from plants._readers.case_builder import CaseBuilder
-from plants._readers.pypsa._components import Component, Components
+from plants._readers.extras import Port, Switching
+from plants._readers.pypsa._components import Component, times
 
 
 class Devices:
-    """The reader of a PyPSA network's devices, which adds them to a case.
+    """The reader of a PyPSA network's generators and links, which adds them to a case.
 
-    A snapshot lasts so many `hours`, and each cost is multiplied by `worth`.
+    The usual snapshot lasts so many `hours`, and each cost per hour is multiplied by `worth`. `series` gets each
+    quantity by snapshot and device.
     """
 
-    def __init__(self, components: Components, builder: CaseBuilder, hours: float, worth: float) -> None:
-        self._builder, self._hours, self._worth = builder, hours, worth
-        self._series: dict[str, Floats] = {}
-        self._add_generators(components["Generator"])
-        self._add_links(components["Link"])
-        self._add_storage_units(components["StorageUnit"])
-        self._add_stores(components["Store"], set(components["StorageUnit"].static.index))
+    def __init__(self, builder: CaseBuilder, hours: float, worth: float, series: dict[str, Floats]) -> None:
+        self._builder, self._hours, self._worth, self._series = builder, hours, worth, series
 
-    def varying(self) -> dict[str, tuple[Ints, Floats]]:
-        """The devices that have a time series of each quantity, and those series."""
-        which = {
-            key: (series != (0 if key == "inflow" else series[0])).any(axis=0) for key, series in self._series.items()
-        }
-        return {
-            key: (np.flatnonzero(varies), self._series[key][:, varies]) for key, varies in which.items() if varies.any()
-        }
-
-    def _add_generators(self, generators: Component) -> None:
-        size, fixed = generators.static["p_nom"].to_numpy(float), generators.series("p_set")
-        least, most = (
-            np.where(np.isnan(fixed), _times(size, generators.series(key)), fixed) for key in ("p_min_pu", "p_max_pu")
+    def add_generators(self, generators: Component) -> tuple[Switching, Floats | None]:
+        """The result is how they are switched, and how fast they can fall if that is not as fast as they can rise."""
+        size, committable = generators.size("p_nom"), generators.static["committable"].to_numpy(bool)
+        least, most = _limits(generators, size)
+        linear, quadratic = generators.series("marginal_cost"), generators.constant("marginal_cost_quadratic")
+        standing = np.where(committable, generators.constant("stand_by_cost"), 0.0)
+        generators.refuse(committable & (least < 0).any(axis=0), "a committable unit that draws power", "Split it")
+        up, down = (
+            np.where(np.isnan(share), np.inf, times(size, share))
+            for share in map(generators.constant, ("ramp_limit_up", "ramp_limit_down"))
         )
-        linear, quadratic = (
-            self._worth * generators.series("marginal_cost"),
-            self._worth * generators.constant("marginal_cost_quadratic"),
-        )
+        was_off, ramped = generators.column("up_time_before") == 0, np.isfinite(up) | np.isfinite(down)
+        generators.refuse(ramped & was_off & ~committable, "a ramp from up_time_before = 0", "Set it to 1")
+        if (steady := ramped & ~committable).any():  # such a one has to begin in time to meet a later limit
+            for snapshot in range(len(most) - 2, -1, -1):
+                most[snapshot, steady] = np.minimum(most[snapshot], most[snapshot + 1] + down)[steady]
+                least[snapshot, steady] = np.maximum(least[snapshot], least[snapshot + 1] - up)[steady]
         generators.refuse(~(least <= most).all(axis=0), "a p_min_pu above p_max_pu, or a gap in either,", "Mend them")
-        up, down = generators.constant("ramp_limit_up"), generators.constant("ramp_limit_down")
-        ramped = ~(np.isnan(up) & np.isnan(down))
-        generators.refuse(ramped & (up != down), "a ramp_limit_up unlike ramp_limit_down", "Give both one value")
-        moving = (np.ptp(least, axis=0) > 0) | (np.ptp(most, axis=0) > 0)
-        generators.refuse(ramped & moving, "a ramp limit together with limits that change", "Remove one of the two")
-        generators.refuse(
-            ramped & (generators.static["up_time_before"] == 0), "a ramp from up_time_before = 0", "Set it to 1"
-        )
-        ramp = np.where(ramped, up * size / self._hours, np.inf)
         for k, (name, bus) in enumerate(generators.static["bus"].items()):
-            limits, costs = (least[:, k].min(), most[:, k].max()), (quadratic[k], linear[:, k].mean(), 0.0)
-            self._builder.generator(Label(str(name), "", bus), limits, costs, ramp[k])
-        self._series |= {"maximum": most, "minimum": least, "linear": linear}
-
-    def _add_links(self, links: Component) -> None:
-        size = links.static["p_nom"].to_numpy(float)
-        fixed, efficiency = links.constant("p_set"), links.constant("efficiency")
-        least, most = (
-            np.where(np.isnan(fixed), _times(size, links.constant(key)), fixed) for key in ("p_min_pu", "p_max_pu")
+            limits = least[:, k].min(), most[:, k].max()
+            costs = self._worth * np.array([quadratic[k], linear[:, k].mean(), standing[k]])
+            self._builder.generator(Label(str(name), "", bus), limits, costs, up[k] / self._hours)
+        self._series |= {"maximum": most, "minimum": least, "linear": self._worth * linear}
+        held = np.where(was_off, -generators.column("down_time_before"), generators.column("up_time_before"))
+        start, stop = (
+            np.nan_to_num(generators.column(f"ramp_limit_{end}"), nan=1) for end in ("start_up", "shut_down")
         )
+        switching = Switching(
+            committable,
+            generators.column("start_up_cost"),
+            generators.column("shut_down_cost"),
+            self._hours * generators.column("min_up_time"),
+            self._hours * generators.column("min_down_time"),
+            self._hours * np.where(held == 0, -np.inf, held),
+            times(size, start),
+            times(size, stop),
+        )
+        return switching, None if np.array_equal(up, down) else down / self._hours
+
+    def add_links(self, links: Component) -> list[Port]:
+        """The result is their buses beyond the first two."""
+        (least, most), gain = _limits(links, links.size("p_nom")), links.series("efficiency")
+        backward = (least < 0).any(axis=0)
         links.refuse(
-            (least < 0) & (efficiency != 1), "a backward flow with an efficiency other than 1", "Use two links"
+            backward & (gain != 1).any(axis=0), "a backward flow with an efficiency other than 1", "Use two links"
         )
-        cost = self._worth * links.constant("marginal_cost")
+        cost = self._worth * links.series("marginal_cost")
         for k, (name, row) in enumerate(links.static.iterrows()):
-            label = Label(str(name), "", row["bus0"], row["bus1"])
-            self._builder.dc_line(label, (least[k], most[k]), 0.0, 1 - efficiency[k], cost[k])
-
-    def _add_storage_units(self, units: Component) -> None:
-        keys = "p_min_pu", "p_max_pu", "efficiency_store", "efficiency_dispatch", "marginal_cost", "standing_loss"
-        least, most, inward, outward, cost, leak = map(units.constant, keys)
-        self._series["inflow"] = units.series("inflow")
-        units.refuse(~(self._series["inflow"] >= 0).all(axis=0), "an inflow below 0, or a gap in it,", "Mend it")
-        for k, (name, row) in enumerate(units.static.iterrows()):
-            size, bus = row["p_nom"], self._builder.position[row["bus"]]
-            intake = -least[k] * size if inward[k] else 0.0  # a reservoir is often written with an efficiency of 0
-            store = Store(
-                bus,
-                most[k] * size,
-                row["max_hours"] * size,
-                outward[k],
-                row["state_of_charge_initial"],
-                intake,
-                inward[k] or 1.0,
-                (0.0, self._worth * cost[k]),
-                leak[k],
-                leaks_at_once=False,
-            )
-            self._builder.store(Label(str(name), "", row["bus"]), store)
-
-    def _add_stores(self, stores: Component, taken: set[str]) -> None:
-        """A store has no limit on its power, but for what fills or empties it within one snapshot."""
-        size = stores.static["e_nom"].to_numpy(float)
-        least, most = (_times(size, stores.constant(key)) for key in ("e_min_pu", "e_max_pu"))
-        cost, leak = self._worth * stores.constant("marginal_cost"), stores.constant("standing_loss")
-        for k, (name, row) in enumerate(stores.static.iterrows()):
-            power, bus = (max(most[k], 0) - min(least[k], 0)) / self._hours, self._builder.position[row["bus"]]
-            store = Store(
-                bus, power, most[k], 1.0, row["e_initial"], power, 1.0, (-cost[k], cost[k]), leak[k], least[k], False
-            )
-            self._builder.store(Label(f"Store {name}" if name in taken else str(name), "", row["bus"]), store)
+            label, limits = Label(str(name), "", row["bus0"], row["bus1"]), (least[:, k].min(), most[:, k].max())
+            self._builder.dc_line(label, limits, 0.0, 1 - _usual(gain[:, k]), _usual(cost[:, k]))
+        ports, gains = [], list[Floats]()
+        for found in filter(None, (re.fullmatch(r"bus([2-9]|\d\d+)", str(column)) for column in links.static)):
+            buses, series = links.static[found[0]].fillna(""), links.series(f"efficiency{found[1]}")
+            known = buses.isin(list(self._builder.position))
+            links.refuse(~known & (buses != ""), f"an unknown {found[0]}", "Add that bus")
+            for k in np.flatnonzero(known & np.any(series, axis=0)).tolist():
+                ports.append(Port(k, self._builder.position[buses.iloc[k]], _usual(series[:, k])))
+                gains.append(series[:, k])
+        self._series |= {"dc_minimum": least, "dc_maximum": most, "dc_cost": cost}
+        self._series["dc_gain"] = np.column_stack([gain, *gains])
+        return ports
 
 
-def _times(size: Floats, share: Floats) -> Floats:
-    """No share of an unlimited size is 0."""
-    return np.multiply(size, share, out=np.zeros(np.shape(share)), where=share != 0)
+def _limits(devices: Component, size: Floats) -> tuple[Floats, Floats]:
+    fixed = devices.series("p_set")
+    least, most = (
+        np.where(np.isnan(fixed), times(size, devices.series(key)), fixed) for key in ("p_min_pu", "p_max_pu")
+    )
+    return least, most
+
+
+def _usual(series: Floats) -> float:
+    return float(series.mean() if np.ptp(series) else series[0])
