@@ -54,6 +54,8 @@ nav:
       - scenarios.md
       - plants.md
       - libraries.md
+      - commitment.md
+      - voltages.md
       - cases.md
       - series.md
       - site.md

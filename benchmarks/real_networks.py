@@ -1,4 +1,4 @@
-"""Networks as their users have them: PyPSA's examples, a year with a reservoir, unit commitment, and SimBench's feeders."""
+"""Networks as their users have them: PyPSA's examples, a reservoir, unit commitment, and SimBench's feeders."""
 
 import argparse
 import logging
@@ -19,6 +19,10 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - began
 
 
+def above(cost, best):
+    return f"{100 * (cost / best - 1):.2f}%"
+
+
 def examples(files):
     """Each of PyPSA's files, optimized first, against its cost of operation."""
     import pypsa
@@ -29,7 +33,10 @@ def examples(files):
         network.optimize(**QUIET)
         best, steps = network.statistics.opex().sum(), len(network.snapshots)
         tables = {"plant": {"kind": "grid", "case": network}, "control": {"horizon": steps}, "run": {"steps": steps}}
-        print(f"| {Path(file).stem} | {best:,.2f} | {100 * (sim.run(tables).summary['cost'] / best - 1):.5f}% |", flush=True)
+        print(
+            f"| {Path(file).stem} | {best:,.2f} | {100 * (sim.run(tables).summary['cost'] / best - 1):.5f}% |",
+            flush=True,
+        )
 
 
 def valley(seed, days=365):
@@ -70,7 +77,10 @@ def reservoir(seeds):
         for name, changes in {"hmpc": {}, "hmpc without the long-term plan": {"plant.long_term": False}}.items():
             result, seconds = timed(sim.run, tables, changes)
             last = result.devices.query("id == 'reservoir'").level_mwh.iloc[-1]
-            print(f"| {seed} | {name} | {100 * (result.summary['cost'] / best - 1):.2f}% | {last / first:.4f} | {seconds:.0f} |", flush=True)
+            print(
+                f"| {seed} | {name} | {above(result.summary['cost'], best)} | {last / first:.4f} | {seconds:.0f} |",
+                flush=True,
+            )
 
 
 def rolling(seeds):
@@ -83,14 +93,18 @@ def rolling(seeds):
         network.storage_units.loc["reservoir", ["cyclic_state_of_charge", "state_of_charge_initial"]] = False, first
         _, seconds = timed(network.optimize.optimize_with_rolling_horizon, horizon=24, **QUIET)
         cost, last = network.statistics.opex().sum(), network.storage_units_t.state_of_charge["reservoir"].iloc[-1]
-        print(f"| {seed} | PyPSA's rolling horizon | {100 * (cost / best - 1):.2f}% | {last / first:.4f} | {seconds:.0f} |")
+        print(f"| {seed} | PyPSA's rolling horizon | {above(cost, best)} | {last / first:.4f} | {seconds:.0f} |")
 
 
 def commitment(arguments):
     """RTS-GMLC, from its case, its regional load and its wind, then the first day and optionally the steps."""
     case, load, wind, start, *steps = arguments
     plant = {"kind": "grid", "case": case, "fleet": 6, "cap": [{"file": wind}], "commitment": True}
-    tables = {"plant": plant, "load": {"file": load, "per": "area"}, "run": {"start": start, "steps": int(*steps or [168])}}
+    tables = {
+        "plant": plant,
+        "load": {"file": load, "per": "area"},
+        "run": {"start": start, "steps": int(*steps or [168])},
+    }
     variants = {
         "Commitment in the supervisor": {},
         "All units on": {"plant.commitment": None},
@@ -101,11 +115,13 @@ def commitment(arguments):
         result, seconds = timed(sim.run, tables, changes)
         summary, load = result.summary, result.steps.load_mw.sum()
         shares = " | ".join(f"{100 * summary[key] / load:.4f}%" for key in ("spill_mwh", "shed_mwh"))
-        print(f"| {name} | {summary['cost']:,.0f} | {summary['stored_mwh']:.0f} | {shares} | {seconds:.0f} |", flush=True)
+        print(
+            f"| {name} | {summary['cost']:,.0f} | {summary['stored_mwh']:.0f} | {shares} | {seconds:.0f} |", flush=True
+        )
 
 
 def replayed(net, result, first, every):
-    """The largest excess of a voltage, in pu, and the highest loading, by `runpp` on the network with the devices' powers."""
+    """The largest excess of a voltage, and the highest loading, by `runpp` with the devices' powers."""
     import pandapower
     import simbench
 
@@ -118,7 +134,9 @@ def replayed(net, result, first, every):
             powers = rows[rows.id.str.startswith(table)][["power_mw", "power_mvar"]].astype(float).fillna(0)
             net[table][["p_mw", "q_mvar"]] = sign * powers.to_numpy()
         pandapower.runpp(net, numba=False)
-        excess = max(excess, (net.res_bus.vm_pu - net.bus.max_vm_pu).max(), (net.bus.min_vm_pu - net.res_bus.vm_pu).max())
+        excess = max(
+            excess, (net.res_bus.vm_pu - net.bus.max_vm_pu).max(), (net.bus.min_vm_pu - net.res_bus.vm_pu).max()
+        )
         loading = max(loading, net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max())
     return excess, loading
 
@@ -127,17 +145,27 @@ def feeders(codes, horizon=4, steps=672):
     """The week around each feeder's greatest surplus. Under DC, only every fourth step is checked."""
     import simbench
 
-    print("| Feeder | Flow | Voltage beyond its limit (pu) | Highest loading | Curtailed | Shed (MWh) | Seconds a step |")
+    print(
+        "| Feeder | Flow | Voltage beyond its limit (pu) | Highest loading | Curtailed | Shed (MWh) | Seconds a step |"
+    )
     for code in codes:
         net = simbench.get_simbench_net(code)
-        made, used = (simbench.get_absolute_profiles_from_relative_profiles(net, key, "p_mw").sum(axis=1) for key in ("sgen", "load"))
+        made, used = (
+            simbench.get_absolute_profiles_from_relative_profiles(net, key, "p_mw").sum(axis=1)
+            for key in ("sgen", "load")
+        )
         first = int(np.clip((made - used).argmax() - steps // 2, 0, len(made) - steps - horizon))
-        tables = {"plant": {"kind": "grid", "case": net}, "control": {"horizon": horizon}, "run": {"start": first, "steps": steps}}
+        tables = {
+            "plant": {"kind": "grid", "case": net},
+            "control": {"horizon": horizon},
+            "run": {"start": first, "steps": steps},
+        }
         runs = {flow: timed(sim.run, tables, {"plant.flow": flow}) for flow in ("ac", "dc")}
         for flow, (result, seconds) in runs.items():
             excess, loading = replayed(net, result, first, 1 if flow == "ac" else 4)
             curtailed = 400 * result.summary["curtailed_mwh"] / made[first : first + steps].sum()
-            figures = f"{excess:.4f} | {loading:.1f}% | {curtailed:.1f}% | {result.summary['shed_mwh']:.3f} | {seconds / steps:.2f}"
+            shed = result.summary["shed_mwh"]
+            figures = f"{excess:.4f} | {loading:.1f}% | {curtailed:.1f}% | {shed:.3f} | {seconds / steps:.2f}"
             print(f"| {code} | {flow} | {figures} |", flush=True)
 
 

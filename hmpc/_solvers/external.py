@@ -12,6 +12,7 @@ from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.sparsity import compressed, same_pattern
 
+_TIGHT = 1e-12
 _GAP = 1e-10  # per variable
 _ITERATIONS = 100_000
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -55,7 +56,7 @@ class Piqp:
     def __init__(self) -> None:
         self._P, self._A, self._G = _ByColumns(), _ByColumns(), _ByColumns()
 
-    def __call__(self, problem: Problem, equal: Bools) -> Outcome:
+    def __call__(self, problem: Problem, equal: Bools, tight: bool = False) -> Outcome:
         limited = ~equal & (np.isfinite(problem.lower) | np.isfinite(problem.upper))
         data = {"P": self._P(problem.P), "c": problem.q, "x_l": problem.lb, "x_u": problem.ub}
         data |= {"A": self._A(problem.A, equal), "b": problem.lower[equal]}
@@ -63,6 +64,9 @@ class Piqp:
         solver = piqp.SparseSolver()  # after `update`, the last digits would depend on the earlier problems
         solver.settings.max_iter = 100
         solver.settings.eps_duality_gap_abs = max(1e-8, _GAP * len(problem.q))
+        if tight:
+            solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = _TIGHT
+            solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = _TIGHT / 10
         solver.setup(**data)
         solved, result, y = solver.solve() == piqp.PIQP_SOLVED, solver.result, np.zeros(len(equal))
         y[equal], y[limited] = result.y, result.z_u - result.z_l

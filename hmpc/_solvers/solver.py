@@ -47,6 +47,11 @@ class Solver:
         trusted = self._name == "piqp" and not self._final and relaxed is problem
         if first.point and ((trusted and first.claim == "solved") or self._passes(problem, first)):
             return first.point
+        if self._final and self._name == "piqp" and first.point:
+            # Its tolerances go by the largest cost, which may be a penalty that is never paid.
+            closer = Outcome("solved", self._piqp(relaxed, equal, tight=True).point)
+            if closer.point and self._passes(problem, closer):
+                return closer.point
         self.retries += 1
         second = by_qpsolvers(problem if first.claim == "solved" else relaxed, equal, "clarabel")
         if second.point and self._passes(problem, second):

@@ -15,7 +15,7 @@ _TRACE = 1e-4  # of the load
 def step_figures(
     system: GridSystem, state: GridState, present: Floats, means: dict[str, Any], voltages: list[float], plan: Plan
 ) -> tuple[Figures, Figures, Figures]:
-    """The columns, the totals and the peaks. `state` is that after the step, and `means` has the fields of a `Dispatch`."""
+    """The columns, totals and peaks. `state` is that after the step, and `means` has the fields of a `Dispatch`."""
     hours, extras, peaks = float(system.weights(present)[0]), system.case.extras, dict[str, float]()
     powers = {key: float(np.sum(means[key])) for key in ("imbalance", "overload", "shed", "spill")}
     if len(system.capped):

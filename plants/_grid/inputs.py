@@ -49,7 +49,10 @@ class Inputs:
         self.switching, units = settings.switching(case)
         if len(units := series.pop("on", units)):
             series |= {"on": units, "ceiling": units}
-        self.system = self._with_long_term(settings, settings.system(case, series, context.hours), context.horizon)
+        first = self.forecast(0)[1]["hours"][0, 0] if "hours" in series else context.hours
+        self.system = self._with_long_term(
+            settings, settings.system(case, series, context.hours, first), context.horizon
+        )
         if self.system.buses * context.horizon > _LARGE:
             short = GridModel(self.system, 2, self.extremes()).template
             need = least_need(len(short.q) + len(short.lower), short.A.nnz + short.P.nnz)

@@ -74,8 +74,8 @@ class GridSettings(Table):
             return ramp
         raise ValueError('give the share of Pmax by which a generator may move per hour, such as 0.3, or "case"')
 
-    def system(self, case: Case, series: dict[str, Ints], hours: float) -> GridSystem:
-        """In `series`, stores count from the case's first."""
+    def system(self, case: Case, series: dict[str, Ints], hours: float, first: float) -> GridSystem:
+        """In `series`, stores count from the case's first. The `first` step lasts so many hours."""
         generators, down = case.generators, case.extras.ramp_down
         ramp = np.array([generators.ramp, generators.ramp if down is None else down])
         if self.ramp == "case" and not np.isfinite(ramp).any():
@@ -84,7 +84,7 @@ class GridSettings(Table):
             ramp[:] = self.ramp * np.maximum(np.abs(generators.maximum), np.abs(generators.minimum))
         elif self.ramp is None and not case.labels:
             ramp[:] = np.inf
-        stores = self._stores(case, hours)
+        stores = self._stores(case, hours, first)
         added, shed_cost = len(stores.bus) - len(case.stores), self.shed_cost or _shed_cost(case, stores)
         series = {key: devices + added * (key in _OF_STORES) for key, devices in series.items()}
         costs = (
@@ -117,7 +117,7 @@ class GridSettings(Table):
                 )
         return replace(given, **times), units
 
-    def _stores(self, case: Case, hours: float) -> Stores:
+    def _stores(self, case: Case, hours: float, first: float) -> Stores:
         loads, numbers = case.buses.load, case.bus_ids
         if self.fleet > (loads > 0).sum():
             raise InputError(
@@ -143,17 +143,17 @@ class GridSettings(Table):
                 keys.leak,
                 keys.minimum,
             )
-            rows.append(_row(given, final, hours))
-        rows += [_row(store, min(store.minimum, 0.0), hours) for store in case.stores]
+            rows.append(_row(given, final, hours, first))
+        rows += [_row(store, min(store.minimum, 0.0), hours, first) for store in case.stores]
         bus, *columns = np.reshape(rows, (-1, len(fields(Stores)))).T
         return Stores(bus.astype(np.int64), *columns)
 
 
-def _row(store: Store, final: float, hours: float) -> tuple[float, ...]:
+def _row(store: Store, final: float, hours: float, first: float) -> tuple[float, ...]:
     """As `Stores` has it."""
     kept, intake = (1 - store.leak) ** hours, store.power if store.intake is None else store.intake
     efficiencies = store.intake_efficiency or store.efficiency, store.efficiency
-    initial = store.initial if store.leaks_at_once else store.initial / kept
+    initial = store.initial if store.leaks_at_once else store.initial / (1 - store.leak) ** first
     return (
         store.bus,
         intake,

@@ -5,7 +5,7 @@ import pandas as pd
 
 from sim._report import style
 from sim._report.page import Page
-from sim._report.reading import Run, bus_names
+from sim._report.reading import Run, bus_names, zone_name
 from sim._words import count, label
 
 _FORECASTS = 14
@@ -39,7 +39,7 @@ def dispatch(page: Page, run: Run, power: pd.DataFrame) -> None:
     if "generator" in kinds:
         by_zone = 0 < max(run.header["zone"]) < _LINES
         layers = [
-            (f"Generators, zone {k}", outputs, {"color": style.COLOURS[k]})
+            (f"Generators, {zone_name(run, k)}", outputs, {"color": style.COLOURS[k]})
             for k, outputs in power["generator"].items()
             if by_zone
         ]
@@ -106,7 +106,9 @@ def prices(page: Page, run: Run) -> None:
     if len(zone) > _LINES:
         style.band(axes, edges, values.min(axis=1), values.max(axis=1), color=style.PALE, label="Range of all buses")
         if 0 < zone.max() < _LINES:
-            lines = {f"Median, zone {k}": values.loc[:, zone == k].median(axis=1) for k in range(zone.max() + 1)}
+            lines = {
+                f"Median, {zone_name(run, k)}": values.loc[:, zone == k].median(axis=1) for k in range(zone.max() + 1)
+            }
         else:
             low, high = values.quantile([0.1, 0.9], axis=1).to_numpy()
             style.band(axes, edges, low, high, color="#b5dcf3", label="Middle 80%")
@@ -134,3 +136,17 @@ def prices(page: Page, run: Run) -> None:
     axes.set_ylabel("Price (cost per MWh)")
     style.legend(axes)
     page.figure(figure, "prices", "Nodal prices", caption + run.scope)
+
+
+def voltages(page: Page, run: Run) -> None:
+    if "voltage_min_pu" not in run.steps:
+        return
+    figure, (axes,) = style.panels(2.0)
+    edges = run.time_axis([axes], len(run.steps))
+    style.series(axes, edges, run.steps["voltage_max_pu"], style.ORANGE, "Highest")
+    style.series(axes, edges, run.steps["voltage_min_pu"], style.BLUE, "Lowest")
+    for k, limit in enumerate(filter(None, run.header["plant"]["voltage_limits"])):
+        axes.axhline(limit, color=style.RED, lw=0.8, ls="--", label=None if k else "Tightest limits")
+    axes.set_ylabel("Voltage (pu)")
+    style.legend(axes)
+    page.figure(figure, "voltages", "Voltages", "Of all buses, by the AC power flow.")

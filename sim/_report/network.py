@@ -15,7 +15,7 @@ from hmpc._base.arrays import Floats, Ints
 from sim._report import style
 from sim._report.layout import positions
 from sim._report.page import Page
-from sim._report.reading import Run, bus_names
+from sim._report.reading import Run, bus_names, zone_name
 from sim._words import count, label
 
 _LINES = 12
@@ -136,6 +136,11 @@ def line_loading(page: Page, run: Run) -> None:
     page.figure(figure, "line_loading", "Line loading", caption + " Red is an overload." * bool(over) + run.scope)
 
 
+def _pair_name(run: Run, first: int, second: int) -> str:
+    names = zone_name(run, first), zone_name(run, second)
+    return f"Zone {first} to {second}" if names == (f"zone {first}", f"zone {second}") else " to ".join(names)
+
+
 def exchanges(page: Page, run: Run) -> None:
     rows = [[details["step"], *row, np.nan][:6] for details in run.details for row in details.get("exchanges", ())]
     if not rows:
@@ -151,7 +156,7 @@ def exchanges(page: Page, run: Run) -> None:
     edges = run.time_axis([axes])
     axes.axhline(0, color=style.GREY, lw=0.6)
     for (a, b), colour in zip(shown, style.COLOURS, strict=False):
-        style.staircase(axes, edges, flows[a, b], color=colour, label=f"Zone {a} to {b}")
+        style.staircase(axes, edges, flows[a, b], color=colour, label=_pair_name(run, a, b))
     axes.set_ylabel("Exchange (MW)")
     style.legend(axes)
     caption = f"The {len(shown)} of {len(totals)} pairs that trade most. " * (len(shown) < len(totals))

@@ -119,3 +119,10 @@ def bus_names(plant: dict[str, Any]) -> list[str]:
     for bus, name, position in user_buses(plant):
         names[position].append(str(name or bus))
     return ["+".join(joined) for joined in names]
+
+
+def zone_name(run: Run, number: int) -> str:
+    """The network's own name, if the zone is just one of its areas."""
+    buses = np.flatnonzero(np.array(run.header["zone"]) == number).tolist()
+    names = (name for name, members in run.header["plant"].get("areas", {}).items() if members == buses)
+    return label(next(names, f"zone {number}"), 16).lstrip("_")

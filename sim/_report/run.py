@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sim._files.reader import RunFiles
-from sim._report import columns, coordination, frequency, grid, limits, network, step, summary
+from sim._report import columns, coordination, economics, frequency, grid, limits, network, step, summary
 from sim._report.page import Page, report
 from sim._report.reading import Run
 
@@ -13,12 +13,14 @@ def write_run_report(files: RunFiles, folder: Path) -> None:
     with report(f"Run of {Path(run.header['scenario']).name}", folder) as page:
         page.section("Summary")
         summary.overview(page, run)
-        page.section("Faults and fallbacks")
-        summary.faults(page, run)
         if run.is_grid:
             _grid(page, run)
         else:
             _other_plant(page, run)
+        page.section("Notes")
+        summary.notes(page, run)
+        page.section("Faults and fallbacks")
+        summary.faults(page, run)
         page.section("Coordination")
         if run.header["agents"] > 1 and run.summary["updates"]:
             coordination.disagreement(page, run)
@@ -34,11 +36,17 @@ def _grid(page: Page, run: Run) -> None:
         panels.append(("Power (MW)", ["imbalance_mw", "overload_mw", "shed_mw", "spill_mw"]))
         columns.over_time(page, run, panels, "whole_run", "The whole run")
     power, levels = run.devices()
-    grid.load(page, run)
     grid.dispatch(page, run, power)
+    economics.generation(page, run)
+    economics.curtailment(page, run)
+    grid.load(page, run)
     grid.storage(page, run, levels)
+    page.section("Costs and prices")
+    economics.costs(page, run)
     grid.prices(page, run)
+    economics.earnings(page, run)
     page.section("Network")
+    grid.voltages(page, run)
     network.line_loading(page, run)
     network.zone_map(page, run)
     network.exchanges(page, run)

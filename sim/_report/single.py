@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from hmpc import InputError
 from hmpc._base.errors import suggest
 from sim._files.reader import RunFiles
-from sim._report import columns, coordination, frequency, grid, limits, network, study, style
+from sim._report import columns, coordination, economics, frequency, grid, limits, network, study, style
 from sim._report.page import Page
 from sim._report.reading import Run
 from sim._report.trajectories import Runs, trajectories
@@ -41,6 +41,7 @@ def plot_run(files: RunFiles, what: str | None, ax: Canvas) -> Figure:
         figures["storage"] = lambda page: grid.storage(page, run, run.devices()[1])
         others = {"load": grid.load, "prices": grid.prices, "network": network.zone_map}
         others |= {"line_loading": network.line_loading, "exchanges": network.exchanges}
+        others |= {"fuels": economics.generation, "costs": economics.costs, "voltages": grid.voltages}
         figures |= {name: partial(draw, run=run) for name, draw in others.items()}
     elif limits.is_neighbourhood(run):
         figures |= {draw.__name__: partial(draw, run=run) for draw in (limits.limits, limits.allowances, limits.bills)}

@@ -20,6 +20,7 @@ _PLANS = {
     "previous": "the previous step's",
     "central": "the centralized one",
 }
+_NOTES = ("note", "links", "data", "instant")  # the notices that can wait until after the charts
 _TROUBLES = {
     "shed_mwh": "{} of load were shed.",
     "spill_mwh": "{} were spilled.",
@@ -34,18 +35,28 @@ def overview(page: Page, run: Run) -> None:
     summary = run.summary
     page.numbers(_headlines(summary))
     page.text(_account(summary, run.header))
-    for text in series_lines(summary):
-        page.text(f"Series {text}")
     amounts = {key: energy(summary, summary[key]) for key in _TROUBLES if key.endswith("_mwh") and key in summary}
     words = {key: f"{number(amount)} {unit}" for key, (amount, unit) in amounts.items() if amount > 1e-3}
     words |= {key: count(summary[key], "step") for key in _TROUBLES if key.endswith("_steps") and summary[key]}
     troubles = [_TROUBLES[key].format(text) for key, text in words.items()]
     if failed := sum(summary["statuses"].get(status, 0) for status in FAILURES):
         troubles.append(f"Coordination failed in {count(failed, 'step')}.")
-    for text in filter(None, [" ".join(troubles), *(text for _, text in notices(summary)), price_words(summary)]):
+    for text in filter(
+        None,
+        [" ".join(troubles), *(text for word, text in notices(summary) if word not in _NOTES), price_words(summary)],
+    ):
         page.text(text, warning=True)
     if "central_cost" in summary:
         _baselines(page, summary)
+
+
+def notes(page: Page, run: Run) -> None:
+    """How the inputs were read, and how the steps ended."""
+    summary = run.summary
+    for text in series_lines(summary):
+        page.text(f"Series {text}")
+    for text in (text for word, text in notices(summary) if word in _NOTES):
+        page.text(text, warning=True)
     rows = [
         [status, len(steps), stretches(steps["step"]), status_words(summary, status)]
         for status, steps in run.steps.groupby("status")
