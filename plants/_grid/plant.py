@@ -240,8 +240,7 @@ class Grid(Plant):
         }
         facts["generators"] = self._devices.generators()
         if self._inputs.is_ac and case.extras.ac:
-            least, most = case.extras.ac.voltages
-            facts["voltage_limits"] = [least.max(), most.min()]
+            facts["voltage_limits"] = np.sort(case.extras.ac.voltages)[:, self._system.buses // 2].tolist()
         if case.labels:
             buses = [[label.id, label.name, position] for label, position in case.labels.buses]
             facts |= {"library": case.labels.library, "own_buses": buses, "areas": case.labels.areas}

@@ -146,7 +146,7 @@ def voltages(page: Page, run: Run) -> None:
     style.series(axes, edges, run.steps["voltage_max_pu"], style.ORANGE, "Highest")
     style.series(axes, edges, run.steps["voltage_min_pu"], style.BLUE, "Lowest")
     for k, limit in enumerate(filter(None, run.header["plant"]["voltage_limits"])):
-        axes.axhline(limit, color=style.RED, lw=0.8, ls="--", label=None if k else "Tightest limits")
+        axes.axhline(limit, color=style.RED, lw=0.8, ls="--", label=None if k else "Limits of most buses")
     axes.set_ylabel("Voltage (pu)")
     style.legend(axes)
     page.figure(figure, "voltages", "Voltages", "Of all buses, by the AC power flow.")

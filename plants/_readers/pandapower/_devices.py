@@ -40,6 +40,11 @@ class Devices:
     def add_all(self) -> None:
         if not self._priced:
             self._builder.notes.append("It has no costs, so each MWh generated costs 1, as in pandapower.")
+            self._builder.note("DC lines whose losses cost that too, unlike in rundcopp", self._net.dcline.index)
+        if len(self._net.pwl_cost) and self._net.poly_cost[_POLYNOMIAL[::2]].to_numpy(float).any():
+            self._builder.notes.append(
+                "Constant and quadratic costs count. Beside piecewise ones, rundcopp drops them."
+            )
         for kind, sign in SIGNS.items():
             controllable = is_controllable(self._net[kind], kind == "gen") | (kind == "ext_grid")
             for label, row in self._in_service(kind, "bus"):
