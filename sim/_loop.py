@@ -42,11 +42,11 @@ class Loop:
         with scenario.blamed():
             self.link_cautions = self._network._settings.cautions() if self._network else []
             self.notes, self.stored_at_start = [*self.plant.notes(), *self.link_cautions], self.plant.stored()
-            self._set_up({} if self.plant.follows_timing else {"actuation": "instant"})
+            self._set_up({})
 
     def _set_up(self, changes: dict[str, Any]) -> None:
         observation, began = self.plant.observe(0, self.horizon), time.perf_counter()
-        control = self.scenario.values.get("control", {}) | changes
+        control = self.scenario.control(self.plant) | changes
         kind = hmpc.Controller if self.live is None else hmpc.LiveController
         self.controller = kind(self.plant.model, network=self._network, **control, **(self.live or {}))
         self.layout = self.controller.prepare(*observation)

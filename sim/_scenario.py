@@ -150,6 +150,12 @@ class Scenario:
             scenario = self.changed({"control.step": to_text(error.period)})
         return scenario, scenario.plant()
 
+    def control(self, plant: Plant) -> dict[str, Any]:
+        """The controller's arguments, with the defaults that follow from the plant."""
+        control = self.values.get("control", {}) | ({} if plant.follows_timing else {"actuation": "instant"})
+        is_open = control.keys() <= {"step", "horizon", "solver"} and self.network() is None
+        return dict(control | {"blocks": 1} if plant._is_solved_whole and is_open else control)
+
     def steps(self, plant: Plant) -> int:
         """How many the run has."""
         return plant.steps or self.tables.run.steps or DEFAULT_STEPS

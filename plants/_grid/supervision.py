@@ -29,7 +29,6 @@ class Supervision:
         self._made_for = ""  # the events in force
         self._commitments: dict[str, Commitment] = {}
         self._whole: dict[str, Floats] = {}  # series for all snapshots that are left
-        self.plans = self.commitments = 0
         if "last" in self.system.series:
             self._prepare(inputs)
 
@@ -63,7 +62,7 @@ class Supervision:
         series = series | {key: values[step : step + len(loads)] for key, values in self._whole.items()}
         if "target" in system.series and not series["last"].any():
             if self._targets is None or step >= self._targets.until:
-                self._targets, self.plans = self._planner.targets(system, step, state, self._horizon), self.plans + 1
+                self._targets = self._planner.targets(system, step, state, self._horizon)
             ahead = slice(step - self._targets.first, None)
             series |= {"target": self._targets.levels[ahead], "worth": self._targets.worth[ahead]}
         if len(system.units):
@@ -94,7 +93,6 @@ class Supervision:
             stages = self._horizon if self._every == 1 else every
             on = self._commitments[self._made_for].decide(state, forecast, stages)
             self._schedule = schedule = Schedule(step, step + every, on)
-            self.commitments += 1
         return schedule.ahead(step, self._horizon)
 
     @staticmethod
@@ -107,9 +105,9 @@ class Supervision:
     def snapshot(self) -> list[Any]:
         plans = (self._targets, self._schedule)
         listed = [own and [np.asarray(part).tolist() for part in own] for own in plans]
-        return [*listed, self._made_for, self.plans, self.commitments]
+        return [*listed, self._made_for]
 
     def resume(self, snapshot: list[Any]) -> None:
-        targets, schedule, self._made_for, self.plans, self.commitments = snapshot
+        targets, schedule, self._made_for = snapshot
         self._targets = targets and Targets(*targets[:2], *map(np.array, targets[2:]))
         self._schedule = schedule and Schedule(schedule[0], schedule[1], np.array(schedule[2]))

@@ -173,8 +173,7 @@ class Policy:
             forecast = observation.get("forecast", env._seen[1])
         if self._episode is None or self._episode[0] is not plant:
             self.close()
-            settings = env._scenario.values.get("control", {})
-            settings = settings if plant.follows_timing else settings | {"actuation": "instant"}
+            settings = env._scenario.control(plant)
             self._episode = plant, Controller(plant.model, network=env._scenario.network(), **settings)
         controller = self._episode[1]
         controller.model = plant.model

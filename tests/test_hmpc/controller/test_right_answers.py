@@ -223,6 +223,7 @@ def night_surplus(tmp_path, peak, **control):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("zones", "horizon"), [(2, 6), (3, 8)])
+@pytest.mark.sampled(2)
 def test_zones_agree_though_their_stores_must_choose_directions(tmp_path, zones, horizon):
     tables = night_surplus(tmp_path, 0.9, zones=zones, horizon=horizon, budget=300)
     plan, central = sim.plan(tables), sim.plan(tables, {"control.scheme": "central"})

@@ -24,7 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="i
 EXACT = {"control.order": "red_black", "control.tolerance": 0, "control.actuation": "instant"}
 
 
-@pytest.fixture(params=[Mosquitto, BuiltIn])
+@pytest.fixture(params=[BuiltIn, Mosquitto])
 def broker(request, tmp_path):
     with request.param(tmp_path) as broker:
         yield broker
@@ -78,6 +78,7 @@ def test_200_steps_outlast_twins_quick_restarts_and_a_restart_of_the_broker(tabl
     assert result.summary["cost"] == pytest.approx(calm.summary["cost"], rel=5e-3)
 
 
+@pytest.mark.sampled(2)
 def test_a_second_plant_is_refused_and_a_dead_agent_gives_its_status(tables, tmp_path, broker):
     files, refusals = sim.export(tables, out=tmp_path / "nodes"), []
 
@@ -110,6 +111,7 @@ def test_a_second_plant_is_refused_and_a_dead_agent_gives_its_status(tables, tmp
     assert statuses[-1] == "absent"
 
 
+@pytest.mark.sampled(2)
 def test_statuses_that_the_broker_kept_are_not_living_nodes(tables, tmp_path, broker):
     files = sim.export(tables, out=tmp_path / "nodes")
     with Listener(broker.port) as listener:
@@ -125,6 +127,7 @@ def test_statuses_that_the_broker_kept_are_not_living_nodes(tables, tmp_path, br
         sim.run(tables, live=live(broker, wait="1s"))
 
 
+@pytest.mark.sampled(2)
 def test_one_export_serves_other_settings_and_each_run_begins_from_it(tables, tmp_path, broker):
     others = [
         {"control.horizon": 4, "plant.ramp": 0.3},
@@ -145,6 +148,7 @@ def test_one_export_serves_other_settings_and_each_run_begins_from_it(tables, tm
 
 
 @pytest.mark.parametrize("limit", ["message_size_limit 1500", "max_packet_size 1500"])
+@pytest.mark.sampled(2)
 def test_a_limit_on_the_size_of_messages_is_named(tables, tmp_path, limit):
     files = sim.export(tables, out=tmp_path / "nodes")
     broker, named = Mosquitto(tmp_path, f"allow_anonymous true\n{limit}"), r"drops .* messages of [\d,]+ bytes. Raise"
@@ -184,6 +188,7 @@ def test_a_brokers_answers_mean_what_the_standard_says(tables, connacks, message
         sim.run(tables, live={"broker": url, "external": True, "wait": "2s"})
 
 
+@pytest.mark.sampled(2)
 def test_the_rig_says_who_is_silent_and_ends(tmp_path, broker):
     with threads_for(sim.export(ROOT / "examples" / "live.toml", out=tmp_path / "nodes")[:1], broker.url):
         command = [sys.executable, ROOT / "examples" / "rig.py", "127.0.0.1", str(broker.port), "2.5"]

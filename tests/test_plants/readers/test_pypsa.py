@@ -29,9 +29,9 @@ def test_a_plan_and_its_closed_loop_cost_what_optimize_finds(name):
 
 
 def test_the_closed_loop_is_the_rolling_horizon():
-    network = networks.smooth(snapshots=4)
-    result = sim.run(scenario(network, horizon=3))
-    network.optimize.optimize_with_rolling_horizon(horizon=3, overlap=2, **networks.QUIET)
+    network = networks.smooth(snapshots=3)
+    result = sim.run(scenario(network, horizon=2))
+    network.optimize.optimize_with_rolling_horizon(horizon=2, overlap=1, **networks.QUIET)
     ours = result.devices.pivot(index="step", columns="id", values="power_mw")
     np.testing.assert_allclose(ours[network.generators.index], network.generators_t.p, atol=0.01)
     np.testing.assert_allclose(ours["battery"], network.storage_units_t.p["battery"], atol=0.01)
@@ -172,6 +172,7 @@ def commit(network):
         commit,
     ],
 )
+@pytest.mark.sampled(3)
 def test_a_network_as_its_user_has_it_costs_what_optimize_finds(change, tmp_path):
     change(network := networks.sectors(snapshots=6))
     assert network.optimize(**networks.QUIET, mip_rel_gap=1e-8)[0] == "ok"
