@@ -53,7 +53,7 @@ def generation(page: Page, run: Run) -> None:
         [str(name or own), fuel, area.get(bus, ""), round(energy.get(str(own), 0.0), 3)]
         for own, name, fuel, bus in zip(ids, names, fuels, buses, strict=True)
     ]
-    table.sort(key=lambda row: -abs(row[-1]))
+    table.sort(key=lambda row: -abs(float(row[-1])))
     page.table("What each generator made", ["Generator", "Fuel", "Area", "MWh"], table, folded=True)
 
 

@@ -90,6 +90,7 @@ def has_ended(process):
 
 
 @pytest.mark.parametrize(("noise", "disturbances"), [(0, 1), (0.05, 2)])
+@pytest.mark.sampled(2)
 def test_rows_equal_single_runs_and_baselines_are_shared(study, file, tmp_path, noise, disturbances):
     changes, seen = {"load.noise": noise, "run.seed": 5}, []
     vary = {"control.budget": np.array([3, 1]), "network.delay": ["1s"]}

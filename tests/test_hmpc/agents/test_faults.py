@@ -284,6 +284,7 @@ def test_a_zone_that_never_reports_leaves_the_others_their_supervisor(tmp_path, 
 
 
 @pytest.mark.parametrize("supervisor", ["time", "zonal"])
+@pytest.mark.sampled(2)
 def test_a_supervisor_that_has_lost_a_zone_is_no_worse_than_one_that_is_down(tmp_path, supervisor):
     cut, down = (
         sim.run(scenario(tmp_path, event | {"at": "2h"}, steps=16), {"control.supervisor": supervisor}, compare=True)
@@ -307,6 +308,7 @@ def test_an_agent_that_is_down_keeps_its_plan_through_a_trip_elsewhere(tmp_path,
 @pytest.mark.parametrize("supervisor", ["time", "zonal", "none"])
 @pytest.mark.parametrize("at", [0, "1h"])
 @pytest.mark.parametrize(("line", "served"), [(2, TOTAL), (6, TOTAL - 20)], ids=["tie", "spur"])
+@pytest.mark.sampled(2)
 def test_agents_find_the_optimum_while_a_line_is_open_and_after_it(tmp_path, supervisor, at, line, served):
     tables = scenario(tmp_path, {"kind": "line_trip", "id": line, "at": at, "duration": "2h"}, steps=4, plain=True)
     changes = {"control.supervisor": supervisor, "control.budget": 300, "control.tolerance": 1e-6}

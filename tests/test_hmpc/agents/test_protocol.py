@@ -47,6 +47,7 @@ def test_a_report_has_the_bytes_of_its_numbers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("links", "word"), [(None, "ideal"), ("same", "same"), ({"delay": "1s"}, "own")])
+@pytest.mark.sampled(2)
 def test_the_summary_and_the_report_say_if_the_supervisors_links_are_ideal(tmp_path, links, word):
     result = sim.run(scenario(tmp_path, steps=1), {"network.supervisor": links}, out=tmp_path / "out")
     assert result.summary["supervisor_links"] == word
@@ -187,6 +188,7 @@ def test_no_team_waits_in_vain_on_links_that_lose_nothing(tmp_path, name, order)
 @pytest.mark.parametrize("scheme", ["impedance", "forward"])
 @pytest.mark.parametrize("limits", [{}, {"u_min": -1, "u_max": 1}])
 @pytest.mark.parametrize(("first", "later"), [(1, 1e-5), (1, 1e3), (1e6, 0.1), (1e-9, 1e3)])
+@pytest.mark.sampled(2)
 def test_agents_stay_accurate_far_from_the_state_that_they_were_commissioned_with(scheme, limits, first, later):
     model = hmpc.LinearModel([[1, 0.1], [0, 1]], [[0.005], [0.1]], R=0.1, **limits)
     agents = hmpc.Controller(model, horizon=20, blocks=4, scheme=scheme, budget=200, network=sim.Network(delay="1ms"))

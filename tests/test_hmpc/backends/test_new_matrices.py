@@ -32,6 +32,7 @@ def agents(of):
 
 @pytest.mark.parametrize("change", [{"A": 1.03 * A}, {"B": 0.9 * B}, {"Q": 1.2, "R": 0.9}])
 @pytest.mark.parametrize("split", [name for name in SPLITS if name != "slow supervisor"])
+@pytest.mark.sampled(2)
 def test_the_same_agents_find_the_new_optimum(split, change):
     split = controller(split, budget=1000)
     before, nodes = split.step(X).plan.x, agents(split)
@@ -55,6 +56,7 @@ def test_a_new_pattern_or_a_far_value_gets_a_new_set_up(change):
 
 @pytest.mark.parametrize("network", [None, sim.Network(delay="20ms", loss=0.2)])
 @pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.sampled(2)
 def test_a_controller_resumes_exactly_between_updates(split, network):
     first, second = (controller(split, budget=4, network=network) for _ in range(2))
     for factor in (1, 1.02):

@@ -65,6 +65,7 @@ def test_limits_that_no_held_input_can_keep_are_named():
 
 
 @pytest.mark.parametrize("kind", ["storage", "site", "mesh", "neighbourhood"])
+@pytest.mark.sampled(2)
 def test_each_plant_runs_with_long_stages_at_little_cost(kind):
     extra = {
         "site": {

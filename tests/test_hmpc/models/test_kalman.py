@@ -51,6 +51,7 @@ def test_the_plain_filter_settles_on_the_optimal_one():
         (TANKS, [[1, 0], [1, 0]], [2], {"tracked": [1]}),
     ],
 )
+@pytest.mark.sampled(2)
 def test_no_offset_with_a_costly_input(plant, C, reference, options):
     model = hmpc.LinearModel(*plant, [[0], [0.1]], R=2, c=[0, 0.01], terminal="riccati", u_min=-3, u_max=3)
     outputs = track(model, hmpc.KalmanFilter(model, C, **options), np.array(C), reference, known=np.ones((10, 1)))

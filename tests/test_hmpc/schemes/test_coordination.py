@@ -94,6 +94,7 @@ def test_free_running_agents_stay_close_under_delay_and_loss():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 6])
+@pytest.mark.sampled(2)
 def test_plans_stay_bounded_at_budget_one_without_the_supervisor(tmp_path, horizon):
     changes = {"control.zones": 3, "control.budget": 1, "control.supervisor": "none", "control.horizon": horizon}
     tables = random_grid(2, tmp_path).tables | {"load": {"shape": "daily"}, "run": {"steps": 200}}

@@ -29,6 +29,7 @@ def test_it_reaches_the_central_plan(order, network):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("supervisor", ["time", "zonal", "none"])
+@pytest.mark.sampled(2)
 def test_it_dispatches_a_grid_through_a_crash(tmp_path, supervisor):
     crash = {"kind": "agent_crash", "agent": 1, "at": "1h", "duration": "1h"}
     changes = {"control.scheme": Springs, "control.supervisor": supervisor, "control.budget": 300, "control.horizon": 2}

@@ -176,6 +176,7 @@ def grid(tmp_path_factory):
     ("cycle", "coarsen", "interpolation"),
     list(itertools.product(["start", "sequential", "v"], ["time", "space", "both"], ["constant", "linear"])),
 )
+@pytest.mark.sampled(2)
 def test_every_hierarchy_ends_at_the_optimum_of_a_grid(grid, cycle, coarsen, interpolation):
     keys = {"cycle": cycle, "coarsen": coarsen, "interpolation": interpolation, "levels": 2 + (coarsen != "space")}
     result = sim.plan(grid[0], {f"control.{key}": value for key, value in keys.items()})

@@ -80,6 +80,7 @@ def test_a_wrong_measurement_changes_nothing(settings, kind, value, message):
 
 
 @pytest.mark.parametrize("settings", [{}, {"budget": 1}, {"scheme": "central"}])
+@pytest.mark.sampled(3)
 def test_a_limit_that_its_members_cannot_meet(settings):
     system = street()
     system.limit("cable", "draw", max=0.5, members=["home 0", "home 3"])

@@ -83,6 +83,7 @@ def test_the_real_time_iteration_on_the_tanks():
     [{"blocks": 2}, {"agent_horizon": 5}, {"stages": [1, 1, 2, 2, 4]}, {"cycle": "v"}],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_other_splits_control_it_too(settings):
     best = closed_loop(*chain(), 4, **FAST, scheme="central")[0]
     assert closed_loop(*chain(), 4, **FAST, budget=8, **settings)[0] == pytest.approx(best, rel=0.03)

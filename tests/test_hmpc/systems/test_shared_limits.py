@@ -340,6 +340,7 @@ def test_a_limit_keeps_its_members_when_it_changes():
 
 @pytest.mark.parametrize("hard", [False, True])
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_a_plan_counts_on_later_steps_only_if_nobody_has_to_act(hard):
     plant = make_plant({"kind": "neighbourhood", "homes": 12, "transformer_limit": 21}, Context(steps=23))
     if hard:

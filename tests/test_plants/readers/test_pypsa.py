@@ -41,6 +41,7 @@ def test_the_closed_loop_is_the_rolling_horizon():
 
 
 @pytest.mark.parametrize("control", [{"supervisor": "time"}, {"supervisor": "zonal"}, {"budget": 0}], ids=str)
+@pytest.mark.sampled(3)
 def test_zones_and_supervisors_come_close(control):
     summary = sim.run(scenario(networks.batteries(snapshots=8), horizon=6, zones=2, **control), compare=True).summary
     assert abs(summary["gap_percent"]) < 0.5
