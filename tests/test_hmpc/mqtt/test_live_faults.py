@@ -84,8 +84,10 @@ def test_a_broker_that_is_not_there_is_named(tables):
 
 def test_a_second_process_for_one_node_gives_way(tables, tmp_path, mosquitto):
     file = sim.export(tables, out=tmp_path / "nodes")[0]
-    with threads_for([file], mosquitto.url), pytest.raises(hmpc.InputError, match="agent-0 is already running"):
-        hmpc.run_node(file, mosquitto.url)
+    with threads_for([file], mosquitto.url), Listener(mosquitto.port) as listener:
+        until(lambda: listener.status("agent-0"))  # of two that start at once, either may stay
+        with pytest.raises(hmpc.InputError, match="agent-0 is already running"):
+            hmpc.run_node(file, mosquitto.url)
 
 
 def forged(payload, **fields):
