@@ -103,7 +103,7 @@ class Connection:
 
     def poll(self, seconds: float) -> list[Publication]:
         """What has arrived. It waits that long at most for the first."""
-        if self._listening and self._acknowledged > 1 and time.monotonic() >= self._listen_until:
+        if self._has_found_no_twin():
             self._renew(listening=False)
             self._connect()
         elif self._client.socket() is None and time.monotonic() >= self._next_try:
@@ -120,7 +120,7 @@ class Connection:
             self.is_up, self.trouble = False, "the connection was lost"
             self.sizes.returned(0)
             _log.warning("%s has lost the broker at %s, and keeps trying.", self._status.sender, self.broker)
-        if self._listening and self._acknowledged > 1 and time.monotonic() >= self._listen_until:
+        if self._has_found_no_twin():
             return self.poll(0.0)
         publications, self._arrived = self._arrived, []
         return publications
@@ -153,6 +153,9 @@ class Connection:
     def close(self) -> None:
         self.publish(self._status, b"")
         self._disconnect()
+
+    def _has_found_no_twin(self) -> bool:
+        return self._listening and self._acknowledged > 1 and time.monotonic() >= self._listen_until
 
     def _disconnect(self) -> None:
         self._client.disconnect()

@@ -105,7 +105,7 @@ class AcPhysics(Physics):
     @property
     def _first_store(self) -> int:
         """Where the case's own stores begin, among the generators and the stores."""
-        return len(self.system.case.generators.bus) + len(self.system.stores.bus) - len(self.system.case.stores)
+        return len(self.system.case.generators.bus) + self.system.first_case_store
 
     def _injections(self, real: Dispatch, disturbance: Floats) -> Floats:
         drawn, given = self._gross(self.system.demand(disturbance), real.outputs, real.stores, real.dc_ends)

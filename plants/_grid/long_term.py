@@ -29,13 +29,14 @@ class Targets(NamedTuple):
 def long_stores(system: GridSystem, horizon: int) -> Ints:
     """The stores for which more than a horizon matters: cyclic ones, and those with inflow, set levels or much room."""
     case, stores, dc = system.case, system.stores, system.case.dc_lines
-    first, reach = len(stores.bus) - len(case.stores), np.maximum(np.abs(dc.minimum), np.abs(dc.maximum))
+    first, reach = system.first_case_store, np.maximum(np.abs(dc.minimum), np.abs(dc.maximum))
     outlet = abs(system.dc_injection) @ reach + np.abs(case.buses.load)  # PyPSA's stores have their rating in links
     alone = np.bincount(system.island)[system.island] == 1
     power = np.minimum(stores.power, np.where(alone, outlet, np.inf)[stores.bus])
     roomy = np.flatnonzero(stores.energy - stores.minimum > power * max(_LONG, horizon * system.hours))
-    cyclic = first + np.array(case.extras.cyclic, np.int64)
-    return np.unique(np.r_[roomy[roomy >= first], cyclic, *map(system.devices, ("inflow", "level_minimum"))])
+    return np.unique(
+        np.r_[roomy[roomy >= first], system.cyclic_stores, *map(system.devices, ("inflow", "level_minimum"))]
+    )
 
 
 def floors(system: GridSystem, forecast: Floats) -> Floats:
@@ -44,7 +45,7 @@ def floors(system: GridSystem, forecast: Floats) -> Floats:
     `forecast` has all snapshots that are left. A cyclic store has to end where it began.
     """
     stores, hours, (least, most) = system.stores, system.weights(forecast)[0], system.level_limits(forecast)
-    cyclic = len(stores.bus) - len(system.case.stores) + np.array(system.case.extras.cyclic, np.int64)
+    cyclic = system.cyclic_stores
     least[-1, cyclic] = np.maximum(least[-1, cyclic], stores.initial[cyclic])
     gains, kept = hours[:, None] * (system.inflow(forecast) + stores.intake * stores.inward), system.kept(hours)
     for step in range(len(least) - 2, -1, -1):

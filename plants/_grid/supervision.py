@@ -36,10 +36,7 @@ class Supervision:
         (loads, series), system = inputs.whole_period(), self.system
         self._whole["last"] = 1.0 * (np.arange(len(loads)) == len(loads) - 1)[:, None]
         if unstarted := system.case.extras.unstarted:
-            open_, initial = (
-                len(system.stores.bus) - len(system.case.stores) + np.array(unstarted),
-                system.stores.initial.copy(),
-            )
+            open_, initial = system.first_case_store + np.array(unstarted), system.stores.initial.copy()
             planner = LongTermPlanner(system, loads, series | self._with_floors(loads, series))
             initial[open_] = planner.cyclic_starts(inputs.first_state(system), open_)
             self.system = system = replace(system, stores=replace(system.stores, initial=initial))
@@ -76,10 +73,9 @@ class Supervision:
     ) -> Floats:
         most, schedule = np.tile(system.case.generators.maximum[system.units], (len(loads), 1)), self._schedule
         forecast = system.disturbance(loads, series | {"on": np.ones(most.shape), "ceiling": most}, self._horizon)
-        is_due = schedule is None or step >= schedule.until
         if (
             schedule is None
-            or is_due
+            or step >= schedule.until
             or (
                 step > schedule.first
                 and not self._every

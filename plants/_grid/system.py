@@ -83,6 +83,15 @@ class GridSystem:
     def buses(self) -> int:
         return len(self.case.buses.number)
 
+    @property
+    def first_case_store(self) -> int:
+        """The position of the case's first store. Those that the scenario adds come before it."""
+        return len(self.stores.bus) - len(self.case.stores)
+
+    @property
+    def cyclic_stores(self) -> Ints:
+        return self.first_case_store + np.array(self.case.extras.cyclic, np.int64)
+
     def at_buses(self, bus: Ints) -> Sparse:
         """The matrix that sums the values of devices by their bus."""
         return sp.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), shape=(self.buses, len(bus)))
@@ -148,7 +157,7 @@ class GridSystem:
         budgets, count = self.case.extras.budgets, len(self.case.stores)
         generators = np.reshape([own.generators for own in budgets], (len(budgets), len(self.case.generators.bus)))
         stores = np.reshape([own.stores for own in budgets], (len(budgets), count))
-        return generators, np.pad(stores, ((0, 0), (len(self.stores.bus) - count, 0)))
+        return generators, np.pad(stores, ((0, 0), (self.first_case_store, 0)))
 
     @cached_property
     def dc_return(self) -> Sparse:
