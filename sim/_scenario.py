@@ -152,9 +152,7 @@ class Scenario:
 
     def control(self, plant: Plant) -> dict[str, Any]:
         """The controller's arguments, with the defaults that follow from the plant."""
-        control = self.values.get("control", {}) | ({} if plant.follows_timing else {"actuation": "instant"})
-        is_open = control.keys() <= {"step", "horizon", "solver"} and self.network() is None
-        return dict(control | {"blocks": 1} if plant._is_solved_whole and is_open else control)
+        return dict(self.values.get("control", {}) | ({} if plant.follows_timing else {"actuation": "instant"}))
 
     def steps(self, plant: Plant) -> int:
         """How many the run has."""

@@ -24,6 +24,8 @@ from hmpc._problem.scaling import Scaling
 from hmpc._problem.units import Units
 from hmpc._schemes.table import scheme_spec
 from hmpc._solvers.complementarity import ComplementarityPairs
+from hmpc._solvers.large import LargeSolver
+from hmpc._solvers.screening import is_large_network
 from hmpc._solvers.solver import Solver
 
 _SEARCH, _BRANCHES = 20_000, 60  # for the directions of stores: variables times branches, and branches
@@ -60,12 +62,15 @@ class CentralBackend:
         solver = self._background_solver if sample.would_block(problem) else self._solver
         scaled, retries, last = self._scaling.scale(problem), solver.retries, state.guess
         fits = last and self._starts_warm and (len(last.y), len(last.x)) == scaled.A.shape
-        solve = partial(solver.solve_from, last.shifted(scaled) if last and fits else None)
+        start = last.shifted(scaled) if last and fits else None
+        solve = self._large.starting(start, solver) if self._large else partial(solver.solve_from, start)
         if self._pairs is None or self._pairs[0] is not scaled.A:
             self._pairs = scaled.A, ComplementarityPairs(scaled)
         point = self._pairs[1].solve(solve, scaled, min(_SEARCH // len(problem.q), _BRANCHES))
         plan = sample.expanded(Plan(problem, self._scaling.restore(point).clipped(problem)))
         details = {"retries": solver.retries - retries, **record_of_one_solve(self._agents)}
+        if self._large:
+            details["lower_bound"] = self._large.bound * problem.cost_unit
         decision = Decision(
             sample.model.action(plan), plan, "converged", 0.0, history=history(plan, self._agents), **details
         )
@@ -109,6 +114,10 @@ class CentralBackend:
             self._applies = is_central(resolved, self._network)
             # Where most costs are linear, plans tie, and a warm start would decide among them.
             self._starts_warm = problem.limited and problem.rivals is None and (problem.P.diagonal() > 0).mean() >= 0.5
+            self._large = None
+            as_given = not self._agents and "solver" in self._settings.model_fields_set
+            if self._applies and not as_given and is_large_network(problem):
+                self._large, self._starts_warm = LargeSolver(resolved.solver, resolved.tolerance * self._agents), True
         if not self._applies:
             return None
         problem, state = state.in_units(problem)

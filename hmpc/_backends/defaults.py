@@ -23,7 +23,7 @@ _PER_JOINED_STAGE = 12  # times the same, if stores join the stages
 def resolve(settings: Settings, problem: Problem, network: Links | None) -> ResolvedSettings:
     """The settings, with every open choice made for this problem."""
     scheme, delays = settings.scheme, has_delays(network)
-    if scheme == "auto":
+    if scheme == "auto" and not is_central(settings, network):
         scheme = next((name for name, spec in SCHEMES.items() if spec.is_best_for(settings, problem)), scheme)
     spatial, cycling = problem.positions is not None and settings.zones not in (None, 1), settings.cycle == "v"
     quarterings = max(1, math.ceil(math.log(len(problem.q) / _COARSEST, 4)))

@@ -134,7 +134,7 @@ class Decision(Tabular):
         retries: The solves that needed the second solver.
         elapsed: The seconds until the last agent acted.
         warm_started: Whether the supervisor's start reached every agent in time.
-        lower_bound: Under the forward scheme, a cost that no plan can beat.
+        lower_bound: On a large grid, or under the forward scheme, a cost that no plan can beat.
         history: The state of the plan after each sweep.
         activity: Each solve and each message, with its times.
         supervisor_messages: Those to, from and between supervisors.

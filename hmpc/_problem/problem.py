@@ -9,6 +9,7 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
 from hmpc._base.records import changed, record
+from hmpc._problem.sparsity import is_diagonal
 
 _ROUNDING = 1e-6  # a solver's error in the gradient, in typical costs
 
@@ -164,7 +165,7 @@ class Problem:
         y = np.where(np.isfinite(limit), point.y, 0.0)
         slope = self.P @ point.x + self.q + self.A.T @ y
         # The Lagrangian lies above its tangent, and if the cost is separable, above that with its curvature added.
-        curvature = self.P.diagonal() * (self.P.count_nonzero() == np.count_nonzero(self.P.diagonal()))
+        curvature = self.P.diagonal() * is_diagonal(self.P)
         move = np.divide(-slope, curvature, out=np.where(slope > 0, -np.inf, np.inf), where=curvature > 0)
         move = np.clip(move, self.lb - point.x, self.ub - point.x)
         endless = np.isinf(move)

@@ -28,6 +28,10 @@ def same_matrix(first: Sparse, second: Sparse) -> bool:
     return first is second or (same_pattern(first, second) and np.array_equal(first.data, second.data))
 
 
+def is_diagonal(matrix: Sparse) -> bool:
+    return bool(np.count_nonzero(compressed(matrix).data) == np.count_nonzero(matrix.diagonal()))
+
+
 def compressed(matrix: Sparse) -> Sparse:
     """The matrix in CSR or CSC format."""
     return matrix if matrix.format in ("csr", "csc") else matrix.tocsr()

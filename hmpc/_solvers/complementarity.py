@@ -46,7 +46,7 @@ class ComplementarityPairs:
     def solve(self, solve: Callable[[Problem], Point], problem: Problem, branches: int = 0) -> Point:
         """What `solve` gives, with one variable of each pair at its lower bound. `branches` may improve on it."""
         point = solve(problem)
-        if not self.pairs.size or self._amounts(problem, point).min(axis=0).max() <= _TRACE:
+        if self.hold(problem, point):
             return point
         if not self._burning(problem, point).any():
             return self._netted(problem, point)
@@ -62,6 +62,10 @@ class ComplementarityPairs:
         now = self.pairs[:, problem.variables.stage[self.pairs[0]] == 0]
         best = min(options, key=lambda option: problem.objective(option.x) - _TRACE * option.x[now].sum())
         return self._netted(problem, self._searched(solve, problem, point, best, branches))
+
+    def hold(self, problem: Problem, point: Point) -> bool:
+        """Whether one variable of each pair is at its lower bound."""
+        return not self.pairs.size or bool(self._amounts(problem, point).min(axis=0).max() <= _TRACE)
 
     def solve_again(self, solve: Callable[[Problem], Point], problem: Problem, last: Point) -> Point:
         """Like `solve`, but it keeps the directions of the `last` solution, and reverses only what stands idle.

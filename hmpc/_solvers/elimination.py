@@ -41,28 +41,28 @@ class Elimination:
         local = chosen[A.col] & (problem.lower == problem.upper)[A.row] & (rows.place[A.row] == variables.place[A.col])
         gone, first = np.unique(A.col[local], return_index=True)
         self.pivots, first = np.unique(A.row[local][first], return_index=True)
-        self._gone = gone[first]
+        self.eliminated = gone[first]
         try:
-            self._factors = self._factorized()
+            self.factors = self._factorized()
         except RuntimeError:
-            self._factors, self._gone, self.pivots = None, self._gone[:0], self.pivots[:0]
+            self.factors, self.eliminated, self.pivots = None, self.eliminated[:0], self.pivots[:0]
         self.kept = np.ones(len(chosen), dtype=bool)
-        self.kept[self._gone] = False
-        self._on_gone, self._pivot_rows = self._A[:, self._gone], self._A[self.pivots]
-        self._transposed, self._from_rows = self._A.T, self._on_gone.T
-        self.touched = np.diff(self._on_gone.indptr) > 0  # the rows that hold an eliminated variable
+        self.kept[self.eliminated] = False
+        self.on_eliminated, self._pivot_rows = self._A[:, self.eliminated], self._A[self.pivots]
+        self._transposed, self._from_rows = self._A.T, self.on_eliminated.T
+        self.touched = np.diff(self.on_eliminated.indptr) > 0  # the rows that hold an eliminated variable
         self._known: dict[int, Floats] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_factors": None}
+        return self.__dict__ | {"factors": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._factors = self._factorized()
+        self.factors = self._factorized()
 
     def _factorized(self) -> Repeated | None:
         stages = int(np.count_nonzero(np.bincount(self._labels.stage[self.pivots])))
-        return Repeated(self._A[self.pivots][:, self._gone], stages) if stages else None
+        return Repeated(self._A[self.pivots][:, self.eliminated], stages) if stages else None
 
     def reduce(self, problem: Problem, rows: Ints, T: Sparse, origin: Floats) -> Problem:
         """The problem in `v`, where the kept variables are `origin + T v`, with only these `rows`.
@@ -110,20 +110,20 @@ class Elimination:
         """The whole point, from the kept variables in `x` and the duals of `rows`."""
         x, y = self._completed(problem, x), np.zeros(len(problem.lower))
         y[rows] = duals
-        if self._factors is not None:
-            y[self.pivots] = -self._factors.solve(self._from_rows @ y, transposed=True)
+        if self.factors is not None:
+            y[self.pivots] = -self.factors.solve(self._from_rows @ y, transposed=True)
         bounded = np.isfinite(problem.lb) | np.isfinite(problem.ub)
         return Point(x, y, np.where(bounded, -(problem.P @ x + problem.q + self._transposed @ y), 0.0))
 
     def _completed(self, problem: Problem, x: Floats) -> Floats:
         x = np.where(self.kept, x, 0.0)
-        if self._factors is not None:
-            x[self._gone] = self._factors.solve(problem.lower[self.pivots] - self._pivot_rows @ x)
+        if self.factors is not None:
+            x[self.eliminated] = self.factors.solve(problem.lower[self.pivots] - self._pivot_rows @ x)
         return x
 
     def _shares(self, track: int) -> Floats:
         """How much of each pivot row a row takes over. Stages do not interact, so one solve serves all of them."""
         if track not in self._known:
-            assert self._factors is not None
-            self._known[track] = self._factors.solve(self._from_rows @ (self._labels.track == track), transposed=True)
+            assert self.factors is not None
+            self._known[track] = self.factors.solve(self._from_rows @ (self._labels.track == track), transposed=True)
         return self._known[track]

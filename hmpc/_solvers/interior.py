@@ -8,21 +8,19 @@ import numpy as np
 
 from hmpc._base.arrays import Floats
 from hmpc._problem.problem import Point, Problem
-from hmpc._solvers.bordered import BorderedKkt
 from hmpc._solvers.kkt import FROZEN, Kkt, costs
 
 # Slack times dual at the start. A smaller one sticks to the guess's limits, and a larger one forgets them.
-_FIRST, _ROUGH = 1e-3, 1e-2
+_FIRST = 1e-3
 _GAP, _ERROR = 1e-9, 1e-7  # the same at the end, and the largest error of an equation
-_STUCK, _LOOSER = 0.2, 15.0  # if a rough start's first steps get less far than this share, its product grows so much
 _ITERATIONS = 50
 _SHORT = 0.995  # of the way to the nearest limit
 
 
-def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool = False) -> Point | None:
-    """The optimum, or None if it does not get there. From a `rough` guess it starts further from the limits."""
+def interior(kkt: Kkt, problem: Problem, guess: Point) -> Point | None:
+    """The optimum, or None if it does not get there."""
     limits = np.array(problem.limits()) * [[1], [-1]]  # each as a lower one
-    held, at, first = limits[0] == -limits[1], limits[0], _ROUGH if rough else _FIRST
+    held, at = limits[0] == -limits[1], limits[0]
     watched, level, multiplier = np.isfinite(limits) & ~held, problem.levels(guess.x), guess.multipliers()
     start = (np.array([level, -level]) - limits)[watched], np.maximum([-multiplier, multiplier], 0)[watched]
     size, variable, count = kkt.size, kkt.is_variable, len(held)
@@ -30,7 +28,7 @@ def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool
     if not len(item):
         return None
     sign, limit = 1.0 - 2 * side, limits[watched]
-    slack, dual = _centred(first, *start)
+    slack, dual = _centred(_FIRST, *start)
     ranged, loose = np.flatnonzero(~variable & ~held), variable & ~held
     checked, is_row = (variable != held).astype(float), ~variable[item]
     w = np.where(variable & held, at, np.concatenate([guess.clipped(problem).x, guess.y]))
@@ -45,7 +43,7 @@ def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool
         return move, slack_step, dual_step, -1 / min((slack_step / slack).min(), (dual_step / dual).min(), -_SHORT)
 
     compliance = np.ones(count)
-    for number in range(_ITERATIONS):
+    for _ in range(_ITERATIONS):
         multiplier = np.bincount(item, -sign * dual, count).astype(float, copy=False)
         w[ranged] = multiplier[ranged]
         product = kkt.product(w) + constant
@@ -64,9 +62,6 @@ def interior(kkt: Kkt | BorderedKkt, problem: Problem, guess: Point, rough: bool
         centring = ((slack + share * slack_step) @ (dual + share * dual_step) / len(item) / mean) ** 3
         change = max(centring * mean, _GAP / 100) - products - slack_step * dual_step
         move, slack_step, dual_step, share = direction(change)
-        if share < _STUCK and number < 2 and rough:
-            slack, dual = _centred(mean * _LOOSER, slack, dual)
-            continue
         share = _SHORT * share
         w, slack, dual = w + share * move, slack + share * slack_step, dual + share * dual_step
     return None

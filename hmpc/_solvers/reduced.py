@@ -8,12 +8,8 @@ import scipy.sparse as sp
 from hmpc._base.arrays import Bools, Floats, Sparse
 from hmpc._base.records import changed
 from hmpc._problem.problem import Point, Problem
-from hmpc._solvers.bordered import BorderedKkt
 from hmpc._solvers.elimination import Elimination
-from hmpc._solvers.interior import interior
 from hmpc._solvers.solver import Solver
-
-_DENSE = 3  # entries for each variable, from which dense algebra beats PIQP
 
 
 class ReducedProblem:
@@ -26,7 +22,7 @@ class ReducedProblem:
     def __init__(self, problem: Problem, elimination: Elimination, watched: Bools, side: Floats, solver: str) -> None:
         self._elimination, self._side, self._is_free = elimination, side, elimination.kept & (side == 0)
         self._rows, self._free = rows, free = np.flatnonzero(watched), np.flatnonzero(self._is_free)
-        self._name, self.solver, starts = solver, Solver(solver), np.r_[0, np.cumsum(self._is_free)]
+        self.solver, starts = Solver(solver), np.r_[0, np.cumsum(self._is_free)]
         selection = sp.csr_array((np.ones(len(free)), np.arange(len(free)), starts), (len(side), len(free)))
         labels = {"variables": problem.variables.take(free), "rows": problem.rows.take(rows)}
         self._reduced = changed(problem, A=elimination.matrix(rows, selection), penalties=None, groups={}, **labels)
@@ -37,7 +33,7 @@ class ReducedProblem:
     def solve(self, problem: Problem, guess: Point | None, once: bool) -> Point:
         """The whole point. It may break the other rows, and the fixed variables may gain by leaving their bounds.
 
-        If it is solved only `once`, the guess is taken to be rough.
+        If it is solved only `once`, the guess is too rough to help.
         """
         rows, free = self._rows, self._free
         if not all(map(is_, limits := (problem.lower, problem.upper, problem.lb, problem.ub), self._limits)):
@@ -51,22 +47,13 @@ class ReducedProblem:
             known = self._last and self._last[0] is guess and self._last[1]
             guess = known or guess.take(free, rows)
         reduced = changed(self._reduced, q=(problem.q + problem.P @ self._origin)[free])
-        point = self._once(reduced, guess) if once else self.solver.solve_from(guess, reduced)
+        point = self.solver.solve_from(None if once else guess, reduced)
         x = self._origin.copy()
         x[free] = point.x
         whole = self._elimination.expand(problem, rows, x, point.y)
         whole.z[free] = point.z
         self._last = whole, point
         return whole
-
-    def _once(self, reduced: Problem, guess: Point | None) -> Point:
-        dense = _DENSE * len(reduced.q) <= reduced.A.nnz
-        if dense and guess is not None and guess.y.any() and self._name == "piqp":
-            system = BorderedKkt(reduced, self._elimination.touched[self._rows])
-            with np.errstate(all="ignore"):
-                if system.fits and (point := interior(system, reduced, guess, rough=True)):
-                    return point
-        return self.solver.solve(reduced)
 
 
 def _within(P: Sparse, chosen: Bools) -> Sparse:

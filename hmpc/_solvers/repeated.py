@@ -18,20 +18,21 @@ class Repeated:
 
     def __init__(self, matrix: Sparse, copies: int) -> None:
         matrix = sp.csc_array(matrix)
-        self._copies = copies if _repeats(matrix, copies) else 1
-        size = matrix.shape[0] // self._copies
-        self._factors = splu(matrix[:size, :size], **_LU)
+        self.copies = copies if repeats(matrix, copies) else 1
+        size = matrix.shape[0] // self.copies
+        self.block = splu(matrix[:size, :size], **_LU)
 
     def solve(self, target: Floats, transposed: bool = False) -> Floats:
-        parts, mode = target.reshape(self._copies, -1), "T" if transposed else "N"
+        parts, mode = target.reshape(self.copies, -1), "T" if transposed else "N"
         if (parts == parts[0]).all():
-            return np.tile(self._factors.solve(parts[0], mode), self._copies)
-        return np.asarray(self._factors.solve(parts.T, mode).T.ravel())
+            return np.tile(self.block.solve(parts[0], mode), self.copies)
+        return np.asarray(self.block.solve(parts.T, mode).T.ravel())
 
 
-def _repeats(matrix: Sparse, copies: int) -> bool:
-    size = matrix.shape[0] // copies
-    if matrix.shape[0] % copies or matrix.nnz % copies:
+def repeats(matrix: Sparse, copies: int) -> bool:
+    """Whether a compressed matrix is so many copies of one block on its diagonal."""
+    size = matrix.shape[matrix.format == "csr"] // copies
+    if matrix.shape[0] % copies or matrix.shape[1] % copies or matrix.nnz % copies:
         return False
     counts, values = np.diff(matrix.indptr).reshape(copies, -1), matrix.data.reshape(copies, -1)
     rows = matrix.indices.reshape(copies, -1) - size * np.arange(copies)[:, None]

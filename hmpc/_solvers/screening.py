@@ -4,6 +4,7 @@ In a grid, angles follow from the injections, most lines never bind, and most de
 eliminated, and lines and devices enter only when a solution shows that they must. The result is the exact optimum.
 """
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.errors import SolveError
 from hmpc._problem.problem import Point, Problem
-from hmpc._problem.sparsity import same_matrix
+from hmpc._problem.sparsity import is_diagonal, same_matrix
+from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.elimination import Elimination, passive, unconstrained
+from hmpc._solvers.network import Network, Unsuited, solve_network
 from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
 
@@ -49,11 +52,13 @@ def is_sizable_grid(problem: Problem) -> bool:
 class ScreeningSolver:
     """A solver that screens lines and devices. The problem and the guess alone decide the result.
 
-    The elimination and the reduced problems follow from the values of `A`, so they are made again for a new one.
+    A problem that is solved once goes to the method for networks, if that suits it, and may then end within a
+    relative duality `gap`. The elimination and the reduced problems follow from the values of `A`, so they are
+    made again for a new one.
     """
 
-    def __init__(self, name: str, margins: Margins = ONCE) -> None:
-        self._name, self._margins, self._whole = name, margins, Solver(name)
+    def __init__(self, name: str, margins: Margins = ONCE, gap: float = 0.0) -> None:
+        self._name, self._margins, self._gap, self._whole = name, margins, gap, Solver(name)
         self._key, self._A, self._retries = b"", None, 0
         self._parts: dict[bytes, ReducedProblem] = {}
 
@@ -62,13 +67,25 @@ class ScreeningSolver:
         return self._retries + self._whole.retries
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ScreeningSolver, (self._name, self._margins)
+        return ScreeningSolver, (self._name, self._margins, self._gap)
 
     def solve_from(self, guess: Point | None, problem: Problem) -> Point:
         """The optimum, or a `SolveError`."""
+        return self.screened(guess, problem) or self._whole.solve_from(None if self._margins.once else guess, problem)
+
+    def screened(self, guess: Point | None, problem: Problem) -> Point | None:
+        """The optimum, or None if the problem is better solved whole."""
         self._prepare(problem)
-        point = self._screened(problem, guess) if len(self._elimination.pivots) else None
-        return point or self._whole.solve_from(None if self._margins.once else guess, problem)
+        if not len(self._elimination.pivots):
+            return None
+        if self._network is None or not is_diagonal(problem.P):
+            return self._by_parts(problem, guess)
+        with suppress(Unsuited), np.errstate(all="ignore"):
+            for start in [guess] * (guess is not None and bool(guess.y.any())) + [None]:
+                if point := solve_network(self._network, problem, start, self._gap, self._pairs):
+                    return point
+                self._retries += 1
+        return None
 
     def _prepare(self, problem: Problem) -> None:
         equal = problem.lower == problem.upper
@@ -77,6 +94,10 @@ class ScreeningSolver:
             return
         self._key, self._A, self._parts = key, problem.A, {}
         self._elimination = Elimination(problem, passive(problem))
+        self._network, self._pairs = None, ComplementarityPairs(problem)
+        if self._margins.once and self._name == "piqp" and is_diagonal(problem.P):
+            with suppress(Unsuited):
+                self._network = Network(problem, self._elimination)
         touched = self._elimination.touched
         self._lines, self._always = np.flatnonzero(touched & ~equal), ~touched | equal
         self._always[self._elimination.pivots] = False
@@ -85,7 +106,7 @@ class ScreeningSolver:
         # A variable in an ordinary row, such as a store's, stays free: fixing it could make that row infeasible.
         self._fixable = np.bincount(problem.A[~touched].indices, minlength=len(problem.q)) == 0
 
-    def _screened(self, problem: Problem, guess: Point | None) -> Point | None:
+    def _by_parts(self, problem: Problem, guess: Point | None) -> Point | None:
         """None if the part has become harder than the whole."""
         (near, dear, once), track = self._margins, self._line_track
         tracks, dual = np.zeros(track.max(initial=-1) + 1, dtype=bool), -problem.q * dear / _EXOTIC

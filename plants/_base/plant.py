@@ -53,7 +53,6 @@ class Plant(ABC):
     steps: int | None = None  # how many the run has, if the plant's data decides that
     has_market = False  # if so, its facts have `buses` and `lines`, and its records' details `prices` and `flows`
     follows_timing = False  # whether `apply` goes by `decision.pieces()` or `mean_action`; if not, actions are instant
-    _is_solved_whole = False  # by default, even if it is large enough for the quicker but rougher forward scheme
     _unused_steps = 0  # that its data would last for beyond a run of the default length
     _series_lines: Sequence[str] = ()  # how each series was read, for every run to say
     _input_cautions: Sequence[str] = ()  # guesses and ignored data that can change a result

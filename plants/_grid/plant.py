@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from plants._grid.ac_physics import AcPhysics
 
 _SHORTEST = 1000  # nanoseconds; the energy of a shorter step is lost in the rounding of a store's level
-_WHOLE = 200_000  # variables, up to which a library's network gets the exact plan that its own optimizer would give
 _AMPLE = 10  # times all load
 
 
@@ -50,7 +49,6 @@ class Grid(Plant):
         self._variants: dict[tuple[Event, ...], tuple[Physics, GridModel]] = {}
         self.model = self._variant(0)[1]
         self.steps, self._state = self._profile.steps, self._inputs.first_state(self._system)
-        self._is_solved_whole = bool(case.snapshots or self._inputs.is_ac) and len(self.model.template.q) <= _WHOLE
         self._last_action: Floats | None = None  # under AC
         self._seen: tuple[int, GridState, Floats] | None = None  # the last observation, with its step
         self._unused_steps = self._profile.timeline.unused_steps

@@ -111,6 +111,9 @@ class _Network:
         table = table.where(~loops)
         reactance, tap = table.floats("BR_X"), table.floats("TAP")
         susceptance = self.base_power() / (reactance * np.where(tap == 0, 1, tap))
+        if (short := reactance == 0).any() and not short.all():
+            self.note_count("Branches without reactance, read as closed switches", short)
+            susceptance[short] = _SWITCH_STIFFNESS * np.median(abs(susceptance[~short]))
         message = "the reactance BR_X is {}, so the DC flow is undefined. Give one such as 1e-4, or merge the buses."
         table.refuse(~np.isfinite(susceptance) | (susceptance == 0), message, reactance)
         rating = table.floats("RATE_A", infinite=True)

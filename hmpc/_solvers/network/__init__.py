@@ -1,0 +1,60 @@
+"""An interior-point method for large networks, which screens lines and devices as it goes.
+
+Angles are eliminated, so a line's flow is a dense row on the injections. Only the lines that are near a limit at a
+stage have such a row, and only the devices that may leave their bounds are variables.
+"""
+
+import numpy as np
+
+from hmpc._problem.problem import Point, Problem
+from hmpc._solvers.complementarity import ComplementarityPairs
+from hmpc._solvers.network.path import LEAST_PRODUCT, Path
+from hmpc._solvers.network.screen import BOX, Screen
+from hmpc._solvers.network.structure import Network, Unsuited
+
+__all__ = ["Network", "Unsuited", "solve_network"]
+
+_ITERATIONS = 150
+_STEPS, _FALL = 3, 10  # the working set is checked after so many steps, or once the products have fallen so much
+_ROUGH = 1e-6  # the largest mean product at which it ends; the prices would be poor with more
+_FEASIBLE, _BALANCED = 1e-7, 5e-7
+
+
+def solve_network(
+    network: Network, problem: Problem, guess: Point | None, gap: float, pairs: ComplementarityPairs
+) -> Point | None:
+    """The optimum, within a relative duality `gap`, or None if it does not get there. `P` must be diagonal.
+
+    It raises `Unsuited` if so many lines bind that a sparse method would be quicker.
+    """
+    screen = Screen(network, problem, guess)
+    path, checked, steps, objective = screen.path(), np.inf, 0, np.inf
+    for _ in range(_ITERATIONS):
+        try:
+            path.step()
+        except np.linalg.LinAlgError:
+            return None
+        if not path.mean < np.inf:
+            return None
+        is_near = _is_near(path, screen, gap * objective if gap else 0.0)
+        if not (is_near or (steps := steps + 1) >= _STEPS or path.mean < checked / _FALL):
+            continue
+        error, checked, steps = screen.take(path.point), path.mean, 0
+        if is_near and not error:
+            point = screen.point()
+            objective = abs(problem.objective(point.x))
+            if path.mean <= LEAST_PRODUCT or (_is_near(path, screen, gap * objective) and pairs.hold(problem, point)):
+                return point if np.abs(path.point.values).max() < BOX / 2 else None
+        elif screen.revise(error, path.mean):
+            path = screen.path()
+    return None
+
+
+def _is_near(path: Path, screen: Screen, gap: float) -> bool:
+    """Whether the path is within this duality gap of its end. A variable without a bound must also be in balance."""
+    if path.mean > max(min(gap / path.point.duals.size, _ROUGH), LEAST_PRODUCT) or path.infeasibility > _FEASIBLE:
+        return False
+    imbalance = np.abs(path.imbalance)
+    return bool(
+        imbalance.max() <= max(1e3 * path.mean, 2 * _BALANCED) and (imbalance[screen.is_boxed] <= _BALANCED).all()
+    )
