@@ -18,7 +18,7 @@ from speed_parts import central
 from sim._loop import Loop
 
 STEPS, PEAK = 5, 1.0
-PATIENCE, START = 900, 3  # seconds for the first central solver, and for starting a process
+PATIENCE, START = 180, 3  # seconds for the first central solver, and for starting a process
 Results = dict[str, dict[str, Any]]  # of one grid, by solver
 
 
@@ -54,7 +54,7 @@ def measure(name: str, load: Path, case: str, known: Results) -> dict[str, Any]:
 
 def fastest(known: Results, key: str) -> tuple[str, float]:
     times = {name: result[key] for name, result in known.items() if name != "hmpc" and key in result}
-    return min(times.items(), key=lambda item: item[1], default=("None", PATIENCE))
+    return min(times.items(), key=lambda item: item[1], default=("unfinished", PATIENCE))
 
 
 def report(results: dict[str, Results]) -> None:

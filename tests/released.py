@@ -49,7 +49,7 @@ def controller(name):
 
 
 def forward_by_itself(folder):
-    """A plant and its controller, which takes the forward scheme if the grid is made to pass for a large one."""
+    """A plant and its controller, which took the forward scheme in a release if the grid passed for large."""
     plant = Scenario.load(six_buses.scenario(folder), {"control.horizon": 16}).plant()
     return plant, hmpc.Controller(plant.model, horizon=16)
 

@@ -213,17 +213,13 @@ def test_released_messages_are_understood(name):
     assert kinds >= {"status", "step", "setpoints", "plan", "close", "log"}
 
 
-def test_a_saved_controller_of_a_large_grid_keeps_its_plan_although_blocks_have_grown(tmp_path, monkeypatch):
-    monkeypatch.setattr("hmpc._schemes.forward.is_large_network", lambda problem: True)
+def test_a_controller_that_was_saved_under_the_forward_default_goes_on_with_the_whole_problem(tmp_path, monkeypatch):
+    monkeypatch.setattr("hmpc._backends.central.is_large_network", lambda problem: True)
     plant, controller = released.forward_by_itself(tmp_path)
-    _, fresh = released.forward_by_itself(tmp_path)
     controller.restore(SAVED / "controller_large_grid.zip")
     observation = plant.observe(1, 16)
-    assert controller.prepare(*observation).settings["blocks"] == 2
-    # The supervisor gets the carried plan with each report.
-    reports = [own.step(*observation).transmissions[0] for own in (controller, fresh)]
-    assert reports[0].kind == "report"
-    assert reports[0].bytes > 1.3 * reports[1].bytes
+    central = hmpc.Controller(plant.model, horizon=16, scheme="central", solver="piqp").step(*observation)
+    assert controller.step(*observation).plan.cost == pytest.approx(central.plan.cost, rel=1e-4)
 
 
 def test_a_study_opens_whole_and_grows(saved):

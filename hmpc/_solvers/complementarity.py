@@ -63,9 +63,15 @@ class ComplementarityPairs:
         best = min(options, key=lambda option: problem.objective(option.x) - _TRACE * option.x[now].sum())
         return self._netted(problem, self._searched(solve, problem, point, best, branches))
 
-    def hold(self, problem: Problem, point: Point) -> bool:
+    def hold(self, problem: Problem, point: Point, within: float = _TRACE) -> bool:
         """Whether one variable of each pair is at its lower bound."""
-        return not self.pairs.size or bool(self._amounts(problem, point).min(axis=0).max() <= _TRACE)
+        return not self.pairs.size or bool(self._amounts(problem, point).min(axis=0).max() <= within)
+
+    def netted(self, problem: Problem, point: Point, chosen: Bools | bool = True) -> Point:
+        """The point with only the difference of the two in each `chosen` pair. Without losses, nothing else matters."""
+        x = point.x.copy()
+        x[self.pairs] -= self._amounts(problem, point).min(axis=0) * chosen
+        return Point(x, point.y, point.z)
 
     def solve_again(self, solve: Callable[[Problem], Point], problem: Problem, last: Point) -> Point:
         """Like `solve`, but it keeps the directions of the `last` solution, and reverses only what stands idle.
@@ -127,12 +133,7 @@ class ComplementarityPairs:
         return np.asarray((self._amounts(problem, point).min(axis=0) > _TRACE) & ~self._lossless)
 
     def _netted(self, problem: Problem, point: Point) -> Point:
-        """Without losses, only the difference of the two matters."""
-        if not self._lossless.any():
-            return point
-        x = point.x.copy()
-        x[self.pairs] -= self._amounts(problem, point).min(axis=0) * self._lossless
-        return Point(x, point.y, point.z)
+        return self.netted(problem, point, self._lossless) if self._lossless.any() else point
 
     def _directed(
         self, solve: Callable[[Problem], Point], problem: Problem, point: Point, phase: Floats | float, ub: Floats

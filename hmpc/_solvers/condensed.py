@@ -4,9 +4,12 @@ It is condensed about the optimum without limits. For a plant, that is about its
 moderate even if the plant is unstable.
 """
 
+from functools import cached_property
+
 import daqp
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Bools, Floats, Ints
@@ -15,6 +18,7 @@ from hmpc._problem.sparsity import KktMatrix
 
 _FREEDOM, _ENTRIES = 250, 500_000  # beyond these, a sparse solver is quicker and needs less memory
 _CONDITION = 1e8  # of the condensed cost; beyond it, an error in a cheap variable could hide
+_CROWD, _GRAM, _EXCHANGES = 40, 1500, 15  # for exchanging many limits: the fewest that bind, the most in all, rounds
 _ROUNDING = 1e-10
 _SHIFT = 1e-30  # SuperLU can crash the process on a matrix whose pattern alone is singular
 ACCURACY = 1e-9  # of a level, as a share of the largest excess without limits
@@ -72,15 +76,43 @@ class Condensed:
         """
         sense = self._cold  # with a sense, DAQP forgets its last solve, so runs repeat to the last digit
         if earlier is not None and len(earlier) == self.movable:
-            sense = _SENSE.take(_SIGNS.searchsorted(earlier.take(self._later)))
+            earlier = earlier.take(self._later)
+            is_crowded = _CROWD < self.movable < _GRAM and np.count_nonzero(earlier) > _CROWD
+            if is_crowded and (found := self._checked(self._exchanged(least, most, earlier), least, most)):
+                return found
+            sense = _SENSE.take(_SIGNS.searchsorted(earlier))
         self._daqp.update(None, None, None, most, least, sense)
-        duals = self._daqp.solve()[3]["lam"]
+        found = self._checked(self._daqp.solve()[3]["lam"], least, most)
+        return found or (None if sense is self._cold else self.solve(least, most, None))
+
+    def _checked(self, duals: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats] | None:
         changes = self._changes.dot(duals.dot(self._effect))
         levels = changes[: self.movable]
         error = np.minimum(np.maximum(levels + _FIRM * duals, least), most) - levels
-        if error.dot(error) <= ACCURACY**2:
-            return duals, changes[self.movable :]
-        return None if sense is self._cold else self.solve(least, most, None)
+        return (duals, changes[self.movable :]) if error.dot(error) <= ACCURACY**2 else None
+
+    def _exchanged(self, least: Floats, most: Floats, duals: Floats) -> Floats:
+        """The duals by a primal-dual active-set method, which may fail. It changes all wrong limits at once.
+
+        DAQP takes in one limit at a time, which is slow where many bind.
+        """
+        side = np.sign(duals)
+        for _ in range(_EXCHANGES):
+            rows, duals = self._gram.take(active := side.nonzero()[0], axis=0), np.zeros(len(side))
+            if not len(active):
+                break
+            limits = np.where(side > 0, most, least)[active]
+            _, duals[active], singular = lapack.dposv(rows.take(active, axis=1).T, -limits, lower=1, overwrite_a=1)
+            levels, before = -duals[active].dot(rows), side
+            side = (levels > most + ACCURACY / 100) * 1.0 - (levels < least - ACCURACY / 100)
+            side[active] = (before * (duals * before > 0))[active]
+            if singular or (side == before).all():
+                break
+        return duals
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return np.asarray(self._effect @ self._effect.T)
 
     def point(self, problem: Problem, duals: Floats | float) -> Point:
         """The whole solution that the duals of the movable items stand for."""

@@ -7,8 +7,9 @@ import numpy as np
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.screening import ScreeningSolver
 from hmpc._solvers.solver import Solver
+from hmpc._solvers.threads import one_thread
 
-_FEASIBLE = 1e-6  # in units
+_FEASIBLE = 1e-5  # in units
 _LEAST_GAP = 1e-8  # what an exact solve leaves, for each variable
 
 
@@ -26,10 +27,11 @@ class LargeSolver:
 
         def solve(problem: Problem) -> Point:
             nonlocal guess
-            point = self._screening.screened(guess, problem)
-            bound = problem.lower_bound(point) if point else -np.inf
-            if not (point and self._passes(problem, point, bound)):
-                bound = problem.lower_bound(point := fallback.solve(problem))
+            with one_thread():
+                point = self._screening.screened(guess, problem)
+                bound = problem.lower_bound(point) if point else -np.inf
+                if not (point and self._passes(problem, point, bound)):
+                    bound = problem.lower_bound(point := fallback.solve(problem))
             guess, self.bound = point, min(self.bound, bound)
             return point
 

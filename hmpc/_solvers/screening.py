@@ -18,6 +18,7 @@ from hmpc._solvers.elimination import Elimination, passive, unconstrained
 from hmpc._solvers.network import Network, Unsuited, solve_network
 from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
+from hmpc._solvers.threads import one_thread
 
 _LARGE = 1000  # variables per stage
 _WORTHWHILE = 1500  # variables and rows; with fewer, even a part that is kept costs more than it saves
@@ -52,7 +53,7 @@ def is_sizable_grid(problem: Problem) -> bool:
 class ScreeningSolver:
     """A solver that screens lines and devices. The problem and the guess alone decide the result.
 
-    A problem that is solved once goes to the method for networks, if that suits it, and may then end within a
+    A large problem that is solved once goes to the method for networks, if that suits it, and may then end within a
     relative duality `gap`. The elimination and the reduced problems follow from the values of `A`, so they are
     made again for a new one.
     """
@@ -78,9 +79,9 @@ class ScreeningSolver:
         self._prepare(problem)
         if not len(self._elimination.pivots):
             return None
-        if self._network is None or not is_diagonal(problem.P):
+        if self._network is None:
             return self._by_parts(problem, guess)
-        with suppress(Unsuited), np.errstate(all="ignore"):
+        with suppress(Unsuited), np.errstate(all="ignore"), one_thread():
             for start in [guess] * (guess is not None and bool(guess.y.any())) + [None]:
                 if point := solve_network(self._network, problem, start, self._gap, self._pairs):
                     return point
@@ -89,15 +90,18 @@ class ScreeningSolver:
 
     def _prepare(self, problem: Problem) -> None:
         equal = problem.lower == problem.upper
-        key = equal.tobytes() + unconstrained(problem).tobytes()
+        large = self._margins.once and len(problem.q) >= _LARGE * np.count_nonzero(np.bincount(problem.variables.stage))
+        suits = bool(large and self._name == "piqp" and is_diagonal(problem.P))
+        key = bytes([suits]) + equal.tobytes() + unconstrained(problem).tobytes()
         if key == self._key and same_matrix(problem.A, self._A):  # equal blocks share a solver
             return
         self._key, self._A, self._parts = key, problem.A, {}
         self._elimination = Elimination(problem, passive(problem))
-        self._network, self._pairs = None, ComplementarityPairs(problem)
-        if self._margins.once and self._name == "piqp" and is_diagonal(problem.P):
+        self._network = None
+        if suits:
             with suppress(Unsuited):
-                self._network = Network(problem, self._elimination)
+                self._network, self._pairs = Network(problem, self._elimination), ComplementarityPairs(problem)
+                return
         touched = self._elimination.touched
         self._lines, self._always = np.flatnonzero(touched & ~equal), ~touched | equal
         self._always[self._elimination.pivots] = False

@@ -16,7 +16,9 @@ __all__ = ["Network", "Unsuited", "solve_network"]
 
 _ITERATIONS = 150
 _STEPS, _FALL = 3, 10  # the working set is checked after so many steps, or once the products have fallen so much
+_STUCK = 0.7  # the share of the infeasibility that such steps may leave
 _ROUGH = 1e-6  # the largest mean product at which it ends; the prices would be poor with more
+_BOTH_WAYS = 1e-5  # in units; what a store may both charge and discharge. Netting it breaks its row by the losses
 _FEASIBLE, _BALANCED = 1e-7, 5e-7
 
 
@@ -29,6 +31,7 @@ def solve_network(
     """
     screen = Screen(network, problem, guess)
     path, checked, steps, objective = screen.path(), np.inf, 0, np.inf
+    before = path.infeasibility
     for _ in range(_ITERATIONS):
         try:
             path.step()
@@ -39,14 +42,20 @@ def solve_network(
         is_near = _is_near(path, screen, gap * objective if gap else 0.0)
         if not (is_near or (steps := steps + 1) >= _STEPS or path.mean < checked / _FALL):
             continue
+        is_stuck = steps >= _STEPS and path.infeasibility > max(_STUCK * before, _FEASIBLE) and path.mean > checked / 2
         error, checked, steps = screen.take(path.point), path.mean, 0
         if is_near and not error:
             point = screen.point()
             objective = abs(problem.objective(point.x))
-            if path.mean <= LEAST_PRODUCT or (_is_near(path, screen, gap * objective) and pairs.hold(problem, point)):
-                return point if np.abs(path.point.values).max() < BOX / 2 else None
-        elif screen.revise(error, path.mean):
+            if np.abs(path.point.values).max() > BOX / 2:
+                return None
+            if path.mean <= LEAST_PRODUCT:
+                return point
+            if _is_near(path, screen, gap * objective) and pairs.hold(problem, point, _BOTH_WAYS):
+                return pairs.netted(problem, point)
+        elif screen.revise(error, path.mean, is_stuck):
             path = screen.path()
+        before = path.infeasibility
     return None
 
 

@@ -13,10 +13,11 @@ BOX = 1e4  # in units; it stands for any limit that is further off
 _FEASIBLE, _OPTIMAL = 1e-7, 1e-6
 # At the start: each slack times its dual, a dual over its slack where both are in doubt, and the reduced cost from
 # which a variable is fixed at its bound.
-_COLD, _WARM = (0.3, 1.0, 30.0), (3e-4, 0.3, 0.3)
+_COLD, _WARM = (3.0, 3.0, 30.0), (3e-4, 0.3, 0.3)
 _NEAR, _FAR = 0.04, 0.15  # a line is watched from this close to a limit until this far, as shares of its range
 _UNPRICED = 0.03  # the dual below which a line may be dropped
 _NEW_LINES, _STALE = 10, 0.15  # how many may be added in any stage, and the share that is worth dropping by itself
+_LOOSER = 15  # by how much the products grow if the method is stuck near the limits
 _SETBACK = 1e-3  # the product to go back to, for each unit by which the working set was found wrong
 
 
@@ -88,12 +89,12 @@ class Screen:
         broken = self._excess.max(where=idle[self._lines] & (self._excess > _FEASIBLE), initial=0.0)
         return float((self._gain[wrong] * self._width[wrong].clip(max=1)).max(initial=broken))
 
-    def revise(self, error: float, mean: float) -> bool:
+    def revise(self, error: float, mean: float, is_stuck: bool) -> bool:
         """Change the working set, if it has an `error` or much to drop. `mean` is the path's."""
         own, lines, watched = self._own, self._lines, self._working[self._lines]
         stale = watched & (self._excess < -_FAR * self._width[lines]) & self._ranged[lines]
         stale &= np.abs(self._y[lines]) < _UNPRICED
-        if not error and np.count_nonzero(stale) < _STALE * np.count_nonzero(watched):
+        if not (error or is_stuck) and np.count_nonzero(stale) < _STALE * np.count_nonzero(watched):
             return False
         new = np.zeros(len(self._working), dtype=bool)
         new[own], new[lines] = (
@@ -103,7 +104,7 @@ class Screen:
         watched[stale], self._y[lines][stale] = False, 0.0
         self._working |= new
         self._values[new] = self._levels[new]
-        if (setback := min(_SETBACK * error, self._first)) > 3 * mean:
+        if (setback := max(min(_SETBACK * error, self._first), _LOOSER * mean * is_stuck)) > 3 * mean:
             new, mean = self._working & self._ranged, setback
         self._centre(np.flatnonzero(new), mean)
         return True
@@ -130,7 +131,10 @@ class Screen:
         """The lines to watch next. In each stage their number at most doubles."""
         network, watched = self._network, self._working[self._lines]
         width = np.where(self._width[self._lines] < BOX, self._width[self._lines], 1.0)
-        close = np.flatnonzero((self._excess > -_NEAR * width) & ~watched)
+        # A line that is broken in one stage is likely to be in others.
+        broken = ((self._excess > _FEASIBLE) & ~watched).reshape(network.stages, -1).any(axis=0)
+        near = np.tile(np.where(broken, _FAR, _NEAR), network.stages)
+        close = np.flatnonzero((self._excess > -near * width) & ~watched)
         stage, chosen = close // len(network.lines), np.zeros(len(watched), dtype=bool)
         order = np.lexsort((-self._excess[close] / width[close], stage))
         most = np.maximum(np.count_nonzero(watched.reshape(network.stages, -1), axis=1), _NEW_LINES)

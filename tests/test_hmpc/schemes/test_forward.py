@@ -52,10 +52,11 @@ def test_it_solves_the_papers_temporal_problem():
     )
 
 
-def test_only_a_large_problem_takes_it_unasked():
+def test_only_a_large_problem_against_the_clock_takes_it_unasked():
     assert sim.check(pglib("case118_ieee"))["agents"] == 1
     assert sim.check(pglib("case500_goc", zones=2))["control"]["scheme"] != "forward"
-    large = pglib("case500_goc")
+    assert sim.check(pglib("case500_goc"))["agents"] == 1
+    large = pglib("case500_goc") | {"network": {"solve_time": "1ms"}}
     assert sim.check(large)["control"]["scheme"] == "forward"
     assert abs(sim.run(large, {"run.steps": 3}, compare=True).summary["gap_percent"]) < 0.05
 

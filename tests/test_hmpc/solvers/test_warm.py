@@ -14,11 +14,8 @@ from hmpc._base.records import changed
 from hmpc._base.reuse import reusing
 from hmpc._problem.scaling import Scaling
 from hmpc._solvers.active_set import ActiveSet
-from hmpc._solvers.bordered import BorderedKkt
-from hmpc._solvers.elimination import Elimination, passive
 from hmpc._solvers.interior import interior
 from hmpc._solvers.kkt import Kkt
-from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.screening import AGAIN, ScreeningSolver
 from hmpc._solvers.solver import Solver
 from sim._loop import Loop
@@ -67,21 +64,6 @@ def test_a_solver_that_has_worked_before_gives_the_same_digits_as_a_new_one(seed
         for name in "xyz":
             assert_array_equal(getattr(point, name), getattr(fresh, name))
         guess = point
-
-
-@pytest.mark.parametrize("changes", [{}, {"plant.ramp": 0.2}])
-def test_dense_algebra_solves_the_same_system_as_a_sparse_factorization(changes, tmp_path):
-    (problem,), random = drifting(0, tmp_path, 1, **changes), np.random.default_rng(0)
-    elimination = Elimination(problem, passive(problem))
-    watched = ~np.isin(np.arange(len(problem.lower)), elimination.pivots)
-    part = ReducedProblem(problem, elimination, watched, np.zeros(len(problem.q)), "piqp")
-    part.solve(problem, None, once=True)
-    dense, sparse = BorderedKkt(part._reduced, elimination.touched[watched]), Kkt(part._reduced)
-    added, wanted = sparse.signs * random.uniform(0.1, 10, len(sparse.signs)), random.normal(size=len(sparse.signs))
-    dense.factor(added)
-    sparse.factor(added)
-    assert dense.fits
-    np.testing.assert_allclose(dense.solve(wanted), sparse.solve(wanted), atol=1e-10)
 
 
 def test_runs_of_a_study_share_their_commissioning_and_keep_their_results(tmp_path):

@@ -263,7 +263,6 @@ def test_other_code_is_refused_by_its_line(read, code):
         (("80 20", "80", "120 10", "120"), "line 10, row 1 of mpc.gen: it ends at column 9, before PMIN"),
         (("80 20", "Inf 20"), "line 19, row 2 of mpc.gencost: a cost curve with several segments needs finite"),
         (("1 120", "0 120", "1  80", "0 80"), "no generator in service"),
-        (("0.25", "0"), "line 14, row 1 of mpc.branch: the reactance BR_X is 0"),
         (("0 90", "0 -90"), "line 14, row 1 of mpc.branch: RATE_A is -90"),
         (("= 50;", "= 0;"), "line 3: mpc.baseMVA must be one positive number"),
         (("500 100 1500", "900 100 1500"), "line 19, row 2 of mpc.gencost: the cost curve is not convex"),
@@ -353,3 +352,10 @@ def test_any_text_gives_a_case_or_an_input_error(read, changes, tail):
         return
     assert np.isfinite(np.r_[case.buses.load, case.lines.susceptance, case.generators.linear]).all()
     assert (case.generators.minimum <= case.generators.maximum).all()
+
+
+def test_a_branch_without_reactance_is_a_closed_switch_unless_all_are(read):
+    lines = read(edited("0.25", "0")).lines
+    assert lines.susceptance[0] > 100 * abs(lines.susceptance[1])
+    with pytest.raises(InputError, match="the reactance BR_X is 0"):
+        read(edited("0.25", "0", "-0.5", "0"))
