@@ -105,9 +105,9 @@ class LinesFirst:
     def factor(self, weights: Floats, added: Floats) -> bool:
         """Whether the matrix with these diagonals of `W` and `S` could be factored."""
         part, length = self._part, self._length
-        band, at_ports, coupling = part.products(weights, added)
+        band, at_ports, actions = part.products(weights, added)
         diagonal, self._links = band.reshape(2, -1, length).transpose(0, 2, 1).copy()
-        coupling = np.bincount(part.actions[0], coupling, band.shape[1]).reshape(-1, length).T
+        coupling = np.bincount(part.actions[0], actions, band.shape[1]).reshape(-1, length).T
         added, self._lines, self._roots = added[band.shape[1] :], [], []
         block = np.zeros((len(diagonal[0]),) * 2, order="F")
         for stage in range(length):
@@ -140,7 +140,7 @@ class LinesFirst:
             own[stage] -= border @ lines[span]
         for stage in range(1, self._length):
             own[stage] -= self._links[stage - 1] * self._divided(stage - 1, own[stage - 1])
-        later = 0.0
+        later = np.zeros(own.shape[1])
         for stage in reversed(range(self._length)):
             own[stage] = later = self._divided(stage, own[stage] - self._links[stage] * later)
         for stage, (span, (root, border)) in enumerate(zip(self._spans, self._lines, strict=True)):
@@ -154,7 +154,7 @@ class LinesFirst:
 
 def normal_equations(part: WorkingSet, entries: int) -> DevicesFirst | LinesFirst:
     """The method with less work. `entries` is the number of nonzeros in the whole problem's `A`."""
-    method = min(DevicesFirst, LinesFirst, key=lambda method: method.work(part))
+    method = DevicesFirst if DevicesFirst.work(part) <= LinesFirst.work(part) else LinesFirst
     shared = (np.diff(part.starts) ** 2.0).sum() * part.factors.shape[1]
     if method.work(part) + shared > _MOST_WORK * entries:
         raise Unsuited

@@ -69,7 +69,10 @@ class Screen:
         self._in_use = rows = size + np.flatnonzero(working[size:])
         constant = self._levels[rows] - part.times(self._levels[part.variables])
         terms = Terms(
-            *(vector[items] for vector in (self._curvature, self._cost, self._low, self._high)),
+            self._curvature[items],
+            self._cost[items],
+            self._low[items],
+            self._high[items],
             ranged=np.flatnonzero(self._ranged[rows]),
             target=np.where(self._ranged[rows], 0.0, self._low[rows]) - constant,
         )

@@ -63,4 +63,4 @@ class WorkingSet:
 
     def _by_port(self, values: Floats, slots: Ints) -> Floats:
         shape = self.factors.shape[1], self.network.stages
-        return np.bincount(slots, values, shape[0] * shape[1]).reshape(shape)
+        return np.asarray(np.bincount(slots, values, shape[0] * shape[1]), dtype=float).reshape(shape)
