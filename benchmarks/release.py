@@ -1,4 +1,4 @@
-"""The benchmarks that have no network, beside an earlier release: their costs, and the ratio of their times.
+"""The benchmarks beside an earlier release: their costs, and the ratio of their times.
 
     git worktree add ../release COMMIT
     python benchmarks/release.py LOAD ../release
@@ -25,10 +25,13 @@ from grids import HOURS, LARGE, LOOPS, PLANS, RUNS, STANDARD_RUNS, parser, scena
 
 import hmpc
 import sim
+from sim._loop import Loop
 from sim._paper.cases import BEST_IN_TIME, CYCLES, spatial, temporal
+from sim._scenario import Scenario
 
 COST, TIME = 1e-4, 1.1  # the largest difference, and the largest ratio
 ROUNDS, NOISE = 5, 2  # a miss has to last so many rounds, as a shared machine's speed varies by such a factor
+Job = Callable[[], float | tuple[float, float]]  # it gives a cost, and may give its own time
 
 
 def plan(tables: dict[str, Any]) -> float:
@@ -37,6 +40,17 @@ def plan(tables: dict[str, Any]) -> float:
 
 def loop(tables: Any, changes: dict[str, Any] | None = None) -> float:
     return sim.run(tables, changes).summary["cost"]
+
+
+def warm_steps(tables: dict[str, Any]) -> tuple[float, float]:
+    """The cost of three steps, and the time of the last two alone."""
+    steps = list(Loop(Scenario.load(tables, {"run.steps": 3})).run())
+    return steps[-1].decision.plan.cost, sum(step.seconds for step in steps[1:])
+
+
+def delay_study() -> float:
+    vary = {"network.delay": ["0", "100ms", "300ms", "1s"], "control.supervisor": ["time", "none"]}
+    return float(sim.study(location() / "examples" / "delay_study.toml", vary, seeds=3, workers=1).cost.median())
 
 
 def paper(make: Callable[[], Any], settings: dict[str, Any]) -> float:
@@ -53,8 +67,8 @@ def any_qp(file: Path) -> float:
     return hmpc.solve_qp(*problem.unpack(), partitions=4, budget=500).objective + constant
 
 
-def workloads(load: Path, qps: Path | None, home: Path | None) -> dict[str, Callable[[], float]]:
-    jobs: dict[str, Callable[[], float]] = {}
+def workloads(load: Path, qps: Path | None, home: Path | None) -> dict[str, Job]:
+    jobs: dict[str, Job] = {}
     for case in HOURS:
         control = {"horizon": 1, "zones": 4, "supervisor": "none", "budget": 2000}
         jobs[f"hour {case}"] = partial(
@@ -71,6 +85,9 @@ def workloads(load: Path, qps: Path | None, home: Path | None) -> dict[str, Call
     for case in LARGE:
         jobs[f"large plan {case}"] = partial(plan, scenario(load, case, 1.0).values)
         jobs[f"large loop {case}"] = partial(loop, scenario(load, case, 1.0).values)
+    for case in ("case2312_goc", "case3022_goc"):
+        jobs[f"warm steps {case}"] = partial(warm_steps, scenario(load, case, 1.0).values)
+    jobs["delay study"] = delay_study
     jobs["large horizon"] = partial(plan, scenario(load, LARGE[0], 1.0, horizon=240).values)
     jobs["large plan case10000_goc"] = partial(plan, scenario(load, "case10000_goc", 1.0).values)
     blocks = {"blocks": 12, "scheme": "impedance", "order": "red_black", "budget": 4, "supervisor": "none"}
@@ -90,9 +107,9 @@ def workloads(load: Path, qps: Path | None, home: Path | None) -> dict[str, Call
     return jobs | ({"home battery": partial(loop, home_battery.scenario(home, 8760, 168, 1))} if home else {})
 
 
-def timed(job: Callable[[], float]) -> tuple[float, float]:
-    began = time.perf_counter()
-    return job(), time.perf_counter() - began
+def timed(job: Job) -> tuple[float, float]:
+    began, result = time.perf_counter(), job()
+    return result if isinstance(result, tuple) else (result, time.perf_counter() - began)
 
 
 def location() -> Path:
@@ -108,7 +125,7 @@ def process_with(checkout: Path) -> ProcessPoolExecutor:
     return pool
 
 
-def compare(job: Callable[[], float], old: Executor, new: Executor, seconds: float) -> tuple[float, float, float]:
+def compare(job: Job, old: Executor, new: Executor, seconds: float) -> tuple[float, float, float]:
     """The relative difference in cost, the release's least time, and the ratio of ours to it."""
     before, now = [], []
     while sum(before) < seconds or (TIME < min(now) / min(before) < NOISE * TIME and len(now) < ROUNDS):

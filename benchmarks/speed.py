@@ -3,10 +3,9 @@
 small    a step on small plants, beside DAQP, PIQP and OSQP
 blocks   the same in four time blocks
 zones    closed loops with zones, beside centralized MPC
-plan     a plan of 24 stages on large grids, beside PIQP, Clarabel, HiGHS and OSQP
-loop     control steps on the first two of those grids, and on the second with 8 zones
+agents   the share of the time outside the solves, with 100 small agents
 study    the shipped delay study
-scale    ten times the horizon, and ten times the zones
+scale    ten times the horizon, the buses and the zones
 workers  two workers against one, and the critical path
 mesh     cycles beside a sparse LU, on a mesh of 500 by 500
 linear   a small linear plant beside do-mpc
@@ -16,18 +15,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-from grids import LARGE, parser
-from speed_parts import large, scale, small, study, workers, zones
+from grids import parser
+from speed_parts import agents, scale, small, study, workers, zones
 
-PARTS = ["small", "blocks", "zones", "plan", "loop", "study", "scale", "workers", "mesh", "linear"]
-UNTUNED = ["case1951_rte", "case2848_rte", "case2868_rte", "case3012wp_k", "case3120sp_k"]
+PARTS = ["small", "blocks", "zones", "agents", "study", "scale", "workers", "mesh", "linear"]
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("parts", nargs="*", default=PARTS)
-    arguments.add_argument("--steps", type=int, default=6, help="of the loops on large grids")
-    arguments.add_argument("--cases", nargs="+", default=[*LARGE, *UNTUNED], help="the large grids")
     options = arguments.parse_args()
     load, parts = options.load.absolute(), set(options.parts)
     if unknown := parts - set(PARTS):
@@ -38,10 +34,8 @@ def main() -> None:
         small.blocks()
     if "zones" in parts:
         zones.zones(load)
-    for case in options.cases if parts & {"plan", "loop"} else ():
-        finished = large.plan(load, case)
-        if "loop" in parts and case in LARGE:
-            large.loop(load, case, options.steps, finished, zoned=case == LARGE[1])
+    if "agents" in parts:
+        agents.agents()
     if "study" in parts:
         study.study()
     if "scale" in parts:
