@@ -4,24 +4,23 @@ A page's `python` blocks run in order as one script. So does each `$` line of a 
 block that begins with a comment naming a file is first written to that file.
 """
 
-import json
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import hierarchy
 import pytest
 from paths import ROOT
 from typer.testing import CliRunner
 
-import sim
-from hmpc._base.settings import Settings
 from sim._cli import app
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|console|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PLAIN = re.compile(r"hmpc ([^|&;<>$]*?)(?: > (\S+))?")
 RUNNABLE = [page for page in PAGES if re.search(r"^```(python|console)$", page.read_text("utf-8"), re.MULTILINE)]
@@ -59,16 +58,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_defaults_in_the_reference_are_those_of_the_code():
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("scenarios.md", "timing.md"))
-    cells = dict(re.findall(r"^\| `(\w+)` \| `?([^`;|]*?)`?(?:;.*?)? \|", text, re.MULTILINE)[::-1])
-    defaults = {key: value for key, value in Settings() if key in cells and value is not None} | {"step": "1h"}
-    assert len(defaults) > 10
-    assert {key: cells[key] for key in defaults} == {key: json.dumps(value) for key, value in defaults.items()}
-    orders = [
-        sim.check({"plant": {"kind": "mesh", "size": 4}, "control": {"zones": 2, "horizon": 1}} | own)["control"][
-            "order"
-        ]
-        for own in ({}, {"network": {}})
-    ]
-    assert re.search(r'^\| `order` .*mostly `"(\w+)"`, or `"(\w+)"`', text, re.MULTILINE).groups() == tuple(orders)
+def test_the_generated_pages_are_up_to_date():
+    for page, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
+        assert page.read_text("utf-8") == text, "Run docs/generate.py."
+
+
+@pytest.mark.slow
+def test_the_script_that_draws_the_readmes_picture_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gaps = hierarchy.main({"run.steps": 6, "control.horizon": 12})
+    assert gaps["Hierarchy"] < gaps["Supervisor alone"]
+    assert (tmp_path / "hierarchy.png").exists()

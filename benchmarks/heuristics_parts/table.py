@@ -21,6 +21,7 @@ UPDATE, RICCATI = "_schemes.impedance.update", "_schemes.impedance.riccati"
 SCHEME, FORWARD, ZONAL = f"{UPDATE}.Impedance", "_schemes.forward", "_supervisors.zonal"
 AGENT, EXCHANGE, MAILBOX = "_agents.agent.Agent", "_agents.exchange", "_agents.mailbox"
 PAIRS, MULTIGRID = "_solvers.complementarity.ComplementarityPairs", "_supervisors.multigrid"
+NETWORK = "_solvers.network"
 PASSES = "_by_logarithms, _by_largest, _by_size"
 
 HEURISTICS = {
@@ -105,11 +106,13 @@ HEURISTICS = {
     "block_solver": Heuristic("cycles500", setting("_solvers.solver.BlockSolver", __init__=Solver.__init__)),
     "schur_complement": Heuristic("smallmesh", setting("_solvers.equality", _FILL=0)),
     "shared_factors": Heuristic("mesh", editing("_schemes.paper.PaperSpec.split", "None if limited else {}", "None")),
-    "bordered_kkt": Heuristic("large1354", setting("_solvers.reduced", _DENSE=inf)),
-    "repeated_factors": Heuristic("large1354", returning("_solvers.repeated._repeats", False)),
+    "riccati_over_stores": Heuristic("large2312", returning(f"{NETWORK}.normal.LinesFirst.work", inf)),
+    "centrality_correctors": Heuristic("large2312", setting(f"{NETWORK}.path", _CORRECTORS=0)),
+    "dropped_lines": Heuristic("large2312", setting(f"{NETWORK}.screen", _UNPRICED=0.0)),
+    "repeated_factors": Heuristic("large1354", returning("_solvers.repeated.repeats", False)),
     "warm_interior_point": Heuristic("time118", setting("_solvers.warm", _SMALL=inf)),
     "warm_active_set": Heuristic("slowstore", returning("_solvers.active_set.ActiveSet.solve", None)),
-    "interior_recentring": Heuristic("large1354", setting("_solvers.interior", _STUCK=0.0)),
+    "interior_recentring": Heuristic("spilling2736", setting(NETWORK, _STUCK=inf)),
     "dense_products": Heuristic("slowstore", setting("_problem.sparsity", _TINY=-1)),
     "kept_reduced_problems": Heuristic("time118", setting("_solvers.screening", _KEPT=0)),
     "screening_in_zones": Heuristic("time300", setting("_solvers.screening", _WORTHWHILE=inf)),

@@ -245,7 +245,9 @@ WORKLOADS: dict[str, Callable[[Trial], Measures]] = {
     "search73": partial(plan, grid(73, budget=30, **FORWARD)),
     "final24": partial(plan, grid(24, 1, FILLING, **FORWARD)),
     "large1354": partial(cost, large("case1354_pegase", 2)),
-    "week1354": partial(cost, large("case1354_pegase", horizon=168)),
+    "large2312": partial(cost, large("case2312_goc", 2)),
+    "spilling2736": partial(cost, large("case2736sp_k")),
+    "week1354": partial(cost, large("case1354_pegase", horizon=168, **FORWARD)),
     # Time blocks, meshes and random problems.
     "store": partial(loop, template("storage", 60, INSTANT, budget=2, **NONE)),
     "slowstore": partial(loop, template("storage", 30)),

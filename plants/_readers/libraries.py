@@ -1,4 +1,4 @@
-"""Networks of pandapower and PyPSA, each read by its own library. docs/libraries.md says what is taken."""
+"""Networks of pandapower and PyPSA, each read by its own library. docs/reference/libraries.md says what is taken."""
 
 import logging
 import os

@@ -1,4 +1,4 @@
-"""The reader of MATPOWER cases. docs/cases.md says what it reads, converts and refuses."""
+"""The reader of MATPOWER cases. docs/reference/cases.md says what it reads, converts and refuses."""
 
 from pathlib import Path
 

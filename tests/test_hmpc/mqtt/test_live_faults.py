@@ -166,7 +166,7 @@ def test_a_node_outlasts_a_message_that_makes_its_algebra_fail(tables, tmp_path,
 @pytest.fixture
 def guarded(tmp_path):
     """Mosquitto with TLS, passwords, and the access list of the manual."""
-    page = (ROOT / "docs" / "live.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference" / "live.md").read_text("utf-8")
     (tmp_path / "acl").write_text(re.search(r"```text\n(pattern .*?)```", page, re.DOTALL)[1])
     users = ["plant", "supervisor", "agent-0", "agent-1", "agent-2"]
     (tmp_path / "passwords").write_text("".join(f"{name}:s3cr3t-word\n" for name in users))
