@@ -1,8 +1,10 @@
 """The hierarchy of hierarchy.toml beside its two parts: the supervisor alone, and the agents alone.
 
-It prints what each costs above centralized MPC, and draws hierarchy.png.
+It prints what each costs above centralized MPC, and draws hierarchy.png. Arguments such as
+`plant.case=pglib:case39_epri` change the scenario.
 """
 
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -50,4 +52,5 @@ def main(changes: dict[str, object]) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    main({})
+    changes = dict(argument.split("=") for argument in sys.argv[1:])
+    main({key: int(value) if value.isdigit() else value for key, value in changes.items()})

@@ -69,7 +69,7 @@ class CentralBackend:
         point = self._pairs[1].solve(solve, scaled, min(_SEARCH // len(problem.q), _BRANCHES))
         plan = sample.expanded(Plan(problem, self._scaling.restore(point).clipped(problem)))
         details = {"retries": solver.retries - retries, **record_of_one_solve(self._agents)}
-        if self._large:
+        if self._large and self._large.bound > -np.inf:
             details["lower_bound"] = self._large.bound * problem.cost_unit
         decision = Decision(
             sample.model.action(plan), plan, "converged", 0.0, history=history(plan, self._agents), **details

@@ -22,7 +22,6 @@ class LargeSolver:
 
     def starting(self, guess: Point | None, fallback: Solver) -> Callable[[Problem], Point]:
         """A function that solves one problem after another, each from the last answer and the first from `guess`."""
-
         self.bound = np.inf
 
         def solve(problem: Problem) -> Point:

@@ -54,11 +54,10 @@ class ScreeningSolver:
     """A solver that screens lines and devices. The problem and the guess alone decide the result.
 
     A large problem that is solved once goes to the method for networks, if that suits it, and may then end within a
-    relative duality `gap`. The elimination and the reduced problems follow from the values of `A`, so they are
-    made again for a new one.
+    relative duality `gap`. What it prepares follows from the values of `A`, so that is done again for a new one.
     """
 
-    def __init__(self, name: str, margins: Margins = ONCE, gap: float = 0.0) -> None:
+    def __init__(self, name: str, margins: Margins = ONCE, gap: float = 1e-6) -> None:
         self._name, self._margins, self._gap, self._whole = name, margins, gap, Solver(name)
         self._key, self._A, self._retries = b"", None, 0
         self._parts: dict[bytes, ReducedProblem] = {}
@@ -82,7 +81,7 @@ class ScreeningSolver:
         if self._network is None:
             return self._by_parts(problem, guess)
         with suppress(Unsuited), np.errstate(all="ignore"), one_thread():
-            for start in [guess] * (guess is not None and bool(guess.y.any())) + [None]:
+            for start in (guess, None) if guess and guess.y.any() else (None,):
                 if point := solve_network(self._network, problem, start, self._gap, self._pairs):
                     return point
                 self._retries += 1

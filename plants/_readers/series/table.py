@@ -47,7 +47,7 @@ def read_table(
     where: Mapping[str, Wanted] | None = None,
     secondary: bool = False,
 ) -> "Table":
-    """Read a CSV file or an xlsx workbook. The keywords settle what the file leaves open; see docs/reference/series.md."""
+    """Read a CSV file or an xlsx workbook. The keywords settle what the file leaves open."""
     spacing = None if interval is None else interval // TICK
     source = Source(Path(path), dates, decimal, timezone, spacing, time, sheet, encoding, times, where or {}, secondary)
     if times not in (None, "start", "end"):
