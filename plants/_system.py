@@ -144,6 +144,11 @@ def _items(system: "System", table: str, kind: str, given: dict[str, Any]) -> li
     """Each state or forecast: its subsystem, name and size, and its key with the value that it has there."""
     items, known = [], {subsystem.name: getattr(subsystem, kind) for subsystem in system.subsystems}
     names = dict.fromkeys(name for own in known.values() for name in own)
+    given = dict(given)
+    for subsystem, own in known.items():  # "north.level", as plans and result columns name it
+        for name in own:
+            if f"{subsystem}.{name}" in given and isinstance(specific := given.get(subsystem, {}), dict):
+                given[subsystem] = specific | {name: given.pop(f"{subsystem}.{name}")}
     for key, value in given.items():
         if key not in names and key not in known:
             raise InputError(f"plant.{table}.{key} is not known. {suggest(key, [*known, *names])}")

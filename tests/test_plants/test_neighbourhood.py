@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from streets import street
+from streets import home, street
 
 import hmpc
 import sim
@@ -169,3 +169,13 @@ def test_a_gymnasium_episode_is_a_run():
         observation, reward, *_ = env.step(policy(observation))
         cost -= reward
     assert cost == pytest.approx(sim.run(scenario).summary["cost"])
+
+
+def test_a_system_takes_its_first_states_and_forecasts_by_dotted_names():
+    def levels(plant):
+        tables = {"plant": plant, "run": {"steps": 1}, "control": {"horizon": 2}}
+        return sim.run(tables, plant=hmpc.System([home("a"), home("b")])).steps[["a.level", "b.level"]].iloc[0].tolist()
+
+    forecast = {"load": 1, "price": 0.3}
+    dotted = levels({"initial": {"a.level": 9, "level": 7}, "forecast": forecast | {"b.price": -1}})
+    assert dotted == pytest.approx([4, 10], abs=1e-3)
