@@ -13,7 +13,6 @@ import resource
 import statistics
 import time
 from collections import Counter
-from collections.abc import Coroutine, Generator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
@@ -23,6 +22,7 @@ import qpsolvers
 import scipy.optimize
 import scipy.sparse as sp
 from grids import SLOW_LINKS
+from nonlinear_parts.clocks import Timed
 
 import hmpc
 from hmpc._sharing import planner
@@ -116,24 +116,6 @@ def error_row(number: int) -> str:
     return f"| {STREETS[number][0]} | {' | '.join(cells)} |"
 
 
-class Timed:
-    """A node's work, with the time that it takes added to a counter."""
-
-    def __init__(self, work: Coroutine[Any, Any, None], address: int, seconds: Counter[int]) -> None:
-        self._work, self._address, self._seconds = work, address, seconds
-
-    def __await__(self) -> Generator[Any, None, None]:
-        while True:
-            began = time.perf_counter()
-            try:
-                awaited = self._work.send(None)
-            except StopIteration:
-                return
-            finally:
-                self._seconds[self._address] += time.perf_counter() - began
-            yield awaited
-
-
 def cold_solve(problem: hmpc.Problem) -> float:
     """The seconds that PIQP takes for a home, as a user of qpsolvers would call it."""
     equal = problem.lower == problem.upper
@@ -148,7 +130,11 @@ def cold_solve(problem: hmpc.Problem) -> float:
 def scale_row(homes: int) -> str:
     tables = {"plant": {"kind": "neighbourhood", "homes": homes}, "run": {"steps": 4}, "control": {"budget": BUDGET}}
     loop, seconds, work, taken, paths = Loop(Scenario.load(tables)), Counter[int](), SharingNode.work, [], []
-    with mock.patch.object(SharingNode, "work", lambda node: Timed(work(node), node.address, seconds)):
+
+    def timed(node: SharingNode) -> Timed:
+        return Timed(work(node), lambda spent: seconds.update({node.address: spent}))
+
+    with mock.patch.object(SharingNode, "work", timed):
         steps = loop.run()
         for _ in range(4):
             seconds.clear()

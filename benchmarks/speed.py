@@ -13,6 +13,7 @@ linear   a small linear plant beside do-mpc
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 from grids import parser
@@ -28,20 +29,10 @@ def main() -> None:
     load, parts = options.load.absolute(), set(options.parts)
     if unknown := parts - set(PARTS):
         arguments.error(f"{min(unknown)} is no part. Choose from: {', '.join(PARTS)}.")
-    if "small" in parts:
-        small.small()
-    if "blocks" in parts:
-        small.blocks()
-    if "zones" in parts:
-        zones.zones(load)
-    if "agents" in parts:
-        agents.agents()
-    if "study" in parts:
-        study.study()
-    if "scale" in parts:
-        scale.scale(load)
-    if "workers" in parts:
-        workers.workers(load)
+    runs = {"small": small.small, "blocks": small.blocks, "agents": agents.agents, "study": study.study}
+    runs |= {run.__name__: partial(run, load) for run in (zones.zones, scale.scale, workers.workers)}
+    for part in filter(runs.__contains__, options.parts):
+        runs[part]()
     for part, script in (("mesh", ["multigrid.py", "speed"]), ("linear", ["do_mpc_peer.py"])):
         if part in parts:
             sys.stdout.flush()

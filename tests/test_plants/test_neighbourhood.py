@@ -173,7 +173,7 @@ def test_a_gymnasium_episode_is_a_run():
 
 def test_a_system_takes_its_first_states_and_forecasts_by_dotted_names():
     def levels(plant):
-        tables = {"plant": plant, "run": {"steps": 1}, "control": {"horizon": 2}}
+        tables = {"plant": plant, "run": {"steps": 1}, "control": {"horizon": 1}}
         return sim.run(tables, plant=hmpc.System([home("a"), home("b")])).steps[["a.level", "b.level"]].iloc[0].tolist()
 
     forecast = {"load": 1, "price": 0.3}

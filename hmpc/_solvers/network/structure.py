@@ -27,18 +27,15 @@ class Network:
     """
 
     def __init__(self, problem: Problem, elimination: Elimination) -> None:
-        labels = problem.rows
-        if not elimination.factors:
+        stage = problem.rows.stage
+        present = np.bincount(stage[elimination.pivots], minlength=problem.stages) > 0
+        if not (elimination.factors and present[problem.variables.stage].all()):
             raise Unsuited
-        present = np.bincount(labels.stage[elimination.pivots], minlength=problem.stages) > 0
         self.stages, number = int(present.sum()), np.cumsum(present) - 1
-        others = elimination.touched.copy()
-        others[elimination.pivots] = False
-        others = np.flatnonzero(others)
-        others = others[np.argsort(labels.stage[others], kind="stable")]
-        self.buses, self.lines = (
-            self._by_stage(rows, number[labels.stage[rows]]) for rows in (elimination.pivots, others)
-        )
+        is_line = elimination.touched.copy()
+        is_line[elimination.pivots] = False
+        lines = np.flatnonzero(is_line)[np.argsort(stage[is_line], kind="stable")]
+        self.buses, self.lines = (self._by_stage(rows, number[stage[rows]]) for rows in (elimination.pivots, lines))
         self.angles = elimination.eliminated.reshape(self.stages, -1).T
         flows = elimination.on_eliminated[self.lines.T.ravel()]
         if not (elimination.factors.copies == self.stages and repeats(flows, self.stages)):
@@ -47,15 +44,11 @@ class Network:
         self.variables = np.flatnonzero(elimination.kept)
         self.stage, A = number[problem.variables.stage[self.variables]], problem.A[:, self.variables]
         self._find_ports(sp.csc_array(A[np.r_[self.buses, self.lines].T.ravel()]))
-        self.devices = Devices(A, np.flatnonzero(~elimination.touched), labels.stage, self.port, self.gain, self.stage)
+        self.devices = Devices(A, np.flatnonzero(~elimination.touched), stage, self.port, self.gain, self.stage)
         self._known: dict[int, Floats] = {}
 
     def _by_stage(self, rows: Ints, stage: Ints) -> Ints:
-        if (
-            not len(rows)
-            or len(rows) % self.stages
-            or (stage != np.arange(self.stages).repeat(len(rows) // self.stages)).any()
-        ):
+        if not (len(rows) and np.array_equal(stage, np.arange(self.stages).repeat(len(rows) // self.stages))):
             raise Unsuited
         return rows.reshape(self.stages, -1).T
 

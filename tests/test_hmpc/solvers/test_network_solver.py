@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from grids import random_grid
 
 import hmpc
@@ -91,3 +92,13 @@ def test_a_large_grid_is_solved_whole_with_a_proof_and_continues_exactly_when_re
     controller.save(file)
     restored.restore(io.BytesIO(file.getvalue()))
     np.testing.assert_array_equal(*(own.step(*plant.observe(1, 3)).action for own in (controller, restored)))
+
+
+def test_a_wide_model_whose_last_states_alone_are_free_is_no_network():
+    A, B = 0.5 * sp.eye_array(1000, format="csr"), sp.eye_array(1000, 3, format="csr")
+    model = hmpc.LinearModel(A, B, Q=np.r_[np.ones(3), np.zeros(997)], u_min=-1, u_max=1)
+    ours, plain = (
+        hmpc.Controller(model, horizon=2, **own).step(np.full(1000, 3.0))
+        for own in ({"solver": "piqp"}, {"scheme": "central", "solver": "clarabel"})
+    )
+    np.testing.assert_allclose(ours.action, plain.action, atol=1e-4)
