@@ -63,7 +63,7 @@ def admm(scenario: Scenario, penalty: float) -> dict[str, Any]:
     loop, cost, overload, last, prices = Loop(scenario), 0.0, 0.0, {}, {}
     model, settings, caches = loop.controller._model, loop.controller._settings, {}
     for step in range(loop.steps):
-        shared = model.sharing_problem(*loop.plant.observe(step, loop.horizon), settings, None)
+        shared = model.sharing_problem(*loop.plant.observe(step, loop.horizon), settings, None, lambda: None)
         rows = Tiers({name: k for k, name in enumerate(shared.members)}, shared.limits).rows
         with mock.patch.object(planner, "_PENALTY", penalty):
             for name, member in shared.members.items():

@@ -20,6 +20,7 @@ _STUCK = 0.7  # the share of the infeasibility that such steps may leave
 _ROUGH = 1e-6  # the largest mean product at which it ends; the prices would be poor with more
 _BOTH_WAYS = 1e-5  # in units; what a store may both charge and discharge. Netting it breaks its row by the losses
 _FEASIBLE, _BALANCED = 1e-7, 5e-7
+_STALLED = 3e-6  # the infeasibility that may remain at the path's very end, as where nearly parallel lines bind
 
 
 def solve_network(
@@ -61,9 +62,9 @@ def solve_network(
 
 def _is_near(path: Path, screen: Screen, gap: float) -> bool:
     """Whether the path is within this duality gap of its end. A variable without a bound must also be in balance."""
-    if path.mean > max(min(gap / path.point.duals.size, _ROUGH), LEAST_PRODUCT) or path.infeasibility > _FEASIBLE:
+    feasible = path.infeasibility <= (_FEASIBLE if path.mean > LEAST_PRODUCT / 5 else _STALLED)
+    if not feasible or path.mean > max(min(gap / path.point.duals.size, _ROUGH), LEAST_PRODUCT):
         return False
     imbalance = np.abs(path.imbalance)
-    return bool(
-        imbalance.max() <= max(1e3 * path.mean, 2 * _BALANCED) and (imbalance[screen.is_boxed] <= _BALANCED).all()
-    )
+    unbounded = imbalance.max(where=screen.is_boxed, initial=0.0)
+    return bool(imbalance.max() <= max(1e3 * path.mean, 2 * _BALANCED) and unbounded <= _BALANCED)
