@@ -172,10 +172,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--homes", type=int, nargs="+", default=[100, 1000, 10_000], help="for scale")
+    parser.add_argument("--streets", type=int, default=len(STREETS), help="how many, from the smallest on")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     row, header = PARTS[options.part]
-    cases, workers = (options.homes, 1) if options.part == "scale" else (reversed(range(len(STREETS))), options.jobs)
+    cases, workers = (options.homes, 1) if options.part == "scale" else (range(options.streets), options.jobs)
     print(f"| {header} |")
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for line in pool.map(row, cases):

@@ -42,10 +42,10 @@ def loop(tables: Any, changes: dict[str, Any] | None = None) -> float:
     return sim.run(tables, changes).summary["cost"]
 
 
-def warm_steps(tables: dict[str, Any]) -> tuple[float, float]:
-    """The cost of three steps, and the time of the last two alone."""
-    steps = list(Loop(Scenario.load(tables, {"run.steps": 3})).run())
-    return steps[-1].decision.plan.cost, sum(step.seconds for step in steps[1:])
+def warm_step(tables: dict[str, Any]) -> tuple[float, float]:
+    """The cost and the time of the second step, with 200 stores."""
+    _, step = Loop(Scenario.load(tables, {"run.steps": 2, "plant.fleet": 200})).run()
+    return step.decision.plan.cost, step.seconds
 
 
 def delay_study() -> float:
@@ -86,7 +86,7 @@ def workloads(load: Path, qps: Path | None, home: Path | None) -> dict[str, Job]
         jobs[f"large plan {case}"] = partial(plan, scenario(load, case, 1.0).values)
         jobs[f"large loop {case}"] = partial(loop, scenario(load, case, 1.0).values)
     for case in ("case2312_goc", "case3022_goc"):
-        jobs[f"warm steps {case}"] = partial(warm_steps, scenario(load, case, 1.0).values)
+        jobs[f"warm step {case}"] = partial(warm_step, scenario(load, case, 1.0).values)
     jobs["delay study"] = delay_study
     jobs["large horizon"] = partial(plan, scenario(load, LARGE[0], 1.0, horizon=240).values)
     jobs["large plan case10000_goc"] = partial(plan, scenario(load, "case10000_goc", 1.0).values)
