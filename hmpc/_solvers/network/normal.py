@@ -15,6 +15,7 @@ from hmpc._solvers.network.structure import Unsuited
 from hmpc._solvers.network.working_set import WorkingSet
 
 _MOST_WORK = 3e5  # multiplications for each entry of the whole problem's `A`; with more, a sparse method is quicker
+_LEAF = 64  # rows of a triangle that LAPACK inverts by itself
 _cholesky = partial(lapack.dpotrf, lower=1, overwrite_a=1, clean=0)
 
 
@@ -127,7 +128,7 @@ class LinesFirst:
                 return False
             self._roots.append(root)
             if stage + 1 < length:
-                block = lapack.dpotri(self._roots[-1], lower=1)[0]
+                block = lapack.dlauum(_inverted(root), lower=1, overwrite_c=1)[0]
                 block *= self._links[stage]
                 block *= -self._links[stage][:, None]
         return True
@@ -159,3 +160,14 @@ def normal_equations(part: WorkingSet, entries: int) -> DevicesFirst | LinesFirs
     if method.work(part) + shared > _MOST_WORK * entries:
         raise Unsuited
     return method(part)
+
+
+def _inverted(root: Floats) -> Floats:
+    """The inverse of a lower triangle, by halves. At these sizes, that is quicker than LAPACK alone."""
+    if len(root) <= _LEAF:
+        return np.asarray(lapack.dtrtri(root, lower=1)[0])
+    first, second, inverse = slice(len(root) // 2), slice(len(root) // 2, None), np.zeros(root.shape, order="F")
+    inverse[first, first], inverse[second, second] = above, below = [_inverted(root[k, k]) for k in (first, second)]
+    corner = blas.dtrmm(-1.0, above, root[second, first], side=1, lower=1)
+    inverse[second, first] = blas.dtrmm(1.0, below, corner, lower=1, overwrite_b=1)
+    return inverse
