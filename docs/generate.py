@@ -65,19 +65,13 @@ def commands() -> str:
     lines += ["[Scenarios](scenarios.md#on-the-command-line) has what all commands share."]
     group: Any = typer.main.get_command(app)
     for name, command in group.commands.items():
-        lines += [
-            "",
-            f"## hmpc {name}",
-            "",
-            command.help,
-            "",
-            "| Argument | Default | Meaning |",
-            "| --- | --- | --- |",
-        ]
-        for own in command.params:
-            words = [own.opts[0]] * (own.param_type_name == "option") + [own.metavar] * bool(own.metavar)
+        options = [own for own in command.params if own.param_type_name == "option"]
+        usage = " ".join(["hmpc", name, *(own.metavar for own in command.params if own not in options)])
+        lines += ["", f"## hmpc {name}", "", f"`{usage}`", "", command.help]
+        lines += ["", "| Option | Default | Meaning |", "| --- | --- | --- |"] * bool(options)
+        for own in options:
             usual = "" if own.default in (None, False) else f"`{own.default}`"
-            lines.append(f"| `{' '.join(words).replace('|', ' or ')}` | {usual} | {own.help} |")
+            lines.append(f"| `{' '.join(filter(None, (own.opts[0], own.metavar)))}` | {usual} | {own.help} |")
     return "\n".join(lines) + "\n"
 
 
