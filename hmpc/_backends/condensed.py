@@ -10,7 +10,7 @@ from hmpc._backends.central import history, record_of_one_solve
 from hmpc._backends.checkpoint import Checkpoint
 from hmpc._backends.defaults import is_central, resolve
 from hmpc._base.checks import vector
-from hmpc._base.errors import InputError
+from hmpc._base.errors import InputError, UnsuitableError
 from hmpc._base.network import Links
 from hmpc._base.records import changed
 from hmpc._base.settings import Settings
@@ -18,7 +18,6 @@ from hmpc._models import LinearModel
 from hmpc._models.law import ControlLaw, Outcome
 from hmpc._problem.decision import Decision, Plan, Sweep
 from hmpc._schemes.table import scheme_spec
-from hmpc._solvers.condensed import UnsuitableError
 
 
 class CondensedBackend:

@@ -33,3 +33,7 @@ def shown(value: object, form: Callable[[object], str] = repr) -> str:
         return form(value)
     except (RecursionError, ValueError):  # it is nested too deeply, or has too many digits
         return "..."
+
+
+class UnsuitableError(Exception):
+    """A fast method does not suit the problem's size or structure. Its caller goes on with a general one."""

@@ -11,13 +11,14 @@ import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
 from hmpc._base.checks import dense, vector
+from hmpc._base.errors import UnsuitableError
 from hmpc._models.model import checked_forecast
 from hmpc._models.staging import Staged
 from hmpc._models.structure import row_units
 from hmpc._problem.decision import Plan
 from hmpc._problem.problem import Problem
 from hmpc._problem.scaling import Scaling
-from hmpc._solvers.condensed import ACCURACY, Condensed, UnsuitableError
+from hmpc._solvers.condensed import ACCURACY, Condensed
 
 # The action, any duals, and what else its plan needs.
 Outcome: TypeAlias = tuple[Floats, Floats | None, tuple[Any, ...]]

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from hmpc._base.arrays import Bools, Floats, Ints
+from hmpc._base.errors import UnsuitableError
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.sparsity import KktMatrix
 
@@ -24,10 +25,6 @@ _SHIFT = 1e-30  # SuperLU can crash the process on a matrix whose pattern alone 
 ACCURACY = 1e-9  # of a level, as a share of the largest excess without limits
 _FIRM = np.array(1e30)  # any dual at all has to hold its level on the limit
 _SIGNS, _SENSE = np.array([-1e-300, 0.0]), np.array([3, 0, 1], dtype=np.intc)  # DAQP's codes below, at and above 0
-
-
-class UnsuitableError(Exception):
-    """The problem is too large, or too close to singular, to be condensed."""
 
 
 class Condensed:

@@ -14,7 +14,7 @@ _LEAST_GAP = 1e-8  # what an exact solve leaves, for each variable
 
 
 class LargeSolver:
-    """Its answers keep all limits, and their duals prove them within the relative `tolerance` of the least cost."""
+    """A QP solver for large grids. Each answer is feasible, with a relative duality gap within `tolerance`."""
 
     def __init__(self, name: str, tolerance: float) -> None:
         self._tolerance, self._screening = tolerance, ScreeningSolver(name, gap=tolerance / 2)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmpc._base.arrays import Bools, Floats
-from hmpc._base.errors import SolveError
+from hmpc._base.errors import SolveError, UnsuitableError
 from hmpc._problem.problem import Point, Problem
 from hmpc._problem.sparsity import is_diagonal, same_matrix
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.elimination import Elimination, passive, unconstrained
-from hmpc._solvers.network import Network, Unsuited, solve_network
+from hmpc._solvers.network import Network, solve_network
 from hmpc._solvers.reduced import ReducedProblem
 from hmpc._solvers.solver import Solver
 from hmpc._solvers.threads import one_thread
@@ -80,7 +80,7 @@ class ScreeningSolver:
             return None
         if self._network is None:
             return self._by_parts(problem, guess)
-        with suppress(Unsuited), np.errstate(all="ignore"), one_thread():
+        with suppress(UnsuitableError), np.errstate(all="ignore"), one_thread():
             for start in (guess, None) if guess and guess.y.any() else (None,):
                 if point := solve_network(self._network, problem, start, self._gap, self._pairs):
                     return point
@@ -98,7 +98,7 @@ class ScreeningSolver:
         self._elimination = Elimination(problem, passive(problem))
         self._network = None
         if suits:
-            with suppress(Unsuited):
+            with suppress(UnsuitableError):
                 self._network, self._pairs = Network(problem, self._elimination), ComplementarityPairs(problem)
                 return
         touched = self._elimination.touched

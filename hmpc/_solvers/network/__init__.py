@@ -10,9 +10,9 @@ from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.complementarity import ComplementarityPairs
 from hmpc._solvers.network.path import LEAST_PRODUCT, Path
 from hmpc._solvers.network.screen import BOX, Screen
-from hmpc._solvers.network.structure import Network, Unsuited
+from hmpc._solvers.network.structure import Network
 
-__all__ = ["Network", "Unsuited", "solve_network"]
+__all__ = ["Network", "solve_network"]
 
 _ITERATIONS = 150
 _STEPS, _FALL = 3, 10  # the working set is checked after so many steps, or once the products have fallen so much
@@ -28,7 +28,7 @@ def solve_network(
 ) -> Point | None:
     """The optimum, within a relative duality `gap`, or None if it does not get there. `P` must be diagonal.
 
-    It raises `Unsuited` if so many lines bind that a sparse method would be quicker.
+    It raises `UnsuitableError` if so many lines bind that a sparse method would be quicker.
     """
     screen = Screen(network, problem, guess)
     path, checked, steps, objective = screen.path(), np.inf, 0, np.inf
@@ -66,5 +66,5 @@ def _is_near(path: Path, screen: Screen, gap: float) -> bool:
     if not feasible or path.mean > max(min(gap / path.point.duals.size, _ROUGH), LEAST_PRODUCT):
         return False
     imbalance = np.abs(path.imbalance)
-    unbounded = imbalance.max(where=screen.is_boxed, initial=0.0)
+    unbounded = imbalance.max(where=screen.is_unbounded, initial=0.0)
     return bool(imbalance.max() <= max(1e3 * path.mean, 2 * _BALANCED) and unbounded <= _BALANCED)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from hmpc._base.arrays import Floats
-from hmpc._solvers.network.structure import Unsuited
+from hmpc._base.errors import UnsuitableError
 from hmpc._solvers.network.working_set import WorkingSet
 
 _MOST_WORK = 3e5  # multiplications for each entry of the whole problem's `A`; with more, a sparse method is quicker
@@ -24,7 +24,7 @@ class DevicesFirst:
 
     def __init__(self, part: WorkingSet) -> None:
         self._part, self._devices = part, part.network.devices
-        self._at_devices = part.factors[:, part.device_port][part.line]
+        self._at_devices = part.sensitivities[:, part.device_port][part.line]
 
     @staticmethod
     def work(part: WorkingSet) -> float:
@@ -81,7 +81,7 @@ class DevicesFirst:
         if count:
             alone = lapack.dpbtrs(self._root, own, lower=1)[0]
             lines = lines - part.flows(self._coupling * alone[part.actions[0]], part.action_slot)
-        lines = blas.dtrsv(self._factor, blas.dtrsv(self._factor, lines, lower=1), lower=1, trans=1)
+        lines = _cholesky_solve(self._factor, lines)
         if count:
             paid = self._coupling * part.port_prices(lines)[part.action_slot]
             own = lapack.dpbtrs(self._root, own - np.bincount(part.actions[0], paid, count), lower=1)[0]
@@ -93,7 +93,7 @@ class LinesFirst:
 
     def __init__(self, part: WorkingSet) -> None:
         self._part, self._length = part, part.network.devices.length
-        self._at_devices = np.ascontiguousarray(part.factors[:, part.device_port][part.line])
+        self._at_devices = np.ascontiguousarray(part.sensitivities[:, part.device_port][part.line])
         self._spans = [slice(*ends) for ends in pairwise(part.starts)]
 
     @staticmethod
@@ -140,26 +140,26 @@ class LinesFirst:
             lines[span] = blas.dtrsv(root, lines[span], lower=1)
             own[stage] -= border @ lines[span]
         for stage in range(1, self._length):
-            own[stage] -= self._links[stage - 1] * self._divided(stage - 1, own[stage - 1])
+            own[stage] -= self._links[stage - 1] * _cholesky_solve(self._roots[stage - 1], own[stage - 1])
         later = np.zeros(own.shape[1])
         for stage in reversed(range(self._length)):
-            own[stage] = later = self._divided(stage, own[stage] - self._links[stage] * later)
+            own[stage] = later = _cholesky_solve(self._roots[stage], own[stage] - self._links[stage] * later)
         for stage, (span, (root, border)) in enumerate(zip(self._spans, self._lines, strict=True)):
             lines[span] = blas.dtrsv(root, lines[span] - own[stage] @ border, lower=1, trans=1)
         return np.concatenate([own.T.ravel(), lines])
-
-    def _divided(self, stage: int, vector: Floats) -> Floats:
-        root = self._roots[stage]
-        return np.asarray(blas.dtrsv(root, blas.dtrsv(root, vector, lower=1), lower=1, trans=1))
 
 
 def normal_equations(part: WorkingSet, entries: int) -> DevicesFirst | LinesFirst:
     """The method with less work. `entries` is the number of nonzeros in the whole problem's `A`."""
     method = DevicesFirst if DevicesFirst.work(part) <= LinesFirst.work(part) else LinesFirst
-    shared = (np.diff(part.starts) ** 2.0).sum() * part.factors.shape[1]
+    shared = (np.diff(part.starts) ** 2.0).sum() * part.sensitivities.shape[1]
     if method.work(part) + shared > _MOST_WORK * entries:
-        raise Unsuited
+        raise UnsuitableError
     return method(part)
+
+
+def _cholesky_solve(root: Floats, vector: Floats) -> Floats:
+    return np.asarray(blas.dtrsv(root, blas.dtrsv(root, vector, lower=1), lower=1, trans=1))
 
 
 def _inverted(root: Floats) -> Floats:

@@ -18,7 +18,7 @@ _SHORT = 0.99  # of the way to the nearest limit
 LEAST_PRODUCT = 1e-9  # of a slack and its dual, on average
 
 
-class Terms(NamedTuple):
+class BoundedQp(NamedTuple):
     """A QP over the free variables and then the levels of the `ranged` rows. The other rows equal their `target`."""
 
     curvature: Floats
@@ -65,9 +65,9 @@ class Path:
     error in each value's gradient.
     """
 
-    def __init__(self, part: WorkingSet, normal: DevicesFirst | LinesFirst, terms: Terms, point: Iterate) -> None:
-        self._part, self._normal, self._terms, self._size = part, normal, terms, len(part.variables)
-        self._gaps = np.array([point.values - terms.low, terms.high - point.values]) - point.slacks
+    def __init__(self, part: WorkingSet, normal: DevicesFirst | LinesFirst, qp: BoundedQp, point: Iterate) -> None:
+        self._part, self._normal, self._qp, self._size = part, normal, qp, len(part.variables)
+        self._gaps = np.array([point.values - qp.low, qp.high - point.values]) - point.slacks
         self._paid = self._transposed_times(point.y)
         self._arrive(point)
 
@@ -96,20 +96,20 @@ class Path:
         self._arrive(Iterate(values + primal * best.values, slacks, duals, y + dual * best.y))
 
     def _arrive(self, point: Iterate) -> None:
-        self.point, terms, self._products = point, self._terms, point.slacks * point.duals
-        self._broken = self._times(point.values) - terms.target
-        self._gradient = terms.cost + terms.curvature * point.values + self._paid
+        self.point, qp, self._products = point, self._qp, point.slacks * point.duals
+        self._broken = self._times(point.values) - qp.target
+        self._gradient = qp.cost + qp.curvature * point.values + self._paid
         self.mean, self.imbalance = float(self._products.mean()), self._gradient - point.duals[0] + point.duals[1]
         self.infeasibility = float(max(np.abs(self._broken).max(), self._gaps.max(), -self._gaps.min()))
 
     def _factor(self) -> None:
-        terms, duals = self._terms, self.point.duals
+        qp, duals = self._qp, self.point.duals
         self._inverse = inverse = 1 / self.point.slacks
-        self._weights = 1 / (terms.curvature + (duals * inverse).sum(axis=0) + _PRIMAL_SHIFT)
+        self._weights = 1 / (qp.curvature + (duals * inverse).sum(axis=0) + _PRIMAL_SHIFT)
         self._relative_gaps = self._gaps * inverse
         pull = duals * self._relative_gaps
-        self._force, added = pull[1] - pull[0] - self._gradient, np.zeros(len(terms.target))
-        added[terms.ranged] = self._weights[self._size :]
+        self._force, added = pull[1] - pull[0] - self._gradient, np.zeros(len(qp.target))
+        added[qp.ranged] = self._weights[self._size :]
         if not any(self._normal.factor(self._weights[: self._size], added + shift) for shift in _DUAL_SHIFTS):
             raise np.linalg.LinAlgError
 
@@ -131,8 +131,8 @@ class Path:
 
     def _times(self, values: Floats) -> Floats:
         levels = self._part.times(values[: self._size])
-        levels[self._terms.ranged] -= values[self._size :]
+        levels[self._qp.ranged] -= values[self._size :]
         return levels
 
     def _transposed_times(self, y: Floats) -> Floats:
-        return np.concatenate([self._part.transposed_times(y), -y[self._terms.ranged]])
+        return np.concatenate([self._part.transposed_times(y), -y[self._qp.ranged]])

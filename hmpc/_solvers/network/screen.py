@@ -5,7 +5,7 @@ import numpy as np
 from hmpc._base.arrays import Bools, Floats, Ints
 from hmpc._problem.problem import Point, Problem
 from hmpc._solvers.network.normal import normal_equations
-from hmpc._solvers.network.path import Iterate, Path, Terms
+from hmpc._solvers.network.path import BoundedQp, Iterate, Path
 from hmpc._solvers.network.structure import Network
 from hmpc._solvers.network.working_set import WorkingSet
 
@@ -40,7 +40,7 @@ class Screen:
         self._loads, self._width = problem.lower[network.buses], self._high - self._low
         self._ranged, (self._slacks, self._duals) = self._width > 0, np.zeros((2, 2, len(real)))
         self._values, self._y = np.zeros((2, len(real)))
-        self._first, self._ratio, self._dear = _WARM if guess else _COLD
+        self._first, self._ratio, dear = _WARM if guess else _COLD
         low, high, y = self._low[own], self._high[own], guess.y if guess else problem.typical_duals
         if y is not None:
             self._y[own.stop :] = y[rows] * (rows >= 0)
@@ -50,7 +50,7 @@ class Screen:
             x, slope = np.where(self._width[own] < BOX, (low + high) / 2, 0.0), self._cost[own]
         bound = np.where(slope > 0, low, high)
         # A variable of a device stays free, as fixing it could make that device's rows infeasible.
-        fixed = ~network.devices.holds & (np.abs(slope) > self._dear) & (np.abs(bound) < BOX)
+        fixed = ~network.devices.holds & (np.abs(slope) > dear) & (np.abs(bound) < BOX)
         self._values[own], self._working = np.where(fixed, bound, x.clip(low, high)), np.ones(len(real), dtype=bool)
         self._working[own] = self._ranged[own] & ~fixed
         self._working[lines] = ~self._ranged[lines] | (np.abs(self._y[lines]) > _UNPRICED / 10)
@@ -68,7 +68,7 @@ class Screen:
         self._items = items = np.flatnonzero(working & self._ranged)
         self._in_use = rows = size + np.flatnonzero(working[size:])
         constant = self._levels[rows] - part.times(self._levels[part.variables])
-        terms = Terms(
+        qp = BoundedQp(
             self._curvature[items],
             self._cost[items],
             self._low[items],
@@ -77,8 +77,8 @@ class Screen:
             target=np.where(self._ranged[rows], 0.0, self._low[rows]) - constant,
         )
         point = Iterate(self._values[items], self._slacks.take(items, 1), self._duals.take(items, 1), self._y[rows])
-        self.is_boxed = (terms.low == -BOX) | (terms.high == BOX)
-        return Path(part, normal_equations(part, self._problem.A.nnz), terms, point)
+        self.is_unbounded = (qp.low == -BOX) | (qp.high == BOX)
+        return Path(part, normal_equations(part, self._problem.A.nnz), qp, point)
 
     def take(self, point: Iterate) -> float:
         """Go to the path's point. The result says how wrong the working set is there, and is 0 if it is right."""

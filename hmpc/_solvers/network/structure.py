@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hmpc._base.arrays import Bools, Floats, Ints, Sparse
+from hmpc._base.errors import UnsuitableError
 from hmpc._problem.indexing import entry_rows
 from hmpc._problem.problem import Problem
 from hmpc._solvers.elimination import Elimination
@@ -14,12 +15,8 @@ _WIDEST = 3  # of the band in which a device's own rows meet
 _PADDING = 4  # the devices' table may have this many times the entries that they fill
 
 
-class Unsuited(Exception):
-    """The problem does not have the structure that this solver needs."""
-
-
 class Network:
-    """The parts of all problems with the `A` of this one. The network must be the same in every stage.
+    """A grid's buses, lines and devices, as read from a problem's `A`. They must be the same in every stage.
 
     `variables` are those that the elimination leaves, and are numbered by their position there. Each acts on at most
     one `port` in its `stage`, with some `gain`. A port is a bus, or the set of buses that a DC line joins. `lines` has
@@ -30,7 +27,7 @@ class Network:
         stage = problem.rows.stage
         present = np.bincount(stage[elimination.pivots], minlength=problem.stages) > 0
         if not (elimination.factors and present[problem.variables.stage].all()):
-            raise Unsuited
+            raise UnsuitableError
         self.stages, number = int(present.sum()), np.cumsum(present) - 1
         is_line = elimination.touched.copy()
         is_line[elimination.pivots] = False
@@ -39,7 +36,7 @@ class Network:
         self.angles = elimination.eliminated.reshape(self.stages, -1).T
         flows = elimination.on_eliminated[self.lines.T.ravel()]
         if not (elimination.factors.copies == self.stages and repeats(flows, self.stages)):
-            raise Unsuited
+            raise UnsuitableError
         self.factors, self.flows = elimination.factors.block, flows[: len(self.lines), : len(self.buses)]
         self.variables = np.flatnonzero(elimination.kept)
         self.stage, A = number[problem.variables.stage[self.variables]], problem.A[:, self.variables]
@@ -49,14 +46,14 @@ class Network:
 
     def _by_stage(self, rows: Ints, stage: Ints) -> Ints:
         if not (len(rows) and np.array_equal(stage, np.arange(self.stages).repeat(len(rows) // self.stages))):
-            raise Unsuited
+            raise UnsuitableError
         return rows.reshape(self.stages, -1).T
 
     def _find_ports(self, injections: Sparse) -> None:
         size, counts = len(self.buses) + len(self.lines), np.diff(injections.indptr)
         stage, row = np.divmod(injections.indices, size)
         if (stage != self.stage.repeat(counts)).any():
-            raise Unsuited
+            raise UnsuitableError
         acting, first = counts > 0, injections.indptr[:-1][counts > 0]
         self.gain, self.port = np.zeros(len(counts)), np.full(len(counts), -1)
         self.gain[acting], self.port[acting] = injections.data[first], row[first]
@@ -119,9 +116,9 @@ class Devices:
         self.port = np.zeros(count, dtype=np.int64)
         self.port[row[acting] // length] = port[variable[acting]]
         if self.width > _WIDEST or count * length > _PADDING * len(rows):
-            raise Unsuited
+            raise UnsuitableError
         if (self.port[row // length] != port[variable])[acting].any():
-            raise Unsuited
+            raise UnsuitableError
         self.rows = np.full(count * length, -1)
         self.rows[position] = rows
         self.matrix = matrix = sp.csr_array((own.data, (row, variable)), shape=(len(self.rows), A.shape[1]))

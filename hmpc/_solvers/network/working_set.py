@@ -7,7 +7,10 @@ from hmpc._solvers.network.structure import Network
 
 
 class WorkingSet:
-    """Its rows are the devices' table, and then each watched `line` at its `stage`. `watched` is by stage and line."""
+    """The constraint matrix `A` for the `free` variables, and the lines that are `watched`, by stage and line.
+
+    Its rows are the devices' table, and then each watched `line` at its `stage`.
+    """
 
     def __init__(self, network: Network, free: Bools, watched: Bools) -> None:
         self.network, self.variables, devices = network, np.flatnonzero(free), network.devices
@@ -15,7 +18,7 @@ class WorkingSet:
         self.starts = np.searchsorted(self.stage, np.arange(network.stages + 1)).tolist()
         port, self._gain = network.port[self.variables], network.gain[self.variables]
         lines, ports = watched.any(axis=0), np.bincount(np.r_[0, port[port > 0], devices.port]) > 0
-        self.factors = network.sensitivities(np.flatnonzero(lines), np.flatnonzero(ports))
+        self.sensitivities = network.sensitivities(np.flatnonzero(lines), np.flatnonzero(ports))
         self.line, number = (np.cumsum(lines) - 1)[line], np.cumsum(ports) - 1
         self.device_port = number[devices.port]
         self._slot = number[np.maximum(port, 0)] * network.stages + network.stage[self.variables]
@@ -32,7 +35,7 @@ class WorkingSet:
 
     def flows(self, injections: Floats, slots: Ints) -> Floats:
         """The levels of the lines. A slot is a position in the table of ports and stages."""
-        return np.asarray((self.factors @ self._by_port(injections, slots)).ravel()[self._entry])
+        return np.asarray((self.sensitivities @ self._by_port(injections, slots)).ravel()[self._entry])
 
     def transposed_times(self, y: Floats) -> Floats:
         """`A' y`."""
@@ -41,9 +44,9 @@ class WorkingSet:
 
     def port_prices(self, duals: Floats) -> Floats:
         """What the lines' duals make an injection cost, by port and stage."""
-        table = np.zeros((len(self.factors), self.network.stages))
+        table = np.zeros((len(self.sensitivities), self.network.stages))
         table.ravel()[self._entry] = duals
-        return np.asarray(self.factors.T @ table).ravel()
+        return np.asarray(self.sensitivities.T @ table).ravel()
 
     def products(self, weights: Floats, added: Floats) -> tuple[Floats, Floats, Floats]:
         """The parts of `A W A' + S`: the devices' band, the roots of the ports' weights, and each of the `actions`."""
@@ -57,10 +60,10 @@ class WorkingSet:
 
     def among_lines(self, stage: int, at_ports: Floats) -> Floats:
         """The block of `A W A'` for the lines of one stage."""
-        rows = self.factors[self.line[self.starts[stage] : self.starts[stage + 1]]]
+        rows = self.sensitivities[self.line[self.starts[stage] : self.starts[stage + 1]]]
         rows *= at_ports[stage]
         return np.asarray(rows @ rows.T)
 
     def _by_port(self, values: Floats, slots: Ints) -> Floats:
-        shape = self.factors.shape[1], self.network.stages
+        shape = self.sensitivities.shape[1], self.network.stages
         return np.asarray(np.bincount(slots, values, shape[0] * shape[1]), dtype=float).reshape(shape)
